@@ -1,0 +1,3 @@
+//! The erasure codes of peelfs, usable without the filesystem.
+
+pub mod code;

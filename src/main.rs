@@ -1,0 +1,3 @@
+//! The `peelfs` program.
+
+fn main() {}
