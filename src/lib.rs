@@ -1,3 +1,5 @@
-//! The erasure codes of peelfs, usable without the filesystem.
+//! The erasure codes of peelfs, usable without the filesystem. Start at [`code`].
 
 pub mod code;
+#[doc(hidden)]
+pub mod text;

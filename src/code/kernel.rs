@@ -1,0 +1,263 @@
+//! The executor: runs a list of XORs tile by tile, with vectors chosen at run time.
+//!
+//! All `unsafe` of the library is here. It rests on what [`Program::push`] checks (every slot
+//! exists, no input is written, nothing is read before it is written) and on what
+//! [`Program::run`] checks (every buffer has the same length).
+
+#[cfg(target_arch = "aarch64")]
+use std::arch::aarch64::{uint8x16_t, veorq_u8};
+#[cfg(target_arch = "x86_64")]
+use std::arch::x86_64::{__m256i, __m512i, _mm256_xor_si256, _mm512_xor_si512};
+
+/// Every XOR runs over this many bytes before the next bytes are touched, so that a buffer which
+/// is used again is still in the first-level cache.
+const TILE: usize = 1024;
+
+/// XORs between *slots*, which number the inputs, then the outputs, then scratch tiles.
+#[derive(Debug)]
+pub(super) struct Program {
+    inputs: usize,
+    outputs: usize,
+    /// For each slot, whether it holds a value after the XORs so far.
+    filled: Vec<bool>,
+    /// Each XOR's target slot and number of sources.
+    xors: Vec<(u32, u32)>,
+    sources: Vec<u32>,
+}
+
+#[repr(align(64))]
+struct Tile(#[expect(dead_code, reason = "reached through pointers")] [u8; TILE]);
+
+impl Program {
+    pub fn new(inputs: usize, outputs: usize) -> Program {
+        Program {
+            inputs,
+            outputs,
+            filled: (0..inputs + outputs).map(|slot| slot < inputs).collect(),
+            xors: Vec::new(),
+            sources: Vec::new(),
+        }
+    }
+
+    pub fn add_scratch(&mut self) -> usize {
+        self.filled.push(false);
+        self.filled.len() - 1
+    }
+
+    /// Appends "`target` becomes the XOR of `sources`".
+    pub fn push(&mut self, target: usize, sources: &[usize]) {
+        assert!(target >= self.inputs && !sources.is_empty());
+        assert!(sources.iter().all(|&slot| self.filled[slot]));
+        let narrow = |n: usize| u32::try_from(n).expect("a plan has under 2^32 slots");
+        self.filled[target] = true;
+        self.xors.push((narrow(target), narrow(sources.len())));
+        self.sources.extend(sources.iter().copied().map(narrow));
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.filled.len() + size_of_val(&self.xors[..]) + size_of_val(&self.sources[..])
+    }
+
+    pub fn run(&self, kernel: Kernel, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
+        assert_eq!(inputs.len(), self.inputs, "wrong number of inputs");
+        assert_eq!(outputs.len(), self.outputs, "wrong number of outputs");
+        let Some(len) = outputs.first().map(|output| output.len()) else {
+            return;
+        };
+        assert!(
+            inputs.iter().all(|i| i.len() == len) && outputs.iter().all(|o| o.len() == len),
+            "inputs and outputs differ in length"
+        );
+        let tiles = self.filled.len() - self.inputs - self.outputs;
+        let mut scratch = Box::<[Tile]>::new_uninit_slice(tiles);
+        let mut slots = Vec::with_capacity(self.filled.len());
+        slots.extend(inputs.iter().map(|input| input.as_ptr().cast_mut()));
+        slots.extend(outputs.iter_mut().map(|output| output.as_mut_ptr()));
+        slots.extend(scratch.iter_mut().map(|t| t.as_mut_ptr().cast::<u8>()));
+        // SAFETY: `slots` is as `execute` needs it, by the checks above. A `Kernel` is only made
+        // for instructions that this CPU has.
+        unsafe { (kernel.0)(self, &mut slots, len) }
+    }
+}
+
+/// [`execute`], compiled for one instruction set that this CPU has.
+#[derive(Clone, Copy)]
+pub(super) struct Kernel(unsafe fn(&Program, &mut [*mut u8], usize));
+
+impl Kernel {
+    const PORTABLE: Kernel = Kernel(execute::<u64, 8>);
+
+    pub fn best() -> Kernel {
+        Kernel::accelerated().next().unwrap_or(Kernel::PORTABLE)
+    }
+
+    /// Fastest first.
+    fn accelerated() -> impl Iterator<Item = Kernel> {
+        let kernels: [Option<Kernel>; _] = [
+            #[cfg(target_arch = "x86_64")]
+            is_x86_feature_detected!("avx512f").then_some(Kernel(avx512)),
+            #[cfg(target_arch = "x86_64")]
+            is_x86_feature_detected!("avx2").then_some(Kernel(avx2)),
+            #[cfg(target_arch = "aarch64")]
+            std::arch::is_aarch64_feature_detected!("neon").then_some(Kernel(neon)),
+        ];
+        kernels.into_iter().flatten()
+    }
+}
+
+/// A register's worth of bytes.
+trait Vector: Copy {
+    /// # Safety
+    /// The CPU must have the instructions for this type.
+    unsafe fn xor(self, other: Self) -> Self;
+}
+
+macro_rules! integer_vectors {
+    ($($integer:ty),*) => {$(
+        impl Vector for $integer {
+            #[inline(always)]
+            unsafe fn xor(self, other: Self) -> Self {
+                self ^ other
+            }
+        }
+    )*};
+}
+
+integer_vectors!(u8, u64);
+
+macro_rules! simd_kernel {
+    ($name:ident, $arch:literal, $feature:literal, $vector:ty, $xor:ident) => {
+        #[cfg(target_arch = $arch)]
+        impl Vector for $vector {
+            #[inline(always)]
+            unsafe fn xor(self, other: Self) -> Self {
+                // SAFETY: the caller vouches for the instruction set.
+                unsafe { $xor(self, other) }
+            }
+        }
+
+        #[cfg(target_arch = $arch)]
+        #[target_feature(enable = $feature)]
+        unsafe fn $name(program: &Program, slots: &mut [*mut u8], len: usize) {
+            // SAFETY: the caller keeps the contract of `execute`.
+            unsafe { execute::<$vector, 8>(program, slots, len) }
+        }
+    };
+}
+
+simd_kernel!(avx512, "x86_64", "avx512f", __m512i, _mm512_xor_si512);
+simd_kernel!(avx2, "x86_64", "avx2", __m256i, _mm256_xor_si256);
+simd_kernel!(neon, "aarch64", "neon", uint8x16_t, veorq_u8);
+
+/// Runs the program over `len` bytes, `N` vectors at a time.
+///
+/// # Safety
+/// `slots` holds a pointer for each of the program's slots: to `len` readable bytes for an input,
+/// to `len` writable bytes for an output, and to a [`Tile`] for scratch. The CPU supports `V`.
+#[inline(always)]
+unsafe fn execute<V: Vector, const N: usize>(program: &Program, slots: &mut [*mut u8], len: usize) {
+    for start in (0..len).step_by(TILE) {
+        let end = TILE.min(len - start);
+        let mut rest = &program.sources[..];
+        for &(target, count) in &program.xors {
+            let (sources, later) = rest.split_at(count as usize);
+            rest = later;
+            let target = slots[target as usize];
+            // SAFETY: each pointer has `end` bytes left, and `push` saw to it that the sources
+            // exist and are written, and that the target is no input.
+            unsafe {
+                let mut at = xor::<V, N>(target, sources, slots, 0, end);
+                if at < end {
+                    at = xor::<V, 1>(target, sources, slots, at, end);
+                    at = xor::<u64, 2>(target, sources, slots, at, end);
+                    xor::<u8, 1>(target, sources, slots, at, end);
+                }
+            }
+        }
+        for buffer in &mut slots[..program.inputs + program.outputs] {
+            *buffer = buffer.wrapping_add(end);
+        }
+    }
+}
+
+/// XORs the sources into `target`, in as many blocks of `N` vectors as fit in `at..end`.
+/// Returns where it stopped.
+///
+/// # Safety
+/// `sources` is not empty and indexes `slots`. Their bytes `at..end` are readable, and those of
+/// `target` writable. The CPU supports `V`.
+#[inline(always)]
+unsafe fn xor<V: Vector, const N: usize>(
+    target: *mut u8,
+    sources: &[u32],
+    slots: &[*mut u8],
+    mut at: usize,
+    end: usize,
+) -> usize {
+    while end - at >= size_of::<[V; N]>() {
+        // SAFETY: the block lies within `at..end`, and is read and written unaligned.
+        unsafe {
+            let block = |slot: u32| slots.get_unchecked(slot as usize).add(at).cast::<V>();
+            let first = block(*sources.get_unchecked(0));
+            let mut sum = [first.read_unaligned(); N];
+            for (i, vector) in sum.iter_mut().enumerate() {
+                *vector = first.add(i).read_unaligned();
+            }
+            for &source in sources.get_unchecked(1..) {
+                let source = block(source);
+                for (i, vector) in sum.iter_mut().enumerate() {
+                    *vector = vector.xor(source.add(i).read_unaligned());
+                }
+            }
+            for (i, vector) in sum.into_iter().enumerate() {
+                target.add(at).cast::<V>().add(i).write_unaligned(vector);
+            }
+        }
+        at += size_of::<[V; N]>();
+    }
+    at
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_kernel_matches_bytewise_xor_at_any_length_and_alignment() {
+        let mut program = Program::new(3, 3);
+        let scratch = program.add_scratch();
+        program.push(scratch, &[0, 1]);
+        program.push(3, &[scratch, 2]);
+        program.push(4, &[3, 0]);
+        program.push(5, &[1]);
+        let mut rng = fastrand::Rng::with_seed(1);
+        for len in (0..2 * TILE + 100).chain([65_536, 100_003]) {
+            let skew = rng.usize(..64);
+            let mut data = vec![0; skew + 3 * len];
+            rng.fill(&mut data);
+            let [a, b, c] = [0, 1, 2].map(|i| &data[skew + i * len..][..len]);
+            let expected: [Vec<u8>; 3] = [
+                (0..len).map(|i| a[i] ^ b[i] ^ c[i]).collect(),
+                (0..len).map(|i| b[i] ^ c[i]).collect(),
+                b.to_vec(),
+            ];
+            for kernel in Kernel::accelerated().chain([Kernel::PORTABLE]) {
+                let mut buffers = [(); 3].map(|()| vec![0xaa; skew + len + 64]);
+                let mut outputs = buffers.each_mut().map(|buffer| &mut buffer[skew..][..len]);
+                program.run(kernel, &[a, b, c], &mut outputs);
+                for (buffer, expected) in buffers.iter().zip(&expected) {
+                    let fenced = [&[0xaa; 64][..skew], expected, &[0xaa; 64]].concat();
+                    assert!(*buffer == fenced, "length {len}, skew {skew}");
+                }
+            }
+        }
+    }
+
+    #[test]
+    #[should_panic(expected = "differ in length")]
+    fn a_short_input_is_refused() {
+        let mut program = Program::new(1, 1);
+        program.push(1, &[0]);
+        program.run(Kernel::best(), &[&[0; 7]], &mut [&mut [0; 8]]);
+    }
+}

@@ -1,0 +1,247 @@
+//! The one representation of every code: columns of cells of fragments.
+
+use std::fmt;
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+
+use super::cache::PlanCache;
+use super::{Error, Plan};
+
+/// A set of columns is a `u64` throughout.
+pub(super) const MAX_COLUMNS: usize = 64;
+pub(super) const MAX_ROWS: usize = 512;
+pub(super) const MAX_FRAGMENTS: usize = 4096;
+/// A term is one fragment in one cell.
+pub(super) const MAX_TERMS: usize = 65_536;
+
+/// For each column its cells, for each cell its fragments.
+pub(super) type Columns = Vec<Vec<Vec<usize>>>;
+
+/// A place in a code's table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Cell {
+    /// Which column, from 0.
+    pub column: usize,
+    /// Which of that column's cells, from 0.
+    pub row: usize,
+}
+
+/// Something that a [`Plan`] can compute.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Target {
+    /// A fragment of the data.
+    Fragment(usize),
+    /// The contents of a cell.
+    Cell(Cell),
+}
+
+/// An erasure code: a table of XOR cells, and how many lost columns it claims to survive.
+///
+/// Two codes are equal when their tables and tolerances are, whatever their names.
+pub struct Code {
+    name: String,
+    tolerate: usize,
+    /// Every cell, column after column. A position in this list is a cell's *id*.
+    pub(super) cells: Vec<Entry>,
+    /// Each column's first id, then the number of cells.
+    starts: Vec<usize>,
+    /// For each fragment, the ids of the cells that hold it.
+    pub(super) holders: Vec<Vec<usize>>,
+    pub(super) plans: PlanCache,
+    /// One for each column, then one for all.
+    encoders: Vec<OnceLock<Arc<Plan>>>,
+}
+
+#[derive(PartialEq)]
+pub(super) struct Entry {
+    pub place: Cell,
+    /// Ascending, and never empty.
+    pub fragments: Vec<usize>,
+}
+
+impl Code {
+    /// Makes a code from a table: for each column its cells, for each cell its fragments.
+    ///
+    /// Only shape and size are checked; [`Code::check`] proves the tolerance. The limits are 64
+    /// columns, 512 cells in a column, 4,096 fragments, and 65,536 fragments summed over all cells.
+    pub fn new(name: &str, tolerate: usize, columns: Vec<Vec<Vec<usize>>>) -> Result<Code, Error> {
+        Code::build(name, tolerate, columns).map_err(|flaw| Error::Table(flaw.cause))
+    }
+
+    /// [`Code::new`], but a failure also says where in the table it lies.
+    pub(super) fn build(name: &str, tolerate: usize, columns: Columns) -> Result<Code, Flaw> {
+        check_size(tolerate, &columns)?;
+        let (mut cells, mut starts, mut holders) = (Vec::new(), vec![0], Vec::new());
+        for (column, rows) in columns.into_iter().enumerate() {
+            for (row, fragments) in rows.into_iter().enumerate() {
+                let entry = Entry::new(Cell { column, row }, fragments)?;
+                for &fragment in &entry.fragments {
+                    holders.resize(holders.len().max(fragment + 1), Vec::new());
+                    holders[fragment].push(cells.len());
+                }
+                cells.push(entry);
+            }
+            starts.push(cells.len());
+        }
+        if let Some(unused) = holders.iter().position(Vec::is_empty) {
+            let last = holders.len();
+            let cause = format!("v{last} is used, but v{} is in no cell", unused + 1);
+            return Err(Flaw::in_cell(cells[holders[last - 1][0]].place, &cause));
+        }
+        Ok(Code {
+            name: name.to_owned(),
+            tolerate,
+            encoders: vec![OnceLock::new(); starts.len()],
+            cells,
+            starts,
+            holders,
+            plans: PlanCache::default(),
+        })
+    }
+
+    /// The canonical spec, such as `bcode:n=6`; for a file, `custom:` and the file's stem.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// The number of columns, at most 64.
+    pub fn width(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    /// The number of cells in a column. Panics if there is no such column.
+    pub fn height(&self, column: usize) -> usize {
+        self.ids(column).len()
+    }
+
+    /// The number of fragments that data is cut into.
+    pub fn fragments(&self) -> usize {
+        self.holders.len()
+    }
+
+    /// How many lost columns the code claims to survive.
+    pub fn tolerate(&self) -> usize {
+        self.tolerate
+    }
+
+    /// The fragments XORed into a cell, ascending. Panics if there is no such cell.
+    pub fn cell(&self, cell: Cell) -> &[usize] {
+        &self.column(cell.column)[cell.row].fragments
+    }
+
+    /// The plan that encodes one column, or with `None` all of them in order.
+    ///
+    /// Its inputs are all fragments in order. Its outputs are the cells of two or more fragments,
+    /// top to bottom: a plain cell is its fragment. Panics if there is no such column.
+    pub fn encoder(&self, column: Option<usize>) -> Arc<Plan> {
+        let (cells, slot) = match column {
+            Some(column) => (self.column(column), column),
+            None => (&self.cells[..], self.width()),
+        };
+        let sums = cells.iter().map(|cell| &cell.fragments[..]);
+        let sums = sums.filter(|fragments| fragments.len() > 1);
+        let encoder = || Arc::new(Plan::encoder(self.fragments(), sums));
+        self.encoders[slot].get_or_init(encoder).clone()
+    }
+
+    pub(super) fn ids(&self, column: usize) -> Range<usize> {
+        self.starts[column]..self.starts[column + 1]
+    }
+
+    pub(super) fn id(&self, cell: Cell) -> Option<usize> {
+        (cell.column < self.width()).then(|| self.ids(cell.column).nth(cell.row))?
+    }
+
+    pub(super) fn column(&self, column: usize) -> &[Entry] {
+        &self.cells[self.ids(column)]
+    }
+
+    /// The size of the table: fragments summed over all cells.
+    pub(super) fn terms(&self) -> usize {
+        self.holders.iter().map(Vec::len).sum()
+    }
+}
+
+impl PartialEq for Code {
+    fn eq(&self, other: &Code) -> bool {
+        self.tolerate == other.tolerate && self.cells == other.cells
+    }
+}
+
+impl Eq for Code {}
+
+impl fmt::Debug for Code {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("Code")
+            .field("name", &self.name)
+            .field("width", &self.width())
+            .field("fragments", &self.fragments())
+            .field("tolerate", &self.tolerate)
+            .finish_non_exhaustive()
+    }
+}
+
+impl Entry {
+    fn new(place: Cell, mut fragments: Vec<usize>) -> Result<Entry, Flaw> {
+        fragments.sort_unstable();
+        let repeat = fragments.windows(2).find(|pair| pair[0] == pair[1]);
+        let cause = match (fragments.last(), repeat) {
+            (None, _) => "it is empty".to_owned(),
+            (Some(MAX_FRAGMENTS..), _) => format!("fragments go up to v{MAX_FRAGMENTS}"),
+            (_, Some(pair)) => format!("v{} is there twice, and would cancel out", pair[0] + 1),
+            _ => return Ok(Entry { place, fragments }),
+        };
+        Err(Flaw::in_cell(place, &cause))
+    }
+}
+
+/// What is wrong with a table, and where, so that a file's reader can name the line.
+pub(super) struct Flaw {
+    pub site: Site,
+    pub cause: String,
+}
+
+pub(super) enum Site {
+    Tolerance,
+    Table,
+    Column(usize),
+    Cell(Cell),
+}
+
+impl Flaw {
+    fn in_cell(cell: Cell, cause: &str) -> Flaw {
+        Flaw {
+            site: Site::Cell(cell),
+            cause: format!("column {}, cell {}: {cause}", cell.column + 1, cell.row + 1),
+        }
+    }
+}
+
+fn check_size(tolerate: usize, columns: &Columns) -> Result<(), Flaw> {
+    let flaw = |site, cause| Err(Flaw { site, cause });
+    let width = columns.len();
+    if !(2..=MAX_COLUMNS).contains(&width) {
+        let cause = format!("a code has 2 to {MAX_COLUMNS} columns, not {width}");
+        return flaw(Site::Table, cause);
+    }
+    if !(1..width).contains(&tolerate) {
+        let most = width - 1;
+        let cause = format!("{width} columns can tolerate 1 to {most} lost, not {tolerate}");
+        return flaw(Site::Tolerance, cause);
+    }
+    for (column, cells) in columns.iter().enumerate() {
+        let cause = match cells.len() {
+            0 => "is empty".to_owned(),
+            1..=MAX_ROWS => continue,
+            rows => format!("has {rows} cells; the limit is {MAX_ROWS}"),
+        };
+        let cause = format!("column {} {cause}", column + 1);
+        return flaw(Site::Column(column), cause);
+    }
+    let terms: usize = columns.iter().flatten().map(Vec::len).sum();
+    if terms > MAX_TERMS {
+        let cause = format!("the cells name {terms} fragments in all; the limit is {MAX_TERMS}");
+        return flaw(Site::Table, cause);
+    }
+    Ok(())
+}
