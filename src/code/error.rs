@@ -1,5 +1,7 @@
 //! What can go wrong with a code.
 
+use std::path::PathBuf;
+
 use super::{Cell, Target};
 
 /// Why a code could not be built, proved or used.
@@ -17,6 +19,30 @@ pub enum Error {
         /// What is wrong with it.
         cause: String,
     },
+    /// A code file cannot be read, or holds a mistake.
+    #[error("{}{}: {cause}", .path.display(), .line.map_or(String::new(), |n| format!(", line {n}")))]
+    File {
+        /// The file.
+        path: PathBuf,
+        /// The line, from 1, if the mistake has one.
+        line: Option<usize>,
+        /// What is wrong.
+        cause: String,
+    },
+    /// The random search for an `lt` code gave up.
+    #[error("{name}: no code was found in {tries} tries; use more rows or another seed")]
+    NotFound {
+        /// The code's name.
+        name: String,
+        /// How many tables were drawn.
+        tries: usize,
+    },
+    /// The code has no graph, because this cell is the XOR of three or more fragments.
+    #[error(
+        "{} holds more than two fragments, so the code has no graph; any2 and glued codes have one",
+        describe(&Target::Cell(*.0))
+    )]
+    NoGraph(Cell),
     /// Trying every erasure pattern would take too long, so the code stays unproved.
     #[error("{name} is too large to verify: {cause}; use fewer columns or a lower tolerance")]
     TooLargeToVerify {

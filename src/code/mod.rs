@@ -5,7 +5,8 @@
 //! Decoding *peels*: again and again it takes a surviving cell with one unknown fragment. That is
 //! worked out once per set of missing cells, and kept as a [`Plan`] that runs on any bytes.
 //!
-//! Columns, rows and fragments count from 0 here, and from 1 in text and JSON.
+//! Columns, rows and fragments count from 0 here, and from 1 in text and JSON. To compare, prove
+//! or draw codes, see the [`workbench`].
 //!
 //! ```
 //! use peelfs::code::{Cell, Code, Target};
@@ -29,6 +30,7 @@ mod cache;
 mod eliminate;
 mod error;
 mod families;
+mod file;
 mod kernel;
 mod peel;
 mod plan;
@@ -38,6 +40,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod verify;
+pub mod workbench;
 
 pub use error::Error;
 pub use plan::Plan;

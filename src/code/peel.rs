@@ -117,9 +117,8 @@ impl<'a> Peeler<'a> {
         self.unread.iter().copied().filter(|&f| !self.known[f])
     }
 
-    /// Steps that compute at least the values `wanted`, or the position of one that is out of
-    /// reach. `basis` is what [`Peeler::eliminate`] returned, if it was called.
-    pub fn steps(&self, wanted: &[usize], basis: Option<&Basis>) -> Result<Vec<Step>, usize> {
+    /// A step for each fragment found, in order.
+    pub fn fragment_steps(&self) -> Vec<Step> {
         let code = self.code;
         let step = |fragment, sources| Step {
             value: code.fragment_value(fragment),
@@ -138,6 +137,13 @@ impl<'a> Peeler<'a> {
             };
             steps.push(step(*fragment, sources));
         }
+        steps
+    }
+
+    /// Steps that compute at least the values `wanted`, or the position of one that is out of
+    /// reach. `basis` is what [`Peeler::eliminate`] returned, if it was called.
+    pub fn steps(&self, wanted: &[usize], basis: Option<&Basis>) -> Result<Vec<Step>, usize> {
+        let mut steps = self.fragment_steps();
         let mut at_hand = self.present.clone();
         at_hand.extend(&self.known);
         for (position, &value) in wanted.iter().enumerate() {

@@ -15,8 +15,8 @@ impl Code {
     ///
     /// It reads only what it needs and prefers plain cells. It succeeds whenever the cells that
     /// remain determine what is wanted, even if they leave other fragments unknown. When the
-    /// targets are the cells of whole columns, it reads few columns instead: none could be left
-    /// out, and for one column of a flat code no smaller set exists. Plans are cached.
+    /// targets are the cells of whole columns, it leaves out every column that it can do
+    /// without; for a built-in flat code, no smaller set of columns exists. Plans are cached.
     pub fn plan(&self, missing: &[Cell], wanted: &[Target]) -> Result<Arc<Plan>, Error> {
         let missing = missing.iter().map(|&cell| self.value(Target::Cell(cell)));
         let values = wanted.iter().map(|&target| self.value(target));
@@ -112,7 +112,7 @@ impl Code {
     /// Any two such sets differ by a *check*, a set of cells whose XOR is zero. So take one set,
     /// and add every combination of checks, in Gray-code order.
     fn smallest_repair(&self, Request { missing, wanted }: &Request) -> Option<Step> {
-        let (&[value], true) = (&wanted[..], self.cells.len() == self.width()) else {
+        let (&[value], true) = (&wanted[..], self.is_flat()) else {
             return None;
         };
         let fragments = |id: usize| &self.cells[id].fragments[..];

@@ -1,20 +1,26 @@
 //! Reads code specs such as `shift:n=8,t=3`.
 
 use std::ops::RangeInclusive;
+use std::path::Path;
 
 use super::families::{FAMILIES, Family};
-use super::{Code, Error};
+use super::{Code, Error, file};
 
 impl Code {
     /// Builds the code that a spec names.
     ///
-    /// A spec is a family and its parameters, such as `bcode:n=6` or `auto:n=8,t=3`.
-    /// `drives` stands in for a missing `n`.
+    /// A spec is a family and its parameters, such as `bcode:n=6` or `auto:n=8,t=3`, or the path
+    /// of a TOML file. `drives` stands in for a missing `n`, and for the `k` of `flat`.
+    ///
+    /// A file's tolerance is only a claim: call [`Code::check`] before trusting data to it.
     pub fn from_spec(spec: &str, drives: Option<usize>) -> Result<Code, Error> {
         let lower = spec.to_lowercase();
         let (name, parameters) = lower.split_once(':').unwrap_or((&lower, ""));
         match FAMILIES.iter().find(|family| family.name() == name.trim()) {
             Some(family) => (family.build)(&Spec::parse(spec, family, parameters, drives)?),
+            None if name.contains(['/', '.']) || Path::new(spec).exists() => {
+                file::load(Path::new(spec))
+            }
             None => Err(Error::Spec {
                 spec: spec.to_owned(),
                 cause: no_such_family(name.trim()),

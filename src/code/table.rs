@@ -47,6 +47,8 @@ pub struct Code {
     starts: Vec<usize>,
     /// For each fragment, the ids of the cells that hold it.
     pub(super) holders: Vec<Vec<usize>>,
+    /// For a code found by random search, how many tables were drawn.
+    pub(super) tries: Option<usize>,
     pub(super) plans: PlanCache,
     /// One for each column, then one for all.
     encoders: Vec<OnceLock<Arc<Plan>>>,
@@ -65,7 +67,7 @@ impl Code {
     /// Only shape and size are checked; [`Code::check`] proves the tolerance. The limits are 64
     /// columns, 512 cells in a column, 4,096 fragments, and 65,536 fragments summed over all cells.
     pub fn new(name: &str, tolerate: usize, columns: Vec<Vec<Vec<usize>>>) -> Result<Code, Error> {
-        Code::build(name, tolerate, columns).map_err(|flaw| Error::Table(flaw.cause))
+        Code::build(name, tolerate, columns).map_err(Error::from)
     }
 
     /// [`Code::new`], but a failure also says where in the table it lies.
@@ -95,6 +97,7 @@ impl Code {
             cells,
             starts,
             holders,
+            tries: None,
             plans: PlanCache::default(),
         })
     }
@@ -156,6 +159,25 @@ impl Code {
         &self.cells[self.ids(column)]
     }
 
+    /// Whether every column is a single cell.
+    pub(super) fn is_flat(&self) -> bool {
+        self.cells.len() == self.width()
+    }
+
+    /// Whether the columns are equally tall, and those that must suffice hold no more cells than
+    /// there are fragments. If the tolerance holds too, the code is MDS.
+    pub(super) fn has_mds_shape(&self) -> bool {
+        let needed = self.width() - self.tolerate;
+        (0..self.width()).all(|column| self.height(column) * needed == self.fragments())
+    }
+
+    /// The fewest cells that remain after as many losses as the code claims to tolerate.
+    pub(super) fn fewest_survivors(&self) -> usize {
+        let mut heights: Vec<usize> = (0..self.width()).map(|c| self.height(c)).collect();
+        heights.sort_unstable();
+        heights[..self.width() - self.tolerate].iter().sum()
+    }
+
     /// The size of the table: fragments summed over all cells.
     pub(super) fn terms(&self) -> usize {
         self.holders.iter().map(Vec::len).sum()
@@ -209,11 +231,17 @@ pub(super) enum Site {
 }
 
 impl Flaw {
-    fn in_cell(cell: Cell, cause: &str) -> Flaw {
+    pub fn in_cell(cell: Cell, cause: &str) -> Flaw {
         Flaw {
             site: Site::Cell(cell),
             cause: format!("column {}, cell {}: {cause}", cell.column + 1, cell.row + 1),
         }
+    }
+}
+
+impl From<Flaw> for Error {
+    fn from(flaw: Flaw) -> Error {
+        Error::Table(flaw.cause)
     }
 }
 

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use fastrand::Rng;
 
 use super::peel::members;
-use super::verify::{binomial, patterns};
+use super::verify::{binomial, patterns, verify};
 use super::*;
 
 fn spec(spec: &str) -> Code {
@@ -96,6 +96,11 @@ fn small_codes() -> Vec<Code> {
         codes.extend(families.map(|family| spec(&format!("{family}:n={n}"))));
         codes.extend((1..n).map(|t| spec(&format!("shift:n={n},t={t}"))));
     }
+    for k in 1..=12 {
+        codes.extend((1..=4).map(|t| spec(&format!("flat:k={k},t={t}"))));
+        codes.push(spec(&format!("glued:nodes={}", k + 4)));
+    }
+    codes.push(spec("lt:n=5,k=3,rows=4,seed=1"));
     codes
 }
 
@@ -125,7 +130,7 @@ fn the_factorisation_codes_are_mds_and_peel_at_every_width() {
     for n in 3..=33 {
         for (family, needed) in [("any2", 2), ("bcode", n - 2)] {
             let code = spec(&format!("{family}:n={n}"));
-            assert_eq!(code.survey().unwrap().stalls, 0, "{code:?}");
+            assert_eq!(verify(&code).unwrap().stalls, 0, "{code:?}");
             assert_eq!(code.tolerate(), n - needed);
             assert!((0..n).all(|column| code.height(column) * needed == code.fragments()));
         }
@@ -137,7 +142,7 @@ fn the_factorisation_codes_are_mds_and_peel_at_every_width() {
 fn every_listed_shift_code_peels_and_wastes_little() {
     for (k, t) in (1..=16).flat_map(|k| [(k, 3), (k, 4)]) {
         let code = spec(&format!("shift:n={},t={t}", k + t));
-        assert_eq!(code.survey().unwrap().stalls, 0, "{code:?}");
+        assert_eq!(verify(&code).unwrap().stalls, 0, "{code:?}");
         assert!(code.cells.len() * 100 <= 64 * (k + t) * 103, "{code:?}");
     }
 }
@@ -188,6 +193,25 @@ fn a_rebuild_reads_no_more_columns_than_hold_the_data() {
         for column in 0..code.width() {
             let read = stripe.rebuild(1 << column, column);
             assert!(read <= code.width() - code.tolerate(), "{code:?} {column}");
+        }
+    }
+}
+
+#[test]
+fn a_flat_rebuild_reads_the_fewest_columns_that_determine_it() {
+    for (k, t) in [(4, 2), (7, 2), (11, 2), (4, 3), (8, 3), (4, 4), (6, 4)] {
+        let code = spec(&format!("flat:k={k},t={t}"));
+        let mask = |column: usize| code.cells[column].fragments.iter().map(|f| 1 << f).sum();
+        let masks: Vec<u32> = (0..code.width()).map(mask).collect();
+        let cancels = |&set: &u64| members(set).fold(0, |sum, column| sum ^ masks[column]) == 0;
+        let checks: Vec<u64> = (1..1 << code.width()).filter(cancels).collect();
+        let stripe = Stripe::new(&code);
+        for lost in patterns(code.width(), 1).chain(patterns(code.width(), 2)) {
+            for column in members(lost) {
+                let repairs = checks.iter().filter(|&check| check & lost == 1 << column);
+                let fewest = repairs.map(|check| check.count_ones() as usize - 1).min();
+                assert_eq!(Some(stripe.rebuild(lost, column)), fewest, "{code:?}");
+            }
         }
     }
 }

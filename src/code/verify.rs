@@ -5,16 +5,31 @@ use super::{Code, Error};
 
 const MAX_PATTERNS: u128 = 1_000_000;
 /// A bound on patterns times the work for one, which keeps the slowest proof under a minute.
-pub(super) const MAX_WORK: u128 = 4_000_000_000;
+const MAX_WORK: u128 = 4_000_000_000;
 
-/// The outcome of trying patterns until one fails.
-#[derive(Default)]
-pub(super) struct Survey {
+/// The outcome of trying every erasure pattern, up to the first that fails.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Verdict {
+    /// How many patterns were tried.
     pub patterns: usize,
     /// How many of them peeling alone did not decode.
     pub stalls: usize,
-    /// The lost columns and unknown fragments of a pattern that nothing decodes.
-    pub failure: Option<(Vec<usize>, Vec<usize>)>,
+    /// Whether the tolerance holds with no space to spare (maximum distance separable).
+    pub mds: bool,
+    /// Columns whose loss destroys data, or `None` if the tolerance holds.
+    pub counterexample: Option<Vec<usize>>,
+    /// The fragments that the counterexample leaves unknown.
+    pub unknown: Vec<usize>,
+}
+
+/// Tries every set of lost columns that the code claims to tolerate.
+///
+/// Unlike [`Code::check`], it fails only if there are too many.
+pub fn verify(code: &Code) -> Result<Verdict, Error> {
+    let mut verdict = code.survey(code.tolerate())?;
+    verdict.mds = verdict.counterexample.is_none() && code.has_mds_shape();
+    Ok(verdict)
 }
 
 impl Code {
@@ -23,52 +38,59 @@ impl Code {
     /// Fails with [`Error::Counterexample`] if one does not. Fails at once past a million such
     /// sets, or when their number times the table's size is past four billion.
     pub fn check(&self) -> Result<(), Error> {
-        match self.survey()?.failure {
-            None => Ok(()),
-            Some((lost, unknown)) => Err(Error::Counterexample {
+        let verdict = verify(self)?;
+        verdict.counterexample.map_or(Ok(()), |lost| {
+            Err(Error::Counterexample {
                 name: self.name().to_owned(),
                 lost,
-                unknown,
-            }),
-        }
+                unknown: verdict.unknown,
+            })
+        })
     }
 
-    pub(super) fn survey(&self) -> Result<Survey, Error> {
-        self.afford(self.terms())?;
+    /// Tries every set of `losses` columns.
+    pub(super) fn survey(&self, losses: usize) -> Result<Verdict, Error> {
+        let count = binomial(self.width(), losses);
+        afford(self.name(), count, self.terms())?;
         let mut peeler = Peeler::new(self);
-        let mut survey = Survey::default();
-        for lost in patterns(self.width(), self.tolerate()) {
-            survey.patterns += 1;
+        let mut verdict = Verdict::default();
+        let mut elimination = 0;
+        for lost in patterns(self.width(), losses) {
+            verdict.patterns += 1;
             peeler.peel(&[], lost);
             let stalled = peeler.unknown().count();
             if stalled == 0 {
                 continue;
             }
-            survey.stalls += 1;
+            verdict.stalls += 1;
             peeler.eliminate();
-            if peeler.unknown().next().is_some() {
-                survey.failure = Some((members(lost).collect(), peeler.unknown().collect()));
+            verdict.unknown.extend(peeler.unknown());
+            if !verdict.unknown.is_empty() {
+                verdict.counterexample = Some(members(lost).collect());
                 break;
             }
-            self.afford(stalled * stalled * stalled.div_ceil(64))?;
+            // What elimination costs shows only on the way, so go by its mean so far.
+            elimination += (stalled * stalled * stalled.div_ceil(64)) as u64;
+            afford(
+                self.name(),
+                count,
+                (elimination / verdict.patterns as u64) as usize,
+            )?;
         }
-        Ok(survey)
+        Ok(verdict)
     }
+}
 
-    /// Refuses if `work` for each pattern is too much.
-    pub(super) fn afford(&self, work: usize) -> Result<(), Error> {
-        let patterns = binomial(self.width(), self.tolerate());
-        let limit = MAX_PATTERNS.min(MAX_WORK / work as u128);
-        if patterns <= limit {
-            return Ok(());
-        }
-        Err(Error::TooLargeToVerify {
-            name: self.name().to_owned(),
-            cause: format!(
-                "it has {patterns} erasure patterns, and the limit at its size is {limit}"
-            ),
-        })
+/// Refuses if `work` for each of so many patterns is too much.
+pub(super) fn afford(name: &str, patterns: u128, work: usize) -> Result<(), Error> {
+    let limit = MAX_PATTERNS.min(MAX_WORK / work.max(1) as u128);
+    if patterns <= limit {
+        return Ok(());
     }
+    Err(Error::TooLargeToVerify {
+        name: name.to_owned(),
+        cause: format!("it has {patterns} erasure patterns, and the limit at its size is {limit}"),
+    })
 }
 
 pub(super) fn binomial(n: usize, k: usize) -> u128 {

@@ -2,16 +2,20 @@
 
 mod array;
 mod factorization;
+mod flat;
+mod glued;
+mod lt;
 mod shift;
 
 use super::spec::Spec;
-use super::table::Columns;
+use super::table::{Columns, MAX_COLUMNS, MAX_ROWS};
 use super::{Code, Error};
 
 /// The widest code that [`Code::auto`] builds.
-const MAX_WIDTH: usize = 32;
+pub(super) const MAX_WIDTH: usize = 32;
 
 /// A kind of built-in code.
+#[derive(Debug)]
 pub struct Family {
     /// A spec that shows every parameter.
     pub example: &'static str,
@@ -66,6 +70,32 @@ pub const FAMILIES: &[Family] = &[
         build: |spec| {
             let n = spec.get("n", 2..=MAX_WIDTH)?;
             shift::shift(n, spec.get("t", 1..=n - 1)?)
+        },
+    },
+    Family {
+        example: "flat:k=4,t=2",
+        summary: "k data drives and whole-drive parities, for cheap rebuilds; tolerates 1 to 4",
+        build: |spec| {
+            let t = spec.get("t", 1..=flat::MAX_TOLERANCE)?;
+            let k = match (spec.given("k"), spec.drives) {
+                (None, Some(drives)) => flat::most_fragments(drives, t).max(1),
+                _ => spec.get("k", 1..=flat::most_fragments(MAX_COLUMNS, t))?,
+            };
+            flat::flat(k, t)
+        },
+    },
+    Family {
+        example: "glued:nodes=9",
+        summary: "Wang's glued graphs on four drives; tolerates 2",
+        build: |spec| glued::glued(spec.get("nodes", 5..=2 * MAX_ROWS)?),
+    },
+    Family {
+        example: "lt:n=5,k=3,rows=4,seed=1",
+        summary: "a random LT code of which any k drives are enough; for comparison",
+        build: |spec| {
+            let n = spec.get("n", 2..=MAX_WIDTH)?;
+            let (k, rows) = (spec.get("k", 1..=n - 1)?, spec.get("rows", 1..=64)?);
+            lt::lt(n, k, rows, spec.given("seed").unwrap_or(1))
         },
     },
 ];
