@@ -1,0 +1,283 @@
+//! An attached drive: its workers, its condition, its free space and its counters.
+//!
+//! Changes run in order on one thread; reads run on several. A drive's condition only worsens. One
+//! that recovers is attached anew, so nothing it accepted before a fault is ever taken as durable.
+
+use std::io;
+use std::ops::Add;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::lane::{LINGER, Lane, Watch};
+use super::{Label, Medium, Peers, Pending, Space, is_gone};
+
+const READERS: usize = 4;
+/// A read that has taken this long is better peeled from the other drives.
+const LATE: Duration = Duration::from_secs(1);
+/// How long letting go of a drive waits for the calls that it is in.
+const RELEASE: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Condition {
+    Good,
+    /// Takes no more writes, for this reason. What can be read from it still is.
+    Failing(String),
+    Gone,
+}
+
+/// What has happened to a drive.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tally {
+    pub read_errors: u64,
+    pub write_errors: u64,
+    pub checksum_errors: u64,
+    pub bytes_read: u64,
+    pub bytes_written: u64,
+}
+
+impl Add for Tally {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            read_errors: self.read_errors.saturating_add(other.read_errors),
+            write_errors: self.write_errors.saturating_add(other.write_errors),
+            checksum_errors: self.checksum_errors.saturating_add(other.checksum_errors),
+            bytes_read: self.bytes_read + other.bytes_read,
+            bytes_written: self.bytes_written + other.bytes_written,
+        }
+    }
+}
+
+pub struct Drive {
+    shared: Arc<Shared>,
+    reads: Lane,
+    writes: Lane,
+}
+
+struct Shared {
+    medium: Arc<dyn Medium>,
+    reading: Arc<Watch>,
+    writing: Arc<Watch>,
+    status: Mutex<Status>,
+}
+
+struct Status {
+    condition: Condition,
+    tally: Tally,
+    space: Space,
+    /// Bytes that queued jobs will write.
+    queued: u64,
+}
+
+impl Shared {
+    fn fault(&self, error: &io::Error) {
+        let mut status = self.status.lock();
+        if is_gone(error) {
+            status.condition = Condition::Gone;
+            drop(status);
+            self.reading.abandon();
+            self.medium.close();
+        } else if status.condition == Condition::Good {
+            status.condition = Condition::Failing(error.to_string());
+            status.tally.write_errors += 1;
+        }
+        self.writing.abandon();
+    }
+
+    fn rest_if_idle(&self) {
+        let idle = [&self.reading, &self.writing].map(|lane| lane.unused_for() >= LINGER);
+        if idle == [true; 2]
+            && let Err(error) = self.medium.rest()
+        {
+            self.fault(&error);
+        }
+    }
+
+    fn measure(&self) -> io::Result<()> {
+        let space = self.medium.space()?;
+        self.status.lock().space = space;
+        Ok(())
+    }
+}
+
+impl Drive {
+    pub fn new(medium: Arc<dyn Medium>, peers: &Arc<Peers>) -> Arc<Self> {
+        let shared = Arc::new(Shared {
+            medium,
+            reading: Watch::new(peers, READERS),
+            writing: Watch::new(peers, 1),
+            status: Mutex::new(Status {
+                condition: Condition::Good,
+                tally: Tally::default(),
+                space: Space::default(),
+                queued: 0,
+            }),
+        });
+        let resting = shared.clone();
+        let rest = move || resting.rest_if_idle();
+        Arc::new(Self {
+            reads: Lane::new("drive-read", &shared.reading, rest.clone()),
+            writes: Lane::new("drive-write", &shared.writing, rest),
+            shared,
+        })
+    }
+
+    pub fn label(&self) -> Label {
+        self.shared.medium.label()
+    }
+
+    pub fn label_is_whole(&self) -> bool {
+        self.shared.medium.label_is_whole()
+    }
+
+    /// Runs a job that changes nothing and reads about `bytes`. The caller counts its failure,
+    /// since only the caller knows whether the file should have been there.
+    pub fn read<T: Send + 'static>(
+        &self,
+        bytes: usize,
+        work: impl FnOnce(&dyn Medium) -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
+        let shared = self.shared.clone();
+        self.reads.submit(move || {
+            let result = work(&*shared.medium);
+            match &result {
+                Ok(_) => shared.status.lock().tally.bytes_read += bytes as u64,
+                Err(error) if is_gone(error) => shared.fault(error),
+                Err(_) => {}
+            }
+            result
+        })
+    }
+
+    /// Queues a job that fills about `bytes` more of the drive. Any error but a full drive ends
+    /// all writing to it.
+    pub fn write<T: Send + 'static>(
+        &self,
+        bytes: usize,
+        work: impl FnOnce(&dyn Medium) -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
+        let (shared, bytes) = (self.shared.clone(), bytes as u64);
+        shared.status.lock().queued += bytes;
+        self.writes.submit(move || {
+            let result = work(&*shared.medium);
+            let mut status = shared.status.lock();
+            status.queued -= bytes;
+            status.space.free = status.space.free.saturating_sub(bytes);
+            match &result {
+                Ok(_) => status.tally.bytes_written += bytes,
+                Err(error) if is_full(error) => {
+                    status.space.free = 0;
+                    status.tally.write_errors += 1;
+                }
+                Err(error) => {
+                    drop(status);
+                    shared.fault(error);
+                }
+            }
+            result
+        })
+    }
+
+    /// Reads the free space again, after the queued writes.
+    pub fn measure(&self) -> Pending<()> {
+        let shared = self.shared.clone();
+        self.write(0, move |medium| {
+            medium.check().and_then(|()| shared.measure())
+        })
+    }
+
+    /// Makes sure that the drive is still at its path, without opening it.
+    pub fn check(&self) -> Pending<()> {
+        let shared = self.shared.clone();
+        self.reads.submit(move || {
+            let checked = shared.medium.check();
+            checked.inspect_err(|error| shared.fault(error))
+        })
+    }
+
+    pub fn fail(&self, error: &io::Error) {
+        self.shared.fault(error);
+    }
+
+    /// Lets go of the drive for good. Its handles are closed on return, unless it hangs.
+    pub fn release(&self) {
+        let shared = &self.shared;
+        shared.status.lock().condition = Condition::Gone;
+        shared.reading.abandon();
+        shared.writing.abandon();
+        let began = Instant::now();
+        while self.busy_for().is_some_and(|busy| busy < RELEASE) && began.elapsed() < RELEASE {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        // A hung drive may hang `close` too. Its workers close it if they ever return.
+        if !self.is_busy() {
+            shared.medium.close();
+        }
+    }
+
+    pub fn condition(&self) -> Condition {
+        let shared = &self.shared;
+        let hangs = shared.reading.is_abandoned() | shared.writing.is_abandoned();
+        let mut status = shared.status.lock();
+        if hangs && status.condition == Condition::Good {
+            status.condition = Condition::Failing("it stopped answering".to_owned());
+            status.tally.write_errors += 1;
+            shared.writing.abandon();
+        }
+        status.condition.clone()
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.condition() == Condition::Good
+    }
+
+    pub fn is_readable(&self) -> bool {
+        !self.shared.reading.is_abandoned()
+    }
+
+    pub fn is_late(&self) -> bool {
+        self.shared.reading.busy_for() > Some(LATE)
+    }
+
+    fn busy_for(&self) -> Option<Duration> {
+        let shared = &self.shared;
+        shared.reading.busy_for().max(shared.writing.busy_for())
+    }
+
+    pub fn is_busy(&self) -> bool {
+        self.busy_for().is_some()
+    }
+
+    /// Whether it has gone unwritten for long enough to have been unmounted unnoticed.
+    pub fn is_cold(&self) -> bool {
+        let writing = &self.shared.writing;
+        self.writes.is_threaded()
+            && writing.busy_for().is_none()
+            && writing.unused_for() >= LINGER / 3
+    }
+
+    /// The last measurement, less what has been written or queued since.
+    pub fn space(&self) -> Space {
+        let status = self.shared.status.lock();
+        Space {
+            free: status.space.free.saturating_sub(status.queued),
+            ..status.space
+        }
+    }
+
+    pub fn tally(&self) -> Tally {
+        self.shared.status.lock().tally
+    }
+
+    pub fn count(&self, change: impl FnOnce(&mut Tally)) {
+        change(&mut self.shared.status.lock().tally);
+    }
+}
+
+pub fn is_full(error: &io::Error) -> bool {
+    use io::ErrorKind::{QuotaExceeded, StorageFull};
+    matches!(error.kind(), StorageFull | QuotaExceeded)
+}
