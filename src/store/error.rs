@@ -1,0 +1,65 @@
+//! What can go wrong in the store, in words for the user.
+
+use std::path::PathBuf;
+
+use super::SegmentId;
+use crate::wire::Malformed;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    #[error(
+        "the pool needs {needed} more of these drives: {}; reconnect or mount them",
+        names(.absent)
+    )]
+    TooFewDrives { needed: usize, absent: Vec<PathBuf> },
+    #[error("no drive of this pool was found: {0}; reconnect or mount the drives")]
+    NoDrives(String),
+    #[error(
+        "these drives hold different histories of the pool, which are never merged: {}. To keep \
+         one, disconnect the drives of the other and mount; then empty each of those drives and \
+         run `peelfs drive replace DIR DIR`. To save the other history's files first, run \
+         `peelfs extract` with only its drives connected",
+        .0.iter().map(|side| names(side)).collect::<Vec<_>>().join(" against ")
+    )]
+    Diverged(Vec<Vec<PathBuf>>),
+    #[error("too many columns of segment {segment} are missing or damaged; see `peelfs status`")]
+    Unreadable { segment: SegmentId },
+    #[error("too few drives took the latest writes; they are kept in memory; see `peelfs status`")]
+    Unsettled,
+    #[error("a drive left while it was being worked on; see `peelfs status`")]
+    Interrupted,
+    #[error("the drives are full")]
+    NoSpace,
+    #[error("the pool is read-only: {0}")]
+    ReadOnly(String),
+    #[error("the pool holds a {0}")]
+    Malformed(#[from] Malformed),
+    #[error("{0}")]
+    Refused(String),
+}
+
+impl Error {
+    /// Whether data is out of reach or lost, as opposed to a request being wrong.
+    pub fn is_unavailable(&self) -> bool {
+        !matches!(
+            self,
+            Self::NoSpace
+                | Self::ReadOnly(_)
+                | Self::Refused(_)
+                | Self::Diverged(_)
+                | Self::Interrupted
+        )
+    }
+}
+
+pub(super) fn names(paths: &[PathBuf]) -> String {
+    let names: Vec<_> = paths.iter().map(|path| path.to_string_lossy()).collect();
+    names.join(", ")
+}
+
+/// A size as people read it.
+pub(super) fn size(bytes: u64) -> impl std::fmt::Display {
+    indicatif::HumanBytes(bytes)
+}

@@ -1,0 +1,120 @@
+//! Which commit record is the newest, and which drives may go on from it. Pure functions.
+//!
+//! Without `--force` all acknowledged records form one line, ordered by their stamps, because:
+//! - a mount writes only if it must have met the last acknowledged record ([`Ballot::is_proven`]);
+//! - a running pool commits only to drives that every earlier set would miss
+//!   ([`Ballot::is_followed_by`]);
+//! - a mount has its epoch promised by all its drives before it stamps anything with it.
+
+use std::cmp::Ordering;
+
+use crate::drive::DriveId;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Stamp {
+    pub epoch: u32,
+    pub generation: u64,
+}
+
+/// The start of a forced branch.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Fork {
+    pub branch: u64,
+    /// The record that it went on from.
+    pub from: Stamp,
+    /// The drives that were there, none of which held anything later than `from`.
+    pub witnesses: Vec<DriveId>,
+}
+
+/// Where a record stands among all the records that a pool ever had.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct History {
+    pub stamp: Stamp,
+    /// The last commit that changed the root, up to and including this one.
+    pub changed: Stamp,
+    /// The same, as of the last record that was acknowledged before this one.
+    pub changed_before: Stamp,
+    pub forks: Vec<Fork>,
+    /// The drives that it was sent to. It was acknowledged only if all of them took it.
+    pub participants: Vec<DriveId>,
+}
+
+impl History {
+    /// Whether it holds changes made after `split` that someone may have been told are durable.
+    /// It does not if only its own commit made them and that commit missed a witness of `other`.
+    fn has_news(&self, split: Stamp, other: Option<&Fork>) -> bool {
+        let missed = |fork: &Fork| {
+            let witness = |drive| fork.witnesses.contains(drive);
+            fork.from < self.stamp && self.participants.iter().any(witness)
+        };
+        self.changed_before > split || (self.changed > split && !other.is_some_and(missed))
+    }
+
+    /// `Less` if `other` may overwrite this; `None` if neither may overwrite the other.
+    pub fn compare(&self, other: &Self) -> Option<Ordering> {
+        let pairs = self.forks.iter().zip(&other.forks);
+        let shared = pairs.take_while(|(a, b)| a.branch == b.branch).count();
+        let (ours, theirs) = (self.forks.get(shared), other.forks.get(shared));
+        let Some(split) = ours.iter().chain(&theirs).map(|fork| fork.from).min() else {
+            return Some(self.stamp.cmp(&other.stamp));
+        };
+        // A commit on a branch of its own may have reached the other's witness before it left.
+        let news = (
+            self.has_news(split, theirs.filter(|_| ours.is_none())),
+            other.has_news(split, ours.filter(|_| theirs.is_none())),
+        );
+        let rank = |history: &Self, fork: Option<&Fork>| (history.stamp, fork.map(|f| f.branch));
+        match news {
+            (true, true) => None,
+            (false, false) => Some(rank(self, ours).cmp(&rank(other, theirs))),
+            (ours, theirs) => Some(ours.cmp(&theirs)),
+        }
+    }
+
+    pub fn may_overwrite(&self, other: &Self) -> bool {
+        self.compare(other).is_some_and(Ordering::is_ge)
+    }
+}
+
+/// The histories that nothing supersedes, one index for each. More than one means a split.
+pub fn heads(histories: &[&History]) -> Vec<usize> {
+    let beats = |a: usize, b: usize| match histories[a].compare(histories[b]) {
+        Some(Ordering::Equal) => a < b,
+        order => order == Some(Ordering::Greater),
+    };
+    let all = 0..histories.len();
+    let unbeaten = |&b: &usize| !all.clone().any(|a| beats(a, b));
+    all.clone().filter(unbeaten).collect()
+}
+
+/// Who could vote on a record, and who did.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Ballot {
+    pub members: Vec<DriveId>,
+    pub participants: Vec<DriveId>,
+    pub tolerate: usize,
+}
+
+impl Ballot {
+    fn members_among(&self, drives: &[DriveId]) -> usize {
+        self.members.iter().filter(|id| drives.contains(id)).count()
+    }
+
+    /// How many more members than `drives` it takes to write.
+    pub fn lacking(&self, drives: &[DriveId]) -> usize {
+        (self.members.len() - self.members_among(drives)).saturating_sub(self.tolerate)
+    }
+
+    /// Whether this record, being the newest on `present`, is the newest anywhere: the others are
+    /// too few to have written alone, or had all left before it.
+    pub fn is_proven(&self, present: &[DriveId]) -> bool {
+        self.members_among(present) > self.tolerate
+            || self.participants.iter().all(|id| present.contains(id))
+    }
+
+    /// Whether a record on `drives` is sure to be met by any mount that could prove this one.
+    pub fn is_followed_by(&self, drives: &[DriveId]) -> bool {
+        self.members_among(drives) > self.tolerate
+            || self.participants.iter().any(|id| drives.contains(id))
+    }
+}

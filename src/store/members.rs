@@ -1,0 +1,442 @@
+//! What the user decides about drives and codes.
+//!
+//! Each change here is made in memory and is durable with the next commit. The data follows later,
+//! through the work that [`super::chores`] finds.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::arrival;
+use super::error::size;
+use super::open::claim;
+use super::record::{MOST_DRIVES, Member, Restripe};
+use super::seats::{Attached, Donor, Occupant, Place, Sight, State};
+use super::segment::Seat;
+use super::slots::Slots;
+use super::{Error, Policy, Result, Store};
+use crate::drive::{Bay, DriveId, Label, Volume};
+
+fn refuse<T>(why: String) -> Result<T> {
+    Err(Error::Refused(why))
+}
+
+impl State {
+    fn seat_named(&self, path: &Path) -> Result<Seat> {
+        self.seat_at(path).map_or_else(
+            || {
+                refuse(format!(
+                    "{} is not a drive of this pool; see `peelfs status`",
+                    path.display()
+                ))
+            },
+            Ok,
+        )
+    }
+
+    fn occupant(&mut self, seat: Seat) -> &mut Occupant {
+        self.seats
+            .get_mut(&seat)
+            .expect("the seat was just looked up")
+    }
+
+    fn staying(&self) -> usize {
+        self.seats.values().filter(|o| !o.member.leaving).count()
+    }
+
+    fn reseat(&mut self) {
+        self.seating += 1;
+        self.dirty = true;
+    }
+
+    fn restripe(&mut self, level: bool) {
+        let level = level || self.charter.restripe.is_some_and(|earlier| earlier.level);
+        let before = self.next_segment();
+        self.charter.restripe = Some(Restripe { before, level });
+        self.reseat();
+    }
+
+    /// Takes a path out of use, unless a drive of the pool is there.
+    fn retire(&mut self, path: PathBuf) {
+        if self.seats.values().all(|o| o.member.path != path) {
+            self.places.retain(|place| place.bay.path() != path);
+            self.retired.push(path);
+        }
+    }
+
+    /// Refuses unless `policy` could hold the data on the staying drives, `without` one more.
+    fn check_fit(&self, store: &Store, policy: &Policy, without: Option<Seat>) -> Result<()> {
+        let used = self.used_bytes();
+        let rooms = self.candidates(&store.tuning, |seat| used[&seat].all);
+        let rooms = rooms.into_iter().filter(|c| Some(c.seat) != without);
+        let usable = policy.usable(rooms.map(|c| c.room).collect());
+        let room = usable.saturating_sub(self.reserve(&store.tuning));
+        let needed = self.table.alive().map(|s| s.live * s.cost_factor()).sum();
+        if needed > room {
+            return refuse(format!(
+                "the pool holds {}, but would have room for only {}; delete files or add a drive first",
+                size(needed),
+                size(room)
+            ));
+        }
+        Ok(())
+    }
+}
+
+impl Store {
+    /// Lets go of a drive at once, or takes it back.
+    pub fn set_offline(&self, path: &Path, offline: bool) -> Result<()> {
+        let mut state = self.state.lock();
+        let seat = state.seat_named(path)?;
+        let occupant = state.occupant(seat);
+        let changed = std::mem::replace(&mut occupant.member.offline, offline) != offline;
+        occupant.departures.clear();
+        let drive = offline.then(|| occupant.detach()).flatten();
+        state.dirty |= changed;
+        drop(state);
+        if offline {
+            drive.inspect(|drive| drive.release());
+            return Ok(());
+        }
+        self.survey();
+        if self.state.lock().writable(seat).is_some() {
+            return Ok(());
+        }
+        let row = self
+            .health()
+            .drives
+            .into_iter()
+            .find(|row| row.path == path);
+        let why = row
+            .and_then(|row| row.note)
+            .unwrap_or_else(|| "it is not there".to_owned());
+        refuse(format!(
+            "{} will be used once it can be, but now {why}",
+            path.display()
+        ))
+    }
+
+    /// Labels a directory for the pool. One that an interrupted attempt labelled is taken too.
+    fn enlist(&self, volume: Arc<dyn Volume>) -> Result<(Arc<Bay>, Attached)> {
+        let mut state = self.state.lock();
+        let known = state.place(volume.path()).map(|place| place.bay.clone());
+        let bay = known.unwrap_or_else(|| Bay::new(volume, &self.peers));
+        let drive = DriveId::random(&mut state.rng);
+        let members = state.ballot().members;
+        drop(state);
+        for found in arrival::inspect(std::slice::from_ref(&bay), self.pool, &self.peers) {
+            let why = match found {
+                Ok(found) => {
+                    let unused = found.files.is_empty() && !members.contains(&found.id());
+                    let wiped = unused && arrival::wipe(&found.drive).is_ok();
+                    found.drive.release();
+                    (!wiped).then(|| "it holds data of this pool".to_owned())
+                }
+                Err(Sight::Foreign(why)) => Some(why),
+                Err(_) => None,
+            };
+            if let Some(why) = why {
+                return refuse(format!(
+                    "{} is not blank: {why}. To use it anyway, delete peelfs.label and peelfs/ in it",
+                    bay.path().display()
+                ));
+            }
+        }
+        let attached = Attached {
+            drive: claim(
+                &bay,
+                Label {
+                    pool: self.pool,
+                    drive,
+                },
+                &self.peers,
+            )?,
+            slots: Slots::default(),
+            current: false,
+            litter: Vec::new(),
+        };
+        Ok((bay, attached))
+    }
+
+    pub fn add_drive(&self, volume: Arc<dyn Volume>) -> Result<()> {
+        self.writable()?;
+        let _looking = self.looking.lock();
+        let mut state = self.state.lock();
+        let path = volume.path().to_owned();
+        if let Some(seat) = state.seat_at(&path) {
+            // Adding a drive that is being removed calls the removal off.
+            if std::mem::take(&mut state.occupant(seat).member.leaving) {
+                state.reseat();
+                return Ok(());
+            }
+            return refuse(format!(
+                "{0} is already a drive of this pool; if it is blank now, run `peelfs drive replace {0} {0}`",
+                path.display()
+            ));
+        }
+        if state.seats.len() >= MOST_DRIVES {
+            return refuse(format!("a pool has at most {MOST_DRIVES} drives"));
+        }
+        drop(state);
+        let (bay, attached) = self.enlist(volume)?;
+        let mut state = self.state.lock();
+        let seat = Seat(state.charter.next_seat);
+        state.charter.next_seat += 1;
+        let mut occupant = Occupant::new(Member::new(seat, attached.drive.label().drive, path));
+        occupant.attached = Some(attached);
+        state.seats.insert(seat, occupant);
+        state.occupy(bay);
+        Ok(())
+    }
+
+    /// Gives `old`'s seat to a blank drive. `old` is still read until that one has caught up.
+    pub fn replace_drive(&self, old: &Path, new: Arc<dyn Volume>) -> Result<()> {
+        self.survey();
+        self.writable()?;
+        let _looking = self.looking.lock();
+        let state = self.state.lock();
+        let path = new.path().to_owned();
+        if let Some(there) = state.seat_at(&path).map(|seat| &state.seats[&seat]) {
+            let resumed = there
+                .member
+                .former
+                .as_ref()
+                .is_some_and(|(_, former)| former == old);
+            if resumed && there.attached.is_some() {
+                return Ok(());
+            }
+            if there.attached.is_some() || (path != old && !resumed) {
+                return refuse(format!(
+                    "{} is a drive of this pool; a replacement must be blank",
+                    path.display()
+                ));
+            }
+        }
+        let seat = state
+            .seat_at(&path)
+            .map_or_else(|| state.seat_named(old), Ok)?;
+        let old_path = state.paths().remove(&seat).unwrap_or_default();
+        let others = state
+            .seats
+            .iter()
+            .filter(|(other, o)| **other != seat && o.writable().is_some());
+        if others.count() == 0 {
+            return refuse(format!(
+                "{} is the only drive present; replace the missing ones first",
+                old.display()
+            ));
+        }
+        drop(state);
+        let (bay, attached) = self.enlist(new)?;
+        let mut state = self.state.lock();
+        let columns = state.table.all().filter_map(|segment| {
+            let column = segment.column_on(seat)?;
+            Some((
+                segment.id,
+                column,
+                segment.columns[column].good == segment.len,
+            ))
+        });
+        let columns: Vec<_> = columns.collect();
+        let occupant = state.occupant(seat);
+        let outgoing = occupant.detach();
+        let mut member = Member::new(seat, attached.drive.label().drive, path);
+        member.leaving = occupant.member.leaving;
+        let mut departing = Vec::new();
+        match (outgoing, occupant.member.former.take()) {
+            // The replacement is itself replaced, and the first drive is still the best source.
+            (outgoing, Some(former)) if occupant.donor.is_some() || outgoing.is_none() => {
+                member.former = Some(former);
+                departing.push((old_path, outgoing));
+            }
+            (outgoing, former) => {
+                let holds = columns
+                    .iter()
+                    .filter(|column| column.2)
+                    .map(|column| column.0)
+                    .collect();
+                occupant.donor = outgoing.map(|drive| Donor { drive, holds });
+                member.former = Some((occupant.member.id, old_path));
+                departing.extend(former.map(|(_, path)| (path, None)));
+            }
+        }
+        occupant.member = member;
+        occupant.attached = Some(attached);
+        occupant.departures.clear();
+        state.departing.append(&mut departing);
+        columns
+            .into_iter()
+            .for_each(|(id, column, _)| state.table.lose(id, column));
+        state.occupy(bay);
+        Ok(())
+    }
+
+    /// Marks a drive for draining. A fixed code that would no longer fit gives way to `auto`.
+    pub fn remove_drive(&self, path: &Path) -> Result<()> {
+        self.writable()?;
+        let mut state = self.state.lock();
+        let donor = state
+            .seats
+            .values()
+            .any(|o| o.member.former.as_ref().is_some_and(|f| f.1 == path));
+        if state.seat_at(path).is_none() && state.place(path).is_some() && !donor {
+            state.retire(path.to_owned());
+            return Ok(());
+        }
+        let seat = state.seat_named(path)?;
+        if state.occupant(seat).member.leaving {
+            return Ok(());
+        }
+        let (rest, mut policy) = (state.staying() - 1, state.charter.policy.clone());
+        if policy.narrowest() > rest {
+            policy = Policy::Auto {
+                tolerate: policy.tolerate(),
+            };
+        }
+        if let Some(why) = policy.objection(rest) {
+            return refuse(format!(
+                "cannot remove {}: {why}; lower the tolerance with `peelfs recode` first",
+                path.display()
+            ));
+        }
+        state.check_fit(self, &policy, Some(seat))?;
+        state.occupant(seat).member.leaving = true;
+        state.charter.policy = policy;
+        state.reseat();
+        Ok(())
+    }
+
+    /// New data takes the policy at once; old data is marked for restriping.
+    pub fn recode(&self, policy: Policy) -> Result<()> {
+        self.writable()?;
+        let drives = self.state.lock().staying();
+        policy.verify(drives)?;
+        let mut state = self.state.lock();
+        let absent = state
+            .seats
+            .values()
+            .filter(|o| o.writable().is_none())
+            .count();
+        if absent > 0 {
+            return Err(state.too_few(absent, |_| true));
+        }
+        state.check_fit(self, &policy, None)?;
+        state.charter.policy = policy;
+        state.restripe(false);
+        Ok(())
+    }
+
+    pub fn rebalance(&self) -> Result<()> {
+        self.writable()?;
+        let mut state = self.state.lock();
+        let level = state.charter.policy.narrowest() < state.staying()
+            && matches!(state.charter.policy, Policy::Fixed(_));
+        state.restripe(level);
+        Ok(())
+    }
+
+    /// Whether [`Store::conclude`] has anything to do.
+    pub fn may_conclude(&self) -> bool {
+        let state = self.state.lock();
+        let ended = |o: &Occupant| state.is_drained(o) || state.has_caught_up(o);
+        !state.departing.is_empty() || state.seats.values().any(ended)
+    }
+
+    /// Ends the replacements and removals whose data has all moved. Returns whether any drive is
+    /// waiting for a commit and then [`Store::dismiss`].
+    pub fn conclude(&self) -> bool {
+        let state = &mut *self.state.lock();
+        for (seat, path) in state.paths() {
+            let occupant = &state.seats[&seat];
+            let (drained, caught_up) = (state.is_drained(occupant), state.has_caught_up(occupant));
+            if (drained || caught_up)
+                && let Some((_, former)) = state.occupant(seat).member.former.take()
+            {
+                let donor = state.occupant(seat).donor.take();
+                state
+                    .departing
+                    .push((former, donor.map(|donor| donor.drive)));
+            }
+            if drained && let Some(mut occupant) = state.seats.remove(&seat) {
+                state.departing.push((path, occupant.detach()));
+                state.reseat();
+            }
+        }
+        state.dirty |= !state.departing.is_empty();
+        !state.departing.is_empty()
+    }
+
+    /// Why a replacement, removal, recode or rebalance has not ended.
+    pub fn unfinished(&self) -> Option<String> {
+        let state = self.state.lock();
+        let changing = |o: &Occupant| o.member.leaving || o.member.former.is_some();
+        if state.charter.restripe.is_none() && !state.seats.values().any(changing) {
+            return None;
+        }
+        let absent = state
+            .paths()
+            .into_iter()
+            .filter(|(seat, _)| state.writable(*seat).is_none());
+        let absent: Vec<_> = absent.map(|(_, path)| path).collect();
+        Some(match &absent[..] {
+            [] => "the work is not finished for lack of room; it goes on once there is some"
+                .to_owned(),
+            absent => format!(
+                "the work is not finished; it goes on once these drives are back or replaced: {}",
+                super::error::names(absent)
+            ),
+        })
+    }
+
+    /// Wipes the drives that left the pool before the last commit began.
+    pub fn dismiss(&self) {
+        let departing = self.state.lock().departing.clone();
+        for (path, drive) in &departing {
+            if let Some(drive) = drive {
+                if let Err(error) = arrival::wipe(drive) {
+                    tracing::warn!("cannot empty {}: {error}", path.display());
+                }
+                drive.release();
+            }
+        }
+        let mut state = self.state.lock();
+        state.departing.drain(..departing.len());
+        departing
+            .into_iter()
+            .for_each(|(path, _)| state.retire(path));
+    }
+
+    /// The paths that have left the pool for good since the last call.
+    pub fn take_retired(&self) -> Vec<PathBuf> {
+        std::mem::take(&mut self.state.lock().retired)
+    }
+}
+
+impl State {
+    fn is_drained(&self, Occupant { member, .. }: &Occupant) -> bool {
+        member.leaving
+            && self
+                .table
+                .all()
+                .all(|segment| segment.column_on(member.seat).is_none())
+    }
+
+    /// Whether a replacement has every column of its seat.
+    fn has_caught_up(&self, occupant: &Occupant) -> bool {
+        let complete = |segment: &super::segment::Segment| {
+            let column = segment.column_on(occupant.member.seat);
+            column.is_none_or(|column| segment.columns[column].good >= segment.settled)
+        };
+        occupant.member.former.is_some()
+            && occupant.writable().is_some()
+            && self.table.alive().all(complete)
+    }
+
+    /// Notes that a new member is at a bay.
+    fn occupy(&mut self, bay: Arc<Bay>) {
+        match self.place(bay.path()) {
+            Some(place) => *place = Place::new(bay),
+            None => self.places.push(Place::new(bay)),
+        }
+        self.reseat();
+    }
+}

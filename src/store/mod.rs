@@ -1,0 +1,109 @@
+//! Blocks in, verified blocks out.
+//!
+//! The store packs blocks into stripes, spreads each stripe's columns over drives, and makes a
+//! state durable with a commit record. It knows nothing of what the blocks mean.
+//!
+//! Invariants:
+//! - An address is written with one content only, ever.
+//! - A stripe stays in memory until it is synced on enough drives to be decoded.
+//! - A record names only settled stripes, and a file is deleted only after a record that does not
+//!   name it has been acknowledged.
+//! - A column's `good` mark never covers bytes that were not synced.
+//!
+//! Locks are taken in the order `chair`, `settling`, `writer`, `looking`, `state`. `state` is never
+//! held across I/O.
+
+mod address;
+mod arrival;
+mod chores;
+mod commit;
+mod error;
+mod gather;
+mod health;
+mod history;
+mod join;
+mod layout;
+mod members;
+mod mend;
+mod open;
+mod page;
+mod placement;
+mod read;
+mod record;
+mod seats;
+mod segment;
+mod settle;
+mod slots;
+mod solve;
+mod table;
+#[cfg(test)]
+mod tests;
+mod tuning;
+mod write;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+pub use address::{Address, SegmentId};
+pub use chores::Victim;
+pub use error::{Error, Result};
+pub use health::{DriveHealth, DriveState, Health, RESERVED};
+pub use mend::{Mended, Scope};
+pub use open::Access;
+#[cfg(test)]
+pub use page::SKIP_CHECKSUMS;
+pub use placement::Policy;
+pub use segment::{Class, TREE_COST};
+pub use tuning::Tuning;
+pub use write::Stream;
+
+use crate::drive::{Peers, PoolId};
+
+pub struct Store {
+    pool: PoolId,
+    tuning: Tuning,
+    peers: Arc<Peers>,
+    /// What the chosen record held for the layer above, until that layer takes it.
+    opening_root: Mutex<Vec<u8>>,
+    /// Held by whoever writes a record.
+    chair: Mutex<commit::Chair>,
+    /// Held by whoever waits for syncs, so that they are credited in order.
+    settling: Mutex<()>,
+    writer: Mutex<write::Writer>,
+    flights: Mutex<VecDeque<settle::Flight>>,
+    /// Held by whoever attaches drives.
+    looking: Mutex<()>,
+    state: Mutex<seats::State>,
+    cache: Mutex<read::Cache>,
+}
+
+impl Store {
+    pub fn tuning(&self) -> &Tuning {
+        &self.tuning
+    }
+
+    pub fn policy(&self) -> Policy {
+        self.state.lock().charter.policy.clone()
+    }
+
+    /// A number that changes whenever a drive joins, or the pool's drives or code are changed.
+    pub fn seating(&self) -> u64 {
+        self.state.lock().seating
+    }
+
+    /// The root that was last committed. Empty for a new pool.
+    pub fn take_root(&self) -> Vec<u8> {
+        std::mem::take(&mut self.opening_root.lock())
+    }
+
+    /// Lets go of every drive. Commits nothing.
+    pub fn close(&self) {
+        let mut state = self.state.lock();
+        state.closed = true;
+        let drives = state.drives();
+        drop(state);
+        drives.iter().for_each(|drive| drive.release());
+    }
+}

@@ -1,0 +1,445 @@
+//! Creating a pool, and opening one at the newest state that its drives hold.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use twox_hash::XxHash3_64;
+
+use super::arrival::{self, Arrival};
+use super::commit::Chair;
+use super::history::{self, Fork, History};
+use super::record::{Author, Charter, MOST_DRIVES, Member, Record};
+use super::seats::{Occupant, Place, Sight, State};
+use super::segment::Seat;
+use super::slots::Slots;
+use super::table::{Entries, Table};
+use super::{Error, Policy, Result, Store, Tuning, error, join};
+use crate::drive::{Bay, Buffer, Drive, DriveId, Label, Peers, PoolId, Volume};
+use crate::wire::Reader;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Read-only all the same if the drives cannot prove that they are the newest.
+    ReadWrite,
+    /// Starts a new branch if they cannot.
+    Force,
+    ReadOnly,
+    /// Read-only, with however few drives.
+    Salvage,
+}
+
+/// Labels a blank directory, and attaches it.
+pub(super) fn claim(bay: &Bay, label: Label, peers: &Arc<Peers>) -> Result<Arc<Drive>> {
+    let claimed = bay.run(move |volume| {
+        volume.claim(label)?;
+        volume
+            .attach()?
+            .ok_or_else(|| std::io::ErrorKind::NotFound.into())
+    });
+    let drive = claimed.wait().map(|medium| Drive::new(medium, peers));
+    let drive = drive.and_then(|drive| drive.measure().wait().map(|()| drive));
+    drive.map_err(|error| cannot_use(bay, &error))
+}
+
+fn cannot_use(bay: &Bay, error: &std::io::Error) -> Error {
+    Error::Refused(format!("cannot use {}: {error}", bay.path().display()))
+}
+
+impl Member {
+    pub(super) fn new(seat: Seat, id: DriveId, path: PathBuf) -> Self {
+        Self {
+            seat,
+            id,
+            path,
+            offline: false,
+            leaving: false,
+            former: None,
+            tally: Default::default(),
+            space: Default::default(),
+        }
+    }
+}
+
+impl Store {
+    /// Makes an empty pool of blank directories. On failure they are blank again.
+    pub fn create(
+        volumes: Vec<Arc<dyn Volume>>,
+        policy: Policy,
+        tuning: &Tuning,
+    ) -> Result<PoolId> {
+        if volumes.len() > MOST_DRIVES {
+            return Err(Error::Refused(format!(
+                "a pool has at most {MOST_DRIVES} drives"
+            )));
+        }
+        policy.verify(volumes.len())?;
+        let mut rng = tuning.rng();
+        let (pool, peers) = (
+            PoolId::random(&mut rng),
+            Peers::new(tuning.patience, tuning.threaded),
+        );
+        let bays: Vec<_> = volumes
+            .into_iter()
+            .map(|volume| Bay::new(volume, &peers))
+            .collect();
+        let seated = (0..).zip(&bays);
+        let members: Vec<_> = seated
+            .map(|(seat, bay)| {
+                Member::new(Seat(seat), DriveId::random(&mut rng), bay.path().into())
+            })
+            .collect();
+        let record = Record {
+            author: Author { epoch: 0, salt: 0 },
+            history: History {
+                participants: members.iter().map(|member| member.id).collect(),
+                ..History::default()
+            },
+            charter: Charter {
+                policy,
+                restripe: None,
+                next_seat: members.len() as u32,
+            },
+            members,
+            next_sequence: 0,
+            snapshot: Vec::new(),
+            changes: Entries::default(),
+            root: Vec::new(),
+        };
+        let bytes = Arc::new(Buffer::padded(&record.encode(pool), 0));
+        let (by, reserve) = ((pool, record.author), tuning.slot_bytes);
+        let mut drives = Vec::new();
+        let made = bays
+            .iter()
+            .zip(&record.members)
+            .try_for_each(|(bay, member)| {
+                let drive = claim(
+                    bay,
+                    Label {
+                        pool,
+                        drive: member.id,
+                    },
+                    &peers,
+                )?;
+                drives.push(drive.clone());
+                let bytes = bytes.clone();
+                let written = drive.write(0, move |medium| {
+                    let first = Slots::default().write(medium, by, &bytes, reserve)?;
+                    first
+                        .map(|slots| slots.write(medium, by, &bytes, reserve))
+                        .transpose()
+                });
+                written
+                    .wait()
+                    .map(drop)
+                    .map_err(|error| cannot_use(bay, &error))
+            });
+        for drive in drives {
+            if made.is_err() {
+                // What cannot be undone is named by the next attempt.
+                drop(arrival::wipe(&drive));
+            }
+            drive.release();
+        }
+        made.map(|()| pool)
+    }
+
+    pub fn open(
+        volumes: Vec<Arc<dyn Volume>>,
+        pool: PoolId,
+        access: Access,
+        tuning: Tuning,
+    ) -> Result<Arc<Self>> {
+        let peers = Peers::new(tuning.patience, tuning.threaded);
+        let bays: Vec<_> = volumes
+            .into_iter()
+            .map(|volume| Bay::new(volume, &peers))
+            .collect();
+        let mut places: Vec<_> = bays.iter().cloned().map(Place::new).collect();
+        let mut arrivals = Vec::new();
+        for (place, found) in places.iter_mut().zip(arrival::inspect(&bays, pool, &peers)) {
+            match found {
+                Ok(arrival) => arrivals.push(arrival),
+                Err(sight) => place.sight = sight,
+            }
+        }
+        let drives: Vec<_> = arrivals
+            .iter()
+            .map(|arrival| arrival.drive.clone())
+            .collect();
+        let opened = choose(&arrivals, &places).and_then(|record| {
+            let promised = arrivals.iter().map(|a| a.contents.promised()).max();
+            let store = Self::at(
+                &record,
+                promised.unwrap_or(0),
+                (pool, peers, tuning),
+                places,
+            )?;
+            store.start(record, arrivals, access)?;
+            Ok(Arc::new(store))
+        });
+        opened.inspect_err(|_| drives.iter().for_each(|drive| drive.release()))
+    }
+
+    /// The store as `record` describes it, with no drive attached.
+    fn at(
+        record: &Record,
+        promised: u32,
+        (pool, peers, tuning): (PoolId, Arc<Peers>, Tuning),
+        places: Vec<Place>,
+    ) -> Result<Self> {
+        let mut rng = tuning.rng();
+        let epoch = promised.max(record.history.stamp.epoch).checked_add(1);
+        let seats = record
+            .members
+            .iter()
+            .map(|m| (m.seat, Occupant::new(m.clone())));
+        let state = State {
+            author: Author {
+                epoch: epoch.ok_or(crate::wire::Malformed("commit record"))?,
+                salt: rng.u32(..),
+            },
+            history: record.history.clone(),
+            charter: record.charter.clone(),
+            seats: seats.collect(),
+            places,
+            table: Table::from_record(record.snapshot.clone(), record.changes.clone()),
+            next_sequence: record.next_sequence,
+            placer: Default::default(),
+            rng,
+            held: Default::default(),
+            held_bytes: 0,
+            stranded: Default::default(),
+            suspects: Default::default(),
+            unmended: Default::default(),
+            seating: 0,
+            dirty: false,
+            saved_errors: 0,
+            departing: Vec::new(),
+            retired: Vec::new(),
+            read_only: Some(("it was opened read-only".to_owned(), true)),
+            closed: false,
+        };
+        let chair = Chair {
+            ballots: Vec::new(),
+            root: XxHash3_64::oneshot(&record.root),
+            changed: record.history.changed,
+            sweeping: Vec::new(),
+        };
+        Ok(Self {
+            pool,
+            tuning,
+            peers,
+            opening_root: Mutex::new(record.root.clone()),
+            chair: Mutex::new(chair),
+            settling: Mutex::default(),
+            writer: Mutex::default(),
+            flights: Mutex::default(),
+            looking: Mutex::default(),
+            state: Mutex::new(state),
+            cache: Mutex::default(),
+        })
+    }
+
+    fn start(&self, record: Record, arrivals: Vec<Arrival>, access: Access) -> Result<()> {
+        let witnesses = self.seat_all(&record, arrivals, access)?;
+        let ballot = record.ballot();
+        let proven = ballot.is_proven(&witnesses);
+        let mut state = self.state.lock();
+        if !proven && access != Access::Force {
+            let paths = state.paths();
+            let unheard = record.members.iter().filter(|member| {
+                ballot.participants.contains(&member.id) && !witnesses.contains(&member.id)
+            });
+            let unheard: Vec<_> = unheard.map(|member| paths[&member.seat].clone()).collect();
+            let why = format!(
+                "the pool may have gone on without these drives, on {}, so they cannot prove \
+                 that they are the newest. Connect that and mount again; or use `mount --force` \
+                 to write here and start a history that can never be merged with the other",
+                error::names(&unheard)
+            );
+            state.read_only = Some((why, false));
+            return Ok(());
+        }
+        if matches!(access, Access::ReadOnly | Access::Salvage) {
+            return Ok(());
+        }
+        state.read_only = None;
+        let fork = (!proven).then(|| Fork {
+            branch: state.rng.u64(..),
+            from: record.history.stamp,
+            witnesses,
+        });
+        drop(state);
+        self.take_over(record, fork)
+    }
+
+    /// Attaches the drives and loads the table. Returns the drives whose word on which record is
+    /// the newest can be taken.
+    fn seat_all(
+        &self,
+        record: &Record,
+        mut arrivals: Vec<Arrival>,
+        access: Access,
+    ) -> Result<Vec<DriveId>> {
+        // Of two copies of a drive the newer one is taken, and then the one that has not moved.
+        arrivals.sort_by_key(|arrival| {
+            let at_home = |m: &Member| m.id == arrival.id() && m.path == arrival.path;
+            let stamp = arrival.record().map(|record| record.history.stamp);
+            std::cmp::Reverse((stamp, record.members.iter().any(at_home)))
+        });
+        let mut state = self.state.lock();
+        let offline = state.seats.values_mut().filter_map(|occupant| {
+            std::mem::take(&mut occupant.member.offline).then_some(occupant.member.seat)
+        });
+        let offline: Vec<_> = offline.collect();
+        let (mut seated, mut unused) = (Vec::new(), Vec::new());
+        for arrival in arrivals {
+            match state.judge(&arrival) {
+                Ok(seat) => {
+                    state.admit(seat, &arrival);
+                    seated.push((seat, arrival));
+                }
+                Err(sight) => {
+                    if let Some(place) = state.place(&arrival.path) {
+                        place.sight = sight;
+                    }
+                    unused.push(arrival.drive);
+                }
+            }
+        }
+        if access != Access::Salvage {
+            state.check_quorum()?;
+        }
+        drop(state);
+        let snapshot = self.read_snapshot(record)?;
+        let mut state = self.state.lock();
+        state.table.underlay(snapshot);
+        let mut witnesses = Vec::new();
+        for (seat, arrival) in &seated {
+            state.reconcile(*seat, arrival);
+            if arrival.record().is_some() || !state.has_later_files(arrival, record) {
+                witnesses.push(arrival.id());
+            }
+        }
+        // A drive that was taken offline stays so, unless the pool cannot do without it.
+        for seat in offline {
+            let absent = state
+                .seats
+                .values()
+                .filter(|o| o.attached.is_none())
+                .count();
+            let spared = absent < state.charter.policy.tolerate();
+            if let Some(occupant) = state
+                .seats
+                .get_mut(&seat)
+                .filter(|o| spared || o.attached.is_none())
+            {
+                occupant.member.offline = true;
+                unused.extend(occupant.detach());
+            }
+        }
+        drop(state);
+        unused.iter().for_each(|drive| drive.release());
+        Ok(witnesses)
+    }
+
+    fn read_snapshot(&self, record: &Record) -> Result<Entries> {
+        let mut bytes = Vec::new();
+        for &piece in &record.snapshot {
+            bytes.extend_from_slice(&self.read(piece)?);
+        }
+        if bytes.is_empty() {
+            return Ok(Entries::default());
+        }
+        Ok(Entries::get(&mut Reader::new(&bytes, "segment table"))?)
+    }
+
+    /// Has this mount's epoch promised, by copying the chosen record under it, and then commits.
+    fn take_over(&self, mut record: Record, fork: Option<Fork>) -> Result<()> {
+        let drives = self.state.lock().writable_drives();
+        drives.iter().for_each(|drive| join::mend_label(drive));
+        let mut chair = self.chair.lock();
+        if fork.is_none() {
+            chair.ballots.push(record.ballot());
+        }
+        self.publish(&mut chair, &mut record, |state, record, _| {
+            record.author = state.author
+        })?;
+        // The copy still names the old participants, who can prove it without this mount's drives.
+        if fork.is_none() {
+            chair.ballots.push(record.ballot());
+        }
+        drop(chair);
+        self.state.lock().history.forks.extend(fork);
+        self.commit(self.prepare()?, record.root)
+    }
+}
+
+impl State {
+    /// Whether a drive shows signs of writes after `record`. One that has lost its own records
+    /// can vouch for another only if it does not.
+    fn has_later_files(&self, arrival: &Arrival, record: &Record) -> bool {
+        arrival
+            .files
+            .iter()
+            .any(|(file, &len)| match self.table.get(file.segment) {
+                Some(segment)
+                    if segment.salt == file.salt && file.column < segment.columns.len() =>
+                {
+                    // A segment is never continued by a later mount.
+                    file.segment.epoch == record.history.stamp.epoch
+                        && len > segment.layout.file_len(file.column, segment.len)
+                }
+                _ => {
+                    file.segment.epoch > record.history.stamp.epoch
+                        || file.segment.sequence >= record.next_sequence
+                }
+            })
+    }
+}
+
+/// The record to open.
+fn choose(arrivals: &[Arrival], places: &[Place]) -> Result<Record> {
+    if let Some(why) = arrivals.iter().find_map(|a| a.contents.unsupported.clone()) {
+        return Err(Error::Refused(why));
+    }
+    let records: Vec<_> = arrivals.iter().filter_map(Arrival::record).collect();
+    let histories: Vec<_> = records.iter().map(|record| &record.history).collect();
+    let heads: Vec<_> = history::heads(&histories)
+        .into_iter()
+        .map(|i| records[i])
+        .collect();
+    let followers = |head: &Record| -> Vec<&Arrival> {
+        let follows = |own: &Record| head.history.may_overwrite(&own.history);
+        arrivals
+            .iter()
+            .filter(|a| a.record().is_none_or(follows))
+            .collect()
+    };
+    let can_open = |head: &&&Record| {
+        let ids: Vec<_> = followers(head).into_iter().map(Arrival::id).collect();
+        heads.len() == 1 || head.ballot().lacking(&ids) == 0
+    };
+    if let [only] = heads.iter().filter(can_open).collect::<Vec<_>>()[..] {
+        return Ok((*only).clone());
+    }
+    if records.is_empty() {
+        let describe = |place: &Place| {
+            let what = match &place.sight {
+                _ if arrivals.iter().any(|a| a.path == place.bay.path()) => {
+                    "its commit records are lost"
+                }
+                Sight::Nothing => "not there",
+                Sight::Blank => "no label",
+                Sight::Foreign(why) | Sight::Faulty(why) => why,
+            };
+            format!("{} ({what})", place.bay.path().display())
+        };
+        return Err(Error::NoDrives(
+            places.iter().map(describe).collect::<Vec<_>>().join(", "),
+        ));
+    }
+    let side = |head: &&Record| followers(head).iter().map(|a| a.path.clone()).collect();
+    Err(Error::Diverged(heads.iter().map(side).collect()))
+}

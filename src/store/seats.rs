@@ -1,0 +1,313 @@
+//! The store's memory: who sits where, what is at each path, and the segment table.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::address::SegmentId;
+use super::history::{Ballot, History};
+use super::placement::{Candidate, Placer};
+use super::record::{Author, Charter, Member};
+use super::segment::{FileName, Seat};
+use super::slots::Slots;
+use super::table::Table;
+use super::write::Held;
+use super::{Error, Result, Tuning};
+use crate::drive::{Bay, Drive, DriveId, PAGE, Space, Tally};
+
+pub struct State {
+    pub author: Author,
+    /// Of the last record that was chosen or sent.
+    pub history: History,
+    pub charter: Charter,
+    pub seats: BTreeMap<Seat, Occupant>,
+    pub places: Vec<Place>,
+    pub table: Table,
+    pub next_sequence: u32,
+    pub placer: Placer,
+    pub rng: fastrand::Rng,
+    /// Stripes that are not yet durable, by segment and start, and their bytes in all.
+    pub held: BTreeMap<(SegmentId, u32), Arc<Held>>,
+    pub held_bytes: usize,
+    /// Segments whose held stripes reached too few drives.
+    pub stranded: BTreeSet<SegmentId>,
+    /// Where reads have met damage that is yet to be repaired.
+    pub suspects: BTreeMap<SegmentId, Suspicion>,
+    /// Columns, as bits, with bad pages that could not be written. Tried again when a drive joins.
+    pub unmended: BTreeMap<SegmentId, u64>,
+    /// Rises whenever new segments should be placed differently.
+    pub seating: u64,
+    /// Something that a record holds has changed, other than by writing or freeing blocks.
+    pub dirty: bool,
+    /// The sum of the error counts in the last record.
+    pub saved_errors: u64,
+    /// Drives that have left the pool, until that is committed; then only their paths.
+    pub departing: Vec<(PathBuf, Option<Arc<Drive>>)>,
+    pub retired: Vec<PathBuf>,
+    /// Why nothing may be written, and whether that is what the user asked for.
+    pub read_only: Option<(String, bool)>,
+    pub closed: bool,
+}
+
+pub struct Suspicion {
+    /// One bit for each column.
+    pub columns: u64,
+    pub positions: Range<u32>,
+}
+
+pub struct Occupant {
+    /// Its tally and space leave out the present attachment's.
+    pub member: Member,
+    pub attached: Option<Attached>,
+    pub donor: Option<Donor>,
+    /// When it left or failed lately.
+    pub departures: Vec<Instant>,
+}
+
+pub struct Attached {
+    pub drive: Arc<Drive>,
+    pub slots: Slots,
+    /// It came with the last record, or has taken one since.
+    pub current: bool,
+    /// Column files that the table does not name; deleted after its next commit.
+    pub litter: Vec<FileName>,
+}
+
+/// A drive that is being replaced. It is read until its successor is complete.
+pub struct Donor {
+    pub drive: Arc<Drive>,
+    /// The segments of which it has a whole column.
+    pub holds: BTreeSet<SegmentId>,
+}
+
+/// One of the paths that the pool was opened with.
+pub struct Place {
+    pub bay: Arc<Bay>,
+    pub sight: Sight,
+    /// The bay's glance when it was last attached or turned away, and when it was last looked at.
+    pub judged: Option<u64>,
+    pub glimpsed: Option<u64>,
+    /// When to try it again although nothing has changed, and how many tries have failed.
+    pub retry: Option<Instant>,
+    pub failures: u32,
+}
+
+/// What was last found at a path whose drive is not in use.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Sight {
+    Nothing,
+    Blank,
+    Foreign(String),
+    Faulty(String),
+}
+
+impl Place {
+    pub fn new(bay: Arc<Bay>) -> Self {
+        Self {
+            bay,
+            sight: Sight::Nothing,
+            judged: None,
+            glimpsed: None,
+            retry: None,
+            failures: 0,
+        }
+    }
+}
+
+impl Occupant {
+    pub fn new(member: Member) -> Self {
+        Self {
+            member,
+            attached: None,
+            donor: None,
+            departures: Vec::new(),
+        }
+    }
+
+    pub fn drive(&self) -> Option<&Arc<Drive>> {
+        self.attached.as_ref().map(|attached| &attached.drive)
+    }
+
+    pub fn writable(&self) -> Option<&Arc<Drive>> {
+        self.drive().filter(|drive| drive.is_writable())
+    }
+
+    pub fn tally(&self) -> Tally {
+        self.member.tally + self.drive().map(|drive| drive.tally()).unwrap_or_default()
+    }
+
+    pub fn space(&self) -> Space {
+        self.drive()
+            .map_or(self.member.space, |drive| drive.space())
+    }
+
+    /// The member as a record would hold it now.
+    pub fn to_member(&self) -> Member {
+        Member {
+            tally: self.tally(),
+            space: self.space(),
+            ..self.member.clone()
+        }
+    }
+
+    /// Returns the drive for the caller to release, once no lock is held.
+    pub fn detach(&mut self) -> Option<Arc<Drive>> {
+        self.member = self.to_member();
+        self.attached.take().map(|attached| attached.drive)
+    }
+}
+
+impl State {
+    /// Every attached drive, donors too.
+    pub fn drives(&self) -> Vec<Arc<Drive>> {
+        let of = |o: &Occupant| {
+            [
+                o.drive().cloned(),
+                o.donor.as_ref().map(|d| d.drive.clone()),
+            ]
+        };
+        self.seats.values().flat_map(of).flatten().collect()
+    }
+
+    pub fn writable(&self, seat: Seat) -> Option<&Arc<Drive>> {
+        self.seats.get(&seat)?.writable()
+    }
+
+    pub fn writable_drives(&self) -> Vec<Arc<Drive>> {
+        let drives = self.seats.values().filter_map(Occupant::writable);
+        drives.cloned().collect()
+    }
+
+    pub fn errors(&self) -> u64 {
+        let sum = self
+            .seats
+            .values()
+            .fold(Tally::default(), |sum, o| sum + o.tally());
+        (sum.read_errors)
+            .wrapping_add(sum.write_errors)
+            .wrapping_add(sum.checksum_errors)
+    }
+
+    /// The ballot of a record written now.
+    pub fn ballot(&self) -> Ballot {
+        let ids = |all: bool| -> Vec<DriveId> {
+            let seats = self
+                .seats
+                .values()
+                .filter(|o| all || o.writable().is_some());
+            seats.map(|occupant| occupant.member.id).collect()
+        };
+        Ballot {
+            members: ids(true),
+            participants: ids(false),
+            tolerate: self.charter.policy.tolerate(),
+        }
+    }
+
+    /// The error for want of `needed` of the absent drives that `wanted` accepts.
+    pub fn too_few(&self, needed: usize, wanted: impl Fn(&DriveId) -> bool) -> Error {
+        let absent = self.paths().into_iter().filter(|(seat, _)| {
+            self.writable(*seat).is_none() && wanted(&self.seats[seat].member.id)
+        });
+        Error::TooFewDrives {
+            needed,
+            absent: absent.map(|(_, path)| path).collect(),
+        }
+    }
+
+    pub fn check_quorum(&self) -> Result<()> {
+        let absent = self
+            .seats
+            .values()
+            .filter(|o| o.writable().is_none())
+            .count();
+        match absent.saturating_sub(self.charter.policy.tolerate()) {
+            0 => Ok(()),
+            needed => Err(self.too_few(needed, |_| true)),
+        }
+    }
+
+    pub fn check_writable(&self) -> Result<()> {
+        match &self.read_only {
+            Some((why, _)) => Err(Error::ReadOnly(why.clone())),
+            None => self.check_quorum(),
+        }
+    }
+
+    pub fn place(&mut self, path: &Path) -> Option<&mut Place> {
+        self.places
+            .iter_mut()
+            .find(|place| place.bay.path() == path)
+    }
+
+    /// The path to name each seat by. An absent drive keeps the path it had, unless another drive
+    /// is there now or the path is no longer the pool's; then it takes one that is vacant.
+    pub fn paths(&self) -> BTreeMap<Seat, PathBuf> {
+        let mut vacant: Vec<&Path> = self.places.iter().map(|place| place.bay.path()).collect();
+        let mut paths = BTreeMap::new();
+        for attached in [true, false] {
+            let seats = self
+                .seats
+                .iter()
+                .filter(|(_, o)| o.attached.is_some() == attached);
+            for (&seat, Occupant { member, .. }) in seats {
+                if let Some(index) = vacant.iter().position(|&path| path == member.path) {
+                    paths.insert(seat, vacant.remove(index).to_owned());
+                }
+            }
+        }
+        let formers = self.seats.values().filter_map(|o| o.member.former.as_ref());
+        let formers: Vec<_> = formers.map(|(_, path)| path.as_path()).collect();
+        let mut vacant = vacant.into_iter().filter(|path| !formers.contains(path));
+        for (&seat, Occupant { member, .. }) in &self.seats {
+            let spare = || vacant.next().unwrap_or(&member.path).to_owned();
+            paths.entry(seat).or_insert_with(spare);
+        }
+        paths
+    }
+
+    /// Each seat's free bytes. Drives on one filesystem get equal parts of it.
+    pub fn free_bytes(&self) -> BTreeMap<Seat, u64> {
+        let spaces: Vec<_> = self
+            .seats
+            .iter()
+            .map(|(&seat, o)| (seat, o.space()))
+            .collect();
+        let part = |&(seat, space): &(Seat, Space)| {
+            let shares = |other: &&(Seat, Space)| other.1.device == space.device;
+            let sharing = spaces.iter().filter(shares).count() as u64;
+            (
+                seat,
+                space.free / if space.device == 0 { 1 } else { sharing },
+            )
+        };
+        spaces.iter().map(part).collect()
+    }
+
+    /// The seats that new columns may go to, if each had `extra` more bytes free.
+    pub fn candidates(&self, tuning: &Tuning, extra: impl Fn(Seat) -> u64) -> Vec<Candidate> {
+        let unusable = tuning.slack + u64::from(tuning.stripe_pages) * PAGE as u64;
+        let free = self.free_bytes();
+        let staying = self.seats.iter().filter(|(_, o)| !o.member.leaving);
+        let candidate = |(&seat, occupant): (&Seat, &Occupant)| Candidate {
+            seat,
+            room: free[&seat]
+                .saturating_add(extra(seat))
+                .saturating_sub(unusable),
+            present: occupant.writable().is_some(),
+        };
+        staying.map(candidate).collect()
+    }
+
+    pub fn suspect(&mut self, id: SegmentId, columns: u64, positions: Range<u32>) {
+        let known = self.suspects.entry(id).or_insert(Suspicion {
+            columns,
+            positions: positions.clone(),
+        });
+        known.columns |= columns;
+        known.positions.start = known.positions.start.min(positions.start);
+        known.positions.end = known.positions.end.max(positions.end);
+    }
+}

@@ -1,0 +1,177 @@
+//! Waiting for appended stripes to become durable, and letting go of them when they are.
+//!
+//! A stripe that reached too few drives is stranded: it stays in memory and is sent again, to the
+//! same address, when drives return.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::address::SegmentId;
+use super::seats::State;
+use super::write::{Held, Outlet};
+use super::{Error, Result, Store};
+use crate::drive::Pending;
+
+/// Syncs under way for part of a segment.
+pub(super) struct Flight {
+    segment: SegmentId,
+    positions: Range<u32>,
+    syncs: Vec<(Outlet, Pending<bool>)>,
+}
+
+impl Flight {
+    pub fn new(segment: SegmentId, positions: Range<u32>, outlets: &[Outlet]) -> Self {
+        Self {
+            segment,
+            positions,
+            syncs: outlets.iter().map(|o| (o.clone(), o.sync())).collect(),
+        }
+    }
+
+    fn is_ready(&self) -> bool {
+        self.syncs.iter().all(|(_, sync)| sync.is_ready())
+    }
+}
+
+impl State {
+    /// Raises a column's mark after `positions` were synced through `outlet`. Nothing is raised
+    /// over a gap, or for a drive that has been attached anew since.
+    pub(super) fn credit(&mut self, outlet: &Outlet, positions: &Range<u32>) -> bool {
+        let (id, index) = (outlet.file.segment, outlet.file.column);
+        let earned = self.table.get(id).is_some_and(|segment| {
+            let column = segment.columns[index];
+            let seated = self.seats.get(&column.seat).and_then(|o| o.drive());
+            column.good >= positions.start && seated.is_some_and(|d| Arc::ptr_eq(d, &outlet.drive))
+        });
+        if earned {
+            self.table.update(id, |segment| {
+                let good = &mut segment.columns[index].good;
+                *good = positions.end.max(*good);
+            });
+        }
+        earned
+    }
+
+    fn held_in(&self, id: SegmentId) -> impl Iterator<Item = &Arc<Held>> {
+        self.held
+            .range((id, 0)..=(id, u32::MAX))
+            .map(|(_, held)| held)
+    }
+
+    /// Drops a segment's held stripes before `end`.
+    pub(super) fn let_go(&mut self, id: SegmentId, end: u32) {
+        let settled = self.held.extract_if((id, 0)..(id, end), |_, _| true);
+        self.held_bytes -= settled.map(|(_, held)| held.capacity).sum::<usize>();
+        self.table
+            .update(id, |segment| segment.settled = end.max(segment.settled));
+        if self.held_in(id).next().is_none() {
+            self.stranded.remove(&id);
+        }
+    }
+}
+
+impl Store {
+    fn land(&self, flight: Flight) {
+        let answers = flight
+            .syncs
+            .into_iter()
+            .map(|(outlet, sync)| (outlet, sync.wait()));
+        let synced: Vec<_> = answers
+            .filter(|(_, sync)| matches!(sync, Ok(true)))
+            .collect();
+        let (id, end) = (flight.segment, flight.positions.end);
+        let mut state = self.state.lock();
+        for (outlet, _) in &synced {
+            state.credit(outlet, &flight.positions);
+        }
+        let Some(segment) = state.table.get(id).filter(|segment| segment.settled < end) else {
+            return;
+        };
+        let behind = segment.columns.iter().filter(|column| column.good < end);
+        if behind.count() <= segment.layout.code.tolerate() {
+            state.let_go(id, end);
+        } else {
+            state.stranded.insert(id);
+        }
+    }
+
+    fn land_next(&self, wanted: impl FnOnce(&mut Flight) -> bool) -> bool {
+        let flight = self.flights.lock().pop_front_if(wanted);
+        flight.map(|flight| self.land(flight)).is_some()
+    }
+
+    fn land_all(&self) {
+        let flying = self.flights.lock().len();
+        for _ in 0..flying {
+            self.land_next(|_| true);
+        }
+    }
+
+    /// Takes in the syncs that have ended, without waiting.
+    pub(super) fn settle_ready(&self) {
+        if let Some(_settling) = self.settling.try_lock() {
+            while self.land_next(|flight| flight.is_ready()) {}
+        }
+    }
+
+    /// Waits until there is memory for another stripe.
+    pub fn throttle(&self) -> Result<()> {
+        let is_full = || self.state.lock().held_bytes > self.tuning.unsettled_bytes;
+        while is_full() {
+            let settling = self.settling.lock();
+            if is_full() && !self.land_next(|_| true) {
+                drop(settling);
+                self.launch_all();
+                return self.settle();
+            }
+        }
+        Ok(())
+    }
+
+    /// Waits for every sync that has been asked for. Fails if a stripe is not durable then.
+    pub(super) fn settle(&self) -> Result<()> {
+        let _settling = self.settling.lock();
+        self.land_all();
+        let stranded = self.state.lock().stranded.clone();
+        if stranded.is_empty() {
+            return Ok(());
+        }
+        self.close_segments(|id| stranded.contains(&id));
+        self.land_all();
+        self.look_now();
+        self.state.lock().check_writable()?;
+        stranded.iter().for_each(|&id| self.send_again(id));
+        let state = self.state.lock();
+        if stranded.is_disjoint(&state.stranded) {
+            Ok(())
+        } else {
+            Err(Error::Unsettled)
+        }
+    }
+
+    /// Completes each column that lacks nothing but held stripes.
+    fn send_again(&self, id: SegmentId) {
+        let state = self.state.lock();
+        let held: Vec<_> = state.held_in(id).cloned().collect();
+        let Some(segment) = state.table.get(id).cloned() else {
+            return;
+        };
+        let columns = segment.columns.iter().enumerate();
+        let columns = columns.filter(|(_, c)| (segment.settled..segment.len).contains(&c.good));
+        let outlets = columns.filter_map(|(index, column)| {
+            Some(Outlet::new(
+                state.writable(column.seat)?,
+                segment.file(index),
+            ))
+        });
+        let outlets: Vec<_> = outlets.collect();
+        drop(state);
+        for outlet in &outlets {
+            let good = segment.columns[outlet.file.column].good;
+            for held in held.iter().filter(|held| held.stripe.start >= good) {
+                outlet.send(self.pool, &segment.layout, held);
+            }
+        }
+        self.land(Flight::new(id, segment.settled..segment.len, &outlets));
+    }
+}

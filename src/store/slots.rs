@@ -1,0 +1,137 @@
+//! A drive's two files for commit records.
+//!
+//! A record always replaces the older of the two, so a torn write leaves the newer one whole.
+
+use std::io;
+
+use super::record::{Author, HEADER, Header, Record};
+use crate::drive::{Buffer, Medium, PAGE, PoolId, is_gone};
+
+pub const NAMES: [&str; 2] = ["commit-a", "commit-b"];
+
+/// What is known of one drive's slots.
+#[derive(Clone, Copy, Default)]
+pub struct Slots {
+    /// The one to write next.
+    next: usize,
+    /// Who wrote each, going by its header.
+    authors: [Option<Author>; 2],
+    /// Which hold a whole record.
+    pub whole: [bool; 2],
+    /// The newer one may be in the page cache only, left there by a killed daemon.
+    unsynced: bool,
+}
+
+/// What reading a drive's slots found.
+pub struct Contents {
+    pub slots: Slots,
+    pub newest: Option<Record>,
+    pub unsupported: Option<String>,
+}
+
+impl Contents {
+    /// The highest epoch that any mount has claimed on this drive.
+    pub fn promised(&self) -> u32 {
+        let epochs = self
+            .slots
+            .authors
+            .iter()
+            .flatten()
+            .map(|author| author.epoch);
+        epochs.max().unwrap_or(0)
+    }
+}
+
+/// Up to `len` bytes from the start of a slot; none if it cannot be read.
+fn load(medium: &dyn Medium, slot: usize, len: usize) -> io::Result<(Buffer, usize)> {
+    let mut buffer = Buffer::new(len.next_multiple_of(PAGE));
+    match medium.read(NAMES[slot], 0, &mut buffer) {
+        Err(error) if is_gone(&error) => Err(error),
+        read => Ok((buffer, read.unwrap_or(0))),
+    }
+}
+
+fn header(medium: &dyn Medium, pool: PoolId, slot: usize) -> io::Result<Option<Header>> {
+    let (page, len) = load(medium, slot, HEADER)?;
+    Ok(Header::decode(pool, &page[..len]))
+}
+
+pub fn read(medium: &dyn Medium, pool: PoolId) -> io::Result<Contents> {
+    let mut contents = Contents {
+        slots: Slots::default(),
+        newest: None,
+        unsupported: None,
+    };
+    for slot in 0..2 {
+        let Some(header) = header(medium, pool, slot)? else {
+            continue;
+        };
+        contents.slots.authors[slot] = Some(header.author);
+        if let Some(why) = header.unsupported() {
+            contents.unsupported = Some(why);
+            continue;
+        }
+        let (bytes, len) = load(medium, slot, HEADER + header.body_len)?;
+        let Ok(record) = Record::decode(&header, &bytes[..len]) else {
+            continue;
+        };
+        contents.slots.whole[slot] = true;
+        let is_newer = |than: &Record| match record.history.compare(&than.history) {
+            Some(order) if order.is_ne() => order.is_gt(),
+            _ => record.author.epoch > than.author.epoch,
+        };
+        if contents.newest.as_ref().is_none_or(is_newer) {
+            contents.newest = Some(record);
+            contents.slots.next = 1 - slot;
+            contents.slots.unsynced = true;
+        }
+    }
+    Ok(contents)
+}
+
+impl Slots {
+    /// Durably writes a record, and returns what is known afterwards. Returns `None` instead, and
+    /// writes nothing, if another mount has written here since this was known.
+    pub fn write(
+        mut self,
+        medium: &dyn Medium,
+        (pool, author): (PoolId, Author),
+        record: &[u8],
+        reserve: usize,
+    ) -> io::Result<Option<Self>> {
+        let slot = self.next;
+        if let Some(found) = header(medium, pool, slot)?.map(|header| header.author)
+            && found.epoch >= author.epoch
+            && found != author
+            && Some(found) != self.authors[slot]
+        {
+            return Ok(None);
+        }
+        if std::mem::take(&mut self.unsynced) {
+            medium.sync(NAMES[1 - slot])?;
+        }
+        if self.whole[slot] {
+            medium.write(NAMES[slot], 0, record)?;
+        } else {
+            // Also closes any handle on a file that has been deleted.
+            medium.length(NAMES[slot])?;
+            medium.write(NAMES[slot], 0, &Buffer::padded(record, reserve))?;
+        }
+        medium.sync(NAMES[slot])?;
+        self.authors[slot] = Some(author);
+        self.whole[slot] = true;
+        self.next = 1 - slot;
+        Ok(Some(self))
+    }
+
+    /// Takes in what a scrub found, and returns how many records have been lost.
+    pub fn revise(&mut self, found: &Self) -> u64 {
+        let lost = (0..2).filter(|&slot| self.whole[slot] && !found.whole[slot]);
+        let lost: Vec<_> = lost.collect();
+        for &slot in &lost {
+            self.whole[slot] = false;
+            self.next = slot;
+        }
+        lost.len() as u64
+    }
+}

@@ -1,0 +1,66 @@
+//! Sizes and times that a pool may be opened with. None of them is part of the format.
+
+use std::time::Duration;
+
+#[derive(Clone, Debug)]
+pub struct Tuning {
+    /// Bytes of tree nodes kept in memory.
+    pub node_cache: usize,
+    /// Bytes of stripes read ahead.
+    pub read_cache: usize,
+    /// How long a drive may be silent while its peers answer.
+    pub patience: Duration,
+    /// The shortest wait before a faulty drive is tried again; longer waits are multiples of it.
+    pub retry: Duration,
+    /// Without threads, and with a seed, a run can be replayed.
+    pub threaded: bool,
+    pub seed: Option<u64>,
+    /// Pages in a full stripe's tallest column. 192 makes requests that keep a disk streaming.
+    pub stripe_pages: u32,
+    /// The least and most bytes in a column file; between them, a 200th of the smallest drive.
+    pub column_bytes: (u64, u64),
+    /// Bytes left free on each drive for its own filesystem.
+    pub slack: u64,
+    /// Changed segments that a commit record carries before the table is written out whole.
+    pub table_changes: usize,
+    /// Bytes set aside for each commit record, so that a full drive can still take one.
+    pub slot_bytes: usize,
+    /// Bytes of stripes that may wait in memory for their sync.
+    pub unsettled_bytes: usize,
+    /// The size that tree nodes aim for.
+    pub node_bytes: usize,
+    /// Bytes of changes that an fsync may carry in the commit record itself.
+    pub carried_bytes: usize,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self {
+            node_cache: 128 << 20,
+            read_cache: 64 << 20,
+            patience: Duration::from_secs(15),
+            retry: Duration::from_secs(1),
+            threaded: true,
+            seed: None,
+            stripe_pages: 192,
+            column_bytes: (1 << 20, 256 << 20),
+            slack: 512 << 10,
+            table_changes: 128,
+            slot_bytes: 256 << 10,
+            unsettled_bytes: 48 << 20,
+            node_bytes: 8 << 10,
+            carried_bytes: 96 << 10,
+        }
+    }
+}
+
+impl Tuning {
+    pub(super) fn rng(&self) -> fastrand::Rng {
+        fastrand::Rng::with_seed(self.seed.unwrap_or_else(|| {
+            let mut seed = [0; 8];
+            rustix::rand::getrandom(&mut seed, rustix::rand::GetRandomFlags::empty())
+                .expect("the kernel gives no random numbers");
+            u64::from_le_bytes(seed)
+        }))
+    }
+}
