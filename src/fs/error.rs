@@ -1,0 +1,64 @@
+//! Why an operation on files fails.
+
+use crate::store;
+use crate::wire::Malformed;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    #[error("no such file or directory")]
+    NotFound,
+    #[error("it exists already")]
+    Exists,
+    #[error("not a directory")]
+    NotDirectory,
+    #[error("it is a directory")]
+    IsDirectory,
+    #[error("the directory is not empty")]
+    NotEmpty,
+    #[error("the name is too long")]
+    NameTooLong,
+    #[error("the file would be too large")]
+    FileTooLarge,
+    #[error("too many links")]
+    TooManyLinks,
+    #[error("no such attribute")]
+    NoAttribute,
+    #[error("the attribute is too large")]
+    AttributeTooLarge,
+    #[error("not permitted")]
+    NotPermitted,
+    #[error("not supported")]
+    Unsupported,
+    #[error("invalid argument")]
+    Invalid,
+    #[error("the pool is full")]
+    NoSpace,
+    #[error("stopped before the end; the work goes on when the pool is next open")]
+    Stopped,
+    #[error(transparent)]
+    Store(store::Error),
+}
+
+impl Error {
+    /// Whether data is out of reach or lost, as opposed to a request being wrong.
+    pub fn is_unavailable(&self) -> bool {
+        matches!(self, Self::Store(error) if error.is_unavailable())
+    }
+}
+
+impl From<store::Error> for Error {
+    fn from(error: store::Error) -> Self {
+        match error {
+            store::Error::NoSpace => Self::NoSpace,
+            error => Self::Store(error),
+        }
+    }
+}
+
+impl From<Malformed> for Error {
+    fn from(error: Malformed) -> Self {
+        Self::Store(error.into())
+    }
+}

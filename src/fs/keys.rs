@@ -1,0 +1,113 @@
+//! The tree's keys. All of one file's keys are neighbours, and files follow their numbers.
+
+use super::{Error, Ino, Result};
+use crate::store::SegmentId;
+use crate::wire::{self, Put, Reader};
+
+pub const NAME_MAX: usize = 255;
+
+const FILES: u8 = 1;
+const BLOCKS: u8 = 2;
+const MANIFESTS: u8 = 3;
+const ORPHANS: u8 = 4;
+
+/// The kinds of entry that a file has.
+#[derive(Clone, Copy)]
+pub enum Part {
+    Inode = 0,
+    /// A directory's entries by name, for lookups.
+    Names = 1,
+    /// The same by cookie, for listings.
+    Listing = 2,
+    Extents = 3,
+    Xattrs = 4,
+    Target = 5,
+}
+
+/// The start that a family of keys shares.
+pub struct Prefix(Vec<u8>);
+
+impl Prefix {
+    fn of(tag: u8, numbers: &[u64]) -> Self {
+        let mut key = Vec::with_capacity(32);
+        key.push(tag);
+        numbers.iter().for_each(|&number| key.ordered(number));
+        Self(key)
+    }
+
+    pub fn file(ino: Ino, part: Part) -> Self {
+        let mut prefix = Self::of(FILES, &[ino.0]);
+        prefix.0.push(part as u8);
+        prefix
+    }
+
+    /// Every part of one file.
+    pub fn whole_file(ino: Ino) -> Self {
+        Self::of(FILES, &[ino.0])
+    }
+
+    #[cfg(test)]
+    pub fn files() -> Self {
+        Self::of(FILES, &[])
+    }
+
+    pub fn blocks() -> Self {
+        Self::of(BLOCKS, &[])
+    }
+
+    pub fn manifests(segment: SegmentId) -> Self {
+        Self::of(MANIFESTS, &[segment.epoch.into(), segment.sequence.into()])
+    }
+
+    pub fn orphans() -> Self {
+        Self::of(ORPHANS, &[])
+    }
+
+    pub fn key(self) -> Vec<u8> {
+        self.0
+    }
+
+    pub fn numbered(&self, number: u64) -> Vec<u8> {
+        let mut key = self.with_room(9);
+        key.ordered(number);
+        key
+    }
+
+    pub fn named(&self, name: &[u8]) -> Vec<u8> {
+        let mut key = self.with_room(name.len());
+        key.extend_from_slice(name);
+        key
+    }
+
+    fn with_room(&self, more: usize) -> Vec<u8> {
+        let mut key = Vec::with_capacity(self.0.len() + more);
+        key.extend_from_slice(&self.0);
+        key
+    }
+
+    /// The first key after all of the family's.
+    pub fn end(&self) -> Vec<u8> {
+        let mut key = self.0.clone();
+        while key.pop_if(|last| *last == u8::MAX).is_some() {}
+        key.last_mut().into_iter().for_each(|last| *last += 1);
+        key
+    }
+
+    /// What follows the prefix in one of the family's keys.
+    pub fn rest<'a>(&self, key: &'a [u8]) -> &'a [u8] {
+        &key[self.0.len()..]
+    }
+
+    pub fn number_in(&self, key: &[u8]) -> wire::Result<u64> {
+        Reader::new(self.rest(key), "key").ordered()
+    }
+}
+
+pub fn check_name(name: &[u8]) -> Result<()> {
+    match name {
+        _ if name.len() > NAME_MAX => Err(Error::NameTooLong),
+        b"" | b"." | b".." => Err(Error::Invalid),
+        _ if name.contains(&b'/') || name.contains(&0) => Err(Error::Invalid),
+        _ => Ok(()),
+    }
+}

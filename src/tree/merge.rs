@@ -1,0 +1,241 @@
+//! Merging sorted changes into the stored tree, bottom up.
+//!
+//! Neighbouring nodes that change are cut into new nodes together, and a remnant takes in a
+//! neighbour, so nodes stay near their target size as the tree grows and shrinks.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+
+use super::Change;
+use super::node::{Link, Node, Nodes};
+use crate::store::{Address, Result, Stream};
+
+/// The most that an entry's two lengths take, and that a node's header does.
+const FRAMING: usize = 5;
+
+type Changes<'a> = &'a [(&'a Vec<u8>, &'a Change)];
+
+#[derive(Clone)]
+enum Value {
+    /// A leaf's value.
+    Data(Bytes),
+    Stored(Address),
+    /// A child, by its index among the new nodes.
+    Fresh(usize),
+}
+
+type Entry = (Bytes, Value);
+
+/// A branch is encoded only once its children have addresses.
+enum Fresh {
+    Leaf(Bytes),
+    Branch(u8, Vec<Entry>),
+}
+
+struct Merge<'a> {
+    nodes: &'a Nodes,
+    /// Children before their parents.
+    fresh: Vec<Fresh>,
+    replaced: Vec<Address>,
+}
+
+/// Returns the new root.
+pub fn write(
+    nodes: &Nodes,
+    root: Option<Address>,
+    changes: &BTreeMap<Vec<u8>, Change>,
+) -> Result<Option<Address>> {
+    let mut merge = Merge {
+        nodes,
+        fresh: Vec::new(),
+        replaced: Vec::new(),
+    };
+    let changes: Vec<_> = changes.iter().collect();
+    let (mut level, mut entries) = match root {
+        Some(root) => merge.entries(Link::root(root), &changes)?,
+        None => (0, apply(std::iter::empty(), &changes)),
+    };
+    while entries.len() > 1 || (level == 0 && !entries.is_empty()) {
+        entries = merge.pack(level, entries);
+        level += 1;
+    }
+    let addresses = merge.append()?;
+    merge.replaced.into_iter().for_each(|old| nodes.free(old));
+    Ok(entries.pop().and_then(|(_, root)| root.address(&addresses)))
+}
+
+impl Value {
+    fn address(&self, fresh: &[Address]) -> Option<Address> {
+        match *self {
+            Self::Data(_) => None,
+            Self::Stored(address) => Some(address),
+            Self::Fresh(index) => Some(fresh[index]),
+        }
+    }
+
+    fn encode(&self, fresh: &[Address]) -> Bytes {
+        let mut out = Vec::new();
+        match self {
+            Self::Data(bytes) => return bytes.clone(),
+            child => child
+                .address(fresh)
+                .inspect(|address| address.put(&mut out)),
+        };
+        out.into()
+    }
+}
+
+/// Never less than an entry's encoded size.
+fn size((key, value): &Entry) -> usize {
+    let value = match value {
+        Value::Data(bytes) => bytes.len(),
+        _ => Address::MOST_BYTES,
+    };
+    FRAMING + key.len() + value
+}
+
+fn encode(level: u8, entries: &[Entry], fresh: &[Address]) -> Bytes {
+    Node::encode(
+        level,
+        entries
+            .iter()
+            .map(|(key, value)| (key, value.encode(fresh))),
+    )
+    .into()
+}
+
+fn apply(stored: impl Iterator<Item = (Bytes, Bytes)>, changes: Changes) -> Vec<Entry> {
+    let mut stored = stored
+        .map(|(key, value)| (key, Value::Data(value)))
+        .peekable();
+    let mut entries = Vec::with_capacity(stored.size_hint().0 + changes.len());
+    for &(key, change) in changes {
+        entries.extend(std::iter::from_fn(|| {
+            stored.next_if(|entry| entry.0[..] < key[..])
+        }));
+        stored.next_if(|entry| entry.0 == key);
+        let value = change.clone().map(Value::Data);
+        entries.extend(value.map(|value| (Bytes::copy_from_slice(key), value)));
+    }
+    entries.extend(stored);
+    entries
+}
+
+impl Merge<'_> {
+    /// The level of a node that is being replaced, and its entries after the changes.
+    fn entries(&mut self, link: Link, mut changes: Changes) -> Result<(u8, Vec<Entry>)> {
+        let node = self.nodes.get(link)?;
+        let stored = (0..node.len()).map(|index| node.shared_entry(index));
+        if node.is_leaf() {
+            self.replaced.push(link.address);
+            return Ok((0, apply(stored, changes)));
+        }
+        let below = node.level - 1;
+        // `run` holds the entries of the changed children since the last unchanged one.
+        let (mut entries, mut run) = (Vec::new(), Vec::new());
+        for (index, (key, _)) in stored.enumerate() {
+            let child = node.child(index)?;
+            let next = (index + 1 < node.len()).then(|| node.key(index + 1));
+            let count = changes.partition_point(|c| next.is_none_or(|next| c.0[..] < *next));
+            let own = changes.split_off(..count).unwrap_or_default();
+            if !own.is_empty() {
+                run.extend(self.entries(child, own)?.1);
+            } else if let Some(more) = self.take_in(&run, child) {
+                run.extend(more);
+            } else {
+                entries.extend(self.pack(below, std::mem::take(&mut run)));
+                entries.push((key, Value::Stored(child.address)));
+            }
+        }
+        if let Some(&(_, Value::Stored(address))) = entries.last()
+            && let Some(more) = self.take_in(
+                &run,
+                Link {
+                    address,
+                    level: Some(below),
+                },
+            )
+        {
+            entries.pop();
+            run.splice(..0, more);
+        }
+        entries.extend(self.pack(below, run));
+        self.replaced.push(link.address);
+        Ok((node.level, entries))
+    }
+
+    /// The entries of an unchanged neighbour, if the run is a remnant and they can be read.
+    fn take_in(&mut self, run: &[Entry], neighbour: Link) -> Option<Vec<Entry>> {
+        let small = (1..self.nodes.target_size() / 3).contains(&run.iter().map(size).sum());
+        Some(small.then(|| self.entries(neighbour, &[]))?.ok()?.1)
+    }
+
+    /// Cuts entries into nodes of about equal size, and returns the entries for their parent.
+    fn pack(&mut self, level: u8, entries: Vec<Entry>) -> Vec<Entry> {
+        let total: usize = entries.iter().map(size).sum();
+        let each = total.div_ceil(total.div_ceil(self.nodes.target_size()).max(1));
+        // With two children to a branch, each level is smaller than the one below.
+        let fewest = if level == 0 { 1 } else { 2 };
+        let (mut rest, mut parents) = (&entries[..], Vec::new());
+        while let Some((key, _)) = rest.first() {
+            let mut filled = 0;
+            let fitting = rest.iter().take_while(|entry| {
+                let has_room = filled < each;
+                filled += size(entry);
+                has_room
+            });
+            let (own, others) = rest.split_at(fitting.count().max(fewest).min(rest.len()));
+            parents.push((Bytes::copy_from_slice(key), Value::Fresh(self.fresh.len())));
+            self.fresh.push(match level {
+                0 => Fresh::Leaf(encode(0, own, &[])),
+                _ => Fresh::Branch(level, own.to_vec()),
+            });
+            rest = others;
+        }
+        parents
+    }
+
+    /// Appends the new nodes and returns their addresses. On failure, frees those it appended.
+    fn append(&self) -> Result<Vec<Address>> {
+        let most = |fresh: &Fresh| match fresh {
+            Fresh::Leaf(bytes) => bytes.len(),
+            Fresh::Branch(_, entries) => FRAMING + entries.iter().map(size).sum::<usize>(),
+        };
+        let sizes: Vec<_> = self.fresh.iter().map(most).collect();
+        let (store, mut addresses) = (&self.nodes.store, Vec::new());
+        while let rest @ [next, ..] = &sizes[addresses.len()..] {
+            let fill = |room: Address| {
+                let (mut parts, mut used) = (Vec::new(), 0);
+                for (fresh, &most) in self.fresh[addresses.len()..].iter().zip(rest) {
+                    if used + most > room.len as usize {
+                        break;
+                    }
+                    let bytes = match fresh {
+                        Fresh::Leaf(bytes) => bytes.clone(),
+                        Fresh::Branch(level, entries) => encode(*level, entries, &addresses),
+                    };
+                    let address = room.part(used as u64, bytes.len() as u64);
+                    self.nodes
+                        .keep(address, bytes.clone())
+                        .expect("it was just encoded");
+                    used += bytes.len();
+                    addresses.push(address);
+                    parts.push(bytes);
+                }
+                parts
+            };
+            let wanted = (*next, rest.iter().sum());
+            if let Err(error) = store
+                .throttle()
+                .and_then(|()| store.append(Stream::Tree, wanted, fill))
+            {
+                addresses
+                    .into_iter()
+                    .for_each(|address| self.nodes.free(address));
+                return Err(error);
+            }
+        }
+        Ok(addresses)
+    }
+}

@@ -1,0 +1,266 @@
+//! An ordered map of byte strings: a copy-on-write B+tree whose nodes are blocks of the store.
+//!
+//! Changes collect in memory, in front of the stored tree, and [`Tree::write`] merges them in one
+//! pass. So a change cannot fail, a failed write loses nothing, and stored nodes are never edited.
+
+mod merge;
+mod node;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, HashSet};
+use std::ops::Bound;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::store::{Address, Result, SegmentId, Store};
+use crate::wire::{self, Put, Reader};
+#[cfg(test)]
+pub use node::Node;
+use node::{Link, Nodes};
+
+/// What a change costs in memory beyond its key and value.
+const CHANGE_OVERHEAD: usize = 96;
+
+/// `None` deletes.
+type Change = Option<Bytes>;
+
+pub struct Tree {
+    nodes: Nodes,
+    root: Option<Address>,
+    changes: BTreeMap<Vec<u8>, Change>,
+    /// The keys and values of `changes`, in bytes.
+    change_bytes: usize,
+    /// The stored leaves that the changes fall in.
+    touched: HashSet<Address>,
+    /// What each change since [`Tree::begin`] replaced.
+    undo: Option<Vec<(Vec<u8>, Option<Change>)>>,
+}
+
+impl Tree {
+    pub fn new(store: Arc<Store>) -> Self {
+        Self {
+            nodes: Nodes::new(store),
+            root: None,
+            changes: BTreeMap::new(),
+            change_bytes: 0,
+            touched: HashSet::new(),
+            undo: None,
+        }
+    }
+
+    /// Describes the whole tree: its stored root, and the changes not yet written.
+    pub fn save(&self, out: &mut Vec<u8>) {
+        out.number(self.root.is_some());
+        self.root.inspect(|root| root.put(out));
+        out.list(self.changes.iter(), |out, (key, value)| {
+            out.blob(key);
+            out.number(value.is_some());
+            value.as_ref().inspect(|value| out.blob(value));
+        });
+    }
+
+    pub fn load(store: Arc<Store>, from: &mut Reader) -> wire::Result<Self> {
+        let mut tree = Self::new(store);
+        tree.root = from.option(Address::get)?;
+        for (key, value) in from.list(|from| Ok((from.blob()?, from.option(Reader::blob)?)))? {
+            tree.change(key.to_vec(), value.map(Bytes::copy_from_slice));
+        }
+        Ok(tree)
+    }
+
+    /// About how many bytes [`Tree::save`] would write.
+    pub fn saved_size(&self) -> usize {
+        self.change_bytes + 3 * self.changes.len()
+    }
+
+    /// About how many bytes [`Tree::write`] would append.
+    pub fn written_size(&self) -> usize {
+        self.touched.len() * self.nodes.target_size() + self.saved_size()
+    }
+
+    pub fn memory(&self) -> usize {
+        self.change_bytes + CHANGE_OVERHEAD * self.changes.len()
+    }
+
+    /// The leaf that a key belongs in. Reads no leaf, unless the root is one.
+    fn leaf_for(&self, key: &[u8]) -> Result<Option<Link>> {
+        let Some(mut link) = self.root.map(Link::root) else {
+            return Ok(None);
+        };
+        while link.level != Some(0) {
+            let node = self.nodes.get(link)?;
+            if node.is_leaf() {
+                break;
+            }
+            link = node.child(node.child_for(key))?;
+        }
+        Ok(Some(link))
+    }
+
+    pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        if let Some(change) = self.changes.get(key) {
+            return Ok(change.clone());
+        }
+        let Some(link) = self.leaf_for(key)? else {
+            return Ok(None);
+        };
+        let leaf = self.nodes.get(link)?;
+        Ok(leaf
+            .search(key)
+            .ok()
+            .map(|index| leaf.shared_entry(index).1))
+    }
+
+    /// Visits the entries from `start` up to but not including `end`, until `visit` returns false.
+    pub fn scan(
+        &self,
+        start: &[u8],
+        end: &[u8],
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool>,
+    ) -> Result<()> {
+        if start >= end {
+            return Ok(());
+        }
+        let bounds = (Bound::Included(start), Bound::Excluded(end));
+        let mut changes = self.changes.range::<[u8], _>(bounds).peekable();
+        // Each stored entry comes after the changes before it; `None` stands for the end.
+        let mut merged = |stored: Option<(&[u8], &[u8])>| -> Result<bool> {
+            let due = |key: &[u8]| stored.is_none_or(|(stored, _)| key <= stored);
+            while let Some((key, change)) = changes.next_if(|(key, _)| due(key)) {
+                let more = change
+                    .as_ref()
+                    .map_or(Ok(true), |value| visit(key, value))?;
+                if !more || stored.is_some_and(|(stored, _)| stored == key) {
+                    return Ok(more);
+                }
+            }
+            stored.map_or(Ok(true), |(key, value)| visit(key, value))
+        };
+        let more = match self.root {
+            Some(root) => self.scan_stored(Link::root(root), (start, end), &mut merged)?,
+            None => true,
+        };
+        if more {
+            merged(None)?;
+        }
+        Ok(())
+    }
+
+    fn scan_stored(
+        &self,
+        link: Link,
+        (start, end): (&[u8], &[u8]),
+        visit: &mut impl FnMut(Option<(&[u8], &[u8])>) -> Result<bool>,
+    ) -> Result<bool> {
+        let node = self.nodes.get(link)?;
+        let first = if node.is_leaf() {
+            node.search(start).unwrap_or_else(|index| index)
+        } else {
+            node.child_for(start)
+        };
+        for index in (first..node.len()).take_while(|&index| node.key(index) < end) {
+            let more = if node.is_leaf() {
+                visit(Some(node.entry(index)))?
+            } else {
+                self.scan_stored(node.child(index)?, (start, end), visit)?
+            };
+            if !more {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    pub fn put(&mut self, key: Vec<u8>, value: Vec<u8>) {
+        self.change(key, Some(value.into()));
+    }
+
+    pub fn delete(&mut self, key: Vec<u8>) {
+        self.change(key, None);
+    }
+
+    fn change(&mut self, key: Vec<u8>, change: Change) {
+        let replaced = self.set(&key, Some(change));
+        if replaced.is_none() {
+            // Only an estimate depends on this, so a node that cannot be read is passed over.
+            let leaf = self.leaf_for(&key).ok().flatten();
+            self.touched.extend(leaf.map(|leaf| leaf.address));
+        }
+        if let Some(undo) = &mut self.undo {
+            undo.push((key, replaced));
+        }
+    }
+
+    fn set(&mut self, key: &[u8], change: Option<Change>) -> Option<Change> {
+        let size = |change: &Change| key.len() + change.as_ref().map_or(0, Bytes::len);
+        self.change_bytes += change.as_ref().map_or(0, size);
+        let replaced = match change {
+            Some(change) => self.changes.insert(key.to_vec(), change),
+            None => self.changes.remove(key),
+        };
+        self.change_bytes -= replaced.as_ref().map_or(0, size);
+        replaced
+    }
+
+    /// Starts a group of changes that [`Tree::end`] keeps or takes back as one.
+    pub fn begin(&mut self) {
+        self.undo = Some(Vec::new());
+    }
+
+    pub fn end(&mut self, keep: bool) {
+        let undo = self.undo.take().filter(|_| !keep);
+        for (key, replaced) in undo.into_iter().flatten().rev() {
+            self.set(&key, replaced);
+        }
+    }
+
+    /// Appends new nodes for all changes and frees the old ones. On failure nothing has changed.
+    pub fn write(&mut self) -> Result<()> {
+        if !self.changes.is_empty() {
+            self.root = merge::write(&self.nodes, self.root, &self.changes)?;
+        }
+        self.changes.clear();
+        self.change_bytes = 0;
+        self.touched = HashSet::new();
+        Ok(())
+    }
+
+    /// Makes the next write replace every readable node that lies in a segment.
+    pub fn vacate(&mut self, segment: SegmentId) {
+        let mut keys = Vec::new();
+        let mut links: Vec<_> = self.root.map(Link::root).into_iter().collect();
+        while let Some(link) = links.pop() {
+            let inside = link.address.segment == segment;
+            if (inside || link.level != Some(0))
+                && let Ok(node) = self.nodes.get(link)
+            {
+                keys.extend(inside.then(|| node.key(0).to_vec()));
+                if !node.is_leaf() {
+                    links.extend((0..node.len()).filter_map(|index| node.child(index).ok()));
+                }
+            }
+        }
+        // A node's first key leads through that node, so setting it anew rewrites the node.
+        for key in keys {
+            if let Ok(value) = self.get(&key) {
+                self.change(key, value);
+            }
+        }
+    }
+
+    /// The addresses of all stored nodes.
+    #[cfg(test)]
+    pub fn addresses(&self) -> Result<Vec<Address>> {
+        let (mut links, mut addresses) = (Vec::from_iter(self.root.map(Link::root)), Vec::new());
+        while let Some(link) = links.pop() {
+            addresses.push(link.address);
+            let node = self.nodes.get(link)?;
+            for index in (0..node.len()).filter(|_| !node.is_leaf()) {
+                links.push(node.child(index)?);
+            }
+        }
+        Ok(addresses)
+    }
+}
