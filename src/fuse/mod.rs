@@ -1,0 +1,59 @@
+//! The kernel's requests as calls on [`Fs`]. The only user of fuser.
+
+mod convert;
+mod options;
+mod requests;
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use rustix::fs::{AtFlags, CWD, StatxFlags};
+
+pub use options::Options;
+
+use crate::fs::Fs;
+
+/// Enough that reads go on while some threads wait for a sync or a slow drive.
+const THREADS: usize = 8;
+const READ_AHEAD_KB: &str = "4096";
+
+pub struct Session(fuser::Session<requests::Requests>);
+
+/// Mounts with the type `fuse.peelfs`. `source` is what the mount table shows.
+pub fn mount(
+    fs: Arc<Fs>,
+    mountpoint: &Path,
+    source: &str,
+    options: &Options,
+) -> io::Result<Session> {
+    let mut config = options.config(source, fs.store().is_read_only());
+    config.n_threads = Some(THREADS);
+    let session = fuser::Session::new(requests::Requests { fs }, mountpoint, &config)?;
+    // Only a speed-up, and only root may.
+    drop(raise_read_ahead(mountpoint));
+    Ok(Session(session))
+}
+
+impl Session {
+    /// Serves until the filesystem is unmounted.
+    pub fn run(self) -> io::Result<()> {
+        self.0.run()
+    }
+}
+
+/// The kernel reads ahead 128 KiB, which a daemon can raise only through sysfs.
+fn raise_read_ahead(mountpoint: &Path) -> io::Result<()> {
+    // Nobody answers requests yet, so this asks only for what the kernel knows by itself.
+    let root = rustix::fs::statx(
+        CWD,
+        mountpoint,
+        AtFlags::STATX_DONT_SYNC,
+        StatxFlags::empty(),
+    )?;
+    let (major, minor) = (root.stx_dev_major, root.stx_dev_minor);
+    std::fs::write(
+        format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"),
+        READ_AHEAD_KB,
+    )
+}

@@ -1,0 +1,83 @@
+//! Jobs that keep the pool whole and tidy: heal, scrub, compact and reshape.
+//!
+//! Each job is a loop over segments that the store says are due, so none keeps notes and each
+//! resumes after a crash. The same steps run in the background and on request.
+
+mod background;
+mod jobs;
+mod pace;
+mod reshape;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+
+use parking_lot::Mutex;
+
+use crate::fs::Fs;
+
+pub struct Upkeep {
+    fs: Arc<Fs>,
+    /// Held while one segment is worked on, or the pool's drives or code are changed.
+    working: Mutex<()>,
+    /// How many requested jobs are running. The background leaves the work to them.
+    requested: AtomicUsize,
+    stopped: AtomicBool,
+    background: Mutex<background::Background>,
+    /// The running jobs, by a number of their own.
+    progress: Mutex<std::collections::BTreeMap<u64, Progress>>,
+    ended: Mutex<Vec<Ended>>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Progress {
+    pub job: &'static str,
+    /// In bytes.
+    pub done: u64,
+    pub total: u64,
+}
+
+#[derive(Clone, Debug)]
+pub struct Ended {
+    pub job: &'static str,
+    pub error: Option<String>,
+}
+
+/// What a job did, in bytes, and what it could not save.
+#[derive(Clone, Debug, Default)]
+pub struct Outcome {
+    pub checked: u64,
+    pub repaired: u64,
+    pub moved: u64,
+    pub freed: u64,
+    pub damaged: Vec<PathBuf>,
+}
+
+impl Upkeep {
+    pub fn new(fs: Arc<Fs>) -> Self {
+        Self {
+            fs,
+            working: Mutex::default(),
+            requested: AtomicUsize::new(0),
+            stopped: AtomicBool::new(false),
+            background: Mutex::default(),
+            progress: Mutex::default(),
+            ended: Mutex::default(),
+        }
+    }
+
+    /// Makes running jobs fail soon, and later ones at once.
+    pub fn stop(&self) {
+        self.stopped.store(true, SeqCst);
+    }
+
+    /// The job that began last.
+    pub fn progress(&self) -> Option<Progress> {
+        self.progress.lock().values().next_back().copied()
+    }
+
+    /// The jobs that have ended since the last call.
+    pub fn take_ended(&self) -> Vec<Ended> {
+        std::mem::take(&mut self.ended.lock())
+    }
+}

@@ -1,0 +1,86 @@
+//! Changing the pool's drives or its code, and seeing the change through.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::pace::Run;
+use super::{Outcome, Upkeep};
+use crate::drive::Volume;
+use crate::fs::Result;
+use crate::store::{self, Policy, Store};
+
+impl Upkeep {
+    /// Makes a decision, and commits it.
+    fn decide(&self, decision: impl FnOnce(&Store) -> store::Result<()>) -> Result<()> {
+        // So that a refusal counts only the data that is really there.
+        self.fs.reap_all();
+        self.fs.give_back()?;
+        self.fs.store().survey();
+        let _working = self.working.lock();
+        decision(self.fs.store())?;
+        // A new drive has two records to be given.
+        self.fs.checkpoint().and_then(|()| self.fs.checkpoint())
+    }
+
+    pub fn add_drive(&self, volume: Arc<dyn Volume>) -> Result<()> {
+        self.decide(|store| store.add_drive(volume))
+    }
+
+    pub fn remove_drive(&self, path: &Path) -> Result<()> {
+        self.decide(|store| store.remove_drive(path))
+    }
+
+    pub fn replace_drive(&self, old: &Path, new: Arc<dyn Volume>) -> Result<()> {
+        self.decide(|store| store.replace_drive(old, new))
+    }
+
+    pub fn recode(&self, policy: Policy) -> Result<()> {
+        self.decide(|store| store.recode(policy))
+    }
+
+    pub fn rebalance(&self) -> Result<()> {
+        self.decide(Store::rebalance)
+    }
+
+    /// Returns once every replacement, removal, recode and rebalance is complete, or with the
+    /// damaged paths that are in the way.
+    pub fn finish(&self) -> Result<Outcome> {
+        let store = self.fs.store();
+        let job = if store.is_reshaping() {
+            "reshape"
+        } else {
+            "heal"
+        };
+        self.run(job, false, |run| {
+            run.heal()?;
+            run.restripe()?;
+            run.conclude()?;
+            match store.unfinished() {
+                Some(why) if run.outcome.damaged.is_empty() => {
+                    Err(store::Error::Refused(why).into())
+                }
+                _ => Ok(()),
+            }
+        })
+    }
+}
+
+impl Run<'_> {
+    /// Moves blocks until every segment has the code and the drives that it should have.
+    pub fn restripe(&mut self) -> Result<()> {
+        let store = self.upkeep.fs.store();
+        self.until_done(|| store.to_restripe(), Self::relocate)
+            .map(drop)
+    }
+
+    /// Lets go of the drives that have been replaced or drained.
+    pub fn dismiss(&mut self) -> Result<()> {
+        let fs = &self.upkeep.fs;
+        let _working = self.upkeep.working.lock();
+        if fs.store().conclude() {
+            fs.checkpoint()?;
+            fs.store().dismiss();
+        }
+        Ok(())
+    }
+}
