@@ -54,12 +54,8 @@ fn read(path: &Path) -> Result<String, String> {
 }
 
 fn parse(name: &str, text: &str) -> Result<Code, Mistake> {
-    let document: Document = toml::from_str(text).map_err(|error| {
-        let cause = error.message();
-        let cause = cause.replace("expected a sequence", "expected a list in [brackets]");
-        let cause = cause.replace("expected i64", "expected a whole number");
-        (error.span(), cause)
-    })?;
+    let document: Document =
+        toml::from_str(text).map_err(|error| (error.span(), explain(text, &error)))?;
     let (grid, columns) = match (document.columns, document.colors) {
         (Some(grid), None) => {
             let columns = convert(&grid, fragments);
@@ -95,6 +91,24 @@ fn parse(name: &str, text: &str) -> Result<Code, Mistake> {
         };
         (Some(span), cause)
     })
+}
+
+/// The TOML parser's message in a user's words, with a hint at what a paste may have brought in.
+fn explain(text: &str, error: &toml::de::Error) -> String {
+    let cause = error
+        .message()
+        .replace("expected a sequence", "expected a list in [brackets]")
+        .replace("expected i64", "expected a whole number");
+    let at_fault = error.span().and_then(|span| text.get(span.start..));
+    let mut line = at_fault
+        .unwrap_or_default()
+        .chars()
+        .take_while(|&c| c != '\n');
+    match line.find(|c| "\u{a0}“”‘’".contains(*c)) {
+        Some('\u{a0}') => format!("{cause}; retype the no-break space on this line"),
+        Some(_) => format!("{cause}; use straight quotes"),
+        None => cause,
+    }
 }
 
 fn convert<T>(
