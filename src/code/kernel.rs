@@ -10,8 +10,15 @@ use std::arch::aarch64::{uint8x16_t, veorq_u8};
 use std::arch::x86_64::{__m256i, __m512i, _mm256_xor_si256, _mm512_xor_si512};
 
 /// Every XOR runs over this many bytes before the next bytes are touched, so that a buffer which
-/// is used again is still in the first-level cache.
-const TILE: usize = 1024;
+/// is used again is still in cache. The size is the one that measured best: cells tend to lie
+/// whole pages apart, and shorter tiles of them all compete for the same few cache sets.
+const TILE: usize = 2048;
+
+/// Vectors summed at once, in registers.
+const BLOCK: usize = 16;
+
+/// Each number of sources up to this has its own unrolled loop. Longer sums go in several passes.
+const MAX_SOURCES: usize = 8;
 
 /// XORs between *slots*, which number the inputs, then the outputs, then scratch tiles.
 #[derive(Debug)]
@@ -25,8 +32,9 @@ pub(super) struct Program {
     sources: Vec<u32>,
 }
 
+/// A cache line of scratch space.
 #[repr(align(64))]
-struct Tile(#[expect(dead_code, reason = "reached through pointers")] [u8; TILE]);
+struct Line(#[expect(dead_code, reason = "reached through pointers")] [u8; 64]);
 
 impl Program {
     pub fn new(inputs: usize, outputs: usize) -> Program {
@@ -47,11 +55,22 @@ impl Program {
     /// Appends "`target` becomes the XOR of `sources`".
     pub fn push(&mut self, target: usize, sources: &[usize]) {
         assert!(target >= self.inputs && !sources.is_empty());
-        assert!(sources.iter().all(|&slot| self.filled[slot]));
-        let narrow = |n: usize| u32::try_from(n).expect("a plan has under 2^32 slots");
+        assert!(
+            sources
+                .iter()
+                .all(|&slot| self.filled[slot] && slot != target)
+        );
         self.filled[target] = true;
-        self.xors.push((narrow(target), narrow(sources.len())));
-        self.sources.extend(sources.iter().copied().map(narrow));
+        let narrow = |n: usize| u32::try_from(n).expect("a plan has under 2^32 slots");
+        let mut append = |sources: &[usize]| {
+            self.xors.push((narrow(target), narrow(sources.len())));
+            self.sources.extend(sources.iter().copied().map(narrow));
+        };
+        let (first, rest) = sources.split_at(sources.len().min(MAX_SOURCES));
+        append(first);
+        for more in rest.chunks(MAX_SOURCES - 1) {
+            append(&[&[target], more].concat());
+        }
     }
 
     pub fn bytes(&self) -> usize {
@@ -69,11 +88,16 @@ impl Program {
             "inputs and outputs differ in length"
         );
         let tiles = self.filled.len() - self.inputs - self.outputs;
-        let mut scratch = Box::<[Tile]>::new_uninit_slice(tiles);
+        let lines = len.clamp(1, TILE).div_ceil(size_of::<Line>());
+        let mut scratch = Box::<[Line]>::new_uninit_slice(tiles * lines);
         let mut slots = Vec::with_capacity(self.filled.len());
         slots.extend(inputs.iter().map(|input| input.as_ptr().cast_mut()));
         slots.extend(outputs.iter_mut().map(|output| output.as_mut_ptr()));
-        slots.extend(scratch.iter_mut().map(|t| t.as_mut_ptr().cast::<u8>()));
+        slots.extend(
+            scratch
+                .chunks_mut(lines)
+                .map(|t| t.as_mut_ptr().cast::<u8>()),
+        );
         // SAFETY: `slots` is as `execute` needs it, by the checks above. A `Kernel` is only made
         // for instructions that this CPU has.
         unsafe { (kernel.0)(self, &mut slots, len) }
@@ -85,7 +109,7 @@ impl Program {
 pub(super) struct Kernel(unsafe fn(&Program, &mut [*mut u8], usize));
 
 impl Kernel {
-    const PORTABLE: Kernel = Kernel(execute::<u64, 8>);
+    const PORTABLE: Kernel = Kernel(execute::<u64>);
 
     pub fn best() -> Kernel {
         Kernel::accelerated().next().unwrap_or(Kernel::PORTABLE)
@@ -140,7 +164,7 @@ macro_rules! simd_kernel {
         #[target_feature(enable = $feature)]
         unsafe fn $name(program: &Program, slots: &mut [*mut u8], len: usize) {
             // SAFETY: the caller keeps the contract of `execute`.
-            unsafe { execute::<$vector, 8>(program, slots, len) }
+            unsafe { execute::<$vector>(program, slots, len) }
         }
     };
 }
@@ -149,13 +173,14 @@ simd_kernel!(avx512, "x86_64", "avx512f", __m512i, _mm512_xor_si512);
 simd_kernel!(avx2, "x86_64", "avx2", __m256i, _mm256_xor_si256);
 simd_kernel!(neon, "aarch64", "neon", uint8x16_t, veorq_u8);
 
-/// Runs the program over `len` bytes, `N` vectors at a time.
+/// Runs the program over `len` bytes.
 ///
 /// # Safety
 /// `slots` holds a pointer for each of the program's slots: to `len` readable bytes for an input,
-/// to `len` writable bytes for an output, and to a [`Tile`] for scratch. The CPU supports `V`.
+/// to `len` writable bytes for an output, and to `len.min(TILE)` writable bytes for scratch.
+/// The CPU supports `V`.
 #[inline(always)]
-unsafe fn execute<V: Vector, const N: usize>(program: &Program, slots: &mut [*mut u8], len: usize) {
+unsafe fn execute<V: Vector>(program: &Program, slots: &mut [*mut u8], len: usize) {
     for start in (0..len).step_by(TILE) {
         let end = TILE.min(len - start);
         let mut rest = &program.sources[..];
@@ -164,13 +189,17 @@ unsafe fn execute<V: Vector, const N: usize>(program: &Program, slots: &mut [*mu
             rest = later;
             let target = slots[target as usize];
             // SAFETY: each pointer has `end` bytes left, and `push` saw to it that the sources
-            // exist and are written, and that the target is no input.
+            // are written and that the target is no input.
             unsafe {
-                let mut at = xor::<V, N>(target, sources, slots, 0, end);
-                if at < end {
-                    at = xor::<V, 1>(target, sources, slots, at, end);
-                    at = xor::<u64, 2>(target, sources, slots, at, end);
-                    xor::<u8, 1>(target, sources, slots, at, end);
+                match count {
+                    1 => xor::<V, 1>(target, sources, slots, end),
+                    2 => xor::<V, 2>(target, sources, slots, end),
+                    3 => xor::<V, 3>(target, sources, slots, end),
+                    4 => xor::<V, 4>(target, sources, slots, end),
+                    5 => xor::<V, 5>(target, sources, slots, end),
+                    6 => xor::<V, 6>(target, sources, slots, end),
+                    7 => xor::<V, 7>(target, sources, slots, end),
+                    _ => xor::<V, MAX_SOURCES>(target, sources, slots, end),
                 }
             }
         }
@@ -180,36 +209,50 @@ unsafe fn execute<V: Vector, const N: usize>(program: &Program, slots: &mut [*mu
     }
 }
 
-/// XORs the sources into `target`, in as many blocks of `N` vectors as fit in `at..end`.
-/// Returns where it stopped.
+/// XORs `end` bytes of `K` sources into `target`, in the largest blocks that fit.
 ///
 /// # Safety
-/// `sources` is not empty and indexes `slots`. Their bytes `at..end` are readable, and those of
-/// `target` writable. The CPU supports `V`.
+/// So many bytes of the sources are readable, and of `target` writable. The CPU supports `V`.
 #[inline(always)]
-unsafe fn xor<V: Vector, const N: usize>(
+unsafe fn xor<V: Vector, const K: usize>(
     target: *mut u8,
     sources: &[u32],
     slots: &[*mut u8],
+    end: usize,
+) {
+    let sources: [_; K] = std::array::from_fn(|i| slots[sources[i] as usize]);
+    // SAFETY: the contract is the caller's.
+    unsafe {
+        let at = blocks::<V, BLOCK, K>(target, sources, 0, end);
+        let at = blocks::<V, 4, K>(target, sources, at, end);
+        let at = blocks::<V, 1, K>(target, sources, at, end);
+        let at = blocks::<u64, 1, K>(target, sources, at, end);
+        blocks::<u8, 1, K>(target, sources, at, end);
+    }
+}
+
+/// XORs as many blocks of `N` vectors as fit in `at..end`, and returns where it stopped.
+///
+/// # Safety
+/// As for [`xor`].
+#[inline(always)]
+unsafe fn blocks<V: Vector, const N: usize, const K: usize>(
+    target: *mut u8,
+    sources: [*mut u8; K],
     mut at: usize,
     end: usize,
 ) -> usize {
     while end - at >= size_of::<[V; N]>() {
         // SAFETY: the block lies within `at..end`, and is read and written unaligned.
         unsafe {
-            let block = |slot: u32| slots.get_unchecked(slot as usize).add(at).cast::<V>();
-            let first = block(*sources.get_unchecked(0));
-            let mut sum = [first.read_unaligned(); N];
-            for (i, vector) in sum.iter_mut().enumerate() {
-                *vector = first.add(i).read_unaligned();
-            }
-            for &source in sources.get_unchecked(1..) {
-                let source = block(source);
+            let load = |source: *mut u8, i| source.add(at).cast::<V>().add(i).read_unaligned();
+            let mut sum: [V; N] = std::array::from_fn(|i| load(sources[0], i));
+            for &source in &sources[1..] {
                 for (i, vector) in sum.iter_mut().enumerate() {
-                    *vector = vector.xor(source.add(i).read_unaligned());
+                    *vector = vector.xor(load(source, i));
                 }
             }
-            for (i, vector) in sum.into_iter().enumerate() {
+            for (i, &vector) in sum.iter().enumerate() {
                 target.add(at).cast::<V>().add(i).write_unaligned(vector);
             }
         }
@@ -231,7 +274,10 @@ mod tests {
         program.push(4, &[3, 0]);
         program.push(5, &[1]);
         let mut rng = fastrand::Rng::with_seed(1);
-        for len in (0..2 * TILE + 100).chain([65_536, 100_003]) {
+        for len in (0..1400)
+            .chain(TILE - 70..TILE + 70)
+            .chain([65_536, 100_003])
+        {
             let skew = rng.usize(..64);
             let mut data = vec![0; skew + 3 * len];
             rng.fill(&mut data);
@@ -249,6 +295,24 @@ mod tests {
                     let fenced = [&[0xaa; 64][..skew], expected, &[0xaa; 64]].concat();
                     assert!(*buffer == fenced, "length {len}, skew {skew}");
                 }
+            }
+        }
+    }
+
+    #[test]
+    fn every_kernel_sums_any_number_of_sources() {
+        const LEN: usize = 2 * TILE - 1;
+        let mut data = vec![0; 3 * MAX_SOURCES * LEN];
+        fastrand::Rng::with_seed(2).fill(&mut data);
+        for count in 1..=3 * MAX_SOURCES {
+            let inputs: Vec<&[u8]> = data.chunks(LEN).take(count).collect();
+            let byte = |i| inputs.iter().fold(0, |sum, input: &&[u8]| sum ^ input[i]);
+            let mut program = Program::new(count, 1);
+            program.push(count, &Vec::from_iter(0..count));
+            for kernel in Kernel::accelerated().chain([Kernel::PORTABLE]) {
+                let mut sum = [0xaa; LEN];
+                program.run(kernel, &inputs, &mut [&mut sum]);
+                assert!(sum.into_iter().eq((0..LEN).map(byte)), "{count} sources");
             }
         }
     }
