@@ -1,0 +1,166 @@
+//! `peelfs code`: the workbench. It needs no pool.
+
+mod json;
+mod text;
+
+use std::io::{ErrorKind, Write};
+use std::process::ExitCode;
+
+use peelfs::code::workbench::{self, Bound, Figures, Graph, Trace, Verdict};
+use peelfs::code::{Cell, Code, Error};
+
+/// The commands of the workbench.
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {
+    /// List the code families, or compare the codes for a number of drives
+    List {
+        /// Compare tolerance, space and cost for this many drives
+        #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(2..))]
+        drives: Option<u16>,
+    },
+    /// Print a code's table and figures
+    Show {
+        /// A spec such as bcode:n=6, or a TOML file
+        spec: String,
+        /// Also print the steps that decode without these columns, such as 1,3
+        #[arg(long, value_name = "COLUMNS", value_delimiter = ',', value_parser = column_number)]
+        lose: Option<Vec<usize>>,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Prove a code's tolerance over every erasure pattern, or give a counterexample
+    Verify {
+        /// A spec such as bcode:n=6, or a TOML file
+        spec: String,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Print the edge-coloured graph of a code with at most two fragments in a cell, as DOT
+    Graph {
+        /// A spec such as any2:n=5, or a TOML file
+        spec: String,
+        /// Print an SVG picture instead
+        #[arg(long)]
+        svg: bool,
+        /// Print a code file instead
+        #[arg(long, conflicts_with = "svg")]
+        toml: bool,
+    },
+}
+
+const FAILED: u8 = 1;
+const BAD_USAGE: u8 = 2;
+
+/// Runs a command, and prints its output or its error.
+pub fn run(command: Command) -> ExitCode {
+    let (output, success) = match execute(command) {
+        Ok(outcome) => outcome,
+        Err(error @ (Error::Counterexample { .. } | Error::NotFound { .. })) => {
+            return fail(error, FAILED);
+        }
+        Err(error) => return fail(error, BAD_USAGE),
+    };
+    match std::io::stdout().write_all(output.as_bytes()) {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
+            fail(format_args!("cannot write the output: {error}"), FAILED)
+        }
+        _ if success => ExitCode::SUCCESS,
+        _ => ExitCode::from(FAILED),
+    }
+}
+
+fn fail(error: impl std::fmt::Display, status: u8) -> ExitCode {
+    eprintln!("peelfs: {error}");
+    ExitCode::from(status)
+}
+
+/// Returns what to print, and whether the code did what was asked of it.
+fn execute(command: Command) -> Result<(String, bool), Error> {
+    Ok(match command {
+        Command::List { drives: None } => (text::families(), true),
+        Command::List { drives: Some(n) } => (text::choices(n.into()), true),
+        Command::Show { spec, lose, json } => {
+            let report = Report::new(&spec, lose)?;
+            let print = if json { json::report } else { text::show };
+            let losses = report.losses.as_ref();
+            let decoded = losses.is_none_or(|(_, trace)| trace.unknown.is_empty());
+            (print(&report), decoded)
+        }
+        Command::Verify { spec, json } => {
+            let report = Report::new(&spec, None)?;
+            let print = if json { json::report } else { text::verify };
+            let (output, verified) = (print(&report), report.verified());
+            match (verified, report.verdict) {
+                (None, Err(too_large)) => return Err(too_large),
+                _ => (output, verified == Some(true)),
+            }
+        }
+        Command::Graph { spec, svg, toml } => {
+            let graph = Graph::of(&Code::from_spec(&spec, None)?)?;
+            let output = match (svg, toml) {
+                (true, _) => graph.svg(),
+                (_, true) => graph.toml(),
+                _ => graph.dot(),
+            };
+            (output, true)
+        }
+    })
+}
+
+fn column_number(text: &str) -> Result<usize, &'static str> {
+    let number = text.trim().parse().ok();
+    let index = number.and_then(|number: usize| number.checked_sub(1));
+    index.ok_or("give column numbers from 1, such as 1,3")
+}
+
+/// All that `show` and `verify` find out about a code.
+struct Report {
+    code: Code,
+    figures: Figures,
+    /// An error if the code is too large to verify.
+    verdict: Result<Verdict, Error>,
+    bounds: Vec<Bound>,
+    /// The columns of `--lose`, and the decoding without them.
+    losses: Option<(Vec<usize>, Trace)>,
+}
+
+impl Report {
+    fn new(spec: &str, lose: Option<Vec<usize>>) -> Result<Report, Error> {
+        let code = Code::from_spec(spec, None)?;
+        let mut losses = None;
+        if let Some(mut lost) = lose {
+            lost.sort_unstable();
+            lost.dedup();
+            let width = code.width();
+            let trace = workbench::trace(&code, &lost).map_err(|_| Error::Spec {
+                spec: spec.to_owned(),
+                cause: format!("it has {width} columns, so --lose takes 1 to {width}"),
+            })?;
+            losses = Some((lost, trace));
+        }
+        Ok(Report {
+            figures: workbench::figures(&code),
+            verdict: workbench::verify(&code),
+            bounds: workbench::broken_bounds(&code),
+            losses,
+            code,
+        })
+    }
+
+    /// Whether the claimed tolerance holds, if that is known. A broken bound settles it even
+    /// where the patterns are too many to try.
+    fn verified(&self) -> Option<bool> {
+        match &self.verdict {
+            Ok(verdict) => Some(verdict.counterexample.is_none()),
+            Err(_) => (!self.bounds.is_empty()).then_some(false),
+        }
+    }
+}
+
+/// For each column its cells, for each cell its fragments.
+fn table(code: &Code) -> impl Iterator<Item = impl Iterator<Item = &[usize]>> {
+    (0..code.width())
+        .map(move |column| (0..code.height(column)).map(move |row| code.cell(Cell { column, row })))
+}
