@@ -36,10 +36,12 @@ pub(super) fn load(path: &Path) -> Result<Code, Error> {
     };
     let text = read(path).map_err(|cause| error(None, cause))?;
     let name = format!("custom:{}", path.file_stem().unwrap_or_default().display());
-    parse(&name, &text).map_err(|(span, cause)| {
-        let before = span.and_then(|span| text.as_bytes().get(..span.start));
-        error(before.map(|b| b.split(|&c| c == b'\n').count()), cause)
-    })
+    parse(&name, &text)
+        .map_err(|(span, cause)| error(span.map(|span| line_index(&text, span.start) + 1), cause))
+}
+
+fn line_index(text: &str, offset: usize) -> usize {
+    text.bytes().take(offset).filter(|&b| b == b'\n').count()
 }
 
 fn read(path: &Path) -> Result<String, String> {
@@ -99,12 +101,9 @@ fn explain(text: &str, error: &toml::de::Error) -> String {
         .message()
         .replace("expected a sequence", "expected a list in [brackets]")
         .replace("expected i64", "expected a whole number");
-    let at_fault = error.span().and_then(|span| text.get(span.start..));
-    let mut line = at_fault
-        .unwrap_or_default()
-        .chars()
-        .take_while(|&c| c != '\n');
-    match line.find(|c| "\u{a0}“”‘’".contains(*c)) {
+    let at_fault = error.span().map(|span| line_index(text, span.start));
+    let line = at_fault.and_then(|index| text.lines().nth(index));
+    match line.and_then(|line| line.chars().find(|&c| "\u{a0}“”‘’".contains(c))) {
         Some('\u{a0}') => format!("{cause}; retype the no-break space on this line"),
         Some(_) => format!("{cause}; use straight quotes"),
         None => cause,
