@@ -1,11 +1,18 @@
 //! The `peelfs` program.
 
+mod cli;
+mod config;
+mod daemon;
 mod drive;
+mod failure;
 mod fs;
 mod fuse;
+mod printable;
 mod store;
 mod tree;
 mod upkeep;
 mod wire;
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    cli::main()
+}

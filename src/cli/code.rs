@@ -4,10 +4,11 @@ mod json;
 mod text;
 
 use std::io::{ErrorKind, Write};
-use std::process::ExitCode;
 
 use peelfs::code::workbench::{self, Bound, Figures, Graph, Trace, Verdict};
 use peelfs::code::{Cell, Code, Error};
+
+use crate::failure::{Exit, Failure};
 
 /// The commands of the workbench.
 #[derive(Debug, clap::Subcommand)]
@@ -50,30 +51,19 @@ pub enum Command {
     },
 }
 
-const FAILED: u8 = 1;
-const BAD_USAGE: u8 = 2;
-
-/// Runs a command, and prints its output or its error.
-pub fn run(command: Command) -> ExitCode {
-    let (output, success) = match execute(command) {
-        Ok(outcome) => outcome,
-        Err(error @ (Error::Counterexample { .. } | Error::NotFound { .. })) => {
-            return fail(error, FAILED);
-        }
-        Err(error) => return fail(error, BAD_USAGE),
-    };
+/// Runs a command, and prints its output.
+pub fn run(command: Command) -> Result<Exit, Failure> {
+    let (output, success) = execute(command).map_err(|error| match error {
+        Error::Counterexample { .. } | Error::NotFound { .. } => Failure::failed(error),
+        error => Failure::usage(error),
+    })?;
     match std::io::stdout().write_all(output.as_bytes()) {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => {
-            fail(format_args!("cannot write the output: {error}"), FAILED)
+            Err(Failure::failed(format!("cannot write the output: {error}")))
         }
-        _ if success => ExitCode::SUCCESS,
-        _ => ExitCode::from(FAILED),
+        _ if success => Ok(Exit::Done),
+        _ => Ok(Exit::Failed),
     }
-}
-
-fn fail(error: impl std::fmt::Display, status: u8) -> ExitCode {
-    eprintln!("peelfs: {error}");
-    ExitCode::from(status)
 }
 
 /// Returns what to print, and whether the code did what was asked of it.

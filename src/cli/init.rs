@@ -1,0 +1,104 @@
+//! `peelfs init`: labels the drives and writes the config, or changes nothing.
+
+use std::path::{Path, PathBuf};
+
+use super::CodeArgs;
+use super::output::{bytes, say, warn};
+use crate::config::edit::Draft;
+use crate::config::{self, Protection};
+use crate::daemon::layout::{self, Layout};
+use crate::daemon::{self, Lock};
+use crate::drive::{self, PoolId};
+use crate::failure::{Exit, Failure, Result};
+use crate::fs::Fs;
+use crate::printable::{count, show, word};
+use crate::store::{Access, Store, Tuning};
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Without --tolerate or --code, up to four drives tolerate 1 and more tolerate 2."
+)]
+pub struct Args {
+    #[command(flatten)]
+    code: CodeArgs,
+    /// One directory on each drive; without any, those in the config
+    #[arg(value_name = "DIR")]
+    drives: Vec<PathBuf>,
+}
+
+pub fn run(named: Option<&Path>, args: Args) -> Result<Exit> {
+    let asked = args.code.protection()?;
+    let (file, draft, drives, protection) = if args.drives.is_empty() {
+        let config = config::locate::load(named)?;
+        let draft = Draft::open(&config.file)?;
+        draft.require_no_pool()?;
+        (
+            config.file,
+            draft,
+            config.drives,
+            asked.or(config.protection),
+        )
+    } else {
+        let drives: Vec<_> = args
+            .drives
+            .iter()
+            .map(|path| config::path::drive(path))
+            .collect::<Result<_>>()?;
+        let file = config::locate::vacant(named)?;
+        let draft = Draft::new(&file, &drives);
+        (file, draft, drives, asked)
+    };
+    let summary = create(draft, &drives, protection)?;
+    Layout::of(&drives)
+        .shared_devices()
+        .iter()
+        .for_each(|warning| warn(warning));
+    say(summary);
+    say(format!("Its config is {}.", show(&file)));
+    say(format!(
+        "Next: peelfs mount --config {} MOUNTPOINT",
+        word(&file)
+    ));
+    Ok(Exit::Done)
+}
+
+/// Makes the pool, saves `draft` as its config, and describes the result.
+pub fn create(mut draft: Draft, drives: &[PathBuf], asked: Option<Protection>) -> Result<String> {
+    Layout::of(drives).check_apart()?;
+    drives
+        .iter()
+        .try_for_each(|drive| layout::require_blank(drive))?;
+    let asked = asked.unwrap_or_else(|| Protection::default_for(drives.len()));
+    let policy = asked.policy(drives.len())?;
+    draft.check_writable()?;
+
+    let volumes = drives.iter().map(|path| drive::directory(path)).collect();
+    let pool = Store::create(volumes, policy.clone(), &Tuning::default())?;
+    let _lock = Lock::try_take(pool)?;
+    draft.set_pool(pool);
+    if let Some(protection) = Protection::describing(&policy, Some(&asked)) {
+        draft.set_protection(&protection);
+    }
+    let summary = make_root(drives, pool).and_then(|summary| draft.save().map(|()| summary));
+    summary.map_err(|failure: Failure| {
+        failure.and(format!("The drives now hold an empty pool. Adopt it with `peelfs import DIR...`, or delete `{}` and `peelfs` from each.", drive::LABEL_FILE))
+    })
+}
+
+fn make_root(drives: &[PathBuf], pool: PoolId) -> Result<String> {
+    let fs = Fs::open(daemon::open_store(
+        drives,
+        pool,
+        Access::ReadWrite,
+        Tuning::default(),
+    )?)?;
+    let (health, space) = (fs.store().health(), fs.space());
+    fs.close()?;
+    Ok(format!(
+        "Made a pool of {} with the code {}. It holds {} and survives losing any {}.",
+        count(drives.len(), "drive"),
+        show(health.code),
+        bytes(space.available),
+        count(health.tolerate, "drive"),
+    ))
+}

@@ -1,0 +1,29 @@
+//! `peelfs manual`: man pages and completions, made from the command line's own definition.
+
+use std::path::PathBuf;
+
+use clap::CommandFactory;
+use clap_complete::Shell;
+
+use super::Cli;
+use crate::failure::{Exit, Failure, Result};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Gets the folders man1 and completions
+    dir: PathBuf,
+}
+
+pub fn run(args: &Args) -> Result<Exit> {
+    let write = || {
+        let (pages, completions) = (args.dir.join("man1"), args.dir.join("completions"));
+        std::fs::create_dir_all(&pages)?;
+        std::fs::create_dir_all(&completions)?;
+        clap_mangen::generate_to(Cli::command(), &pages)?;
+        for shell in [Shell::Bash, Shell::Zsh, Shell::Fish] {
+            clap_complete::generate_to(shell, &mut Cli::command(), "peelfs", &completions)?;
+        }
+        std::io::Result::Ok(Exit::Done)
+    };
+    write().map_err(Failure::cannot("write to", &args.dir))
+}

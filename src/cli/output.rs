@@ -1,0 +1,82 @@
+//! Printing that every command shares. A closed pipe is never an error.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+
+use crate::daemon::Job;
+use crate::failure::{Exit, Failure};
+use crate::printable::show;
+
+pub fn say(line: impl Display) {
+    let _ = writeln!(io::stdout(), "{line}");
+}
+
+pub fn warn(message: &str) {
+    to_stderr("peelfs: warning: ", message);
+}
+
+/// Prints the failure and gives its exit code.
+pub fn complain(failure: &Failure) -> Exit {
+    to_stderr("peelfs: ", &failure.message);
+    failure.exit
+}
+
+fn to_stderr(prefix: &str, message: &str) {
+    let lines: Vec<String> = message.lines().map(show).collect();
+    let _ = writeln!(io::stderr(), "{prefix}{}", lines.join("\n  "));
+}
+
+/// "1.5 GiB".
+pub fn bytes(count: u64) -> String {
+    let units = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
+    let power = count.max(1).ilog(1024);
+    let value = count as f64 / 1024f64.powi(power as i32);
+    let decimals = usize::from(power > 0 && value < 99.95);
+    format!("{value:.decimals$} {}", units[power as usize])
+}
+
+/// A progress bar on standard error, if that is a terminal. It goes when dropped.
+pub struct Progress(ProgressBar);
+
+impl Progress {
+    pub fn new() -> Progress {
+        let template = "{msg} [{wide_bar}] {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left";
+        let style = ProgressStyle::with_template(template).expect("the template is valid");
+        let bar = ProgressBar::with_draw_target(None, ProgressDrawTarget::stderr());
+        Progress(bar.with_style(style.progress_chars("=> ")))
+    }
+
+    pub fn show(&self, job: Option<Job>) {
+        let Some(Job { name, done, total }) = job else {
+            return;
+        };
+        if self.0.message() != name || done < self.0.position() {
+            self.0.update(|bar| bar.set_pos(done));
+            self.0.reset_eta();
+            self.0.set_message(show(name));
+            self.0.enable_steady_tick(Duration::from_millis(500));
+        }
+        self.0.set_length(total.max(done));
+        self.0.set_position(done);
+    }
+}
+
+impl Drop for Progress {
+    fn drop(&mut self) {
+        self.0.finish_and_clear();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::bytes;
+
+    #[test]
+    fn sizes_are_short_and_binary() {
+        let sizes = [0, 1023, 1536, 512 << 20, u64::MAX].map(bytes);
+        assert_eq!(sizes, ["0 B", "1023 B", "1.5 KiB", "512 MiB", "16.0 EiB"]);
+    }
+}

@@ -1,0 +1,101 @@
+//! `peelfs status`, for people, scripts and Prometheus.
+
+mod advice;
+mod prometheus;
+pub mod table;
+
+use std::io::{self, IsTerminal, Write};
+use std::time::{Duration, Instant};
+
+use crate::config::Config;
+use crate::daemon::client;
+use crate::daemon::status::Status;
+use crate::failure::{Exit, Result};
+
+const REFRESH: Duration = Duration::from_secs(1);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Print JSON; with --watch, one line each time
+    #[arg(long, conflicts_with = "prometheus")]
+    json: bool,
+    /// Print metrics in Prometheus's text format
+    #[arg(long)]
+    prometheus: bool,
+    /// Print again every second, with each drive's read and write rate
+    #[arg(long)]
+    watch: bool,
+}
+
+pub fn run(mut config: Config, args: &Args) -> Result<Exit> {
+    let mut earlier: Option<(Status, Instant)> = None;
+    loop {
+        let status = client::status(&config)?;
+        let text = if args.prometheus {
+            prometheus::render(&status)
+        } else if args.json {
+            let json = if args.watch {
+                serde_json::to_string(&status)
+            } else {
+                serde_json::to_string_pretty(&status)
+            };
+            json.expect("a status is plain data") + "\n"
+        } else if args.watch {
+            let (before, elapsed) = earlier
+                .as_ref()
+                .map_or((&status, REFRESH), |(before, at)| (before, at.elapsed()));
+            let start = if io::stdout().is_terminal() {
+                "\x1b[H\x1b[2J"
+            } else {
+                "\n"
+            };
+            format!("{start}{}", table::render(&status, Some((before, elapsed))))
+        } else {
+            table::render(&status, None)
+        };
+        if io::stdout().write_all(text.as_bytes()).is_err() || !args.watch {
+            return Ok(status.state.exit());
+        }
+        earlier = Some((status, Instant::now()));
+        std::thread::sleep(REFRESH);
+        // `drive add` and `recode` change the config while we watch.
+        config = Config::load(&config.file).unwrap_or(config);
+    }
+}
+
+#[cfg(test)]
+fn example() -> Status {
+    use crate::daemon::status::{Drive, Space, State};
+    let drive = |path: &str, state: &str| Drive {
+        path: path.into(),
+        state: state.into(),
+        member: true,
+        ..Drive::default()
+    };
+    Status {
+        state: State::Degraded,
+        margin: 1,
+        mounted: true,
+        mountpoint: Some("/pool".into()),
+        pool: "ab".into(),
+        code: "bcode:n=6".into(),
+        tolerate: 2,
+        space: Some(Space {
+            total: 4 << 30,
+            available: 3 << 30,
+            files: 7,
+        }),
+        drives: vec![
+            Drive {
+                size: 1 << 30,
+                free: 1 << 29,
+                used: 1 << 28,
+                checksum_errors: 2,
+                bytes_read: 4 << 20,
+                ..drive("/mnt/é", "online")
+            },
+            drive("/mnt/b \"\\\n", "missing"),
+        ],
+        ..Status::default()
+    }
+}

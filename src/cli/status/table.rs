@@ -1,0 +1,232 @@
+//! The status at a glance. Colour is used only on a terminal, and not under `NO_COLOR`.
+
+use std::time::Duration;
+
+use console::{Alignment, Style, measure_text_width, pad_str, style};
+
+use super::advice;
+use crate::cli::output::bytes;
+use crate::daemon::status::{Drive, State, Status};
+use crate::printable::{count, show};
+
+/// `earlier` is a status from so long ago, to take rates from.
+pub fn render(status: &Status, earlier: Option<(&Status, Duration)>) -> String {
+    let mut lines = overview(status, earlier);
+    let warnings = status.warnings.iter().map(|warning| {
+        let lines: Vec<String> = warning.lines().map(show).collect();
+        format!("{} {}", style("warning:").yellow(), lines.join("\n  "))
+    });
+    let closing: Vec<String> = warnings.chain(advice::next_steps(status)).collect();
+    if !closing.is_empty() {
+        lines.push(String::new());
+        lines.extend(closing);
+    }
+    lines.join("\n") + "\n"
+}
+
+/// The lines that describe, without those that advise.
+pub fn overview(status: &Status, earlier: Option<(&Status, Duration)>) -> Vec<String> {
+    let mut lines = vec![headline(status), String::new()];
+    lines.extend(align(&facts(status)));
+    lines.push(String::new());
+    let mut titles = vec!["DRIVE", "STATE", "FULL", "POOL DATA", "FREE", "ERRORS"];
+    titles.extend(earlier.map(|_| ["READ", "WRITE"]).into_iter().flatten());
+    let mut rows = vec![
+        titles
+            .iter()
+            .map(|title| style(title).dim().to_string())
+            .collect(),
+    ];
+    rows.extend(status.drives.iter().map(|drive| row(drive, earlier)));
+    lines.extend(align(&rows));
+    lines
+}
+
+fn headline(status: &Status) -> String {
+    let more = if status.state == State::Healthy {
+        "drive"
+    } else {
+        "more drive"
+    };
+    let meaning = match (status.state, status.margin) {
+        (State::Unavailable, _) => "some data cannot be read".to_owned(),
+        (_, 0) => "all data is readable, but no more drives can be lost".to_owned(),
+        (_, margin) => format!(
+            "all data is readable, and any {} can be lost",
+            count(margin as usize, more)
+        ),
+    };
+    let state = status.state.name();
+    format!("{}: {meaning}", colour(state).bold().apply_to(state))
+}
+
+fn facts(status: &Status) -> Vec<Vec<String>> {
+    let place = status
+        .mountpoint
+        .as_ref()
+        .map_or("not mounted".to_owned(), |point| {
+            format!("mounted at {}", show(point))
+        });
+    let mut facts = vec![("pool", format!("{}, {place}", status.pool))];
+    if status.tolerate > 0 {
+        facts.push((
+            "code",
+            format!(
+                "{}, margin {} of {}",
+                show(&status.code),
+                status.margin,
+                status.tolerate
+            ),
+        ));
+    }
+    if let Some(space) = &status.space {
+        let used = space.total.saturating_sub(space.available);
+        let files = count(space.files as usize, "file");
+        facts.push((
+            "space",
+            format!(
+                "{}  {} free of {}, {files}",
+                bar(used, space.total),
+                bytes(space.available),
+                bytes(space.total)
+            ),
+        ));
+    }
+    if let Some(job) = &status.job {
+        facts.push((
+            "job",
+            format!(
+                "{}  {}, {} of {}",
+                bar(job.done, job.total),
+                show(&job.name),
+                bytes(job.done),
+                bytes(job.total)
+            ),
+        ));
+    }
+    facts
+        .into_iter()
+        .map(|(name, fact)| vec![style(name).dim().to_string(), fact])
+        .collect()
+}
+
+fn row(drive: &Drive, earlier: Option<(&Status, Duration)>) -> Vec<String> {
+    let known = |text: String| if drive.size > 0 { text } else { "-".to_owned() };
+    let mut row = vec![
+        show(&drive.path),
+        colour(&drive.state)
+            .apply_to(show(&drive.state))
+            .to_string(),
+        known(bar(drive.size.saturating_sub(drive.free), drive.size)),
+        known(bytes(drive.used)),
+        known(bytes(drive.free)),
+        errors(drive),
+    ];
+    if let Some((earlier, elapsed)) = earlier {
+        let before = earlier
+            .drives
+            .iter()
+            .find(|before| before.path == drive.path)
+            .unwrap_or(drive);
+        let rate = |now: u64, then: u64| {
+            format!(
+                "{}/s",
+                bytes((now.saturating_sub(then) as f64 / elapsed.as_secs_f64()) as u64)
+            )
+        };
+        row.push(rate(drive.bytes_read, before.bytes_read));
+        row.push(rate(drive.bytes_written, before.bytes_written));
+    }
+    let behind = (drive.behind > 0).then(|| format!("{} behind", bytes(drive.behind)));
+    let notes: Vec<String> = behind
+        .into_iter()
+        .chain(drive.note.iter().map(show))
+        .collect();
+    row.push(notes.join("; "));
+    row
+}
+
+fn errors(drive: &Drive) -> String {
+    let kinds = [
+        (drive.read_errors, "read"),
+        (drive.write_errors, "write"),
+        (drive.checksum_errors, "checksum"),
+    ];
+    let seen: Vec<String> = kinds
+        .iter()
+        .filter(|(errors, _)| *errors > 0)
+        .map(|(errors, kind)| format!("{errors} {kind}"))
+        .collect();
+    if seen.is_empty() {
+        "0".to_owned()
+    } else {
+        style(seen.join(", ")).red().to_string()
+    }
+}
+
+fn colour(state: &str) -> Style {
+    match state {
+        "healthy" | "online" => Style::new().green(),
+        "degraded" | "healing" | "offline" => Style::new().yellow(),
+        _ => Style::new().red(),
+    }
+}
+
+fn bar(part: u64, whole: u64) -> String {
+    let share = (part as f64 / whole.max(1) as f64).min(1.0);
+    let filled = (share * 10.0).round() as usize;
+    format!(
+        "{}{} {:3.0}%",
+        style("█".repeat(filled)).cyan(),
+        style("░".repeat(10 - filled)).dim(),
+        share * 100.0
+    )
+}
+
+fn align(rows: &[Vec<String>]) -> Vec<String> {
+    let width = |column: usize| {
+        rows.iter()
+            .filter_map(|row| row.get(column))
+            .map(|cell| measure_text_width(cell))
+            .max()
+            .unwrap_or(0)
+    };
+    let line = |row: &Vec<String>| {
+        let cells = row
+            .iter()
+            .enumerate()
+            .map(|(column, cell)| pad_str(cell, width(column), Alignment::Left, None));
+        format!("  {}", cells.collect::<Vec<_>>().join("  ").trim_end())
+    };
+    rows.iter().map(line).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::example;
+    use super::*;
+
+    #[test]
+    fn the_table_lines_up_whatever_the_paths_hold() {
+        let expected = r#"degraded: all data is readable, and any 1 more drive can be lost
+
+  pool   ab, mounted at /pool
+  code   bcode:n=6, margin 1 of 2
+  space  ███░░░░░░░  25%  3.0 GiB free of 4.0 GiB, 7 files
+
+  DRIVE        STATE    FULL             POOL DATA  FREE     ERRORS
+  /mnt/é       online   █████░░░░░  50%  256 MiB    512 MiB  2 checksum
+  /mnt/b "\\n  missing  -                -          -        0"#;
+        assert_eq!(
+            console::strip_ansi_codes(&overview(&example(), None).join("\n")),
+            expected
+        );
+    }
+
+    #[test]
+    fn rates_are_the_change_over_the_time() {
+        let mut before = example();
+        before.drives[0].bytes_read = 1 << 20;
+        assert!(render(&example(), Some((&before, Duration::from_secs(2)))).contains("1.5 MiB/s"));
+    }
+}

@@ -1,0 +1,64 @@
+//! Finding the config when the command line names none.
+
+use std::path::{Path, PathBuf};
+
+use super::Config;
+use crate::failure::{Failure, Result};
+use crate::printable::{show, word};
+
+const NAME: &str = "peelfs.toml";
+
+/// The config that was named, or else the first one in the usual places.
+pub fn load(named: Option<&Path>) -> Result<Config> {
+    if let Some(file) = named {
+        return Config::load(file);
+    }
+    let places = places();
+    let Some(file) = places.iter().find(|file| file.exists()) else {
+        let tried: Vec<String> = places.iter().map(show).collect();
+        return Err(Failure::usage(format!("no config found; looked for {}", tried.join(", ")))
+            .and("Name one with --config, make a pool with `peelfs init DIR...`, or recover a lost config with `peelfs import DIR...`."));
+    };
+    let config = Config::load(file)?;
+    // Standing in somebody else's folder must not run their commands or write where they say.
+    if (config.hook.is_some() || config.log.is_some()) && !trusted(config.owner) {
+        return Err(Failure::usage(format!(
+            "{} belongs to another user and sets `hook` or `log`",
+            show(&config.file)
+        ))
+        .and(format!(
+            "If you trust it, pass --config {}.",
+            word(&config.file)
+        )));
+    }
+    Ok(config)
+}
+
+/// Where a new config goes. Nothing may be there yet.
+pub fn vacant(named: Option<&Path>) -> Result<PathBuf> {
+    let file = super::path::absolute(named.unwrap_or(Path::new(NAME)))?;
+    if file.symlink_metadata().is_ok() {
+        return Err(
+            Failure::usage(format!("the config {} already exists", show(&file)))
+                .and("Choose another file with --config."),
+        );
+    }
+    Ok(file)
+}
+
+fn places() -> Vec<PathBuf> {
+    let user = std::env::var_os("XDG_CONFIG_HOME")
+        .map(PathBuf::from)
+        .filter(|folder| folder.is_absolute())
+        .or_else(|| Some(std::env::home_dir()?.join(".config")));
+    let folders = user.into_iter().chain([PathBuf::from("/etc")]);
+    let mut places = vec![Path::new(".").join(NAME)];
+    places.extend(folders.map(|folder| folder.join("peelfs").join(NAME)));
+    places
+}
+
+fn trusted(owner: u32) -> bool {
+    owner == 0
+        || owner == rustix::process::geteuid().as_raw()
+        || std::env::var("SUDO_UID").is_ok_and(|uid| uid == owner.to_string())
+}

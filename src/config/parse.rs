@@ -1,0 +1,197 @@
+//! From a config's text to its values, with the line of every mistake.
+
+use std::ops::Range;
+use std::path::Path;
+use std::time::Duration;
+
+use toml_edit::{Document, Item};
+
+use super::{Config, Protection, path, size};
+use crate::failure::{Failure, Result};
+use crate::printable::show;
+
+const KEYS: [&str; 9] = [
+    "pool",
+    "drives",
+    "tolerate",
+    "code",
+    "hook",
+    "log",
+    "read_cache",
+    "node_cache",
+    "drive_timeout",
+];
+
+pub fn parse(text: &str, file: &Path) -> Result<Config> {
+    let mistake = |span: Option<Range<usize>>, what: &str| {
+        let before = text.bytes().take(span.map_or(0, |span| span.start));
+        let line = 1 + before.filter(|&byte| byte == b'\n').count();
+        Failure::usage(format!("{}, line {line}: {what}", show(file)))
+    };
+    let document = Document::parse(text).map_err(|error| mistake(error.span(), error.message()))?;
+    let mut config = Config {
+        file: file.to_owned(),
+        ..Config::default()
+    };
+    for (key, item) in document.iter() {
+        let span = document.key(key).and_then(|key| key.span());
+        set(&mut config, key, item).map_err(|what| mistake(span, &what))?;
+    }
+    if config.drives.is_empty() {
+        return Err(Failure::usage(format!("{} lists no drives", show(file)))
+            .and(r#"Add a line such as: drives = ["/mnt/a", "/mnt/b", "/mnt/c"]"#));
+    }
+    Ok(config)
+}
+
+fn set(config: &mut Config, key: &str, item: &Item) -> Result<(), String> {
+    let must_be = |what: &str| format!("`{key}` must be {what}");
+    let string = || item.as_str().ok_or_else(|| must_be("text in quotes"));
+    let number = || item.as_integer().and_then(|n| usize::try_from(n).ok());
+    let cache = || {
+        let bytes = item.as_str().and_then(size::parse).or_else(number);
+        bytes
+            .filter(|&bytes| bytes >= 1 << 20)
+            .ok_or_else(|| must_be(r#"a size of at least 1 MiB, such as "512M""#))
+    };
+    match key {
+        "pool" => {
+            let id = string()?
+                .parse()
+                .map_err(|_| must_be("the 32 hex digits that `init` wrote"))?;
+            config.pool = Some(id);
+        }
+        "drives" => {
+            let not_a_list = || must_be(r#"a list of paths, such as ["/mnt/a", "/mnt/b"]"#);
+            for value in item.as_array().ok_or_else(not_a_list)? {
+                let drive = path::written_in(&config.file, value.as_str().ok_or_else(not_a_list)?)?;
+                if config.drives.contains(&drive) {
+                    return Err(format!("the drive {} is listed twice", show(&drive)));
+                }
+                config.drives.push(drive);
+            }
+        }
+        "tolerate" => {
+            let drives = number().ok_or_else(|| must_be("a number of drives, such as 2"))?;
+            protect(config, Protection::Tolerate(drives))?;
+        }
+        "code" => {
+            let mut spec = string()?.to_owned();
+            if Protection::names_a_file(&spec) {
+                spec = path::written_in(&config.file, &spec)?
+                    .to_string_lossy()
+                    .into_owned();
+            }
+            protect(config, Protection::Code(spec))?;
+        }
+        "hook" => config.hook = Some(string()?.to_owned()),
+        "log" if string()? == "syslog" => config.log = None,
+        "log" => config.log = Some(path::written_in(&config.file, string()?)?),
+        "read_cache" => config.read_cache = Some(cache()?),
+        "node_cache" => config.node_cache = Some(cache()?),
+        "drive_timeout" => {
+            let seconds = number().filter(|seconds| (1..=3600).contains(seconds));
+            let seconds = seconds.ok_or_else(|| must_be("a number of seconds from 1 to 3600"))?;
+            config.drive_timeout = Some(Duration::from_secs(seconds as u64));
+        }
+        _ => {
+            return Err(format!(
+                "unknown key `{}`; did you mean `{}`?",
+                show(key),
+                nearest(key)
+            ));
+        }
+    }
+    Ok(())
+}
+
+/// `tolerate` and `code` exclude each other, unless the code is the `auto` that `tolerate` means.
+fn protect(config: &mut Config, new: Protection) -> Result<(), String> {
+    match &config.protection {
+        Some(_) if new.is_bare_auto() => {}
+        Some(old) if !old.is_bare_auto() => {
+            return Err("give `tolerate` or `code`, not both: a code has its own tolerance".into());
+        }
+        _ => config.protection = Some(new),
+    }
+    Ok(())
+}
+
+fn nearest(typed: &str) -> &'static str {
+    let likeness = |key: &str| strsim::jaro_winkler(&typed.to_lowercase(), key);
+    let best = KEYS
+        .into_iter()
+        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+    best.expect("there are keys")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn with(lines: &str) -> Result<Config> {
+        parse(
+            &format!("drives = ['a', 'b']\n\n{lines}\n"),
+            Path::new("/etc/p/p.toml"),
+        )
+    }
+
+    #[test]
+    fn mistakes_get_their_line_and_cause() {
+        for (lines, expected) in [
+            (
+                "tolerance = 2",
+                "line 3: unknown key `tolerance`; did you mean `tolerate`?",
+            ),
+            ("Read-Cache = 2", "did you mean `read_cache`?"),
+            (
+                "[drive]",
+                "line 3: unknown key `drive`; did you mean `drives`?",
+            ),
+            ("tolerate = -1", "line 3: `tolerate` must be a number"),
+            (
+                "tolerate = 1\ncode = 'any2'",
+                "line 4: give `tolerate` or `code`",
+            ),
+            ("read_cache = 512", "at least 1 MiB"),
+            ("drive_timeout = 0", "from 1 to 3600"),
+            ("pool = 'abc'", "32 hex digits"),
+            ("log = 3", "`log` must be text"),
+            ("\nhook = 'open", "line 4: "),
+        ] {
+            let message = with(lines).err().unwrap().message;
+            assert!(message.contains(expected), "{message}");
+        }
+    }
+
+    #[test]
+    fn a_drive_listed_twice_is_refused() {
+        let failure = parse("drives = ['a', './a/']", Path::new("/p.toml"))
+            .err()
+            .unwrap();
+        assert!(failure.message.ends_with("the drive /a is listed twice"));
+    }
+
+    #[test]
+    fn values_reach_the_store_and_paths_start_at_the_file() {
+        let config = with("read_cache = '2G'\nnode_cache = 1048576\ndrive_timeout = 3\ncode = 'x.toml'\nlog = 'log'").unwrap();
+        let tuning = config.tuning();
+        assert_eq!((tuning.read_cache, tuning.node_cache), (2 << 30, 1 << 20));
+        assert_eq!(tuning.patience, Duration::from_secs(3));
+        assert_eq!(
+            config.protection,
+            Some(Protection::Code("/etc/p/x.toml".into()))
+        );
+        assert_eq!(config.log.unwrap(), Path::new("/etc/p/log"));
+    }
+
+    #[test]
+    fn auto_may_stand_beside_tolerate() {
+        for lines in ["code = 'auto'\ntolerate = 1", "tolerate = 1\ncode = 'auto'"] {
+            assert_eq!(
+                with(lines).unwrap().protection,
+                Some(Protection::Tolerate(1))
+            );
+        }
+    }
+}

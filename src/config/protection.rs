@@ -1,0 +1,159 @@
+//! The protection that a user asks for, and the store policy that it means.
+
+use std::fmt::{self, Display};
+use std::sync::Arc;
+
+use peelfs::code::Code;
+use serde::{Deserialize, Serialize};
+
+use crate::failure::{Failure, Result};
+use crate::printable::count;
+use crate::store::Policy;
+
+/// The value of `tolerate` or of `code`, from the config or the command line.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Protection {
+    Tolerate(usize),
+    /// A spec, or the absolute path of a code file.
+    Code(String),
+}
+
+impl Protection {
+    pub fn default_for(drives: usize) -> Self {
+        Self::Tolerate(if drives <= 4 { 1 } else { 2 })
+    }
+
+    pub fn names_a_file(spec: &str) -> bool {
+        spec.contains(['/', '.'])
+    }
+
+    pub(super) fn is_bare_auto(&self) -> bool {
+        matches!(self, Self::Code(spec) if spec == "auto")
+    }
+
+    /// What this means for a pool of so many drives, if they can give it.
+    pub fn policy(&self, drives: usize) -> Result<Policy> {
+        let too_few = |needed: usize| {
+            Failure::usage(format!(
+                "`{self}` needs at least {needed} drives, and the pool has {drives}"
+            ))
+        };
+        match self {
+            _ if self.is_bare_auto() => Self::default_for(drives).policy(drives),
+            Self::Tolerate(0) => Err(Failure::usage(
+                "a tolerance of 0 would protect nothing; the least is 1",
+            )),
+            &Self::Tolerate(tolerate) if tolerate >= drives => {
+                Err(too_few(tolerate.saturating_add(1)))
+            }
+            &Self::Tolerate(tolerate) => Ok(Policy::Auto { tolerate }),
+            Self::Code(spec) => {
+                let code = Code::from_spec(spec, Some(drives)).map_err(Failure::usage)?;
+                if code.width() > drives {
+                    return Err(too_few(code.width()));
+                }
+                if spec.starts_with("auto:") {
+                    return Self::Tolerate(code.tolerate()).policy(drives);
+                }
+                code.check().map_err(Failure::failed)?;
+                Ok(Policy::Fixed(Arc::new(code)))
+            }
+        }
+    }
+
+    /// The config value that describes `policy`, whatever drives are added later. A table of
+    /// the user's own has none but the file that it came from.
+    pub fn describing(policy: &Policy, asked: Option<&Self>) -> Option<Self> {
+        let named = match policy {
+            Policy::Auto { tolerate } => Self::Tolerate(*tolerate),
+            Policy::Fixed(code) => Self::Code(code.name().to_string()),
+        };
+        let file = asked.filter(|asked| matches!(asked, Self::Code(spec) if spec.starts_with('/')));
+        file.into_iter()
+            .chain([&named])
+            .find(|value| value.describes(policy))
+            .cloned()
+    }
+
+    fn describes(&self, policy: &Policy) -> bool {
+        match (self, policy) {
+            (_, Policy::Auto { .. }) if self.is_bare_auto() => true,
+            (Self::Tolerate(asked), _) => *asked == policy.tolerate(),
+            (Self::Code(_), Policy::Auto { .. }) => false,
+            (Self::Code(spec), Policy::Fixed(code)) => {
+                Code::from_spec(spec, Some(code.width())).is_ok_and(|asked| asked == **code)
+            }
+        }
+    }
+
+    /// A warning if the drives, whose word counts, say otherwise.
+    pub fn disagreement(&self, policy: &Policy) -> Option<String> {
+        if self.describes(policy) {
+            return None;
+        }
+        let code = match policy {
+            Policy::Auto { .. } => "auto".to_owned(),
+            Policy::Fixed(code) => code.name().to_string(),
+        };
+        Some(format!(
+            "the config says `{self}`, but the pool uses {code} and tolerates {}; the config is ignored. Correct it, or run `peelfs recode`",
+            count(policy.tolerate(), "lost drive"),
+        ))
+    }
+}
+
+impl Display for Protection {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Tolerate(drives) => write!(f, "tolerate = {drives}"),
+            Self::Code(spec) => write!(f, "code = {spec:?}"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::failure::Exit;
+
+    fn code(spec: &str) -> Protection {
+        Protection::Code(spec.into())
+    }
+
+    #[test]
+    fn the_default_is_one_up_to_four_drives_and_then_two() {
+        for (drives, tolerate) in [(2, 1), (4, 1), (5, 2)] {
+            assert!(code("auto").policy(drives).unwrap() == Policy::Auto { tolerate });
+        }
+    }
+
+    #[test]
+    fn what_the_drives_cannot_give_is_bad_usage() {
+        for asked in [
+            Protection::Tolerate(0),
+            Protection::Tolerate(4),
+            Protection::Tolerate(usize::MAX),
+            code("bcode:n=6"),
+            code("nonsense"),
+        ] {
+            assert_eq!(asked.policy(4).err().unwrap().exit, Exit::Usage, "{asked}");
+        }
+    }
+
+    #[test]
+    fn a_family_is_pinned_to_its_width_and_others_disagree() {
+        let policy = code("any2").policy(5).unwrap();
+        assert_eq!(
+            Protection::describing(&policy, Some(&code("any2"))),
+            Some(code("any2:n=5"))
+        );
+        assert_eq!(code("any2").disagreement(&policy), None);
+        assert!(
+            code("bcode")
+                .disagreement(&policy)
+                .unwrap()
+                .contains("any2:n=5")
+        );
+        assert!(Protection::Tolerate(1).disagreement(&policy).is_some());
+    }
+}

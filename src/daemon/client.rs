@@ -1,0 +1,269 @@
+//! Getting a request done: by the lock holder if there is one, else by this process.
+
+use std::io::{self, BufReader, ErrorKind};
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+use super::mounts::{self, Mount};
+use super::pool::Pool;
+use super::protocol::{self, Answer, Holder, Job, Reply, Report, Request};
+use super::status::Status;
+use super::{Lock, probe};
+use crate::config::Config;
+use crate::drive::{LABEL_FILE, PoolId};
+use crate::failure::{Failure, Result};
+use crate::printable::{show, word};
+use crate::store::Access;
+
+pub(super) const RETRY: Duration = Duration::from_millis(25);
+/// How long to wait for the lock. It covers a closing daemon's attempts at its last commit.
+pub(super) const LONGEST_WAIT: Duration = Duration::from_secs(60);
+/// A daemon that misses this many seconds of heartbeats is stopped or stuck.
+const SILENCE: Duration = Duration::from_secs(30);
+
+/// Is told now and then what job is running.
+pub type OnProgress<'a> = &'a mut dyn FnMut(Option<Job>);
+
+pub(super) struct Connection(BufReader<UnixStream>);
+
+impl Connection {
+    /// `None` if nobody listens. Any user can bind the name, so the listener has to be root,
+    /// ourselves, or somebody who `owns` the pool.
+    pub fn open(pool: PoolId, owns: impl Fn(u32) -> bool) -> Result<Option<Connection>> {
+        let unreachable =
+            |error| Failure::failed(format!("cannot reach the daemon of pool {pool}: {error}"));
+        let stream = match UnixStream::connect_addr(&protocol::address(pool)) {
+            Err(error) if error.kind() == ErrorKind::ConnectionRefused => return Ok(None),
+            other => other.map_err(unreachable)?,
+        };
+        let user = protocol::peer(&stream).map_err(unreachable)?;
+        if !protocol::is_root_or_us(user) && !owns(user) {
+            return Err(Failure::failed(format!("the control socket of pool {pool} is held by user {user}, who does not own the pool"))
+                .and("Find the process with: ss -xlp | grep peelfs"));
+        }
+        Ok(Some(Connection(BufReader::new(stream))))
+    }
+
+    pub fn to_pool(config: &Config) -> Result<Option<Connection>> {
+        let owns_a_label = |user| {
+            let owners = probe::each(&config.drives, Duration::from_secs(3), |drive| {
+                drive
+                    .join(LABEL_FILE)
+                    .metadata()
+                    .ok()
+                    .map(|meta| meta.uid())
+            });
+            owners.contains(&Some(Some(user)))
+        };
+        Connection::open(config.pool()?, |user| {
+            user == config.owner || owns_a_label(user)
+        })
+    }
+
+    /// A failure shows in the reply, which may say why we were turned away.
+    pub fn send(&mut self, request: &Request) {
+        let _ = protocol::send(self.0.get_ref(), request);
+    }
+
+    pub fn receive(&mut self, patience: Duration) -> io::Result<Reply> {
+        self.0.get_ref().set_read_timeout(Some(patience))?;
+        protocol::receive(&mut self.0, u64::MAX)
+    }
+
+    /// Follows the replies to their end. `begun` says that one has been read already.
+    fn follow(mut self, mut begun: bool, progress: OnProgress) -> Result<Attempt> {
+        loop {
+            match self.receive(SILENCE) {
+                Ok(Reply::Working(job)) => progress(job),
+                Ok(Reply::Busy(holder)) => return Ok(Attempt::Busy(Some(holder))),
+                Ok(Reply::Done(answer)) => return answer.map(Attempt::Answered),
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::InvalidData) =>
+                {
+                    return Err(Failure::failed(format!("the pool's daemon gives no usable answer: {error}"))
+                        .and("It may be stopped, or of another version. Find it with: ss -xlp | grep peelfs"));
+                }
+                Err(_) if begun => {
+                    return Err(Failure::failed(
+                        "the pool's daemon ended before the work was done",
+                    )
+                    .and("Check `peelfs status`, then run the command again."));
+                }
+                Err(_) => return Ok(Attempt::Busy(None)),
+            }
+            begun = true;
+        }
+    }
+}
+
+enum Attempt {
+    Answered(Answer),
+    Busy(Option<Holder>),
+    Nobody,
+}
+
+/// Sends the request, again and again for up to `patience` while the holder is busy.
+fn ask(
+    connect: impl Fn() -> Result<Option<Connection>>,
+    request: &Request,
+    patience: Duration,
+    progress: OnProgress,
+) -> Result<Attempt> {
+    let deadline = Instant::now() + patience;
+    loop {
+        let Some(mut connection) = connect()? else {
+            return Ok(Attempt::Nobody);
+        };
+        connection.send(request);
+        match connection.follow(false, progress)? {
+            Attempt::Busy(_) if Instant::now() < deadline => thread::sleep(RETRY),
+            attempt => return Ok(attempt),
+        }
+    }
+}
+
+pub(super) fn in_use(holder: Option<Holder>) -> Failure {
+    match holder {
+        Some(Holder { pid, mountpoint: Some(point) }) => {
+            Failure::failed(format!("the pool is already mounted at {} by process {pid}", show(&point)))
+                .and(format!("Use it there, or run: peelfs unmount {}", word(&point)))
+        }
+        Some(Holder { pid, .. }) => Failure::failed(format!("the pool is in use by process {pid}"))
+            .and("It is doing maintenance, or serving files that stayed open after an unmount. Try again when it has ended."),
+        None => Failure::failed("the pool is locked by a process that does not answer")
+            .and("Find it with: ss -xlp | grep peelfs"),
+    }
+}
+
+/// The pool's status. Without a daemon it is read from the drives, which takes no lock.
+pub fn status(config: &Config) -> Result<Status> {
+    let request = Request::Status(config.protection.clone());
+    match ask(
+        || Connection::to_pool(config),
+        &request,
+        Duration::from_secs(2),
+        &mut |_| {},
+    )? {
+        Attempt::Answered(Answer::Status(status)) => Ok(*status),
+        _ => Status::from_drives(config),
+    }
+}
+
+/// Returns once all that was written is durable.
+pub fn sync(config: &Config) -> Result<()> {
+    let mount = mounts::of(config.pool()?);
+    let flushed = mount.as_ref().map_or(Ok(()), Mount::flush);
+    match (
+        ask(
+            || Connection::to_pool(config),
+            &Request::Sync,
+            LONGEST_WAIT,
+            &mut |_| {},
+        )?,
+        mount,
+    ) {
+        (Attempt::Busy(holder), _) => Err(in_use(holder)),
+        (Attempt::Nobody, Some(mount)) => Err(Failure::failed(format!(
+            "the daemon behind {} is gone; what it had not committed is lost",
+            show(&mount.point)
+        ))
+        .and(format!(
+            "Mount the pool again: peelfs mount {}",
+            word(&mount.point)
+        ))),
+        _ => flushed,
+    }
+}
+
+/// Unmounts, and returns once the daemon has let go of the drives. Gives back any warning.
+pub fn unmount(mount: &Mount, force: bool) -> Result<Option<String>> {
+    let connect = || Connection::open(mount.pool, |user| user == mount.owner);
+    let orphaned = || {
+        if mount.is_dead() {
+            mount.detach()
+        } else {
+            mount.unmount()
+        }?;
+        Ok(Some(
+            "no daemon answered for this mount; whatever it had not committed is lost".to_owned(),
+        ))
+    };
+    // A write that the kernel could not deliver was reported to its writer; the commit decides.
+    let undelivered = if force { None } else { mount.flush().err() };
+    match ask(connect, &Request::Sync, LONGEST_WAIT, &mut |_| {}) {
+        Ok(Attempt::Nobody) => return orphaned(),
+        Ok(Attempt::Busy(holder)) => return Err(in_use(holder)),
+        Err(failure) if !force => {
+            return Err(failure.and(format!("{} stays mounted. Put that right and try again, or give up the latest writes with --force.", show(&mount.point))));
+        }
+        _ => {}
+    }
+    let Some(mut connection) = connect()? else {
+        return orphaned();
+    };
+    connection.send(&Request::Leave { force });
+    if let Ok(Reply::Done(Err(refusal))) = connection.receive(SILENCE) {
+        return Err(refusal);
+    }
+    mount.unmount()?;
+    match connection.follow(true, &mut |_| {}) {
+        Err(failure) if !force => Err(failure),
+        ending => Ok(ending.err().or(undelivered).map(|failure| failure.message)),
+    }
+}
+
+/// Does a maintenance request, mounted or not.
+pub fn maintain(config: &Config, request: Request, progress: OnProgress) -> Result<Report> {
+    let answer = loop {
+        match ask(
+            || Connection::to_pool(config),
+            &request,
+            LONGEST_WAIT,
+            progress,
+        )? {
+            Attempt::Answered(answer) => break answer,
+            Attempt::Busy(holder) => return Err(in_use(holder)),
+            Attempt::Nobody => match Lock::try_take(config.pool()?)? {
+                Some(lock) => break answer_here(config, lock, request, progress)?,
+                None => thread::sleep(RETRY),
+            },
+        }
+    };
+    match answer {
+        Answer::Report(report) => Ok(report),
+        Answer::Status(_) => Err(Failure::failed("the daemon answered another question")),
+    }
+}
+
+fn answer_here(
+    config: &Config,
+    lock: Lock,
+    request: Request,
+    progress: OnProgress,
+) -> Result<Answer> {
+    // The last holder may have changed the list of drives.
+    let pool = Pool::open(&Config::load(&config.file)?, Access::ReadWrite, None)?;
+    pool.start();
+    lock.server.serve(&pool);
+    let interrupted = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM] {
+        // The first signal ends the job in good order, a second one ends the process.
+        let _ = signal_hook::flag::register_conditional_default(signal, interrupted.clone());
+        let _ = signal_hook::flag::register(signal, interrupted.clone());
+    }
+    let answer = pool.answer(request, &mut |job| {
+        if interrupted.load(Ordering::Relaxed) {
+            pool.upkeep.stop();
+        }
+        progress(job);
+    });
+    lock.server.begin_closing();
+    let closed = pool.close(lock);
+    answer.and_then(|answer| closed.map(|()| answer))
+}

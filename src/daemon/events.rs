@@ -1,0 +1,186 @@
+//! What is worth telling the user, found by comparing a pool's health with what it was.
+
+use std::path::PathBuf;
+
+use super::status::{State, is_present, margin, state_name};
+use crate::printable::show;
+use crate::store::{DriveHealth, DriveState, Health};
+use crate::upkeep::Ended;
+
+pub const DAMAGE: &str = "damage";
+
+#[derive(Default)]
+pub struct Event {
+    /// The hook's `PEELFS_EVENT`.
+    pub kind: &'static str,
+    pub message: String,
+    pub is_bad: bool,
+    /// The drive concerned, and its state.
+    pub drive: Option<(PathBuf, &'static str)>,
+    pub job: Option<&'static str>,
+    pub error: Option<String>,
+}
+
+impl Event {
+    fn new(kind: &'static str, is_bad: bool, message: String) -> Event {
+        Event {
+            kind,
+            message,
+            is_bad,
+            ..Event::default()
+        }
+    }
+
+    fn about(drive: &DriveHealth, kind: &'static str, is_bad: bool, what: &str) -> Event {
+        let note = drive
+            .note
+            .as_ref()
+            .map(|note| format!(" ({note})"))
+            .unwrap_or_default();
+        let message = format!("drive {} {what}{note}", show(&drive.path));
+        Event {
+            drive: Some((drive.path.clone(), state_name(drive))),
+            ..Event::new(kind, is_bad, message)
+        }
+    }
+}
+
+impl From<Ended> for Event {
+    fn from(Ended { job, error }: Ended) -> Event {
+        let message = match &error {
+            Some(error) => format!("{job} failed: {error}"),
+            None => format!("{job} finished"),
+        };
+        let event = Event::new("job-ended", error.is_some(), message);
+        Event {
+            job: Some(job),
+            error,
+            ..event
+        }
+    }
+}
+
+/// The event for a pool that is not healthy from the start.
+pub fn at_mount(health: &Health) -> Option<Event> {
+    let state = State::of(health);
+    let mut message = format!(
+        "the pool is {}, with a margin of {}",
+        state.name(),
+        margin(health)
+    );
+    for drive in health
+        .drives
+        .iter()
+        .filter(|drive| !matches!(drive.state, DriveState::Online))
+    {
+        message += &format!("; {} is {}", show(&drive.path), state_name(drive));
+    }
+    (state != State::Healthy).then(|| Event::new("mounted-degraded", true, message))
+}
+
+pub fn between(old: &Health, new: &Health) -> Vec<Event> {
+    let mut events = Vec::new();
+    for drive in &new.drives {
+        let Some(before) = old.drives.iter().find(|before| before.path == drive.path) else {
+            continue;
+        };
+        let is_now = format!("is {}", state_name(drive));
+        if state_name(before) != state_name(drive) {
+            if matches!(drive.state, DriveState::Failing) {
+                events.push(Event::about(drive, "drive-failing", true, &is_now));
+            } else if is_present(drive) && !is_present(before) {
+                events.push(Event::about(drive, "drive-returned", false, "is back"));
+            } else if !is_present(drive)
+                && (is_present(before) || matches!(before.state, DriveState::Failing))
+            {
+                events.push(Event::about(drive, "drive-left", true, &is_now));
+            }
+        }
+        // Reads that fail as a drive leaves are part of its leaving.
+        let unreadable = drive.read_errors > before.read_errors && is_present(drive);
+        if unreadable || drive.checksum_errors > before.checksum_errors {
+            events.push(Event::about(drive, DAMAGE, true, "holds damaged data"));
+        }
+    }
+    if new.damaged && !old.damaged {
+        events.push(Event::new(
+            DAMAGE,
+            true,
+            "some data is beyond repair; `peelfs scrub` lists the files".into(),
+        ));
+    }
+    if new.margin.max(-1) != old.margin.max(-1) {
+        let message = match new.margin {
+            ..0 => "some data is unreadable until drives return".to_owned(),
+            now => format!("the margin is now {now}"),
+        };
+        events.push(Event::new("margin", new.margin < old.margin, message));
+    }
+    events
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn health(state: DriveState, margin: i32, checksum_errors: u64) -> Health {
+        let drive = DriveHealth {
+            path: "/a".into(),
+            state,
+            note: None,
+            member: true,
+            size: 0,
+            free: 0,
+            used: 0,
+            behind: 0,
+            read_errors: 0,
+            write_errors: 0,
+            checksum_errors,
+            bytes_read: 0,
+            bytes_written: 0,
+        };
+        let pool = "1".repeat(32).parse().ok().unwrap();
+        Health {
+            pool,
+            code: String::new(),
+            tolerate: 1,
+            margin,
+            damaged: false,
+            read_only: None,
+            drives: vec![drive],
+        }
+    }
+
+    #[test]
+    fn a_drives_life_is_told_once_at_each_step() {
+        let mut old = health(DriveState::Online, 1, 0);
+        for (new, expected) in [
+            (health(DriveState::Online, 1, 0), &[][..]),
+            (health(DriveState::Missing, 0, 0), &["drive-left", "margin"]),
+            (health(DriveState::Foreign, 0, 0), &[]),
+            (health(DriveState::Healing, 0, 0), &["drive-returned"]),
+            (health(DriveState::Online, 1, 0), &["margin"]),
+            (health(DriveState::Online, 1, 3), &["damage"]),
+            (
+                health(DriveState::Failing, -1, 3),
+                &["drive-failing", "margin"],
+            ),
+            (health(DriveState::Failing, -2, 3), &[]),
+        ] {
+            let kinds: Vec<_> = between(&old, &new).iter().map(|event| event.kind).collect();
+            assert_eq!(kinds, expected);
+            old = new;
+        }
+    }
+
+    #[test]
+    fn only_an_unhealthy_mount_is_an_event() {
+        assert!(at_mount(&health(DriveState::Online, 1, 0)).is_none());
+        assert!(at_mount(&health(DriveState::Online, 0, 0)).is_some());
+        let event = at_mount(&health(DriveState::Missing, 1, 0)).unwrap();
+        assert_eq!(
+            event.message,
+            "the pool is degraded, with a margin of 1; /a is missing"
+        );
+    }
+}

@@ -1,0 +1,32 @@
+//! A running pool: its lock and control socket, its background threads, and its mount.
+//!
+//! Whoever writes to a pool holds its [`Lock`], be it a mount or a maintenance command. Other
+//! commands send their [`Request`] to the holder, so each one works mounted or not.
+
+pub mod client;
+mod events;
+mod hook;
+pub mod layout;
+mod lock;
+pub mod log;
+pub mod mount;
+pub mod mounts;
+mod pool;
+mod probe;
+mod protocol;
+mod requests;
+mod server;
+pub mod status;
+mod watch;
+
+pub use lock::Lock;
+pub use pool::{open_store, salvage};
+pub use protocol::{Job, Report, Request};
+
+/// Starts a named thread that nobody joins: it may be stuck on a hung drive for ever.
+fn spawn(name: &str, body: impl FnOnce() + Send + 'static) {
+    let thread = std::thread::Builder::new().name(name.to_owned());
+    thread
+        .spawn(body)
+        .expect("the system cannot start another thread");
+}

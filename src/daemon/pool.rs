@@ -1,0 +1,186 @@
+//! An open pool and the threads that keep it going.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rustix::process::{Resource, Rlimit};
+
+use super::events::{self, Event};
+use super::hook::Hook;
+use super::watch::Watch;
+use super::{Lock, mounts};
+use crate::config::Config;
+use crate::config::edit::Draft;
+use crate::drive::{self, PoolId};
+use crate::failure::{Failure, Result};
+use crate::fs::Fs;
+use crate::printable::{show, text};
+use crate::store::{Access, Health, Store, Tuning};
+use crate::upkeep::Upkeep;
+
+const TICK: Duration = Duration::from_millis(50);
+const REST: Duration = Duration::from_millis(200);
+
+pub struct Pool {
+    pub fs: Arc<Fs>,
+    pub upkeep: Upkeep,
+    pub config: Config,
+    pub watch: Watch,
+    id: PoolId,
+    /// Absent when the pool is open only for a maintenance command.
+    pub mountpoint: Option<PathBuf>,
+    /// Held while the config file is changed.
+    pub editing: Mutex<()>,
+    /// The health that the hook was last told of.
+    reported: Mutex<Health>,
+    hook: Hook,
+    closed: AtomicBool,
+}
+
+pub fn open_store(
+    drives: &[PathBuf],
+    pool: PoolId,
+    access: Access,
+    tuning: Tuning,
+) -> Result<Arc<Store>> {
+    // Every open column is a file, and the usual soft limit is 1024.
+    let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;
+    let _ = rustix::process::setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: maximum,
+            maximum,
+        },
+    );
+    let volumes = drives.iter().map(|path| drive::directory(path)).collect();
+    Ok(Store::open(volumes, pool, access, tuning)?)
+}
+
+/// Opens whatever can be opened, without ever writing.
+pub fn salvage(config: &Config) -> Result<Arc<Store>> {
+    open_store(
+        &config.drives,
+        config.pool()?,
+        Access::Salvage,
+        config.tuning(),
+    )
+}
+
+impl Pool {
+    /// The caller holds the lock.
+    pub fn open(config: &Config, access: Access, mountpoint: Option<&Path>) -> Result<Arc<Pool>> {
+        let id = config.pool()?;
+        let store = open_store(&config.drives, id, access, config.tuning())?;
+        let fs = Fs::open(store.clone())?;
+        Ok(Arc::new(Pool {
+            upkeep: Upkeep::new(fs.clone()),
+            fs,
+            config: config.clone(),
+            watch: Watch::new()
+                .map_err(|error| Failure::failed(format!("cannot watch the drives: {error}")))?,
+            id,
+            mountpoint: mountpoint.map(Path::to_owned),
+            editing: Mutex::new(()),
+            reported: Mutex::new(store.health()),
+            hook: Hook::start(config, mountpoint),
+            closed: AtomicBool::new(false),
+        }))
+    }
+
+    pub fn store(&self) -> &Store {
+        self.fs.store()
+    }
+
+    pub fn is_for_mount(&self) -> bool {
+        self.mountpoint.is_some()
+    }
+
+    /// Where the mount table shows the pool now.
+    pub fn mounted_at(&self) -> Option<String> {
+        self.mountpoint.as_ref()?;
+        mounts::of(self.id).map(|mount| text(mount.point))
+    }
+
+    /// Whether it is still where we mounted it.
+    pub fn mounted_here(&self) -> bool {
+        let mount = self.mountpoint.as_deref().and_then(mounts::at);
+        mount.is_some_and(|mount| mount.pool == self.id)
+    }
+
+    pub fn start(self: &Arc<Self>) {
+        self.repeat("commit", |pool| {
+            pool.fs.tick();
+            thread::sleep(TICK);
+        });
+        self.repeat("watch", |pool| pool.watch.round(pool.store()));
+        self.repeat("events", |pool| {
+            pool.report();
+            thread::sleep(REST);
+        });
+        if self.is_for_mount() {
+            let health = self.store().health();
+            self.hook.tell(events::at_mount(&health), &health);
+            self.repeat("upkeep", |pool| {
+                if !pool.upkeep.step() {
+                    thread::sleep(REST);
+                }
+            });
+        }
+    }
+
+    fn repeat(self: &Arc<Self>, name: &str, mut round: impl FnMut(&Pool) + Send + 'static) {
+        let pool = self.clone();
+        super::spawn(name, move || {
+            while !pool.closed.load(Ordering::Acquire) {
+                round(&pool);
+            }
+        });
+    }
+
+    /// Passes on what has changed since the last call, to the hook and to the config.
+    pub fn report(&self) {
+        let mut reported = self.reported.lock();
+        let health = self.store().health();
+        let ended = self.upkeep.take_ended().into_iter().map(Event::from);
+        self.hook.tell(
+            events::between(&reported, &health).into_iter().chain(ended),
+            &health,
+        );
+        *reported = health;
+        // Still under the lock, so that no caller returns before the config is written.
+        for path in self.store().take_retired() {
+            if let Err(failure) = self.edit_config(|draft| draft.remove_drive(&path)) {
+                tracing::warn!(
+                    "{} has left the pool; take it out of the config yourself: {failure}",
+                    show(&path)
+                );
+            }
+        }
+    }
+
+    pub fn edit_config<T>(&self, change: impl FnOnce(&mut Draft) -> T) -> Result<T> {
+        let _editing = self.editing.lock();
+        let mut draft = Draft::open(&self.config.file)?;
+        let value = change(&mut draft);
+        draft.save()?;
+        Ok(value)
+    }
+
+    /// Makes the last commit, then lets go of the drives and of the lock.
+    pub fn close(&self, lock: Lock) -> Result<()> {
+        self.upkeep.stop();
+        self.closed.store(true, Ordering::Release);
+        self.report();
+        let outcome = self
+            .fs
+            .close()
+            .map_err(|error| Failure::from(error).and("Changes since the last commit are lost."));
+        lock.release(&outcome);
+        self.hook.drain();
+        outcome
+    }
+}
