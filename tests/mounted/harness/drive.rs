@@ -1,0 +1,143 @@
+//! A drive, and the things that happen to drives.
+
+use std::fs::{self, File};
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rustix::mount::{UnmountFlags, unmount};
+
+use super::{Sandbox, within};
+
+#[derive(Clone, Copy)]
+pub enum Medium {
+    Directory,
+    /// Of this many MiB. Needs `Root`.
+    Tmpfs(u64),
+    /// Of this many MiB, on a loop device. Needs `Loop`.
+    Ext4(u64),
+}
+
+pub struct Drive<'a> {
+    sandbox: &'a Sandbox,
+    pub path: PathBuf,
+    /// Where a directory lies while it is pulled, a tmpfs's own mount point, or a loop device.
+    source: PathBuf,
+    medium: Medium,
+}
+
+impl<'a> Drive<'a> {
+    pub(super) fn new(sandbox: &'a Sandbox, path: PathBuf, medium: Medium) -> Drive<'a> {
+        let mut source = path.with_extension("away");
+        match medium {
+            Medium::Directory => fs::create_dir(&source).unwrap(),
+            Medium::Tmpfs(mib) => {
+                let script = format!(
+                    "mkdir {path:?} {source:?}; mount -t tmpfs -o size={mib}m tmpfs {source:?}"
+                );
+                sandbox.sh(&script).ok();
+            }
+            Medium::Ext4(mib) => {
+                // Nothing lazy, so that an idle drive does no I/O of its own.
+                let script = format!(
+                    "mkdir {path:?}; truncate -s {mib}M {source:?}
+                     mkfs.ext4 -q -b 4096 -m 0 -E lazy_itable_init=0,lazy_journal_init=0 {source:?} >&2
+                     losetup --find --show {source:?}"
+                );
+                source = sandbox.sh(&script).ok().trim().into();
+            }
+        }
+        let drive = Drive {
+            sandbox,
+            path,
+            source,
+            medium,
+        };
+        drive.put_back();
+        drive
+    }
+
+    /// Runs a script in which `$drive` is the drive's path.
+    #[track_caller]
+    pub fn sh(&self, script: &str) -> String {
+        let script = format!("drive={:?}; {script}", self.path);
+        self.sandbox.sh(&script).ok()
+    }
+
+    /// Takes it away at once, in use or not: `mv` for a directory, else `umount -l`.
+    #[track_caller]
+    pub fn pull(&self) {
+        match self.medium {
+            Medium::Directory => fs::rename(&self.path, &self.source).unwrap(),
+            _ => unmount(&self.path, UnmountFlags::DETACH).unwrap(),
+        }
+    }
+
+    /// A plain `umount`, which must succeed within two seconds.
+    #[track_caller]
+    pub fn unmount(&self) {
+        let attempt = || unmount(&self.path, UnmountFlags::empty()).is_ok();
+        let is_done = within(Duration::from_secs(2), attempt);
+        assert!(is_done, "{:?} is still busy", self.path);
+    }
+
+    #[track_caller]
+    pub fn put_back(&self) {
+        self.put_at(&self.path);
+    }
+
+    #[track_caller]
+    pub fn put_at(&self, path: &Path) {
+        let source = &self.source;
+        match self.medium {
+            Medium::Directory => fs::rename(source, path).unwrap(),
+            Medium::Tmpfs(_) => drop(self.sh(&format!("mount --bind {source:?} {path:?}"))),
+            Medium::Ext4(_) => drop(self.sh(&format!("mount -t ext4 {source:?} {path:?}"))),
+        }
+    }
+
+    /// Stops an ext4 dead, as a power cut does: what was not synced is lost, and every call
+    /// gives an I/O error until it is mounted again.
+    pub fn cut_power(&self) {
+        const SHUTDOWN: libc::Ioctl = libc::_IOR::<u32>(b'X' as u32, 125);
+        const WITHOUT_FLUSHING_THE_JOURNAL: u32 = 2;
+        let root = File::open(&self.path).unwrap();
+        let device = |path: &Path| rustix::fs::stat(path).unwrap();
+        let is_ours = device(&self.path).st_dev == device(&self.source).st_rdev;
+        assert!(is_ours, "{:?} is not on its loop device", self.path);
+        // SAFETY: the descriptor is open, and this request only reads the u32 that it is given.
+        let result =
+            unsafe { libc::ioctl(root.as_raw_fd(), SHUTDOWN, &WITHOUT_FLUSHING_THE_JOURNAL) };
+        assert_eq!(result, 0, "{}", std::io::Error::last_os_error());
+    }
+
+    /// How many reads, writes and flushes its loop device has done.
+    pub fn requests(&self) -> [u64; 3] {
+        let device = Path::new("/sys/block").join(self.source.file_name().unwrap());
+        let counters = fs::read_to_string(device.join("stat")).unwrap();
+        let counters: Vec<_> = counters.split_whitespace().collect();
+        [0, 4, 15].map(|field| counters[field].parse().unwrap())
+    }
+
+    /// Its column files, in order of name.
+    pub fn columns(&self) -> Vec<PathBuf> {
+        let entries = |folder: PathBuf| fs::read_dir(folder).into_iter().flatten().flatten();
+        let mut columns: Vec<_> = entries(self.path.join("peelfs"))
+            .flat_map(|folder| entries(folder.path()))
+            .map(|file| file.path())
+            .collect();
+        columns.sort();
+        columns
+    }
+
+    /// The bytes that its files take up.
+    pub fn used(&self) -> u64 {
+        let usage = self.sh("du -sB1 \"$drive\" | cut -f1");
+        usage.trim().parse().unwrap()
+    }
+
+    /// Changes if anything in it is created, removed or written.
+    pub fn fingerprint(&self) -> String {
+        self.sh("cd \"$drive\"; find . -printf '%p %s %T@\\n' -type f -exec cksum {} + | sort")
+    }
+}

@@ -1,0 +1,134 @@
+//! How a mount starts and ends.
+
+use std::fs::{self, File};
+
+use rustix::process::Signal;
+
+use crate::harness::{Directory, Files, MIB, eventually, noise};
+
+#[test]
+fn a_signal_commits_and_unmounts_a_foreground_mount() {
+    let sandbox = sandbox!();
+    let pool = sandbox.pool(3, Directory, "");
+    for (seed, signal) in [(1, Signal::INT), (2, Signal::TERM)] {
+        let mut daemon = pool.spawn("exec peelfs mount --foreground mnt");
+        eventually("it mounts", || pool.is_mounted());
+        let (path, bytes) = (pool.mnt.join("unsynced"), noise(seed, 3 * MIB));
+        fs::write(&path, &bytes).unwrap();
+        assert!(daemon.is_running());
+        daemon.signal(signal);
+        daemon.wait().ok();
+        assert!(!pool.is_mounted());
+        pool.mounted_without(&[], || assert!(fs::read(&path).unwrap() == bytes));
+    }
+}
+
+#[test]
+fn a_signal_ends_a_background_mount_although_a_file_is_open() {
+    let sandbox = sandbox!();
+    let pool = sandbox.pool(3, Directory, "");
+    pool.mount();
+    let pid = &pool.status()["pid"];
+    fs::write(pool.mnt.join("unsynced"), "kept").unwrap();
+    let open = File::open(pool.mnt.join("unsynced")).unwrap();
+    pool.sh(&format!("kill -TERM {pid}")).ok();
+    eventually("the daemon is gone", || sandbox.is_vacant());
+    drop(open);
+    pool.mount();
+    assert_eq!(pool.sh("cat mnt/unsynced").ok(), "kept");
+}
+
+#[test]
+fn the_next_mount_clears_what_kill_9_leaves() {
+    let sandbox = sandbox!();
+    let pool = sandbox.pool(3, Directory, "");
+    pool.mount();
+    let files = Files::sample(&pool, "files", 2);
+    pool.sh("echo kept >mnt/synced; peelfs sync").ok();
+    pool.kill();
+    assert!(pool.is_mounted(), "the dead mount should still be there");
+    assert_eq!(pool.status()["mounted"], false);
+
+    pool.mount();
+    files.verify();
+    assert_eq!(pool.sh("cat mnt/synced").ok(), "kept\n");
+    pool.unmount();
+}
+
+#[test]
+fn a_mount_right_after_a_plain_umount_sees_the_last_writes() {
+    let sandbox = sandbox!(Root);
+    let pool = sandbox.pool(3, Directory, "");
+    pool.mount();
+    for round in 0..5 {
+        let script = format!("echo {round} >mnt/file; umount mnt; peelfs mount mnt; cat mnt/file");
+        assert_eq!(pool.sh(&script).ok(), format!("{round}\n"));
+    }
+}
+
+#[test]
+fn unmount_needs_no_config_and_refuses_while_a_file_is_open() {
+    let sandbox = sandbox!();
+    let pool = sandbox.pool(3, Directory, "");
+    pool.mount();
+    pool.sh("exec 3>mnt/open; peelfs unmount mnt")
+        .exits(1)
+        .says(&["mnt"]);
+    Files::sample(&pool, "files", 1).verify();
+    sandbox.sh(&format!("peelfs unmount {:?}", pool.mnt)).ok();
+    eventually("the daemon is gone", || sandbox.is_vacant());
+    pool.sh("peelfs unmount mnt").exits(1).says(&["no pool"]);
+}
+
+#[test]
+fn a_read_only_mount_never_writes_to_the_drives() {
+    let sandbox = sandbox!();
+    let pool = sandbox.pool(3, Directory, "");
+    pool.mount();
+    let files = Files::sample(&pool, "files", 2);
+    pool.unmount();
+    let before = pool.drives[0].fingerprint();
+    pool.sh("peelfs mount -o ro mnt").ok();
+    files.verify();
+    pool.sh("touch mnt/new").exits(1).says(&["Read-only"]);
+    pool.unmount();
+    assert_eq!(pool.drives[0].fingerprint(), before);
+}
+
+#[test]
+fn exactly_one_of_several_racing_mounts_wins() {
+    let sandbox = sandbox!();
+    let pool = sandbox.pool(3, Directory, "");
+    pool.sh("mkdir m0 m1 m2").ok();
+    for points in [["m0", "m1", "m2"], ["m0"; 3]].repeat(3) {
+        let racers = points.map(|point| pool.spawn(&format!("peelfs mount {point}")));
+        let outcomes = points.into_iter().zip(racers.map(|racer| racer.wait()));
+        let (won, lost): (Vec<_>, Vec<_>) = outcomes.partition(|(_, end)| end.code == Some(0));
+        assert_eq!(won.len(), 1);
+        let winner = won[0].0;
+        for (_, outcome) in lost {
+            outcome.exits(1).says(&[winner]);
+        }
+        pool.sh(&format!("date >{winner}/file; peelfs unmount {winner}"))
+            .ok();
+        eventually("nothing is left", || sandbox.is_vacant());
+    }
+}
+
+#[test]
+fn demo_tells_its_story_and_leaves_nothing_behind() {
+    let sandbox = sandbox!();
+    let demo = sandbox.sh("TMPDIR=$PWD peelfs demo").exits(0);
+    demo.says(&["identical", "Nothing was lost"]);
+    eventually("the daemon is gone", || sandbox.is_vacant());
+    assert_eq!(sandbox.sh("ls -A").ok(), "");
+}
+
+#[test]
+fn demo_can_keep_a_healthy_pool_mounted() {
+    let sandbox = sandbox!();
+    sandbox.sh("TMPDIR=$PWD peelfs demo --keep").ok();
+    let script = "cd peelfs-demo-*; peelfs status --config peelfs.toml
+                  test -s mnt/video-1; peelfs unmount mnt";
+    sandbox.sh(script).ok();
+}
