@@ -48,17 +48,17 @@ pub fn run(args: &Args) -> Result<Exit> {
     demo.step("Pulling drives 2 and 5 from the live mount, and writing more.")?;
     demo.pull([2, 5])?;
     demo.write("photo", 8, 1 << 20)?;
-    demo.expect(State::Degraded)?;
     demo.verify()?;
+    demo.expect(State::Degraded)?;
 
     demo.step("Drive 2 comes back. Drive 5 is dead, so a blank one takes its place.")?;
     demo.put_back(2)?;
-    maintain::run(&demo.config, Request::Heal)?;
+    demo.maintain(Request::Heal)?;
     let (old, new) = (demo.drive(5), demo.drive(5));
     fs::remove_dir_all(demo.shelf(5))
         .and_then(|()| fs::create_dir(&new))
         .map_err(Failure::cannot("blank", &new))?;
-    maintain::run(&demo.config, Request::Replace { old, new })?;
+    demo.maintain(Request::Replace { old, new })?;
 
     demo.step("Pulling drives 1 and 4, so that the two healed ones are needed.")?;
     demo.pull([1, 4])?;
@@ -67,7 +67,7 @@ pub fn run(args: &Args) -> Result<Exit> {
     demo.step("Putting them back.")?;
     demo.put_back(1)?;
     demo.put_back(4)?;
-    maintain::run(&demo.config, Request::Heal)?;
+    demo.maintain(Request::Heal)?;
     demo.expect(State::Healthy)?;
 
     if args.keep {
@@ -139,6 +139,13 @@ impl Demo {
             .map_or(Ok(()), |mount| client::unmount(&mount, false).map(drop))
     }
 
+    /// Leaves out the warnings, which are all of things that the demo does on purpose.
+    fn maintain(&self, request: Request) -> Result<()> {
+        let report = client::maintain(&self.config, request.clone(), &mut |_| {})?;
+        say(maintain::summary(&request, &report));
+        Ok(())
+    }
+
     fn pull(&self, numbers: [usize; 2]) -> Result<()> {
         numbers
             .into_iter()
@@ -187,7 +194,7 @@ impl Demo {
     /// Shows the status, and fails if it is not what the story says.
     fn expect(&self, state: State) -> Result<()> {
         let status = client::status(&self.config)?;
-        say(table::overview(&status, None).join("\n") + "\n");
+        say(table::overview(&status, None).join("\n"));
         if status.state != state {
             return Err(Failure::failed(format!(
                 "the pool should be {} now",
@@ -201,7 +208,7 @@ impl Demo {
         self.folder.disable_cleanup(true);
         let (point, folder) = (word(&self.mountpoint), word(self.folder.path()));
         say(format!(
-            "The pool stays mounted at {point}. Try:\n\n  cd {folder}\n  mv drive3 pulled; peelfs status\n  mv pulled drive3; peelfs heal\n\nWhen you are done:\n\n  peelfs unmount {point} && rm -r {folder}"
+            "\nThe pool stays mounted at {point}. Try:\n\n  cd {folder}\n  mv drive3 pulled; peelfs status\n  mv pulled drive3; peelfs heal\n\nWhen you are done:\n\n  peelfs unmount {point} && rm -r {folder}"
         ));
         self.mountpoint.clear();
     }

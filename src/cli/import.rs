@@ -43,8 +43,8 @@ pub fn run(named: Option<&Path>, args: &Args) -> Result<Exit> {
     let unlisted: Vec<String> = unlisted.map(|drive| show(&drive.path)).collect();
     if !unlisted.is_empty() {
         warn(&format!(
-            "the pool has {} more, last seen at {}\nAdd those that still exist to `drives` in the config, and `peelfs drive replace` the others.",
-            count(unlisted.len(), "drive"),
+            "the pool has {}, last seen at {}\nAdd those that still exist to `drives` in the config, and `peelfs drive replace` the others.",
+            count(unlisted.len(), "more drive"),
             unlisted.join(", "),
         ));
     }
@@ -53,7 +53,7 @@ pub fn run(named: Option<&Path>, args: &Args) -> Result<Exit> {
         show(&file),
         show(&health.code)
     ));
-    if health.margin < 0 {
+    if health.margin < 0 && !health.damaged {
         return Err(Failure::new(
             Exit::Unavailable,
             "these drives are too few to read everything",

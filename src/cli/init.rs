@@ -95,10 +95,10 @@ fn make_root(drives: &[PathBuf], pool: PoolId) -> Result<String> {
     let (health, space) = (fs.store().health(), fs.space());
     fs.close()?;
     Ok(format!(
-        "Made a pool of {} with the code {}. It holds {} and survives losing any {}.",
+        "Made a pool of {} with the code {}. It holds {} and survives losing any {} of them.",
         count(drives.len(), "drive"),
         show(health.code),
         bytes(space.available),
-        count(health.tolerate, "drive"),
+        health.tolerate,
     ))
 }

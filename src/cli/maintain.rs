@@ -87,9 +87,11 @@ fn verdict(report: &Report) -> Result<Exit> {
         .and("If drives are away, bring them back and run `peelfs scrub`. Otherwise delete those files or restore them from a backup."))
 }
 
-fn summary(request: &Request, report: &Report) -> String {
+pub fn summary(request: &Request, report: &Report) -> String {
     let (repaired, moved) = (bytes(report.repaired), bytes(report.moved));
+    let written = bytes(report.moved + report.repaired);
     match request {
+        Request::Heal if report.repaired == 0 => "Every present drive is up to date.".to_owned(),
         Request::Heal => format!("Every present drive is up to date; rebuilt {repaired}."),
         Request::Scrub => format!("Checked {}, repaired {repaired}.", bytes(report.checked)),
         Request::Compact => format!("Freed {} by moving {moved}.", bytes(report.freed)),
@@ -108,16 +110,14 @@ fn summary(request: &Request, report: &Report) -> String {
             "Added {}. To spread existing data over it too, run `peelfs rebalance`.",
             show(path)
         ),
-        Request::Remove(path) => format!(
-            "Removed {}; moved {}.",
-            show(path),
-            bytes(report.moved + report.repaired)
-        ),
+        Request::Remove(path) => format!("Removed {}; moved {written}.", show(path)),
+        Request::Replace { old, new } if old == new => {
+            format!("Rebuilt {}; wrote {written}.", show(new))
+        }
         Request::Replace { old, new } => format!(
-            "Replaced {} with {}; wrote {}.",
+            "Replaced {} with {}; wrote {written}.",
             show(old),
-            show(new),
-            bytes(report.moved + report.repaired)
+            show(new)
         ),
         Request::WhoHolds | Request::Leave { .. } | Request::Status(_) | Request::Sync => {
             "Done.".to_owned()

@@ -7,7 +7,6 @@ use peelfs::code::Code;
 use serde::{Deserialize, Serialize};
 
 use crate::failure::{Failure, Result};
-use crate::printable::count;
 use crate::store::Policy;
 
 /// The value of `tolerate` or of `code`, from the config or the command line.
@@ -64,15 +63,19 @@ impl Protection {
     /// The config value that describes `policy`, whatever drives are added later. A table of
     /// the user's own has none but the file that it came from.
     pub fn describing(policy: &Policy, asked: Option<&Self>) -> Option<Self> {
-        let named = match policy {
-            Policy::Auto { tolerate } => Self::Tolerate(*tolerate),
-            Policy::Fixed(code) => Self::Code(code.name().to_string()),
-        };
+        let named = Self::naming(policy);
         let file = asked.filter(|asked| matches!(asked, Self::Code(spec) if spec.starts_with('/')));
         file.into_iter()
             .chain([&named])
             .find(|value| value.describes(policy))
             .cloned()
+    }
+
+    fn naming(policy: &Policy) -> Self {
+        match policy {
+            Policy::Auto { tolerate } => Self::Tolerate(*tolerate),
+            Policy::Fixed(code) => Self::Code(code.name().to_owned()),
+        }
     }
 
     fn describes(&self, policy: &Policy) -> bool {
@@ -91,13 +94,9 @@ impl Protection {
         if self.describes(policy) {
             return None;
         }
-        let code = match policy {
-            Policy::Auto { .. } => "auto".to_owned(),
-            Policy::Fixed(code) => code.name().to_string(),
-        };
+        let actual = Self::naming(policy);
         Some(format!(
-            "the config says `{self}`, but the pool uses {code} and tolerates {}; the config is ignored. Correct it, or run `peelfs recode`",
-            count(policy.tolerate(), "lost drive"),
+            "the config's `{self}` is ignored: the drives say `{actual}`. Correct the config, or run `peelfs recode`"
         ))
     }
 }

@@ -144,15 +144,17 @@ pub(super) fn in_use(holder: Option<Holder>) -> Failure {
 /// The pool's status. Without a daemon it is read from the drives, which takes no lock.
 pub fn status(config: &Config) -> Result<Status> {
     let request = Request::Status(config.protection.clone());
-    match ask(
+    let mut status = match ask(
         || Connection::to_pool(config),
         &request,
         Duration::from_secs(2),
         &mut |_| {},
     )? {
-        Attempt::Answered(Answer::Status(status)) => Ok(*status),
-        _ => Status::from_drives(config),
-    }
+        Attempt::Answered(Answer::Status(status)) => *status,
+        _ => Status::from_drives(config)?,
+    };
+    status.warn_of_unlisted(config);
+    Ok(status)
 }
 
 /// Returns once all that was written is durable.

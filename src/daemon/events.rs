@@ -80,7 +80,7 @@ pub fn at_mount(health: &Health) -> Option<Event> {
 
 pub fn between(old: &Health, new: &Health) -> Vec<Event> {
     let mut events = Vec::new();
-    for drive in &new.drives {
+    for drive in new.drives.iter().filter(|drive| drive.member) {
         let Some(before) = old.drives.iter().find(|before| before.path == drive.path) else {
             continue;
         };
@@ -111,7 +111,7 @@ pub fn between(old: &Health, new: &Health) -> Vec<Event> {
     }
     if new.margin.max(-1) != old.margin.max(-1) {
         let message = match new.margin {
-            ..0 => "some data is unreadable until drives return".to_owned(),
+            ..0 => "some data cannot be read".to_owned(),
             now => format!("the margin is now {now}"),
         };
         events.push(Event::new("margin", new.margin < old.margin, message));

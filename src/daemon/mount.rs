@@ -89,7 +89,6 @@ pub fn serve(config: &Config, settings: Settings, ready: impl FnOnce()) -> Resul
             return Err(Failure::cannot("mount on", &point)(error));
         }
     };
-    die_on_panic(id);
     super::spawn("fuse", move || {
         drop(stop.send(Stop::Unmounted(session.run())))
     });
@@ -196,18 +195,6 @@ fn forward_signals(stop: Sender<Stop>, in_background: bool) -> std::io::Result<(
         }
     });
     Ok(())
-}
-
-/// After a panic nothing in memory can be trusted, so nothing more is committed. The hook runs
-/// before unwinding, while the thread still holds its locks.
-fn die_on_panic(pool: PoolId) {
-    std::panic::set_hook(Box::new(move |panic| {
-        tracing::error!("stopping at the last commit, because of a bug: {panic}");
-        probe::within(Duration::from_secs(1), move || {
-            mounts::of(pool).map(|mount| mount.detach())
-        });
-        signal_hook::low_level::exit(1);
-    }));
 }
 
 fn notify_systemd() {

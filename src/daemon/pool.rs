@@ -12,7 +12,7 @@ use rustix::process::{Resource, Rlimit};
 use super::events::{self, Event};
 use super::hook::Hook;
 use super::watch::Watch;
-use super::{Lock, mounts};
+use super::{Lock, mounts, probe};
 use crate::config::Config;
 use crate::config::edit::Draft;
 use crate::drive::{self, PoolId};
@@ -70,10 +70,23 @@ pub fn salvage(config: &Config) -> Result<Arc<Store>> {
     )
 }
 
+/// After a panic nothing in memory can be trusted, so nothing more is committed. The hook runs
+/// before unwinding, while the thread still holds its locks.
+fn die_on_panic(pool: PoolId) {
+    std::panic::set_hook(Box::new(move |panic| {
+        tracing::error!("stopping at the last commit, because of a bug: {panic}");
+        probe::within(Duration::from_secs(1), move || {
+            mounts::of(pool).map(|mount| mount.detach())
+        });
+        signal_hook::low_level::exit(1);
+    }));
+}
+
 impl Pool {
     /// The caller holds the lock.
     pub fn open(config: &Config, access: Access, mountpoint: Option<&Path>) -> Result<Arc<Pool>> {
         let id = config.pool()?;
+        die_on_panic(id);
         let store = open_store(&config.drives, id, access, config.tuning())?;
         let fs = Fs::open(store.clone())?;
         Ok(Arc::new(Pool {

@@ -41,7 +41,7 @@ impl Pool {
                     Ok(answer) => return answer,
                     Err(RecvTimeoutError::Timeout) => progress(self.job()),
                     Err(RecvTimeoutError::Disconnected) => {
-                        return Err(Failure::failed("the job crashed"));
+                        unreachable!("a panic ends the process");
                     }
                 }
             }
@@ -126,25 +126,14 @@ impl Pool {
 
     fn set_offline(&self, path: &Path, offline: bool) -> Result<Report> {
         let path = self.drive_named(path)?;
-        self.store().set_offline(&path, offline)?;
-        self.store().look_for_drives();
+        self.store()
+            .set_offline(&path, offline)
+            .map_err(Failure::failed)?;
         let mut report = Report::default();
         if let Err(error) = self.fs.checkpoint() {
             report.warnings.push(format!(
                 "this could not be recorded on the drives yet: {error}"
             ));
-        }
-        let drives = self.store().health().drives;
-        if !offline
-            && !drives
-                .iter()
-                .any(|drive| drive.path == path && is_present(drive))
-        {
-            return Err(Failure::failed(format!(
-                "{} is no longer held offline, but no usable drive of this pool is there",
-                show(&path)
-            ))
-            .and("It joins by itself once it is back; see `peelfs status`."));
         }
         Ok(report)
     }

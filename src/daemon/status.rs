@@ -120,6 +120,13 @@ impl State {
     }
 }
 
+impl Drive {
+    /// Whether it is one of the pool's drives, and out of use.
+    pub fn is_away(&self) -> bool {
+        self.member && !matches!(&*self.state, "online" | "healing")
+    }
+}
+
 impl From<&DriveHealth> for Drive {
     fn from(drive: &DriveHealth) -> Drive {
         Drive {
@@ -184,6 +191,18 @@ impl Status {
             ));
         }
         Ok(status)
+    }
+
+    /// Drives are looked for only at the paths in the config.
+    pub(super) fn warn_of_unlisted(&mut self, config: &Config) {
+        for drive in self.drives.iter().filter(|drive| drive.is_away()) {
+            if !config.drives.iter().any(|path| text(path) == drive.path) {
+                self.warnings.push(format!(
+                    "{} is not looked for until it is listed in the config's `drives`",
+                    show(&drive.path)
+                ));
+            }
+        }
     }
 
     fn unavailable(mut self, why: Failure) -> Status {

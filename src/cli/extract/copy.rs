@@ -268,6 +268,7 @@ impl<'a> Copier<'a> {
             flags,
             Mode::RUSR | Mode::WUSR,
         )?);
+        let bytes_before = self.tally.bytes;
         let copied = self.copy_bytes(&file, attr);
         if matches!(copied, Err(Fault::Pool)) && self.keep_partial {
             let mut partial = name.to_owned();
@@ -285,6 +286,7 @@ impl<'a> Copier<'a> {
             }
         }
         if copied.is_err() {
+            self.tally.bytes = bytes_before;
             rustix::fs::unlinkat(dir, name, AtFlags::empty())?;
         }
         copied

@@ -10,7 +10,7 @@ pub fn next_steps(status: &Status) -> Vec<String> {
         steps.push("Some data is beyond repair. List the files with: peelfs scrub".into());
     } else if status.state == State::Unavailable {
         // A replacement cannot be rebuilt from too few drives.
-        let away = members().filter(|drive| !matches!(&*drive.state, "online" | "healing"));
+        let away = members().filter(|drive| drive.is_away());
         let away: Vec<String> = away.map(|drive| show(&drive.path)).collect();
         if !away.is_empty() {
             steps.push(format!("Bring back some of {}.", away.join(", ")));

@@ -80,16 +80,19 @@ fn facts(status: &Status) -> Vec<Vec<String>> {
         ));
     }
     if let Some(space) = &status.space {
-        let used = space.total.saturating_sub(space.available);
-        let files = count(space.files as usize, "file");
+        let (free, total) = (bytes(space.available), bytes(space.total));
+        let room = if status.drives.iter().any(Drive::is_away) {
+            // Less is free for want of drives, which a bar would pass off as data.
+            format!("{free} free while drives are away, of {total}")
+        } else {
+            format!(
+                "{}  {free} free of {total}",
+                bar(space.total.saturating_sub(space.available), space.total)
+            )
+        };
         facts.push((
             "space",
-            format!(
-                "{}  {} free of {}, {files}",
-                bar(used, space.total),
-                bytes(space.available),
-                bytes(space.total)
-            ),
+            format!("{room}; {}", count(space.files as usize, "file")),
         ));
     }
     if let Some(job) = &status.job {
@@ -111,7 +114,13 @@ fn facts(status: &Status) -> Vec<Vec<String>> {
 }
 
 fn row(drive: &Drive, earlier: Option<(&Status, Duration)>) -> Vec<String> {
-    let known = |text: String| if drive.size > 0 { text } else { "-".to_owned() };
+    let known = |text: String| {
+        if drive.size > 0 && !drive.is_away() {
+            text
+        } else {
+            "-".to_owned()
+        }
+    };
     let mut row = vec![
         show(&drive.path),
         colour(&drive.state)
@@ -212,7 +221,7 @@ mod tests {
 
   pool   ab, mounted at /pool
   code   bcode:n=6, margin 1 of 2
-  space  ███░░░░░░░  25%  3.0 GiB free of 4.0 GiB, 7 files
+  space  3.0 GiB free while drives are away, of 4.0 GiB; 7 files
 
   DRIVE        STATE    FULL             POOL DATA  FREE     ERRORS
   /mnt/é       online   █████░░░░░  50%  256 MiB    512 MiB  2 checksum
