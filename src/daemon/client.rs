@@ -214,6 +214,12 @@ pub fn unmount(mount: &Mount, force: bool) -> Result<Option<String>> {
         return Err(refusal);
     }
     mount.unmount()?;
+    if let Some(other) = mounts::of(mount.pool) {
+        return Ok(Some(format!(
+            "the pool is still mounted at {}, so its drives are not free",
+            show(&other.point)
+        )));
+    }
     match connection.follow(true, &mut |_| {}) {
         Err(failure) if !force => Err(failure),
         ending => Ok(ending.err().or(undelivered).map(|failure| failure.message)),

@@ -145,8 +145,8 @@ impl Server {
                 break outcome.clone();
             }
             if !state.closing && last_mounted.elapsed() > LETTING_GO {
-                break Err(Failure::failed("unmounted, but the drives are not free: a bind mount or another mount namespace still holds the pool")
-                    .and(format!("Unmount that too, or stop the daemon with: kill {}", std::process::id())));
+                break Err(Failure::failed("unmounted, but the drives are not free: another mount namespace, such as a container, still holds the pool")
+                    .and(format!("Unmount it there too, or stop the daemon with: kill {}", std::process::id())));
             }
         };
         self.state.lock().forcing -= usize::from(force);
