@@ -8,6 +8,8 @@ mod failure;
 mod fs;
 mod fuse;
 mod printable;
+#[cfg(test)]
+mod sim;
 mod store;
 mod tree;
 mod upkeep;

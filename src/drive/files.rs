@@ -279,6 +279,13 @@ impl Medium for Files {
         }
     }
 
+    fn shorten(&self, name: &str, len: u64) -> io::Result<()> {
+        if self.length(name)? <= len {
+            return Ok(());
+        }
+        self.with_written(name, OFlags::empty(), |written| written.file.set_len(len))
+    }
+
     fn remove(&self, name: &str) -> io::Result<()> {
         let root = self.root()?;
         self.forget(name, true);

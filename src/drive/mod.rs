@@ -58,6 +58,8 @@ pub trait Medium: Send + Sync {
     fn sync(&self, name: &str) -> io::Result<()>;
     /// The length of the file that has this name now; 0 if there is none.
     fn length(&self, name: &str) -> io::Result<u64>;
+    /// Cuts the file down to `len` bytes, not durably.
+    fn shorten(&self, name: &str, len: u64) -> io::Result<()>;
     /// Removes the file if it is there, and its folder if that is then empty.
     fn remove(&self, name: &str) -> io::Result<()>;
     fn folders(&self) -> io::Result<Vec<String>>;

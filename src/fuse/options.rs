@@ -75,7 +75,8 @@ impl Options {
         config.acl = self.access;
         config.mount_options = vec![
             FSName(source.to_owned()),
-            Subtype("peelfs".to_owned()),
+            // fuser's own `Subtype` is lost when root mounts without fusermount3.
+            CUSTOM("subtype=peelfs".to_owned()),
             DefaultPermissions,
             NoAtime,
             if self.read_only || read_only { RO } else { RW },

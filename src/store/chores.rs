@@ -2,9 +2,11 @@
 //! from what is committed, every job resumes after a crash without notes of its own.
 
 use super::address::SegmentId;
+use super::error::size;
 use super::seats::State;
 use super::segment::{Class, Segment};
-use super::{Policy, Result, Store, Tuning, join, slots};
+use super::{Error, Policy, Result, Store, Tuning, join, slots};
+use crate::drive::PAGE;
 
 /// Segments this much smaller than a full one are merged once there are [`MANY_SCRAPS`].
 const SCRAP: u64 = 16;
@@ -137,11 +139,29 @@ impl Store {
         victims
     }
 
+    /// Fails if a present drive lacks columns that it has no room for.
+    pub fn check_room_to_heal(&self) -> Result<()> {
+        let mut state = self.state.lock();
+        state.count_debts();
+        for (seat, path) in state.paths() {
+            let occupant = &state.seats[&seat];
+            let free = occupant.space().free.saturating_sub(self.tuning.slack / 2);
+            if occupant.writable().is_some() && occupant.owed > free {
+                return Err(Error::Refused(format!(
+                    "{} has no room for the {} that it lacks; free some, or replace it",
+                    path.display(),
+                    size(occupant.owed)
+                )));
+            }
+        }
+        Ok(())
+    }
+
     /// Segments in which reads have met damage.
     pub fn to_repair(&self) -> Vec<Victim> {
         self.select(|state, segment| {
             let positions = &state.suspects.get(&segment.id)?.positions;
-            let bytes = positions.len() * crate::drive::PAGE * segment.columns.len();
+            let bytes = positions.len() * PAGE * segment.columns.len();
             (!state.is_out_of_reach(segment)).then_some(bytes as u64)
         })
     }
@@ -226,7 +246,9 @@ impl Store {
                     .filter(|o| o.writable().is_some())
                     .count(),
             );
-            let taken = segment.live as f64 * width as f64 / next.columns_of_data();
+            let least_stripe = next.stripe_for(0, 1).end() + next.header_pages;
+            let padding = f64::from(least_stripe) * PAGE as f64;
+            let taken = (segment.live as f64 / next.columns_of_data() + padding) * width as f64;
             let gain = freed.saturating_sub(taken as u64);
             let sparse = gain >= least && gain as f64 >= freed as f64 * worth;
             let movable =

@@ -186,6 +186,13 @@ impl Store {
         let mut state = self.state.lock();
         state.table.losses_saved = draft.losses;
         let litter = state.bury(&draft.dead);
+        let in_debt = state
+            .seats
+            .values()
+            .any(|o| o.owed > 0 || o.writable().is_none());
+        if in_debt && (draft.wrote || !litter.is_empty()) {
+            state.count_debts();
+        }
         drop(state);
         if draft.wrote || !litter.is_empty() {
             chair.sweeping.retain(|sweep| !sweep.is_ready());
@@ -201,14 +208,17 @@ impl Store {
         sweeping.into_iter().for_each(|sweep| drop(sweep.wait()));
     }
 
-    fn sweep(&self, litter: Vec<(Seat, FileName)>) -> Vec<Pending<()>> {
+    fn sweep(&self, litter: Vec<(Seat, (FileName, u64))>) -> Vec<Pending<()>> {
         let state = self.state.lock();
         let drives = state.writable_drives();
         let seated = |(seat, file)| Some((state.writable(seat)?.clone(), file));
         let litter: Vec<_> = litter.into_iter().filter_map(seated).collect();
         drop(state);
-        for (drive, file) in litter {
-            drive.write(0, move |medium| medium.remove(&file.text()));
+        for (drive, (file, keep)) in litter {
+            drive.write(0, move |medium| match keep {
+                0 => medium.remove(&file.text()),
+                _ => medium.shorten(&file.text(), keep),
+            });
         }
         drives.iter().map(|drive| drive.measure()).collect()
     }
@@ -344,14 +354,15 @@ impl State {
     }
 
     /// Forgets dead segments, and returns the files that no record can name any more.
-    fn bury(&mut self, dead: &[SegmentId]) -> Vec<(Seat, FileName)> {
+    fn bury(&mut self, dead: &[SegmentId]) -> Vec<(Seat, (FileName, u64))> {
         let mut files = Vec::new();
         for &id in dead {
             self.suspects.remove(&id);
             self.unmended.remove(&id);
             if let Some(segment) = self.table.remove(id) {
                 let columns = segment.columns.iter().enumerate();
-                files.extend(columns.map(|(index, column)| (column.seat, segment.file(index))));
+                files
+                    .extend(columns.map(|(index, column)| (column.seat, (segment.file(index), 0))));
             }
         }
         for (&seat, occupant) in &mut self.seats {

@@ -73,7 +73,7 @@ pub(super) struct Used {
     pub all: u64,
     /// The part that holds no live block.
     dead: u64,
-    behind: u64,
+    pub behind: u64,
 }
 
 impl State {
@@ -91,6 +91,14 @@ impl State {
             }
         }
         used
+    }
+
+    /// Keeps room for the columns that absent and healing drives are owed.
+    pub(super) fn count_debts(&mut self) {
+        let used = self.used_bytes();
+        self.seats
+            .iter_mut()
+            .for_each(|(seat, occupant)| occupant.owed = used[seat].behind);
     }
 
     /// The columns, as bits, that could not give all of the segment now.
@@ -311,7 +319,7 @@ impl Store {
     pub fn usage(&self) -> Usage {
         let state = self.state.lock();
         let (used, reserve) = (state.used_bytes(), state.reserve(&self.tuning));
-        let empty = state.candidates(&self.tuning, |seat| used[&seat].all);
+        let empty = state.candidates(&self.tuning, |seat| used[&seat].all + used[&seat].behind);
         let total = state
             .charter
             .policy

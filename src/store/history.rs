@@ -6,6 +6,9 @@
 //!   ([`Ballot::is_followed_by`]);
 //! - a mount has its epoch promised by all its drives before it stamps anything with it.
 
+#[cfg(test)]
+mod tests;
+
 use std::cmp::Ordering;
 
 use crate::drive::DriveId;

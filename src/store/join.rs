@@ -148,7 +148,6 @@ impl Store {
         let replaced = state.admit(seat, &arrival);
         state.reconcile(seat, &arrival);
         drop(state);
-        tracing::info!("{} joined the pool", arrival.path.display());
         replaced.inspect(|old| old.release());
         if writing {
             mend_label(&arrival.drive);
@@ -190,7 +189,6 @@ impl State {
                 .map(|drive| (drive.condition(), drive.is_busy()))
             {
                 Some((Condition::Gone, _)) => {
-                    tracing::warn!("{} left the pool", path.display());
                     occupant.detach();
                     occupant.depart();
                     left.push(path);
@@ -300,13 +298,16 @@ impl State {
     /// Squares the table with the files of a drive that has been admitted.
     pub(super) fn reconcile(&mut self, seat: Seat, arrival: &Arrival) {
         let mut litter = arrival.files.clone();
-        let (mut whole, mut short) = (Vec::new(), Vec::new());
+        let (mut whole, mut short, mut tails) = (Vec::new(), Vec::new(), Vec::new());
         for segment in self.table.all() {
             let Some(column) = segment.column_on(seat) else {
                 continue;
             };
             let len = litter.remove(&segment.file(column)).unwrap_or(0);
-            if len >= segment.layout.file_len(column, segment.len) {
+            let proper = segment.layout.file_len(column, segment.len);
+            // What a crash left unfinished.
+            tails.extend((len > proper && !segment.open).then(|| (segment.file(column), proper)));
+            if len >= proper {
                 whole.push(segment.id);
             } else if len
                 < segment
@@ -322,7 +323,11 @@ impl State {
                 attached: Some(attached),
                 ..
             }) if member.id == arrival.id() => {
-                attached.litter = litter.into_keys().collect();
+                attached.litter = litter
+                    .into_keys()
+                    .map(|file| (file, 0))
+                    .chain(tails)
+                    .collect();
                 attached
                     .drive
                     .count(|tally| tally.read_errors += short.len() as u64);
@@ -336,6 +341,7 @@ impl State {
             _ => {}
         }
         self.recheck_damage();
+        self.count_debts();
     }
 
     /// What could not be repaired may be, now that there is another drive.

@@ -66,7 +66,7 @@ impl State {
     /// Refuses unless `policy` could hold the data on the staying drives, `without` one more.
     fn check_fit(&self, store: &Store, policy: &Policy, without: Option<Seat>) -> Result<()> {
         let used = self.used_bytes();
-        let rooms = self.candidates(&store.tuning, |seat| used[&seat].all);
+        let rooms = self.candidates(&store.tuning, |seat| used[&seat].all + used[&seat].behind);
         let rooms = rooms.into_iter().filter(|c| Some(c.seat) != without);
         let usable = policy.usable(rooms.map(|c| c.room).collect());
         let room = usable.saturating_sub(self.reserve(&store.tuning));
@@ -225,8 +225,24 @@ impl Store {
                 old.display()
             ));
         }
+        let used = state.used_bytes()[&seat];
         drop(state);
         let (bay, attached) = self.enlist(new)?;
+        let (needed, free) = (
+            used.all + used.behind + self.tuning.slack,
+            attached.drive.space().free,
+        );
+        if needed > free {
+            drop(arrival::wipe(&attached.drive));
+            attached.drive.release();
+            return refuse(format!(
+                "{} has {} free, but must take {}; use a larger drive, or `peelfs drive add` it \
+                 and `peelfs drive remove` the old one",
+                path.display(),
+                size(free),
+                size(needed)
+            ));
+        }
         let mut state = self.state.lock();
         let columns = state.table.all().filter_map(|segment| {
             let column = segment.column_on(seat)?;
@@ -437,6 +453,7 @@ impl State {
             Some(place) => *place = Place::new(bay),
             None => self.places.push(Place::new(bay)),
         }
+        self.count_debts();
         self.reseat();
     }
 }

@@ -306,6 +306,17 @@ impl Store {
             matches!(sync, Ok(true)) && state.credit(outlet, &(good(outlet)..position))
         });
         let failures = credited.filter(|credited| !credited).count();
+        for outlet in &outlets {
+            let len = |position| segment.layout.file_len(outlet.file.column, position);
+            if let Some(occupant) = state
+                .seats
+                .get_mut(&segment.columns[outlet.file.column].seat)
+            {
+                occupant.owed = occupant
+                    .owed
+                    .saturating_sub(len(position).saturating_sub(len(good(outlet))));
+            }
+        }
         if failures == 0 {
             Ok(())
         } else {

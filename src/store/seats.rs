@@ -64,6 +64,8 @@ pub struct Occupant {
     pub donor: Option<Donor>,
     /// When it left or failed lately.
     pub departures: Vec<Instant>,
+    /// Bytes of columns that it has yet to be given, as of the last [`State::count_debts`].
+    pub owed: u64,
 }
 
 pub struct Attached {
@@ -71,8 +73,9 @@ pub struct Attached {
     pub slots: Slots,
     /// It came with the last record, or has taken one since.
     pub current: bool,
-    /// Column files that the table does not name; deleted after its next commit.
-    pub litter: Vec<FileName>,
+    /// Column files that hold more than the table names, and how many of their bytes to keep.
+    /// The rest goes after its next commit.
+    pub litter: Vec<(FileName, u64)>,
 }
 
 /// A drive that is being replaced. It is read until its successor is complete.
@@ -123,6 +126,7 @@ impl Occupant {
             attached: None,
             donor: None,
             departures: Vec::new(),
+            owed: 0,
         }
     }
 
@@ -295,7 +299,7 @@ impl State {
             seat,
             room: free[&seat]
                 .saturating_add(extra(seat))
-                .saturating_sub(unusable),
+                .saturating_sub(unusable + occupant.owed),
             present: occupant.writable().is_some(),
         };
         staying.map(candidate).collect()

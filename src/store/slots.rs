@@ -108,7 +108,12 @@ impl Slots {
             return Ok(None);
         }
         if std::mem::take(&mut self.unsynced) {
-            medium.sync(NAMES[1 - slot])?;
+            match medium.sync(NAMES[1 - slot]) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                    self.whole[1 - slot] = false
+                }
+                synced => synced?,
+            }
         }
         if self.whole[slot] {
             medium.write(NAMES[slot], 0, record)?;

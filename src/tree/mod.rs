@@ -16,8 +16,6 @@ use bytes::Bytes;
 
 use crate::store::{Address, Result, SegmentId, Store};
 use crate::wire::{self, Put, Reader};
-#[cfg(test)]
-pub use node::Node;
 use node::{Link, Nodes};
 
 /// What a change costs in memory beyond its key and value.

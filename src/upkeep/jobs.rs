@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::pace::Run;
 use super::{Outcome, Upkeep};
 use crate::fs::{Error, LAST_RESORT, Result};
-use crate::store::{self, DriveState, Scope, Victim};
+use crate::store::{self, Scope, Victim};
 
 /// A job gives up after this many passes in a row that left as much to do.
 const FUTILE: usize = 3;
@@ -109,7 +109,8 @@ impl Run<'_> {
     pub fn heal(&mut self) -> Result<()> {
         let (fs, store) = (&self.upkeep.fs, self.upkeep.fs.store());
         store.writable()?;
-        fs.checkpoint()?;
+        fs.give_back()?;
+        store.measure();
         let due = || [store.to_repair(), store.to_rebuild()].concat();
         let left = self.until_done(due, |run, victims| {
             run.expect(bytes(victims));
@@ -162,17 +163,6 @@ impl Run<'_> {
             }
             return Ok(());
         }
-        let mut drives = store.health().drives.into_iter();
-        match drives
-            .find(|drive| drive.state == DriveState::Healing && drive.behind > drive.free / 2)
-        {
-            Some(full) => Err(store::Error::Refused(format!(
-                "{} has no room for the {} bytes that it lacks; free some, or replace it",
-                full.path.display(),
-                full.behind
-            ))
-            .into()),
-            None => Ok(()),
-        }
+        Ok(store.check_room_to_heal()?)
     }
 }

@@ -56,7 +56,7 @@ impl Upkeep {
         let error = match &result {
             Err(Error::Stopped) => return Err(Error::Stopped),
             Err(error) => Some(error.to_string()),
-            Ok(()) => (lost > 0).then(|| format!("{lost} paths are damaged beyond repair")),
+            Ok(()) => (lost > 0).then(|| format!("paths damaged beyond repair: {lost}")),
         };
         // Compacting goes on all the time, and is no news.
         let mut ended = self.ended.lock();

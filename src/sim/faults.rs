@@ -1,0 +1,245 @@
+//! What a run does to its drives, and to the pool's shape.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use libc::S_IFDIR;
+
+use super::model::{File, observe};
+use super::operation::{Operation, resolve};
+use super::world::{World, note, random_policy, random_size};
+use crate::drive::Volume;
+use crate::drive::sim::{Disk, Fault, Image};
+use crate::fs::Error;
+use crate::store::Access;
+use crate::upkeep::Upkeep;
+
+const FAULTS: [Fault; 8] = [
+    Fault::Leave { yanked: false },
+    Fault::Leave { yanked: true },
+    Fault::Leave { yanked: true },
+    Fault::ReadOnly,
+    Fault::Dead,
+    Fault::Full,
+    Fault::Misplace,
+    Fault::Drop,
+];
+
+impl World {
+    pub fn disk(&self, path: &Path) -> Arc<Disk> {
+        self.rig
+            .disks
+            .iter()
+            .find(|disk| disk.path() == path)
+            .expect("no such disk")
+            .clone()
+    }
+
+    fn members(&self) -> Vec<PathBuf> {
+        let rows = self.fs.store().health().drives.into_iter();
+        rows.filter(|row| row.member).map(|row| row.path).collect()
+    }
+
+    fn seat(&self, path: &Path) -> PathBuf {
+        self.seats.get(path).map_or(path, |first| first).to_owned()
+    }
+
+    /// A member that may be hurt without passing the tolerance. It counts as hurt from now on.
+    fn victim(&mut self) -> Option<Arc<Disk>> {
+        let mut members = self.members();
+        members
+            .retain(|path| self.hurt.len() < self.budget || self.hurt.contains(&self.seat(path)));
+        let path = self.rng.choice(members)?;
+        self.hurt.insert(self.seat(&path));
+        Some(self.disk(&path))
+    }
+
+    pub fn fault(&mut self) {
+        let Some(disk) = self.victim() else { return };
+        let (path, kind) = (disk.path().to_owned(), self.rng.u8(..16));
+        note!("fault {kind} on {path:?}");
+        match kind {
+            0..=7 => {
+                let calls = if self.rng.bool() {
+                    0
+                } else {
+                    self.rng.u64(..40)
+                };
+                self.misplaced
+                    .extend((FAULTS[usize::from(kind)] == Fault::Misplace).then_some(path));
+                disk.platter().arm(calls, FAULTS[usize::from(kind)]);
+            }
+            8..=12 => (0..self.rng.u8(1..6)).for_each(|_| disk.platter().rot(|_| true)),
+            13..=14 => match self.images.remove(&path) {
+                Some(image) => disk.platter().restore(image),
+                None => drop(self.images.insert(path, disk.platter().image())),
+            },
+            _ => disk.platter().restore(Image::default()),
+        }
+    }
+
+    /// Takes away as many drives as may go.
+    pub fn fault_all_spare(&mut self) {
+        for _ in 0..4 * self.budget {
+            self.victim()
+                .inspect(|disk| disk.platter().arm(0, Fault::Leave { yanked: true }));
+        }
+    }
+
+    pub fn recover_one(&mut self) {
+        let disk = &self.rig.disks[self.rng.usize(..self.rig.disks.len())];
+        note!("recover {:?}", disk.path());
+        disk.platter().recover();
+        if self.rng.bool() {
+            self.fs.store().look_for_drives();
+        }
+    }
+
+    /// Begins a change of shape. Later steps finish it, or crash in the middle of it.
+    pub fn reshape(&mut self) {
+        let members = self.members();
+        let tight = self.rng.u8(..4) == 0;
+        let size = random_size(&mut self.rng, tight);
+        let kind = self.rng.u8(..5);
+        let result = match kind {
+            0 => self.upkeep.add_drive(self.rig.add_disk(size)),
+            1 => self
+                .upkeep
+                .remove_drive(&members[self.rng.usize(..members.len())]),
+            2 => {
+                let Some(old) = self.victim() else { return };
+                let new = self.rig.add_disk(64 << 20);
+                self.seats
+                    .insert(new.path().to_owned(), self.seat(old.path()));
+                self.images.remove(old.path());
+                self.upkeep.replace_drive(old.path(), new)
+            }
+            3 => {
+                let policy = random_policy(&mut self.rng, members.len());
+                if policy.tolerate() < self.hurt.len() {
+                    return;
+                }
+                self.budget = self.budget.min(policy.tolerate());
+                self.upkeep.recode(policy)
+            }
+            _ => self.upkeep.rebalance(),
+        };
+        note!("reshape {kind}: {result:?}");
+        self.carry_on();
+        if self.rng.bool() && !self.cut_is_final {
+            if self.rng.bool() {
+                self.rig.power.lock().left = Some(self.rng.u64(1..200));
+            }
+            self.fault();
+            self.maintain(Upkeep::finish);
+        }
+    }
+
+    /// Too many drives leave, losing their caches, and return. Nothing accepted may be lost.
+    pub fn go_past_the_tolerance(&mut self) {
+        self.converge();
+        if !self.hurt.is_empty() {
+            return;
+        }
+        note!("outage");
+        let mut members = self.members();
+        self.rng.shuffle(&mut members);
+        for path in &members[..self.rng.usize(self.budget + 1..=members.len())] {
+            self.disk(path)
+                .platter()
+                .arm(self.rng.u64(..12), Fault::Leave { yanked: true });
+        }
+        self.outage = true;
+        for _ in 0..20 {
+            self.work();
+            let turn = self.rng.u8(..10);
+            if turn < 2 {
+                self.sync(turn == 0);
+            }
+        }
+        self.outage = false;
+        self.converge();
+    }
+
+    /// After [`World::converge`], any set of drives as large as the tolerance may go.
+    pub fn lose_any_tolerable_set(&mut self) {
+        let mut members = self.members();
+        self.fs.close().expect("cannot close");
+        self.rng.shuffle(&mut members);
+        let spare = if self.hurt.is_empty() { self.budget } else { 0 };
+        for path in &members[..spare] {
+            self.disk(path)
+                .platter()
+                .arm(0, Fault::Leave { yanked: true });
+        }
+        let view = self.rig.open(Access::ReadOnly).and_then(|fs| observe(&fs));
+        assert!(view.expect("cannot read with drives away") == self.model().view());
+        self.rig
+            .disks
+            .iter()
+            .for_each(|disk| disk.platter().recover());
+    }
+
+    /// Column files rot on every drive. What still reads must be right, and a scrub must name
+    /// exactly the rest.
+    pub fn rot_past_the_tolerance(&mut self) {
+        for disk in &self.rig.disks {
+            (0..self.rng.u8(..8)).for_each(|_| disk.platter().rot(|name| name.contains('/')));
+        }
+        let fs = match self.rig.open(Access::ReadWrite) {
+            Err(error) => return assert!(error.is_unavailable(), "{error}"),
+            Ok(fs) => fs,
+        };
+        let listed = Upkeep::new(fs.clone())
+            .scrub()
+            .map(|outcome| outcome.damaged);
+        note!("{listed:?}");
+        let (view, mut lost) = (self.model().view(), BTreeSet::new());
+        let is_lost = |error: Error| assert!(error.is_unavailable(), "{error}");
+        let mut tree_is_whole = fs.audit().is_ok();
+        for (path, (expected, _)) in &view {
+            match File::read(&fs, path) {
+                Ok(file) => assert!(file == **expected, "wrong bytes at {path:?}"),
+                Err(error) => {
+                    is_lost(error);
+                    lost.insert(
+                        path.iter()
+                            .flat_map(|&name| ['/', name.into()])
+                            .collect::<String>(),
+                    );
+                }
+            }
+            if expected.mode & libc::S_IFMT == S_IFDIR {
+                let children = view
+                    .keys()
+                    .filter(|child| child[..child.len() - 1] == path[..]);
+                match resolve(&fs, path).and_then(|dir| fs.readdir(dir, 0, usize::MAX)) {
+                    Ok(entries) => assert_eq!(entries.len(), children.count()),
+                    Err(error) => is_lost(error),
+                }
+            }
+        }
+        tree_is_whole &= self.hurt.is_empty();
+        if let (true, Ok(listed)) = (tree_is_whole, listed) {
+            assert!(
+                listed.iter().eq(lost.iter().map(Path::new)),
+                "{listed:?} against {lost:?}"
+            );
+            for path in lost {
+                let path = path.bytes().filter(|&byte| byte != b'/').collect();
+                Operation::Remove(path, false)
+                    .run(&fs)
+                    .expect("cannot delete a damaged file");
+            }
+            let after = Upkeep::new(fs.clone()).scrub();
+            assert!(
+                after
+                    .as_ref()
+                    .map_or(true, |outcome| outcome.damaged.is_empty()),
+                "{after:?}"
+            );
+            observe(&fs).expect("damage is left that the scrub did not list");
+        }
+    }
+}

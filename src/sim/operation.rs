@@ -1,0 +1,188 @@
+//! Random operations on paths, and running them on the real filesystem.
+
+use fastrand::Rng;
+use libc::{S_IFDIR, S_IFLNK, S_IFREG};
+
+use crate::fs::{Allocate, Fs, Ino, NewFile, ROOT, Rename, Result, SetAttr, SetXattr, Writer};
+
+/// Names of one letter, from the root down.
+pub type Path = Vec<u8>;
+
+#[derive(Clone, Debug)]
+pub enum Operation {
+    Create(Path, u32),
+    Link(Path, Path),
+    Remove(Path, bool),
+    Rename(Path, Path, Rename),
+    /// The offset, the length, and the seed of the bytes.
+    Write(Path, usize, usize, u64),
+    Read(Path, usize, usize),
+    Truncate(Path, usize),
+    Punch(Path, usize, usize),
+    Copy((Path, usize), (Path, usize), usize),
+    Chmod(Path, u32),
+    /// The name's last byte, and the value's length if it is set rather than removed.
+    Xattr(Path, u8, Option<usize>),
+}
+
+pub const TARGET: &[u8] = b"../elsewhere";
+
+pub fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+pub fn xattr_name(last: u8) -> Vec<u8> {
+    [b"user.", &[last][..]].concat()
+}
+
+impl Operation {
+    /// `known` are the paths that exist, each with its type. Most operations are aimed to succeed.
+    pub fn random(rng: &mut Rng, known: &[(Path, u32)]) -> Self {
+        let pick = |rng: &mut Rng, kind: Option<u32>| {
+            let stray = rng.u8(..12) == 0;
+            let fitting = known
+                .iter()
+                .filter(|(_, k)| stray || kind.is_none_or(|kind| kind == *k));
+            let fitting: Vec<_> = fitting.map(|(path, _)| path.clone()).collect();
+            rng.choice(fitting).unwrap_or_else(|| b"a".to_vec())
+        };
+        let fresh = |rng: &mut Rng| {
+            let dir = if rng.bool() {
+                Vec::new()
+            } else {
+                pick(rng, Some(S_IFDIR))
+            };
+            [dir, vec![rng.u8(b'a'..=b'f')]].concat()
+        };
+        let size = |rng: &mut Rng| {
+            let most = [20, 5_000, 30_000, 150_000][rng.usize(..4)];
+            rng.usize(..most)
+        };
+        let file = pick(rng, Some(S_IFREG));
+        match rng.u8(..32) {
+            0..=3 => Self::Create(fresh(rng), S_IFREG),
+            4 => Self::Create(fresh(rng), S_IFDIR),
+            5 => Self::Create(
+                fresh(rng),
+                [S_IFLNK, S_IFDIR, libc::S_IFIFO][rng.usize(..3)],
+            ),
+            6 => Self::Link(file, fresh(rng)),
+            7..=8 => Self::Remove(pick(rng, None), rng.u8(..4) == 0),
+            9..=10 => {
+                let how = [Rename::Replace, Rename::NoReplace, Rename::Exchange][rng.usize(..3)];
+                let to = if rng.bool() {
+                    fresh(rng)
+                } else {
+                    pick(rng, None)
+                };
+                Self::Rename(pick(rng, None), to, how)
+            }
+            11..=20 => Self::Write(file, size(rng), size(rng), rng.u64(..)),
+            21..=24 => Self::Read(file, size(rng), size(rng)),
+            25 => Self::Truncate(file, size(rng)),
+            26 => Self::Punch(file, size(rng), size(rng) + 1),
+            27..=28 => Self::Copy(
+                (file, size(rng)),
+                (pick(rng, Some(S_IFREG)), size(rng)),
+                size(rng),
+            ),
+            29 => Self::Chmod(pick(rng, None), rng.u32(..0o1000)),
+            _ => Self::Xattr(
+                pick(rng, None),
+                rng.u8(..3),
+                (rng.u8(..4) > 0).then(|| rng.usize(..600)),
+            ),
+        }
+    }
+
+    /// Returns the bytes of a read, and otherwise none.
+    pub fn run(&self, fs: &Fs) -> Result<Vec<u8>> {
+        let set = |path, set: SetAttr| fs.setattr(resolve(fs, path)?, &set).map(drop);
+        match self {
+            Self::Create(path, kind) => {
+                let (dir, name) = parent(fs, path)?;
+                let target = if *kind == S_IFLNK { TARGET } else { b"" };
+                fs.create(
+                    dir,
+                    Some(name),
+                    &NewFile {
+                        target,
+                        ..NewFile::new(kind | 0o644, (1, 1))
+                    },
+                )
+                .map(drop)
+            }
+            Self::Link(from, to) => {
+                let (file, (dir, name)) = (resolve(fs, from)?, parent(fs, to)?);
+                fs.link(file, dir, name).map(drop)
+            }
+            Self::Remove(path, as_dir) => {
+                let (dir, name) = parent(fs, path)?;
+                fs.remove(dir, name, *as_dir)
+            }
+            Self::Rename(from, to, how) => fs.rename(parent(fs, from)?, parent(fs, to)?, *how),
+            Self::Write(path, offset, len, seed) => fs.write(
+                resolve(fs, path)?,
+                *offset as u64,
+                &noise(*seed, *len + 1),
+                Writer::Ordinary,
+            ),
+            Self::Read(path, offset, len) => {
+                return Ok(fs.read(resolve(fs, path)?, *offset as u64, *len)?.to_vec());
+            }
+            Self::Truncate(path, size) => set(
+                path,
+                SetAttr {
+                    size: Some(*size as u64),
+                    ..SetAttr::default()
+                },
+            ),
+            Self::Punch(path, offset, len) => {
+                let how = Allocate {
+                    zero: true,
+                    keep_size: true,
+                };
+                fs.allocate(resolve(fs, path)?, *offset as u64, *len as u64, how)
+            }
+            Self::Copy((from, from_offset), (to, to_offset), len) => {
+                let source = (resolve(fs, from)?, *from_offset as u64);
+                fs.copy_range(source, (resolve(fs, to)?, *to_offset as u64), *len as u64)
+                    .map(drop)
+            }
+            Self::Chmod(path, mode) => set(
+                path,
+                SetAttr {
+                    mode: Some(*mode),
+                    ..SetAttr::default()
+                },
+            ),
+            Self::Xattr(path, name, Some(len)) => fs.set_xattr(
+                resolve(fs, path)?,
+                &xattr_name(*name),
+                &noise(0, *len),
+                SetXattr::default(),
+            ),
+            Self::Xattr(path, name, None) => {
+                fs.remove_xattr(resolve(fs, path)?, &xattr_name(*name))
+            }
+        }
+        .map(|()| Vec::new())
+    }
+}
+
+pub fn resolve(fs: &Fs, path: &[u8]) -> Result<Ino> {
+    path.chunks(1)
+        .try_fold(ROOT, |dir, name| Ok(fs.lookup(dir, name)?.ino))
+}
+
+pub fn parent<'a>(fs: &Fs, path: &'a [u8]) -> Result<(Ino, &'a [u8])> {
+    let (dir, name) = path.split_at(path.len() - 1);
+    let dir = fs.getattr(resolve(fs, dir)?)?;
+    if dir.is_dir() {
+        Ok((dir.ino, name))
+    } else {
+        Err(crate::fs::Error::NotDirectory)
+    }
+}

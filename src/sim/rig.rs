@@ -1,0 +1,98 @@
+//! Simulated drives with a pool on them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::drive::sim::{Disk, Fault, Power};
+use crate::drive::{PoolId, Volume};
+use crate::fs::{self, Fs};
+use crate::store::{Access, Policy, Store, Tuning};
+
+pub struct Rig {
+    pub disks: Vec<Arc<Disk>>,
+    pub power: Arc<Mutex<Power>>,
+    pub pool: PoolId,
+    pub tuning: Tuning,
+    pub rng: fastrand::Rng,
+    /// How many disks have been made.
+    made: usize,
+}
+
+impl Rig {
+    /// Everything is tiny, so that a few operations fill stripes, segments and nodes.
+    pub fn new(seed: u64, sizes: &[u64], policy: Policy) -> Self {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let stripe_pages = rng.u32(2..=6);
+        let column = u64::from(stripe_pages * rng.u32(2..=4)) << 12;
+        let tuning = Tuning {
+            node_cache: [0, 8 << 10, 1 << 20][rng.usize(..3)],
+            read_cache: [0, 256 << 10][rng.usize(..2)],
+            retry: Duration::ZERO,
+            threaded: false,
+            seed: Some(rng.u64(..)),
+            stripe_pages,
+            column_bytes: (column, column),
+            slack: 32 << 10,
+            table_changes: rng.usize(2..16),
+            slot_bytes: 64 << 10,
+            unsettled_bytes: [32 << 10, 1 << 20][rng.usize(..2)],
+            node_bytes: rng.usize(100..1000),
+            carried_bytes: [0, 4 << 10, 32 << 10][rng.usize(..3)],
+            ..Tuning::default()
+        };
+        let mut rig = Self {
+            disks: Vec::new(),
+            power: Arc::default(),
+            pool: PoolId([0; 16]),
+            tuning,
+            rng,
+            made: 0,
+        };
+        sizes.iter().for_each(|&size| drop(rig.add_disk(size)));
+        rig.pool =
+            Store::create(rig.volumes(), policy, &rig.tuning).expect("cannot create the pool");
+        rig
+    }
+
+    /// Roomy drives with the automatic code.
+    pub fn plain(seed: u64, drives: usize, tolerate: usize) -> Self {
+        Self::new(seed, &vec![64 << 20; drives], Policy::Auto { tolerate })
+    }
+
+    pub fn add_disk(&mut self, size: u64) -> Arc<Disk> {
+        let disk = Disk::new(
+            format!("/disk{}", self.made).into(),
+            size,
+            self.rng.u64(..),
+            &self.power,
+        );
+        self.made += 1;
+        self.disks.push(disk.clone());
+        disk
+    }
+
+    fn volumes(&self) -> Vec<Arc<dyn Volume>> {
+        self.disks.iter().map(|disk| disk.clone() as _).collect()
+    }
+
+    pub fn open_store(&mut self, access: Access) -> crate::store::Result<Arc<Store>> {
+        self.tuning.seed = Some(self.rng.u64(..));
+        Store::open(self.volumes(), self.pool, access, self.tuning.clone())
+    }
+
+    pub fn open(&mut self, access: Access) -> fs::Result<Arc<Fs>> {
+        Fs::open(self.open_store(access)?)
+    }
+
+    /// Has exactly these disks at their paths.
+    pub fn connect(&self, present: &[usize]) {
+        for (index, disk) in self.disks.iter().enumerate() {
+            match present.contains(&index) {
+                true => disk.platter().recover(),
+                false => disk.platter().arm(0, Fault::Leave { yanked: false }),
+            }
+        }
+    }
+}

@@ -1,0 +1,332 @@
+//! One run: a pool, its model, and what may be expected of the one given the other.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem::discriminant;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use fastrand::Rng;
+use peelfs::code::Code;
+
+use super::Rig;
+use super::model::{Model, observe};
+use super::operation::Operation;
+use crate::drive::Volume;
+use crate::drive::sim::Image;
+use crate::fs::{self, Error, Fs};
+use crate::store::{self, Access, DriveState, Policy};
+use crate::upkeep::{Outcome, Upkeep};
+
+/// Printed output shows only when a test fails, and only for a single seed.
+macro_rules! note {
+    ($($words:tt)*) => {
+        if std::env::var_os("PEELFS_TRACE").is_some() {
+            println!($($words)*);
+        }
+    };
+}
+pub(super) use note;
+
+pub struct World {
+    pub rig: Rig,
+    pub rng: Rng,
+    pub fs: Arc<Fs>,
+    pub upkeep: Upkeep,
+    /// The last acknowledged state, and each since. A crash must leave one of them.
+    pub states: Vec<Model>,
+    /// The seats that have had a fault since the pool was last whole, and how many may have.
+    pub hurt: BTreeSet<PathBuf>,
+    pub budget: usize,
+    /// The first disk of the seat that each replacement took.
+    pub seats: BTreeMap<PathBuf, PathBuf>,
+    /// The disks on which a misplaced write may have lengthened a file, which does no harm.
+    pub misplaced: BTreeSet<PathBuf>,
+    /// Old copies of disks, to bring back.
+    pub images: BTreeMap<PathBuf, Image>,
+    /// More drives are away than the pool tolerates, so anything may fail.
+    pub outage: bool,
+    /// The power stays off once it fails.
+    pub cut_is_final: bool,
+}
+
+pub fn random_policy(rng: &mut Rng, drives: usize) -> Policy {
+    const SPECS: [&str; 9] = [
+        "any2",
+        "mirror:n=2",
+        "parity:n=3",
+        "bcode",
+        "bcode:n=4",
+        "any2:n=4",
+        "shift:n=5,t=2",
+        "flat:k=3,t=2",
+        "glued:nodes=6",
+    ];
+    let code = Code::from_spec(SPECS[rng.usize(..SPECS.len())], Some(drives)).ok();
+    match code.filter(|code| code.width() <= drives && rng.u8(..3) == 0) {
+        Some(code) => Policy::Fixed(Arc::new(code)),
+        None => Policy::Auto {
+            tolerate: rng.usize(1..drives.min(4)),
+        },
+    }
+}
+
+pub fn random_size(rng: &mut Rng, tight: bool) -> u64 {
+    if tight {
+        rng.u64(900..1800) << 10
+    } else {
+        64 << 20
+    }
+}
+
+impl World {
+    pub fn new(seed: u64) -> Self {
+        let mut rng = Rng::with_seed(!seed);
+        let (drives, tight) = (rng.usize(2..=7), rng.u8(..3) == 0);
+        let policy = random_policy(&mut rng, drives);
+        let sizes: Vec<_> = (0..drives).map(|_| random_size(&mut rng, tight)).collect();
+        let budget = policy.tolerate();
+        let mut rig = Rig::new(seed, &sizes, policy);
+        let fs = rig.open(Access::ReadWrite).expect("cannot open a new pool");
+        note!("{sizes:?} {} {:?}", fs.store().health().code, rig.tuning);
+        Self {
+            upkeep: Upkeep::new(fs.clone()),
+            rig,
+            rng,
+            fs,
+            states: vec![Model::default()],
+            hurt: BTreeSet::new(),
+            budget,
+            seats: BTreeMap::new(),
+            images: BTreeMap::new(),
+            misplaced: BTreeSet::new(),
+            outage: false,
+            cut_is_final: false,
+        }
+    }
+
+    pub fn model(&self) -> &Model {
+        &self.states[self.states.len() - 1]
+    }
+
+    pub fn step(&mut self) {
+        match self.rng.u8(..100) {
+            0..=61 => self.work(),
+            62..=67 => self.sync(false),
+            68..=72 => self.sync(true),
+            73..=76 => self.background(),
+            77..=84 => self.fault(),
+            85..=87 => self.recover_one(),
+            88..=90 => self.rig.power.lock().left = Some(self.rng.u64(1..80)),
+            91 => self.remount(),
+            92 => self.kill(),
+            93 => self.maintain(Upkeep::heal),
+            94 if self.rng.bool() => self.maintain(Upkeep::scrub),
+            94 => self.maintain(Upkeep::compact),
+            95..=96 => self.reshape(),
+            97 => self.maintain(Upkeep::finish),
+            98 => self.converge(),
+            _ => self.go_past_the_tolerance(),
+        }
+    }
+
+    fn is_off(&self) -> bool {
+        self.rig.power.lock().is_off()
+    }
+
+    /// Whether nothing can be expected to work.
+    fn is_excused(&self) -> bool {
+        self.outage || self.is_off()
+    }
+
+    /// Reboots if the power has failed.
+    pub fn carry_on(&mut self) {
+        if self.is_off() && !self.cut_is_final {
+            self.reboot();
+        }
+    }
+
+    pub fn work(&mut self) {
+        let known = self.model().known();
+        let operation = Operation::random(&mut self.rng, &known);
+        let mut next = self.model().clone();
+        let (expected, got) = (next.apply(&operation), operation.run(&self.fs));
+        note!("{operation:?}: {:?}", got.as_ref().map(Vec::len));
+        match (expected, got) {
+            (Ok(expected), Ok(got)) => {
+                assert!(expected == got, "{operation:?} read the wrong bytes");
+                self.states.push(next);
+            }
+            (_, Err(Error::NoSpace)) if self.may_be_full() => {
+                assert!(!matches!(
+                    operation,
+                    Operation::Remove(..) | Operation::Truncate(..)
+                ));
+            }
+            (_, Err(Error::Store(_))) if self.is_excused() => {}
+            (Err(expected), Err(got)) if discriminant(&expected) == discriminant(&got) => {}
+            (expected, got) => {
+                panic!(
+                    "{operation:?}: {:?}, not {:?}",
+                    got.map(drop),
+                    expected.map(drop)
+                )
+            }
+        }
+        self.carry_on();
+    }
+
+    fn may_be_full(&self) -> bool {
+        let drives = self.fs.store().health().drives;
+        self.is_excused()
+            || drives
+                .iter()
+                .any(|drive| drive.member && drive.free < 2 << 20)
+    }
+
+    fn acknowledge(&mut self, result: fs::Result<()>) {
+        note!("commit: {result:?}");
+        match result {
+            Ok(()) => drop(self.states.drain(..self.states.len() - 1)),
+            Err(error) => assert!(self.is_excused(), "cannot commit: {error}"),
+        }
+    }
+
+    pub fn sync(&mut self, checkpoint: bool) {
+        self.acknowledge(if checkpoint {
+            self.fs.checkpoint()
+        } else {
+            self.fs.fsync()
+        });
+        self.carry_on();
+    }
+
+    fn background(&mut self) {
+        note!("background");
+        self.fs.store().check_drives();
+        (0..3).for_each(|_| drop(self.upkeep.step()));
+        self.carry_on();
+    }
+
+    pub fn maintain(&mut self, job: fn(&Upkeep) -> fs::Result<Outcome>) {
+        let result = job(&self.upkeep);
+        note!("job: {result:?}");
+        match result {
+            _ if self.is_excused() => {}
+            Ok(outcome) => assert_eq!(outcome.damaged, [] as [PathBuf; 0]),
+            Err(Error::NoSpace) if self.may_be_full() => {}
+            // A drive that is away or full may keep a job from its end.
+            Err(Error::Store(store::Error::Refused(_) | store::Error::Interrupted))
+                if !self.hurt.is_empty() || self.may_be_full() => {}
+            Err(error) => panic!("a job failed: {error}"),
+        }
+        self.carry_on();
+    }
+
+    pub fn remount(&mut self) {
+        note!("remount");
+        self.acknowledge(self.fs.close());
+        self.kill();
+    }
+
+    /// Ends the daemon but not the machine, so that unsynced writes stay in the drives' caches.
+    fn kill(&mut self) {
+        note!("kill");
+        self.fs.store().close();
+        if !self.try_mount() {
+            self.carry_on();
+        }
+    }
+
+    pub fn reboot(&mut self) {
+        loop {
+            note!("reboot");
+            self.fs.store().close();
+            self.rig.disks.iter().for_each(|disk| disk.platter().cut());
+            // Now and then the power fails again during recovery.
+            self.rig.power.lock().left = (self.rng.u8(..4) == 0).then(|| self.rng.u64(1..30));
+            if self.try_mount() {
+                return;
+            }
+        }
+    }
+
+    /// Mounts, and checks what is there. Returns false if the power failed first.
+    fn try_mount(&mut self) -> bool {
+        let retired = self.fs.store().take_retired();
+        self.rig
+            .disks
+            .retain(|disk| !retired.iter().any(|path| path == disk.path()));
+        for access in [Access::ReadWrite, Access::ReadWrite, Access::Force] {
+            let opened = self.rig.open(access).and_then(|fs| Ok((observe(&fs)?, fs)));
+            if self.is_off() {
+                return false;
+            }
+            let (view, fs) = opened.unwrap_or_else(|error| panic!("cannot mount: {error}"));
+            let found = self.states.iter().rposition(|state| state.view() == view);
+            let found = found.expect("the pool is in no state that it had since the last fsync");
+            note!(
+                "mounted {access:?} at state {found} of {}",
+                self.states.len()
+            );
+            if !fs.store().is_read_only() {
+                self.states = vec![self.states.swap_remove(found)];
+                (self.upkeep, self.fs) = (Upkeep::new(fs.clone()), fs);
+                return true;
+            }
+            // Too few drives to prove anything: bring the others back, as the message asks.
+            fs.store().close();
+            self.rig
+                .disks
+                .iter()
+                .for_each(|disk| disk.platter().recover());
+        }
+        panic!("a forced mount is read-only");
+    }
+
+    /// Ends all faults. The pool must then become whole, and waste nothing.
+    pub fn converge(&mut self) {
+        note!("converge");
+        self.rig.power.lock().left = None;
+        self.rig
+            .disks
+            .iter()
+            .for_each(|disk| disk.platter().recover());
+        let store = self.fs.store().clone();
+        store.survey();
+        for row in store.health().drives.iter().filter(|row| row.member) {
+            if matches!(row.state, DriveState::Missing | DriveState::Foreign) {
+                let disk = self.disk(&row.path);
+                disk.platter().restore(Image::default());
+                self.upkeep
+                    .replace_drive(&row.path, disk)
+                    .expect("cannot replace a blank drive");
+            }
+        }
+        self.images.clear();
+        let jobs = [Upkeep::scrub, Upkeep::finish].map(|job| job(&self.upkeep));
+        note!("{jobs:?} {:#?}", store.health());
+        self.sync(true);
+        assert!(observe(&self.fs).expect("cannot read a mended pool") == self.model().view());
+        self.fs.audit().expect("cannot audit");
+        if jobs.iter().any(Result::is_err) && self.may_be_full() {
+            return;
+        }
+        jobs.iter()
+            .for_each(|job| assert!(job.as_ref().is_ok_and(|o| o.damaged.is_empty()), "{job:?}"));
+        assert!(
+            (0..50).any(|_| !self.upkeep.step()),
+            "the background work never ends"
+        );
+        self.sync(true);
+        let health = store.health();
+        assert_eq!(health.margin, health.tolerate as i32, "{health:#?}");
+        for row in health.drives.iter().filter(|row| row.member) {
+            assert_eq!(row.state, DriveState::Online, "{health:#?}");
+            let on_disk = self.disk(&row.path).platter().column_bytes();
+            let lengthened = on_disk > row.used && self.misplaced.contains(&row.path);
+            assert!(on_disk == row.used || lengthened, "{row:?} holds {on_disk}");
+        }
+        self.hurt.clear();
+        self.budget = health.tolerate;
+    }
+}
