@@ -4,5 +4,16 @@
 mod harness;
 
 mod bad_input;
+mod beyond_repair;
+mod branches;
+mod crashes;
+mod departures;
+mod drill;
+mod faults;
+mod idle;
 mod lifecycle;
+mod outage;
+mod rebuild;
+mod rot;
 mod round_trip;
+mod strangers;

@@ -130,6 +130,11 @@ impl<'a> Drive<'a> {
         columns
     }
 
+    pub fn largest_column(&self) -> PathBuf {
+        let columns = self.columns().into_iter();
+        (columns.max_by_key(|path| path.metadata().unwrap().len())).unwrap()
+    }
+
     /// The bytes that its files take up.
     pub fn used(&self) -> u64 {
         let usage = self.sh("du -sB1 \"$drive\" | cut -f1");

@@ -144,6 +144,13 @@ impl<'a> Pool<'a> {
         drive.unwrap_or_else(|| panic!("{status:#}")).clone()
     }
 
+    /// The errors of all kinds that are counted against a drive.
+    pub fn errors(&self, index: usize) -> u64 {
+        let drive = self.drive_status(index);
+        let kinds = ["read_errors", "write_errors", "checksum_errors"];
+        kinds.iter().map(|kind| drive[kind].as_u64().unwrap()).sum()
+    }
+
     #[track_caller]
     pub fn await_drive(&self, index: usize, state: &str) {
         self.await_status(&format!("d{index} {state}"), || {

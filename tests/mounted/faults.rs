@@ -1,0 +1,148 @@
+//! Drives that are there, but hang, fail, turn read-only or keep leaving.
+
+use std::time::Duration;
+
+use crate::harness::{Directory, Ext4, Files, MIB, within};
+
+#[test]
+fn a_frozen_drive_is_bypassed_and_rejoins_when_thawed() {
+    let sandbox = sandbox!(Loop);
+    let pool = sandbox.pool(4, Ext4(128), "--tolerate 1");
+    pool.configure("drive_timeout = 4");
+    pool.mount();
+    let mut files = Files::sample(&pool, "files", 8);
+    files.keep_busy_during(|| {
+        pool.sh("fsfreeze --freeze d2").ok();
+        pool.await_drive(2, "failing");
+    });
+    files.verify();
+    pool.await_state("degraded", 0);
+
+    pool.sh("fsfreeze --unfreeze d2").ok();
+    pool.await_state("healthy", 1);
+    pool.unmount();
+    pool.mounted_without(&[0], || files.verify());
+}
+
+#[test]
+fn status_unmount_and_mount_answer_while_a_drive_is_frozen() {
+    let sandbox = sandbox!(Loop);
+    let pool = sandbox.pool(4, Ext4(64), "--tolerate 1");
+    pool.configure("drive_timeout = 4");
+    pool.mount();
+    let mut files = Files::sample(&pool, "files", 4);
+    pool.sh("fsfreeze --freeze d2; echo kept >mnt/unsynced")
+        .ok();
+    assert_eq!(pool.status()["mounted"], true);
+    pool.unmount();
+
+    pool.mount();
+    files.write("later", MIB);
+    files.verify();
+    assert_eq!(pool.sh("cat mnt/unsynced").ok(), "kept\n");
+    pool.await_drive(2, "failing");
+    pool.unmount();
+}
+
+#[test]
+fn reads_go_around_a_drive_that_answers_nothing() {
+    let sandbox = sandbox!();
+    // A frozen filesystem still serves reads. One whose daemon is stopped does not.
+    let inner = sandbox.pool(2, Directory, "");
+    inner.mount();
+    let pid = &inner.status()["pid"];
+    let pool = sandbox.blank_drives(&[Directory; 4]);
+    pool.sh(&format!("rmdir d1; ln -s {:?} d1", inner.mnt)).ok();
+    pool.init("--tolerate 1");
+    pool.configure("drive_timeout = 4");
+    pool.mount();
+    let mut files = Files::sample(&pool, "files", 16);
+
+    pool.sh(&format!("kill -STOP {pid}")).ok();
+    files.verify();
+    files.write("later", MIB);
+    pool.await_drive(1, "failing");
+    pool.unmount();
+    pool.mounted_without(&[], || files.verify());
+}
+
+#[test]
+fn all_drives_being_slow_at_once_drops_none() {
+    let sandbox = sandbox!(Loop);
+    let pool = sandbox.pool(3, Ext4(64), "--tolerate 1");
+    pool.configure("drive_timeout = 3");
+    pool.mount();
+    pool.sh("peelfs sync; for d in d?; do fsfreeze --freeze $d; done")
+        .ok();
+    let writer = pool.spawn("dd if=/dev/zero of=mnt/file bs=1M count=2 conv=fsync");
+    pool.sh("sleep 5; for d in d?; do fsfreeze --unfreeze $d & done; wait")
+        .ok();
+    writer.wait().ok();
+    assert_eq!(pool.status()["state"], "healthy");
+}
+
+#[test]
+fn a_drive_that_gives_io_errors_is_bypassed() {
+    let sandbox = sandbox!(Loop);
+    let pool = sandbox.pool(4, Ext4(128), "--tolerate 1");
+    pool.mount();
+    let mut files = Files::sample(&pool, "files", 8);
+    files.keep_busy_during(|| {
+        pool.drives[1].cut_power();
+        pool.await_drive(1, "failing");
+    });
+    files.verify();
+    assert_ne!(pool.errors(1), 0);
+
+    pool.drives[1].unmount();
+    pool.put_back(&[1]);
+    pool.await_state("healthy", 1);
+    pool.unmount();
+    pool.mounted_without(&[3], || files.verify());
+}
+
+#[test]
+fn a_drive_that_turns_read_only_is_flagged_and_still_serves_reads() {
+    let sandbox = sandbox!(Loop);
+    let pool = sandbox.pool(4, Ext4(64), "--tolerate 1");
+    pool.mount();
+    let old = Files::sample(&pool, "old", 16);
+    pool.sh("until mount -o remount,ro d0; do sleep 0.2; done")
+        .ok();
+    let new = Files::sample(&pool, "new", 2);
+    pool.await_drive(0, "failing");
+    new.verify();
+
+    // Without d1, the old files cannot be read unless d0 gives its part.
+    pool.drives[1].unmount();
+    pool.await_drive(1, "missing");
+    old.verify();
+
+    pool.put_back(&[1]);
+    pool.sh("mount -o remount,rw d0; peelfs heal").ok();
+    pool.await_state("healthy", 1);
+    pool.unmount();
+    pool.mounted_without(&[2], || new.verify());
+}
+
+#[test]
+fn a_drive_that_keeps_leaving_is_held_back_until_heal() {
+    let sandbox = sandbox!();
+    let pool = sandbox.pool(4, Directory, "--tolerate 1");
+    pool.mount();
+    let mut files = Files::sample(&pool, "files", 1);
+    for _ in 0..6 {
+        pool.await_drive(0, "online");
+        pool.pull(&[0]);
+        files.write("changing", 5000);
+        pool.await_drive(0, "missing");
+        pool.put_back(&[0]);
+    }
+    pool.await_drive(0, "failing");
+    let rejoins = || pool.drive_status(0)["state"] != "failing";
+    assert!(!within(Duration::from_secs(3), rejoins));
+
+    pool.sh("peelfs heal").ok();
+    assert_eq!(pool.status()["state"], "healthy");
+    files.verify();
+}

@@ -1,0 +1,67 @@
+//! Something else turns up where a drive was.
+
+use crate::harness::{Directory, Files, MIB, Pool};
+
+/// With d0 gone, `stranger` puts something at its path.
+fn is_reported_untouched_and_not_counted(pool: &Pool, stranger: &str) -> Files {
+    pool.mount();
+    let mut files = Files::sample(pool, "files", 4);
+    pool.pull(&[0]);
+    pool.sh(&format!("{stranger}; mv stranger d0")).ok();
+    let before = pool.drives[0].fingerprint();
+
+    // First under the live mount, then in a new one.
+    for name in ["live", "remounted"] {
+        pool.sh("peelfs heal; peelfs scrub").ok();
+        files.write(name, MIB);
+        pool.await_state("degraded", 1);
+        let drives = pool.status()["drives"].as_array().unwrap().clone();
+        let online = drives.iter().filter(|drive| drive["state"] == "online");
+        assert_eq!(online.count(), 5);
+        files.verify();
+        pool.unmount();
+        pool.mount();
+    }
+    assert_eq!(pool.drives[0].fingerprint(), before);
+    files
+}
+
+#[test]
+fn a_blank_drive_is_used_only_after_drive_replace() {
+    let sandbox = sandbox!();
+    let pool = sandbox.pool(6, Directory, "--tolerate 2");
+    let mut files = is_reported_untouched_and_not_counted(&pool, "mkdir -p stranger/lost+found");
+    pool.sh("peelfs status").exits(3).says(&["drive replace"]);
+
+    files.keep_busy_during(|| drop(pool.sh("peelfs drive replace d0 d0").ok()));
+    pool.await_state("healthy", 2);
+    pool.unmount();
+    pool.mounted_without(&[1, 2], || files.verify());
+}
+
+#[test]
+fn a_drive_of_another_pool_is_foreign() {
+    let sandbox = sandbox!();
+    let pool = sandbox.pool(6, Directory, "--tolerate 2");
+    let other = sandbox.pool(6, Directory, "--tolerate 2");
+    let stranger = format!("mv {:?} stranger", other.drives[0].path);
+    is_reported_untouched_and_not_counted(&pool, &stranger);
+    assert_eq!(pool.drive_status(0)["state"], "foreign");
+
+    let before = pool.drives[0].fingerprint();
+    let refusal = pool.sh("peelfs drive replace d0 d0").exits(2);
+    refusal.says(&["belongs to"]);
+    assert_eq!(pool.drives[0].fingerprint(), before);
+}
+
+#[test]
+fn a_second_copy_of_a_member_is_foreign() {
+    let sandbox = sandbox!();
+    let pool = sandbox.pool(6, Directory, "--tolerate 2");
+    is_reported_untouched_and_not_counted(&pool, "peelfs sync; cp -a d1 stranger");
+    assert_eq!(pool.drive_status(0)["state"], "foreign");
+
+    pool.unmount();
+    pool.pull(&[2, 3]);
+    let _ = pool.sh("peelfs mount mnt").exits(4);
+}
