@@ -144,3 +144,21 @@ fn drives_that_return_at_each_others_paths_need_no_rebuild() {
     files.verify();
     assert_eq!(pool.sh(listing).ok(), before);
 }
+
+#[test]
+fn pair_after_pair_leaves_and_returns_under_load() {
+    let sandbox = sandbox!();
+    let pool = sandbox.pool(6, Directory, "--tolerate 2");
+    pool.mount();
+    let mut files = Files::sample(&pool, "files", 8);
+    files.keep_busy_during(|| {
+        for pair in [[0, 1], [2, 3], [4, 5], [0, 3], [1, 5]] {
+            pool.pull(&pair);
+            pool.await_state("degraded", 0);
+            pool.put_back(&pair);
+            pool.await_state("healthy", 2);
+        }
+    });
+    pool.unmount();
+    pool.mounted_without(&[2, 4], || files.verify());
+}

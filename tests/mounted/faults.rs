@@ -1,8 +1,10 @@
-//! Drives that are there, but hang, fail, turn read-only or keep leaving.
+//! Drives that are there, but hang, fail, fill up, turn read-only or keep leaving.
 
 use std::time::Duration;
 
-use crate::harness::{Directory, Ext4, Files, MIB, within};
+use rustix::process::Signal;
+
+use crate::harness::{Directory, Ext4, Files, MIB, Tmpfs, within};
 
 #[test]
 fn a_frozen_drive_is_bypassed_and_rejoins_when_thawed() {
@@ -50,7 +52,6 @@ fn reads_go_around_a_drive_that_answers_nothing() {
     // A frozen filesystem still serves reads. One whose daemon is stopped does not.
     let inner = sandbox.pool(2, Directory, "");
     inner.mount();
-    let pid = &inner.status()["pid"];
     let pool = sandbox.blank_drives(&[Directory; 4]);
     pool.sh(&format!("rmdir d1; ln -s {:?} d1", inner.mnt)).ok();
     pool.init("--tolerate 1");
@@ -58,7 +59,7 @@ fn reads_go_around_a_drive_that_answers_nothing() {
     pool.mount();
     let mut files = Files::sample(&pool, "files", 16);
 
-    pool.sh(&format!("kill -STOP {pid}")).ok();
+    inner.signal(Signal::STOP);
     files.verify();
     files.write("later", MIB);
     pool.await_drive(1, "failing");
@@ -145,4 +146,22 @@ fn a_drive_that_keeps_leaving_is_held_back_until_heal() {
     pool.sh("peelfs heal").ok();
     assert_eq!(pool.status()["state"], "healthy");
     files.verify();
+}
+
+#[test]
+fn a_drive_that_someone_else_fills_loses_nothing() {
+    let sandbox = sandbox!(Root);
+    let pool = sandbox.pool(4, Tmpfs(128), "--tolerate 1");
+    pool.mount();
+    let mut files = Files::sample(&pool, "files", 8);
+    files.keep_busy_during(|| {
+        let filling = pool.sh("cat /dev/zero >d2/other");
+        filling.exits(1).says(&["No space"]);
+    });
+    files.verify();
+
+    pool.sh("rm d2/other; peelfs heal").ok();
+    pool.await_state("healthy", 1);
+    pool.unmount();
+    pool.mounted_without(&[0], || files.verify());
 }

@@ -28,10 +28,9 @@ fn a_signal_ends_a_background_mount_although_a_file_is_open() {
     let sandbox = sandbox!();
     let pool = sandbox.pool(3, Directory, "");
     pool.mount();
-    let pid = &pool.status()["pid"];
     fs::write(pool.mnt.join("unsynced"), "kept").unwrap();
     let open = File::open(pool.mnt.join("unsynced")).unwrap();
-    pool.sh(&format!("kill -TERM {pid}")).ok();
+    pool.signal(Signal::TERM);
     eventually("the daemon is gone", || sandbox.is_vacant());
     drop(open);
     pool.mount();

@@ -1,16 +1,17 @@
 //! A rebuild is killed, or its target vanishes.
 
 use std::path::PathBuf;
+use std::thread::sleep;
 use std::time::{Duration, SystemTime};
 
 use rustix::process::Signal;
 
 use crate::harness::{Ext4, Files, Pool, Process};
 
-/// Each column that the new drive had when it was interrupted, and when that was last written.
+/// Each column that the new drive had at some moment, and when that was last written.
 type Progress = Vec<(PathBuf, SystemTime)>;
 
-/// Starts `drive replace` onto a blank d0, and interrupts it a third of the way through.
+/// Starts `drive replace` onto a blank d0, and interrupts it half-way through.
 fn interrupted_replace(while_mounted: bool, interrupt: fn(&Pool, &Process)) {
     let sandbox = sandbox!(Loop);
     let pool = sandbox.pool(3, Ext4(160), "--tolerate 1");
@@ -24,10 +25,17 @@ fn interrupted_replace(while_mounted: bool, interrupt: fn(&Pool, &Process)) {
     }
 
     let mut replace = pool.spawn("exec peelfs drive replace d0 d0");
-    while pool.drives[0].columns().len() < all / 3 && replace.is_running() {
-        std::thread::sleep(Duration::from_millis(1));
-    }
+    await_columns(&pool, &mut replace, all / 5);
+    // Work since the last commit may be lost, so this makes the rebuild outlast one interval.
+    let signal = |signal| match while_mounted {
+        true => pool.signal(signal),
+        false => replace.signal(signal),
+    };
+    signal(Signal::STOP);
+    sleep(Duration::from_secs(5));
     let before = progress(&pool);
+    signal(Signal::CONT);
+    await_columns(&pool, &mut replace, all / 2);
     interrupt(&pool, &replace);
     let outcome = replace.wait();
     assert_ne!(outcome.code, Some(0), "{outcome}");
@@ -52,6 +60,12 @@ fn interrupted_replace(while_mounted: bool, interrupt: fn(&Pool, &Process)) {
         pool.unmount();
     }
     pool.mounted_without(&[1], || files.verify());
+}
+
+fn await_columns(pool: &Pool, replace: &mut Process, count: usize) {
+    while pool.drives[0].columns().len() < count && replace.is_running() {
+        sleep(Duration::from_millis(1));
+    }
 }
 
 fn progress(pool: &Pool) -> Progress {

@@ -65,3 +65,46 @@ fn a_second_copy_of_a_member_is_foreign() {
     pool.pull(&[2, 3]);
     let _ = pool.sh("peelfs mount mnt").exits(4);
 }
+
+/// Copies every drive to `backup`, then changes the files. Leaves the pool mounted.
+fn back_up_and_move_on(pool: &Pool) -> Files {
+    pool.mount();
+    let mut files = Files::sample(pool, "files", 8);
+    pool.sh("peelfs sync; mkdir backup; cp -a d? backup/").ok();
+    files.remove("small-9");
+    files.overwrite("large", MIB, MIB);
+    files.write("new", 8 * MIB);
+    files
+}
+
+#[test]
+fn drives_that_are_restored_from_an_old_backup_catch_up() {
+    let sandbox = sandbox!();
+    let pool = sandbox.pool(6, Directory, "--tolerate 2");
+    let files = back_up_and_move_on(&pool);
+    pool.sh("rm -r d0 d1; cp -a backup/d0 backup/d1 .").ok();
+    files.verify();
+    pool.sh("peelfs heal").ok();
+    pool.await_state("healthy", 2);
+    pool.unmount();
+    pool.mounted_without(&[2, 3], || files.verify());
+}
+
+#[test]
+fn a_majority_of_old_drives_is_not_passed_off_as_the_newest() {
+    let sandbox = sandbox!();
+    let pool = sandbox.pool(6, Directory, "--tolerate 2");
+    let files = back_up_and_move_on(&pool);
+    pool.unmount();
+    pool.sh("mkdir newest; mv d[0-3] newest/; cp -a backup/d[0-3] .")
+        .ok();
+    // It may refuse, or give EIO for what only the newer drives knew.
+    if pool.sh("peelfs mount mnt").code == Some(0) {
+        assert!(files.unreadable().contains(&"new"));
+        pool.sh("peelfs unmount --force mnt").ok();
+    }
+    assert_eq!(pool.status()["state"], "unavailable");
+
+    pool.sh("rm -r d[0-3]; mv newest/* .").ok();
+    pool.mounted_without(&[], || files.verify());
+}

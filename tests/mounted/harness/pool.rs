@@ -89,13 +89,18 @@ impl<'a> Pool<'a> {
         !teardown::mounts_under(&self.mnt).is_empty()
     }
 
-    /// `kill -9` of the background daemon. Its dead mount stays.
-    pub fn kill(&self) {
+    /// Signals the background daemon.
+    pub fn signal(&self, signal: Signal) {
         let daemons = teardown::daemons_under(&self.folder);
         assert!(!daemons.is_empty(), "no daemon runs");
         for daemon in daemons {
-            let _ = kill_process(daemon, Signal::KILL);
+            let _ = kill_process(daemon, signal);
         }
+    }
+
+    /// `kill -9` of the background daemon. Its dead mount stays.
+    pub fn kill(&self) {
+        self.signal(Signal::KILL);
         eventually("the daemon ends", || {
             teardown::daemons_under(&self.folder).is_empty()
         });

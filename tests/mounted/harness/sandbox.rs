@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use rustix::process::Pid;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
 
 use super::teardown;
 
@@ -43,7 +44,15 @@ impl Site {
 impl Sandbox {
     pub fn new() -> Sandbox {
         static WATCHDOG: Once = Once::new();
-        WATCHDOG.call_once(|| drop(thread::spawn(watch)));
+        WATCHDOG.call_once(|| {
+            let signals = Signals::new([SIGINT, SIGTERM, SIGHUP]).unwrap();
+            thread::spawn(|| watch(signals));
+        });
+        // A child that another test starts would hold copies of this test's descriptors for a
+        // moment, and make its mounts busy. So each test gets a table of its own.
+        // SAFETY: a test passes descriptors only to threads that it starts after this, which
+        // share its table, and the watchdog holds none of a test's.
+        unsafe { libc::unshare(libc::CLONE_FILES) };
         let folder = tempfile::TempDir::with_prefix("peelfs-test-").unwrap();
         let site = Arc::new(Site {
             root: folder.keep().canonicalize().unwrap(),
@@ -92,8 +101,7 @@ impl Drop for Sandbox {
 }
 
 /// Takes a late test's mounts and processes away, which fails whatever call it is stuck in.
-fn watch() {
-    let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM, SIGHUP]).unwrap();
+fn watch(mut signals: Signals) {
     loop {
         thread::sleep(Duration::from_millis(200));
         let listed = SITES.lock();

@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use rustix::mount::{UnmountFlags, unmount};
@@ -53,7 +53,8 @@ fn loop_devices_under(root: &Path) -> Vec<PathBuf> {
 }
 
 fn attempt(program: &str, flag: &str, path: &Path) {
-    let _ = Command::new(program).arg(flag).arg(path).output();
+    let mut command = Command::new(program);
+    let _ = command.arg(flag).arg(path).stderr(Stdio::null()).status();
 }
 
 /// Ends the process `groups` and the daemons, and frees mounts and loop devices. Returns whether
