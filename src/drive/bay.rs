@@ -15,7 +15,7 @@ pub struct Bay {
 
 impl Bay {
     pub fn new(volume: Arc<dyn Volume>, peers: &Arc<Peers>) -> Arc<Self> {
-        let watch = Watch::new(peers, 1);
+        let watch = peers.new_bay();
         let lane = Lane::new("bay", &watch, || {});
         Arc::new(Self {
             volume,

@@ -4,8 +4,8 @@
 //! stay where they are, and everyone who waits for it gets an error.
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, SendTimeoutError, Sender, bounded};
@@ -18,12 +18,17 @@ const POLL: Duration = Duration::from_millis(50);
 pub(super) const LINGER: Duration = Duration::from_millis(300);
 /// When no drive answers they may all be spinning up, so they get this many times as long.
 const ALL_SILENT: u32 = 3;
+/// A job that has run for this part of the patience shows that its drive is not answering.
+const STALLED: u32 = 10;
 
 /// What the drives of one pool know of each other.
 pub struct Peers {
     patience: Duration,
     threaded: bool,
-    last_answer: Mutex<Option<Instant>>,
+    /// The lanes of each drive.
+    drives: Mutex<Vec<[Weak<Watch>; 2]>>,
+    /// The lanes that only look at paths.
+    bays: Mutex<Vec<Weak<Watch>>>,
 }
 
 impl Peers {
@@ -32,8 +37,48 @@ impl Peers {
         Arc::new(Self {
             patience,
             threaded,
-            last_answer: Mutex::new(None),
+            drives: Mutex::default(),
+            bays: Mutex::default(),
         })
+    }
+
+    /// The watches of a drive's two lanes, with this many threads each.
+    pub(super) fn new_drive(self: &Arc<Self>, threads: [usize; 2]) -> [Arc<Watch>; 2] {
+        let lanes = threads.map(|threads| Watch::new(self, threads, false));
+        let mut drives = self.drives.lock();
+        drives.retain(|drive| drive[0].strong_count() > 0);
+        drives.push(lanes.each_ref().map(Arc::downgrade));
+        lanes
+    }
+
+    pub(super) fn new_bay(self: &Arc<Self>) -> Arc<Watch> {
+        let lane = Watch::new(self, 1, true);
+        self.bays.lock().push(Arc::downgrade(&lane));
+        lane
+    }
+
+    /// When a drive with no stalled job of its own last answered. A sleeping disk still answers
+    /// from the kernel's caches, so an answer alone says nothing.
+    fn last_answer(&self, with_bays: bool) -> Option<Instant> {
+        let answered = |lanes: &[Weak<Watch>]| {
+            let lanes: Vec<_> = lanes.iter().filter_map(Weak::upgrade).collect();
+            let stalled = lanes
+                .iter()
+                .any(|lane| lane.busy_for() > Some(self.patience / STALLED));
+            lanes
+                .iter()
+                .filter_map(|lane| lane.work.lock().last_end)
+                .max()
+                .filter(|_| !stalled)
+        };
+        let drives = self
+            .drives
+            .lock()
+            .iter()
+            .filter_map(|lanes| answered(lanes))
+            .max();
+        let bays = self.bays.lock().chunks(1).filter_map(answered).max();
+        drives.max(bays.filter(|_| with_bays))
     }
 }
 
@@ -48,6 +93,7 @@ pub(super) struct Lane {
 /// A lane as those who wait for it see it.
 pub(super) struct Watch {
     peers: Arc<Peers>,
+    is_bay: bool,
     abandoned: AtomicBool,
     work: Mutex<Work>,
 }
@@ -57,18 +103,19 @@ struct Work {
     running: Vec<Option<Instant>>,
     /// When the oldest running job began, and when a peer was first seen to answer meanwhile.
     overtaken: Option<(Instant, Instant)>,
-    last_end: Instant,
+    last_end: Option<Instant>,
 }
 
 impl Watch {
-    pub fn new(peers: &Arc<Peers>, threads: usize) -> Arc<Self> {
+    fn new(peers: &Arc<Peers>, threads: usize, is_bay: bool) -> Arc<Self> {
         let work = Work {
             running: vec![None; threads],
             overtaken: None,
-            last_end: Instant::now(),
+            last_end: None,
         };
         Arc::new(Self {
             peers: peers.clone(),
+            is_bay,
             abandoned: AtomicBool::new(false),
             work: Mutex::new(work),
         })
@@ -89,7 +136,10 @@ impl Watch {
 
     /// How long ago the last job ended.
     pub fn unused_for(&self) -> Duration {
-        self.work.lock().last_end.elapsed()
+        self.work
+            .lock()
+            .last_end
+            .map_or(Duration::MAX, |end| end.elapsed())
     }
 
     pub fn abandon(&self) {
@@ -112,21 +162,23 @@ impl Watch {
     }
 
     fn is_overdue(&self) -> bool {
-        let mut work = self.work.lock();
-        let Some(&began) = work.running.iter().flatten().min() else {
+        let patience = self.peers.patience;
+        let began = self.work.lock().running.iter().flatten().min().copied();
+        let Some(began) = began.filter(|began| began.elapsed() > 2 * patience / STALLED) else {
             return false;
         };
-        let patience = self.peers.patience;
-        if let Some((_, seen)) = work.overtaken.filter(|&(job, _)| job == began) {
-            return seen.elapsed() >= patience;
-        }
         // Jobs sent to all drives together begin a moment apart.
-        let answer = *self.peers.last_answer.lock();
-        if let Some(answer) = answer.filter(|&answer| answer + POLL >= began) {
-            work.overtaken = Some((began, answer));
-            return answer.elapsed() >= patience;
+        let answer = self
+            .peers
+            .last_answer(self.is_bay)
+            .filter(|&answer| answer + POLL >= began);
+        let mut work = self.work.lock();
+        let earlier = work.overtaken.filter(|&(job, _)| job == began);
+        work.overtaken = answer.map(|answer| earlier.unwrap_or((began, answer)));
+        match work.overtaken {
+            Some((_, seen)) => seen.elapsed() >= patience,
+            None => began.elapsed() >= patience * ALL_SILENT,
         }
-        began.elapsed() >= patience * ALL_SILENT
     }
 }
 
@@ -164,9 +216,7 @@ impl Lane {
         let mut job: Job = Box::new(move |worker| {
             if !watch.abandoned.load(SeqCst) {
                 let result = watch.timed(worker, work);
-                let now = Instant::now();
-                watch.work.lock().last_end = now;
-                *watch.peers.last_answer.lock() = Some(now);
+                watch.work.lock().last_end = Some(Instant::now());
                 let _ = reply.send(result);
             }
         });
@@ -243,31 +293,35 @@ mod tests {
 
     const PATIENCE: Duration = Duration::from_secs(15);
 
-    /// A lane whose one job began `seconds` ago, and whose peers last answered `answered` ago.
-    fn silent_for(seconds: u64, answered: u64) -> Arc<Watch> {
+    /// A lane whose job began `seconds` ago. Its one peer last answered `answered` ago, and has
+    /// been busy on its other lane for `busy`.
+    fn is_dropped(seconds: u64, answered: u64, busy: Option<u64>) -> bool {
         let ago = |seconds| Instant::now().checked_sub(Duration::from_secs(seconds));
-        let watch = Watch::new(&Peers::new(PATIENCE, false), 1);
-        watch.work.lock().running[0] = ago(seconds);
-        *watch.peers.last_answer.lock() = ago(answered);
-        watch
+        let peers = Peers::new(PATIENCE, false);
+        let (own, peer) = (peers.new_drive([1, 1]), peers.new_drive([1, 1]));
+        own[0].work.lock().running[0] = ago(seconds);
+        peer[0].work.lock().last_end = ago(answered);
+        peer[1].work.lock().running[0] = busy.and_then(ago);
+        own[0].is_abandoned()
     }
 
     #[test]
     fn a_drive_is_dropped_once_its_peers_have_been_ahead_for_the_patience() {
-        assert!(!silent_for(5, 4).is_abandoned());
-        assert!(silent_for(17, 16).is_abandoned());
+        assert!(!is_dropped(5, 4, None));
+        assert!(is_dropped(17, 16, None));
     }
 
     #[test]
     fn drives_that_spin_up_together_are_waited_for_but_not_forever() {
-        assert!(!silent_for(25, 30).is_abandoned());
-        assert!(!silent_for(25, 1).is_abandoned());
-        assert!(silent_for(46, 50).is_abandoned());
+        assert!(!is_dropped(25, 30, None));
+        assert!(!is_dropped(25, 1, None));
+        assert!(!is_dropped(25, 25, Some(25)));
+        assert!(is_dropped(46, 50, None));
     }
 
     #[test]
     fn a_hung_job_fails_its_waiter_and_cancels_the_queue() {
-        let watch = Watch::new(&Peers::new(Duration::from_millis(10), true), 1);
+        let watch = Peers::new(Duration::from_millis(10), true).new_bay();
         let lane = Lane::new("test", &watch, || {});
         let (release, gate) = bounded::<()>(0);
         let hung = lane.submit(move || Ok(gate.recv().is_ok()));

@@ -105,10 +105,11 @@ impl Shared {
 
 impl Drive {
     pub fn new(medium: Arc<dyn Medium>, peers: &Arc<Peers>) -> Arc<Self> {
+        let [reading, writing] = peers.new_drive([READERS, 1]);
         let shared = Arc::new(Shared {
             medium,
-            reading: Watch::new(peers, READERS),
-            writing: Watch::new(peers, 1),
+            reading,
+            writing,
             status: Mutex::new(Status {
                 condition: Condition::Good,
                 tally: Tally::default(),

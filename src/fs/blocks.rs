@@ -23,6 +23,9 @@ pub struct Block {
     pub address: Address,
 }
 
+/// A manifest entry's key, and the runs of block numbers that it lists.
+pub type Manifest = (Vec<u8>, Vec<Range<u64>>);
+
 impl Block {
     pub fn end(&self) -> u64 {
         self.start + u64::from(self.address.len)
@@ -72,10 +75,8 @@ impl State {
     /// The entries under an extent, which leave no gap.
     pub fn blocks_under(&self, range: &Range<u64>) -> Result<Vec<Block>> {
         let blocks = self.blocks(range)?;
-        let clipped = blocks.iter().filter_map(|block| block.clip(range));
-        let end = clipped.fold(Some(range.start), |at, b| {
-            (at == Some(b.start)).then(|| b.end())
-        });
+        let mut clipped = blocks.iter().filter_map(|block| block.clip(range));
+        let end = clipped.try_fold(range.start, |at, b| (at == b.start).then(|| b.end()));
         if end != Some(range.end) {
             return Err(Malformed("block table").into());
         }
@@ -134,12 +135,12 @@ impl State {
         }
     }
 
-    /// The first manifest entry of a segment after a key: its key and its runs.
+    /// The first manifest entry of a segment after a key.
     pub fn next_manifest(
         &self,
         segment: SegmentId,
         after: Option<&[u8]>,
-    ) -> Result<Option<(Vec<u8>, Vec<Range<u64>>)>> {
+    ) -> Result<Option<Manifest>> {
         let prefix = Prefix::manifests(segment);
         let from = after.map_or(prefix.named(b""), |key| [key, &[0]].concat());
         let mut found = self.collect((&prefix, &from), 1, |key, value| {

@@ -37,7 +37,7 @@ pub use error::{Error, Result};
 pub use inode::{Attr, Ino, ROOT, Time};
 pub use keys::NAME_MAX;
 pub use names::{Entry, NewFile, Rename};
-pub use space::{LAST_RESORT, Space};
+pub use space::LAST_RESORT;
 pub use write::{Allocate, Writer};
 pub use xattrs::SetXattr;
 

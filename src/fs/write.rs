@@ -56,13 +56,14 @@ impl Fs {
         }
     }
 
+    #[cfg(test)]
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8], writer: Writer) -> Result<()> {
         self.accept(ino, offset, data, writer)?;
         self.write_behind(ino);
         Ok(())
     }
 
-    /// The first half of [`Fs::write`], after which the caller may be answered.
+    /// Takes in written bytes. The writer can be answered before [`Fs::write_behind`] follows.
     pub fn accept(&self, ino: Ino, offset: u64, data: &[u8], writer: Writer) -> Result<()> {
         let range = span(offset, data.len() as u64)?;
         if range.is_empty() {
@@ -87,7 +88,8 @@ impl Fs {
         })
     }
 
-    /// The second half. What cannot be written stays buffered, and a later write or commit says so.
+    /// Writes full stripes. What cannot be written stays buffered, and a later write or commit
+    /// says so.
     pub fn write_behind(&self, ino: Ino) {
         if let Err(error) = self.flush_ripe(ino) {
             tracing::debug!("buffered writes have to wait: {error}");

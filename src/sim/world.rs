@@ -203,7 +203,7 @@ impl World {
     fn background(&mut self) {
         note!("background");
         self.fs.store().check_drives();
-        (0..3).for_each(|_| drop(self.upkeep.step()));
+        (0..3).for_each(|_| _ = self.upkeep.step());
         self.carry_on();
     }
 

@@ -13,7 +13,7 @@ type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 
 fn key(rng: &mut Rng) -> Vec<u8> {
     let mut key = rng.u16(..1500).to_be_bytes().to_vec();
-    key.resize(if key[1] % 50 == 0 { 260 } else { 2 }, 7);
+    key.resize(if key[1].is_multiple_of(50) { 260 } else { 2 }, 7);
     key
 }
 
