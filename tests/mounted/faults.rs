@@ -14,13 +14,13 @@ fn a_frozen_drive_is_bypassed_and_rejoins_when_thawed() {
     pool.mount();
     let mut files = Files::sample(&pool, "files", 8);
     files.keep_busy_during(|| {
-        pool.sh("fsfreeze --freeze d2").ok();
+        pool.drives[2].freeze();
         pool.await_drive(2, "failing");
     });
     files.verify();
     pool.await_state("degraded", 0);
 
-    pool.sh("fsfreeze --unfreeze d2").ok();
+    pool.drives[2].thaw();
     pool.await_state("healthy", 1);
     pool.unmount();
     pool.mounted_without(&[0], || files.verify());
@@ -33,8 +33,8 @@ fn status_unmount_and_mount_answer_while_a_drive_is_frozen() {
     pool.configure("drive_timeout = 4");
     pool.mount();
     let mut files = Files::sample(&pool, "files", 4);
-    pool.sh("fsfreeze --freeze d2; echo kept >mnt/unsynced")
-        .ok();
+    pool.drives[2].freeze();
+    pool.sh("echo kept >mnt/unsynced").ok();
     assert_eq!(pool.status()["mounted"], true);
     pool.unmount();
 
@@ -73,11 +73,11 @@ fn all_drives_being_slow_at_once_drops_none() {
     let pool = sandbox.pool(3, Ext4(64), "--tolerate 1");
     pool.configure("drive_timeout = 3");
     pool.mount();
-    pool.sh("peelfs sync; for d in d?; do fsfreeze --freeze $d; done")
-        .ok();
+    pool.sh("peelfs sync").ok();
+    pool.drives.iter().for_each(|drive| drive.freeze());
     let writer = pool.spawn("dd if=/dev/zero of=mnt/file bs=1M count=2 conv=fsync");
-    pool.sh("sleep 5; for d in d?; do fsfreeze --unfreeze $d & done; wait")
-        .ok();
+    std::thread::sleep(Duration::from_secs(5));
+    pool.drives.iter().for_each(|drive| drive.thaw());
     writer.wait().ok();
     assert_eq!(pool.status()["state"], "healthy");
 }
@@ -155,7 +155,7 @@ fn a_drive_that_someone_else_fills_loses_nothing() {
     pool.mount();
     let mut files = Files::sample(&pool, "files", 8);
     files.keep_busy_during(|| {
-        let filling = pool.sh("cat /dev/zero >d2/other");
+        let filling = pool.sh("head -c 128M /dev/zero >d2/other");
         filling.exits(1).says(&["No space"]);
     });
     files.verify();

@@ -43,9 +43,12 @@ fn neither_time_nor_status_nor_df_wakes_a_drive() {
     let requests = || -> Vec<_> { pool.drives.iter().map(|drive| drive.requests()).collect() };
     let at_first = requests();
     Files::sample(&pool, "files", 8).verify();
+    pool.sh("peelfs sync; sleep 3").ok();
     // Freezing makes ext4 finish what it would otherwise write some time later.
-    pool.sh("peelfs sync; sleep 3; for d in d?; do fsfreeze -f $d; fsfreeze -u $d; done")
-        .ok();
+    for drive in &pool.drives {
+        drive.freeze();
+        drive.thaw();
+    }
 
     // The page cache would hide a read from the loop device, but not from inotify.
     let watcher = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).unwrap();

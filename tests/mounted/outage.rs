@@ -65,16 +65,16 @@ fn writes_in_flight_are_kept_and_neither_sync_nor_unmount_claims_success() {
     let pool = sandbox.pool(3, Ext4(64), "--tolerate 1");
     pool.configure("drive_timeout = 3");
     pool.mount();
+    pool.sh("peelfs sync").ok();
+    pool.drives[..2].iter().for_each(|drive| drive.freeze());
     // The write is accepted, since nothing tells of the hang, but it cannot become durable.
-    pool.sh("peelfs sync; fsfreeze --freeze d0; fsfreeze --freeze d1; echo kept >mnt/file")
-        .ok();
+    pool.sh("echo kept >mnt/file").ok();
     pool.sh("sync mnt/file").exits(1).says(&["Input/output"]);
     let _ = pool.sh("peelfs sync").exits(4);
     let _ = pool.sh("peelfs unmount mnt").exits(4);
     assert!(pool.is_mounted());
 
-    pool.sh("fsfreeze --unfreeze d0; fsfreeze --unfreeze d1")
-        .ok();
+    pool.drives[..2].iter().for_each(|drive| drive.thaw());
     pool.await_state("healthy", 1);
     pool.unmount();
     pool.mounted_without(&[2], || assert_eq!(pool.sh("cat mnt/file").ok(), "kept\n"));

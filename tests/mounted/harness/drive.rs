@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -99,15 +100,29 @@ impl<'a> Drive<'a> {
     /// Stops an ext4 dead, as a power cut does: what was not synced is lost, and every call
     /// gives an I/O error until it is mounted again.
     pub fn cut_power(&self) {
-        const SHUTDOWN: libc::Ioctl = libc::_IOR::<u32>(b'X' as u32, 125);
         const WITHOUT_FLUSHING_THE_JOURNAL: u32 = 2;
+        self.control(
+            libc::_IOR::<u32>(b'X' as u32, 125),
+            WITHOUT_FLUSHING_THE_JOURNAL,
+        );
+    }
+
+    /// Makes every write to an ext4 hang, as `fsfreeze` does.
+    pub fn freeze(&self) {
+        self.control(libc::_IOWR::<u32>(b'X' as u32, 119), 0);
+    }
+
+    pub fn thaw(&self) {
+        self.control(libc::_IOWR::<u32>(b'X' as u32, 120), 0);
+    }
+
+    /// Sends a request to its filesystem, and never to the one under an empty mount point.
+    fn control(&self, request: libc::Ioctl, mut argument: u32) {
         let root = File::open(&self.path).unwrap();
-        let device = |path: &Path| rustix::fs::stat(path).unwrap();
-        let is_ours = device(&self.path).st_dev == device(&self.source).st_rdev;
+        let is_ours = root.metadata().unwrap().dev() == self.source.metadata().unwrap().rdev();
         assert!(is_ours, "{:?} is not on its loop device", self.path);
-        // SAFETY: the descriptor is open, and this request only reads the u32 that it is given.
-        let result =
-            unsafe { libc::ioctl(root.as_raw_fd(), SHUTDOWN, &WITHOUT_FLUSHING_THE_JOURNAL) };
+        // SAFETY: the descriptor is open, and these requests touch at most the u32 they are given.
+        let result = unsafe { libc::ioctl(root.as_raw_fd(), request, &mut argument) };
         assert_eq!(result, 0, "{}", std::io::Error::last_os_error());
     }
 
