@@ -14,7 +14,8 @@ type Progress = Vec<(PathBuf, SystemTime)>;
 /// Starts `drive replace` onto a blank d0, and interrupts it half-way through.
 fn interrupted_replace(while_mounted: bool, interrupt: fn(&Pool, &Process)) {
     let sandbox = sandbox!(Loop);
-    let pool = sandbox.pool(3, Ext4(160), "--tolerate 1");
+    // So full that what is written a second time must not be counted twice.
+    let pool = sandbox.pool(3, Ext4(144), "--tolerate 1");
     pool.mount();
     let files = Files::sample(&pool, "files", 192);
     pool.unmount();
