@@ -78,12 +78,7 @@ fn isa_l(k: usize, t: usize) -> Option<Job> {
     // SAFETY: both buffers have the sizes that ISA-L documents.
     unsafe {
         gf_gen_cauchy1_matrix(matrix.as_mut_ptr(), sources + rows, sources);
-        ec_init_tables(
-            sources,
-            rows,
-            matrix[k * k..].as_mut_ptr(),
-            tables.as_mut_ptr(),
-        );
+        ec_init_tables(sources, rows, matrix[k * k..].as_mut_ptr(), tables.as_mut_ptr());
     }
     let run: Run = Box::new(move |inputs, outputs| {
         let mut inputs: Vec<_> = inputs.iter().map(|i| i.as_ptr().cast_mut()).collect();
@@ -93,12 +88,7 @@ fn isa_l(k: usize, t: usize) -> Option<Job> {
         // only to the outputs.
         unsafe { ec_encode_data(COLUMN as i32, sources, rows, tables.cast_mut(), from, to) }
     });
-    Some(Job {
-        len: COLUMN,
-        inputs: k,
-        outputs: t,
-        run,
-    })
+    Some(Job { len: COLUMN, inputs: k, outputs: t, run })
 }
 
 #[cfg(not(feature = "bench-isa-l"))]

@@ -41,9 +41,7 @@ impl Turn<'_> {
         self.contender.mount(self.devices);
         let result = work(self);
         self.contender.unmount();
-        self.devices[..away]
-            .iter_mut()
-            .for_each(Device::attach_again);
+        self.devices[..away].iter_mut().for_each(Device::attach_again);
         result
     }
 
@@ -52,10 +50,7 @@ impl Turn<'_> {
         let before = side(Device::traffic(self.devices));
         let rate = work();
         let after = side(Device::traffic(self.devices));
-        (
-            rate,
-            (after.1 - before.1) as f64 / (after.0 - before.0) as f64 / 1024.0,
-        )
+        (rate, (after.1 - before.1) as f64 / (after.0 - before.0) as f64 / 1024.0)
     }
 }
 
@@ -66,10 +61,7 @@ fn measure(
     devices: &mut [Device],
     work: &Work,
 ) -> [Option<f64>; ROWS.len()] {
-    let mut turn = Turn {
-        contender: contenders::format(name, scratch, devices),
-        devices,
-    };
+    let mut turn = Turn { contender: contenders::format(name, scratch, devices), devices };
     let (write, write_size) = turn.cold(0, |turn| turn.sized(|t| t.writes, || work.write()));
     let (read, read_size) = turn.cold(0, |turn| turn.sized(|t| t.reads, || work.read()));
     let random_reads = turn.cold(0, |_| work.read_randomly());
@@ -81,12 +73,8 @@ fn measure(
     let degraded = turn.cold(2, |_| work.read());
     turn.contender = contenders::format(name, scratch, turn.devices);
     turn.cold(0, |_| work.write());
-    let replace = turn.cold(1, |turn| {
-        Some(rate(
-            LARGE_MIB,
-            turn.contender.replace(&turn.devices[WIDTH])?,
-        ))
-    });
+    let replace =
+        turn.cold(1, |turn| Some(rate(LARGE_MIB, turn.contender.replace(&turn.devices[WIDTH])?)));
     turn.contender = contenders::format(name, scratch, turn.devices);
     let four = turn.cold(0, |_| work.write_four());
     turn.cold(0, |_| work.write());
@@ -95,38 +83,20 @@ fn measure(
     let untar = turn.cold(0, |_| work.untar());
     let tar = turn.cold(0, |_| work.tar());
     let remove = turn.cold(0, |_| work.remove());
-    let always = [
-        write,
-        read,
-        degraded,
-        random_reads,
-        random_writes,
-        fsyncs,
-        untar,
-        tar,
-        remove,
-    ];
+    let always = [write, read, degraded, random_reads, random_writes, fsyncs, untar, tar, remove];
     let figures = always.map(Some).into_iter().chain([scrub, replace]);
-    let figures: Vec<_> = figures
-        .chain([four, write_size, read_size].map(Some))
-        .collect();
+    let figures: Vec<_> = figures.chain([four, write_size, read_size].map(Some)).collect();
     figures.try_into().unwrap()
 }
 
 pub fn run(scratch: &Path, names: &[&str]) {
     let rounds = std::env::var("PEELFS_BENCH_ROUNDS").map_or(5, |n| n.parse().expect("a count"));
-    let (mut devices, work) = (
-        Device::several(scratch, WIDTH + 1, DEVICE_MIB),
-        Work::new(scratch),
-    );
+    let (mut devices, work) = (Device::several(scratch, WIDTH + 1, DEVICE_MIB), Work::new(scratch));
     let mut figures = BTreeMap::<_, Vec<f64>>::new();
     for round in 1..=rounds {
         for &name in names {
             let measured = measure(name, scratch, &mut devices, &work);
-            eprintln!(
-                "round {round}, {name}: {:.0?}",
-                Vec::from_iter(measured.iter().flatten())
-            );
+            eprintln!("round {round}, {name}: {:.0?}", Vec::from_iter(measured.iter().flatten()));
             for (row, figure) in measured.into_iter().enumerate() {
                 figure.inspect(|&figure| figures.entry((row, name)).or_default().push(figure));
             }
@@ -136,19 +106,11 @@ pub fn run(scratch: &Path, names: &[&str]) {
     println!("|---|{}---|---|", "--:|".repeat(names.len()));
     for (row, (label, aim)) in ROWS.into_iter().enumerate() {
         let of = |name| figures.get(&(row, name)).cloned().map(median);
-        let cells = names
-            .iter()
-            .map(|&name| of(name).map_or(String::new(), |n| format!("{n:.0}")));
+        let cells = names.iter().map(|&name| of(name).map_or(String::new(), |n| format!("{n:.0}")));
         let against = aim.and_then(|(other, aim)| {
-            Some(format!(
-                "{:.2}× {other} | {aim}×",
-                of("peelfs")? / of(other)?
-            ))
+            Some(format!("{:.2}× {other} | {aim}×", of("peelfs")? / of(other)?))
         });
         let cells = cells.collect::<Vec<_>>().join(" | ");
-        println!(
-            "| {label} | {cells} | {} |",
-            against.as_deref().unwrap_or(" | ")
-        );
+        println!("| {label} | {cells} | {} |", against.as_deref().unwrap_or(" | "));
     }
 }

@@ -28,9 +28,7 @@ pub trait Contender {
 
 pub fn format(name: &str, scratch: &Path, devices: &[Device]) -> Box<dyn Contender> {
     fs::create_dir_all(scratch.join("mount")).unwrap();
-    devices
-        .iter()
-        .for_each(|device| drop(run!("wipefs", "--all", &device.path)));
+    devices.iter().for_each(|device| drop(run!("wipefs", "--all", &device.path)));
     match name {
         "peelfs" => Box::new(Peelfs::format(scratch, devices)),
         "btrfs" => Box::new(Btrfs::format(scratch, devices)),
@@ -49,9 +47,7 @@ impl Peelfs {
 
     pub fn command(&self, words: &[&str]) -> Command {
         let mut command = Command::new(PEELFS);
-        command
-            .args(words)
-            .env("PEELFS_CONFIG", self.scratch.join("peelfs.toml"));
+        command.args(words).env("PEELFS_CONFIG", self.scratch.join("peelfs.toml"));
         command
     }
 
@@ -68,23 +64,14 @@ impl Peelfs {
 
     fn unmount_drives(&self) {
         // Some are not mounted.
-        drop(
-            Command::new("umount")
-                .args((0..=WIDTH).map(|number| self.drive(number)))
-                .output(),
-        );
+        drop(Command::new("umount").args((0..=WIDTH).map(|number| self.drive(number))).output());
     }
 
     pub fn format(scratch: &Path, devices: &[Device]) -> Self {
-        let pool = Self {
-            scratch: scratch.to_owned(),
-        };
+        let pool = Self { scratch: scratch.to_owned() };
         drop(fs::remove_file(scratch.join("peelfs.toml")));
         (0..WIDTH).for_each(|number| pool.make_drive(number, &devices[number]));
-        output(
-            pool.command(&["init", "--tolerate", "2"])
-                .args((0..WIDTH).map(|n| pool.drive(n))),
-        );
+        output(pool.command(&["init", "--tolerate", "2"]).args((0..WIDTH).map(|n| pool.drive(n))));
         pool.unmount_drives();
         pool
     }
@@ -96,18 +83,13 @@ impl Peelfs {
 
     pub fn pid(&self) -> u64 {
         let status = output(&mut self.command(&["status", "--json"]));
-        serde_json::from_str::<serde_json::Value>(&status).unwrap()["pid"]
-            .as_u64()
-            .unwrap()
+        serde_json::from_str::<serde_json::Value>(&status).unwrap()["pid"].as_u64().unwrap()
     }
 }
 
 impl Contender for Peelfs {
     fn mount(&self, devices: &[Device]) {
-        let present = devices[..WIDTH]
-            .iter()
-            .enumerate()
-            .filter(|(_, d)| !d.path.is_empty());
+        let present = devices[..WIDTH].iter().enumerate().filter(|(_, d)| !d.path.is_empty());
         present.for_each(|(number, device)| self.mount_drive(number, device));
         self.start();
     }
@@ -139,22 +121,14 @@ impl Btrfs {
         let paths = devices[..WIDTH].iter().map(|device| &device.path);
         let words = ["-q", "-f", "--nodiscard", "-d", "raid6", "-m", "raid1c3"];
         output(Command::new("mkfs.btrfs").args(words).args(paths));
-        Self {
-            mount: scratch.join("mount"),
-        }
+        Self { mount: scratch.join("mount") }
     }
 }
 
 impl Contender for Btrfs {
     fn mount(&self, devices: &[Device]) {
-        let present: Vec<_> = devices[..WIDTH]
-            .iter()
-            .filter(|d| !d.path.is_empty())
-            .collect();
-        let mut options: Vec<_> = present
-            .iter()
-            .map(|d| format!("device={}", d.path))
-            .collect();
+        let present: Vec<_> = devices[..WIDTH].iter().filter(|d| !d.path.is_empty()).collect();
+        let mut options: Vec<_> = present.iter().map(|d| format!("device={}", d.path)).collect();
         options.extend((present.len() < WIDTH).then(|| "degraded".to_owned()));
         run!(
             "mount",
@@ -200,20 +174,13 @@ impl Zfs {
     const POOL: &str = "peelfs-bench";
 
     fn format(scratch: &Path, devices: &[Device]) -> Self {
-        let zfs = Self {
-            scratch: scratch.to_owned(),
-            daemon: None.into(),
-        };
+        let zfs = Self { scratch: scratch.to_owned(), daemon: None.into() };
         zfs.start(devices);
         let links = (0..WIDTH).map(|number| scratch.join(format!("links/{number}")));
         let words = ["create", "-f", "-o", "ashift=12", "-O", "atime=off", "-m"];
         let mut create = Command::new("zpool");
         output(
-            create
-                .args(words)
-                .arg(scratch.join("mount"))
-                .args([Self::POOL, "raidz2"])
-                .args(links),
+            create.args(words).arg(scratch.join("mount")).args([Self::POOL, "raidz2"]).args(links),
         );
         zfs.unmount();
         zfs
@@ -224,26 +191,15 @@ impl Zfs {
         let links = self.scratch.join("links");
         drop(fs::remove_dir_all(&links));
         fs::create_dir(&links).unwrap();
-        for (number, device) in devices[..WIDTH]
-            .iter()
-            .enumerate()
-            .filter(|(_, d)| !d.path.is_empty())
+        for (number, device) in
+            devices[..WIDTH].iter().enumerate().filter(|(_, d)| !d.path.is_empty())
         {
             std::os::unix::fs::symlink(&device.path, links.join(number.to_string())).unwrap();
         }
-        let daemon = Command::new("zfs-fuse")
-            .args(["-n", "--no-kstat-mount"])
-            .stderr(Stdio::null())
-            .spawn();
+        let daemon =
+            Command::new("zfs-fuse").args(["-n", "--no-kstat-mount"]).stderr(Stdio::null()).spawn();
         self.daemon.replace(Some(daemon.unwrap()));
-        let answers = || {
-            Command::new("zpool")
-                .arg("list")
-                .output()
-                .unwrap()
-                .status
-                .success()
-        };
+        let answers = || Command::new("zpool").arg("list").output().unwrap().status.success();
         wait_until("zfs-fuse", answers);
     }
 
@@ -257,23 +213,11 @@ impl Zfs {
 impl Contender for Zfs {
     fn mount(&self, devices: &[Device]) {
         self.start(devices);
-        run!(
-            "zpool",
-            "import",
-            "-f",
-            "-d",
-            self.scratch.join("links"),
-            Self::POOL
-        );
+        run!("zpool", "import", "-f", "-d", self.scratch.join("links"), Self::POOL);
     }
 
     fn unmount(&self) {
-        let exported = || {
-            Command::new("zpool")
-                .args(["export", Self::POOL])
-                .output()
-                .unwrap()
-        };
+        let exported = || Command::new("zpool").args(["export", Self::POOL]).output().unwrap();
         wait_until("zpool export", || exported().status.success());
         self.stop();
         fs::create_dir_all(self.scratch.join("mount")).unwrap();

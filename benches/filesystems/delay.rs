@@ -35,8 +35,7 @@ impl Slow {
         let began = Instant::now();
         let seeks = u32::from(self.head.swap(offset + len as u64, Relaxed) != offset);
         std::thread::sleep(SEEK * seeks + Duration::from_secs_f64(len as f64 / BYTES_PER_SECOND));
-        self.busy
-            .fetch_add(began.elapsed().as_micros() as u64, Relaxed);
+        self.busy.fetch_add(began.elapsed().as_micros() as u64, Relaxed);
     }
 }
 
@@ -96,25 +95,14 @@ pub fn run(scratch: &Path) {
         let path = scratch.join(format!("image{number}"));
         image(&path, 1024);
         let file = File::options().read(true).write(true).open(&path).unwrap();
-        let slow = Slow {
-            file,
-            head: AtomicU64::new(0),
-            busy: busy.clone(),
-        };
-        sessions.push(
-            fuser::Session::new(slow, &path, &fuser::Config::default())
-                .unwrap()
-                .spawn(),
-        );
+        let slow = Slow { file, head: AtomicU64::new(0), busy: busy.clone() };
+        sessions.push(fuser::Session::new(slow, &path, &fuser::Config::default()).unwrap().spawn());
         devices.push(Device::attach(path));
     }
     let (work, pool) = (Work::new(scratch), Peelfs::format(scratch, &devices));
     std::fs::create_dir_all(&work.mount).unwrap();
     println!("| work | MiB/s | drives busy at once, of {WIDTH} |\n|---|--:|--:|");
-    for (label, job) in [
-        ("write", Work::write as fn(&Work) -> f64),
-        ("read", Work::read),
-    ] {
+    for (label, job) in [("write", Work::write as fn(&Work) -> f64), ("read", Work::read)] {
         let round = |_| {
             drop_caches();
             pool.mount(&devices);
@@ -125,11 +113,7 @@ pub fn run(scratch: &Path) {
             (rate, seconds / (LARGE_MIB as f64 / rate))
         };
         let (rates, at_once) = (0..3).map(round).unzip();
-        println!(
-            "| {label} {LARGE_MIB} MiB | {:.0} | {:.1} |",
-            median(rates),
-            median(at_once)
-        );
+        println!("| {label} {LARGE_MIB} MiB | {:.0} | {:.1} |", median(rates), median(at_once));
     }
     drop((devices, sessions));
 }

@@ -16,9 +16,7 @@ macro_rules! run {
 }
 
 pub fn output(command: &mut Command) -> String {
-    let output = command
-        .output()
-        .unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
     let complaint = String::from_utf8_lossy(&output.stderr);
     assert!(output.status.success(), "{command:?} failed: {complaint}");
     String::from_utf8_lossy(&output.stdout).trim().to_owned()
@@ -52,23 +50,14 @@ pub fn rate(units: usize, work: impl FnOnce()) -> f64 {
 pub fn wait_until(what: &str, mut done: impl FnMut() -> bool) {
     let began = Instant::now();
     while !done() {
-        assert!(
-            began.elapsed() < Duration::from_secs(120),
-            "gave up waiting for {what}"
-        );
+        assert!(began.elapsed() < Duration::from_secs(120), "gave up waiting for {what}");
         std::thread::sleep(Duration::from_millis(20));
     }
 }
 
 /// A file of zeros, every page of it touched.
 pub fn image(path: &Path, mib: usize) {
-    run!(
-        "dd",
-        "if=/dev/zero",
-        format!("of={}", path.display()),
-        "bs=1M",
-        format!("count={mib}")
-    );
+    run!("dd", "if=/dev/zero", format!("of={}", path.display()), "bs=1M", format!("count={mib}"));
 }
 
 pub struct Device {
@@ -85,18 +74,12 @@ pub struct Traffic {
 
 impl Device {
     pub fn attach(image: PathBuf) -> Self {
-        Self {
-            path: run!("losetup", "--find", "--show", &image),
-            image,
-        }
+        Self { path: run!("losetup", "--find", "--show", &image), image }
     }
 
     pub fn several(folder: &Path, count: usize, mib: usize) -> Vec<Self> {
         let images = (0..count).map(|number| folder.join(format!("image{number}")));
-        images
-            .inspect(|path| image(path, mib))
-            .map(Self::attach)
-            .collect()
+        images.inspect(|path| image(path, mib)).map(Self::attach).collect()
     }
 
     pub fn detach(&mut self) {
@@ -115,22 +98,20 @@ impl Device {
     }
 
     pub fn traffic(devices: &[Self]) -> Traffic {
-        devices
-            .iter()
-            .filter(|device| !device.path.is_empty())
-            .fold(Traffic::default(), |sum, device| {
+        devices.iter().filter(|device| !device.path.is_empty()).fold(
+            Traffic::default(),
+            |sum, device| {
                 let stat = fs::read_to_string(device.path.replace("/dev", "/sys/block") + "/stat")
                     .unwrap();
-                let fields: Vec<u64> = stat
-                    .split_whitespace()
-                    .map(|n| n.parse().unwrap())
-                    .collect();
+                let fields: Vec<u64> =
+                    stat.split_whitespace().map(|n| n.parse().unwrap()).collect();
                 // Flushes count as writes too, which only lowers the mean size.
                 Traffic {
                     reads: (sum.reads.0 + fields[0], sum.reads.1 + fields[2] * 512),
                     writes: (sum.writes.0 + fields[4], sum.writes.1 + fields[6] * 512),
                 }
-            })
+            },
+        )
     }
 }
 

@@ -14,10 +14,7 @@ fn main() -> ExitCode {
         println!("This benchmark needs root and a mount namespace: run scripts/bench.");
         return ExitCode::SUCCESS;
     };
-    let words: Vec<_> = std::env::args()
-        .skip(1)
-        .filter(|word| word != "--bench")
-        .collect();
+    let words: Vec<_> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
     let words: Vec<_> = words.iter().map(String::as_str).collect();
     let scratch = std::path::Path::new(&scratch);
     match words[..] {

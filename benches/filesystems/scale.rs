@@ -25,10 +25,7 @@ impl Pool<'_> {
     /// Names in no order, so that new ones land all over a directory's index.
     fn path(&self, number: usize) -> PathBuf {
         let scattered = (number as u32).wrapping_mul(0x9e37_79b1);
-        self.mount.join(format!(
-            "folder{}/file-{scattered:08x}",
-            number / self.crowd
-        ))
+        self.mount.join(format!("folder{}/file-{scattered:08x}", number / self.crowd))
     }
 
     fn create(&self, numbers: Range<usize>) {
@@ -46,10 +43,7 @@ impl Pool<'_> {
     /// The daemon's most resident memory so far, in MiB.
     fn peak(&self) -> f64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.peelfs.pid())).unwrap();
-        let peak = status
-            .lines()
-            .find_map(|line| line.strip_prefix("VmHWM:"))
-            .unwrap();
+        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
         peak.trim().trim_end_matches(" kB").parse::<f64>().unwrap() / 1024.0
     }
 
@@ -68,9 +62,7 @@ impl Pool<'_> {
         let extra = files..files + SAMPLE;
         let create = micros(&|| self.create(extra.clone()));
         let remove = micros(&|| {
-            extra
-                .clone()
-                .for_each(|number| fs::remove_file(self.path(number)).unwrap());
+            extra.clone().for_each(|number| fs::remove_file(self.path(number)).unwrap());
             settle(&self.mount);
         });
         let peak = self.peak();
@@ -78,15 +70,10 @@ impl Pool<'_> {
         let mount = self.time_mount();
         let mut numbers: Vec<_> = (0..files).collect();
         fastrand::Rng::with_seed(4).shuffle(&mut numbers);
-        let paths: Vec<_> = numbers[..SAMPLE]
-            .iter()
-            .map(|&number| self.path(number))
-            .collect();
+        let paths: Vec<_> = numbers[..SAMPLE].iter().map(|&number| self.path(number)).collect();
         let stat = micros(&|| paths.iter().for_each(|path| assert!(path.exists())));
         let read = micros(&|| {
-            paths
-                .iter()
-                .for_each(|path| assert_eq!(fs::read(path).unwrap().len(), 1024))
+            paths.iter().for_each(|path| assert_eq!(fs::read(path).unwrap().len(), 1024))
         });
         let (peak, pid) = (peak.max(self.peak()), self.peelfs.pid());
         fs::write(self.mount.join("unsynced"), noise(1, 20 << 20)).unwrap();
@@ -101,19 +88,13 @@ impl Pool<'_> {
         for files in sizes {
             self.create(std::mem::replace(&mut made, files)..files);
             let samples: Vec<_> = (0..3).map(|_| self.sample(files)).collect();
-            let column = |index: usize| {
-                samples
-                    .iter()
-                    .map(|sample| sample[index])
-                    .collect::<Vec<_>>()
-            };
+            let column =
+                |index: usize| samples.iter().map(|sample| sample[index]).collect::<Vec<_>>();
             let figure = |index| match index {
                 4 => column(index).into_iter().fold(0.0, f64::max),
                 _ => median(column(index)),
             };
-            let cells: Vec<_> = (0..7)
-                .map(|index| format!("{:.0}", figure(index)))
-                .collect();
+            let cells: Vec<_> = (0..7).map(|index| format!("{:.0}", figure(index))).collect();
             println!("| {files} {label} | {} |", cells.join(" | "));
         }
         self.peelfs.unmount();
@@ -127,10 +108,7 @@ pub fn run(scratch: &Path) {
         "| files | create, µs | cold stat, µs | cold read, µs | delete, µs | peak memory, MiB | mount, ms | after a crash, ms |"
     );
     println!("|---|{}", "--:|".repeat(7));
-    let shapes = [
-        ("in folders of 1000", 1000, 1_000_000),
-        ("in one folder", usize::MAX, 500_000),
-    ];
+    let shapes = [("in folders of 1000", 1000, 1_000_000), ("in one folder", usize::MAX, 500_000)];
     for (label, crowd, most) in shapes {
         let pool = Pool {
             peelfs: Peelfs::format(scratch, &devices),

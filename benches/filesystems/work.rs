@@ -31,9 +31,7 @@ pub fn settle(folder: &Path) {
 
 fn stream(path: &Path, bytes: &[u8]) {
     let mut file = File::create(path).unwrap();
-    bytes
-        .chunks(MIB)
-        .for_each(|chunk| file.write_all(chunk).unwrap());
+    bytes.chunks(MIB).for_each(|chunk| file.write_all(chunk).unwrap());
     file.sync_all().unwrap();
 }
 
@@ -46,20 +44,12 @@ impl Work {
             // From 512 bytes to 32 KiB, evenly on a logarithmic scale: the median is 4 KiB.
             let len = (512.0 * 64f64.powf(rng.f64())) as usize;
             fs::create_dir_all(&folder).unwrap();
-            fs::write(
-                folder.join(format!("file{number}")),
-                &bytes[number << 15..][..len],
-            )
-            .unwrap();
+            fs::write(folder.join(format!("file{number}")), &bytes[number << 15..][..len]).unwrap();
         }
         let archive = scratch.join("small.tar");
         run!("tar", "-cf", &archive, "-C", scratch, "small");
         fs::remove_dir_all(small).unwrap();
-        Self {
-            mount: scratch.join("mount"),
-            bytes,
-            archive,
-        }
+        Self { mount: scratch.join("mount"), bytes, archive }
     }
 
     fn large(&self) -> PathBuf {
@@ -85,13 +75,9 @@ impl Work {
 
     pub fn read(&self) -> f64 {
         let (mut file, mut chunk) = (File::open(self.large()).unwrap(), vec![1; MIB]);
-        let rate = rate(LARGE_MIB, || {
-            (0..LARGE_MIB).for_each(|_| file.read_exact(&mut chunk).unwrap())
-        });
-        assert!(
-            fs::read(self.large()).unwrap() == self.bytes,
-            "the bytes read are wrong"
-        );
+        let rate =
+            rate(LARGE_MIB, || (0..LARGE_MIB).for_each(|_| file.read_exact(&mut chunk).unwrap()));
+        assert!(fs::read(self.large()).unwrap() == self.bytes, "the bytes read are wrong");
         rate
     }
 
@@ -115,8 +101,7 @@ impl Work {
         let file = File::options().write(true).open(self.large()).unwrap();
         rate(count, || {
             for (done, at) in (1..).zip(self.random_pages(count)) {
-                file.write_all_at(&self.bytes[at..][..PAGE], at as u64)
-                    .unwrap();
+                file.write_all_at(&self.bytes[at..][..PAGE], at as u64).unwrap();
                 if done % batch == 0 {
                     file.sync_all().unwrap();
                 }
@@ -143,9 +128,7 @@ impl Work {
     pub fn tar(&self) -> f64 {
         rate(SMALL_FILES, || {
             let mut tar = Command::new("tar");
-            tar.args(["-cf", "-", "small"])
-                .current_dir(&self.mount)
-                .stdout(Stdio::piped());
+            tar.args(["-cf", "-", "small"]).current_dir(&self.mount).stdout(Stdio::piped());
             let mut tar = tar.spawn().unwrap();
             let len = std::io::copy(&mut tar.stdout.take().unwrap(), &mut std::io::sink()).unwrap();
             assert!(tar.wait().unwrap().success() && len == self.archive.metadata().unwrap().len());

@@ -89,13 +89,7 @@ impl Demo {
         let folder = TempDir::with_prefix_in("peelfs-demo-", &parent)
             .map_err(Failure::cannot("make a folder in", &parent))?;
         let mountpoint = folder.path().join("mnt");
-        Ok(Demo {
-            folder,
-            config: Config::default(),
-            mountpoint,
-            files: Vec::new(),
-            interrupted,
-        })
+        Ok(Demo { folder, config: Config::default(), mountpoint, files: Vec::new(), interrupted })
     }
 
     fn step(&self, title: &str) -> Result<()> {
@@ -121,11 +115,7 @@ impl Demo {
             fs::create_dir(dir).map_err(Failure::cannot("create", dir))?;
         }
         let file = self.folder.path().join("peelfs.toml");
-        say(init::create(
-            Draft::new(&file, &drives),
-            &drives,
-            Some(Protection::Tolerate(2)),
-        )?);
+        say(init::create(Draft::new(&file, &drives), &drives, Some(Protection::Tolerate(2)))?);
         self.config = Config::load(&file)?;
         self.mount()
     }
@@ -147,9 +137,7 @@ impl Demo {
     }
 
     fn pull(&self, numbers: [usize; 2]) -> Result<()> {
-        numbers
-            .into_iter()
-            .try_for_each(|number| rename(&self.drive(number), &self.shelf(number)))
+        numbers.into_iter().try_for_each(|number| rename(&self.drive(number), &self.shelf(number)))
     }
 
     fn put_back(&self, number: usize) -> Result<()> {
@@ -196,10 +184,7 @@ impl Demo {
         let status = client::status(&self.config)?;
         say(table::overview(&status, None).join("\n"));
         if status.state != state {
-            return Err(Failure::failed(format!(
-                "the pool should be {} now",
-                state.name()
-            )));
+            return Err(Failure::failed(format!("the pool should be {} now", state.name())));
         }
         Ok(())
     }

@@ -47,11 +47,7 @@ pub fn recognise(mut words: Vec<OsString>) -> Vec<OsString> {
 }
 
 pub fn run(named: Option<&Path>, mut args: Args) -> Result<Exit> {
-    let named = if args.source.is_absolute() {
-        Some(&*args.source)
-    } else {
-        named
-    };
+    let named = if args.source.is_absolute() { Some(&*args.source) } else { named };
     args.options.insert(0, DEFAULT_WAIT.to_owned());
     let request = mount::Args::background(&args.mountpoint, args.options);
     let (config, settings) = request.resolve(named)?;
@@ -74,17 +70,11 @@ mod tests {
 
     #[test]
     fn only_options_that_were_asked_for_pass_from_mount_fuse() {
-        assert_eq!(
-            recognised("peelfs /c /m -o rw,dev,suid"),
-            "peelfs mount-helper /c /m -o rw"
-        );
+        assert_eq!(recognised("peelfs /c /m -o rw,dev,suid"), "peelfs mount-helper /c /m -o rw");
         assert_eq!(
             recognised("peelfs /c /m -o suid,dev,suid"),
             "peelfs mount-helper /c /m -o suid"
         );
-        assert_eq!(
-            recognised("peelfs mount /m -o dev,suid"),
-            "peelfs mount /m -o dev,suid"
-        );
+        assert_eq!(recognised("peelfs mount /m -o dev,suid"), "peelfs mount /m -o dev,suid");
     }
 }

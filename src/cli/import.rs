@@ -21,11 +21,8 @@ pub struct Args {
 
 pub fn run(named: Option<&Path>, args: &Args) -> Result<Exit> {
     let file = config::locate::vacant(named)?;
-    let drives: Vec<_> = args
-        .drives
-        .iter()
-        .map(|path| config::path::drive(path))
-        .collect::<Result<_>>()?;
+    let drives: Vec<_> =
+        args.drives.iter().map(|path| config::path::drive(path)).collect::<Result<_>>()?;
     Layout::of(&drives).check_apart()?;
     let pool = common_pool(&drives)?;
     let store = daemon::open_store(&drives, pool, Access::Salvage, Tuning::default())?;
@@ -54,14 +51,11 @@ pub fn run(named: Option<&Path>, args: &Args) -> Result<Exit> {
         show(&health.code)
     ));
     if health.margin < 0 && !health.damaged {
-        return Err(Failure::new(
-            Exit::Unavailable,
-            "these drives are too few to read everything",
-        )
-        .and(format!(
-            "Save what they hold with: peelfs extract --config {} DEST",
-            word(&file)
-        )));
+        return Err(Failure::new(Exit::Unavailable, "these drives are too few to read everything")
+            .and(format!(
+                "Save what they hold with: peelfs extract --config {} DEST",
+                word(&file)
+            )));
     }
     say(format!("Next: peelfs status --config {}", word(&file)));
     Ok(Exit::Done)

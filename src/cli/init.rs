@@ -32,42 +32,26 @@ pub fn run(named: Option<&Path>, args: Args) -> Result<Exit> {
         let config = config::locate::load(named)?;
         let draft = Draft::open(&config.file)?;
         draft.require_no_pool()?;
-        (
-            config.file,
-            draft,
-            config.drives,
-            asked.or(config.protection),
-        )
+        (config.file, draft, config.drives, asked.or(config.protection))
     } else {
-        let drives: Vec<_> = args
-            .drives
-            .iter()
-            .map(|path| config::path::drive(path))
-            .collect::<Result<_>>()?;
+        let drives: Vec<_> =
+            args.drives.iter().map(|path| config::path::drive(path)).collect::<Result<_>>()?;
         let file = config::locate::vacant(named)?;
         let draft = Draft::new(&file, &drives);
         (file, draft, drives, asked)
     };
     let summary = create(draft, &drives, protection)?;
-    Layout::of(&drives)
-        .shared_devices()
-        .iter()
-        .for_each(|warning| warn(warning));
+    Layout::of(&drives).shared_devices().iter().for_each(|warning| warn(warning));
     say(summary);
     say(format!("Its config is {}.", show(&file)));
-    say(format!(
-        "Next: peelfs mount --config {} MOUNTPOINT",
-        word(&file)
-    ));
+    say(format!("Next: peelfs mount --config {} MOUNTPOINT", word(&file)));
     Ok(Exit::Done)
 }
 
 /// Makes the pool, saves `draft` as its config, and describes the result.
 pub fn create(mut draft: Draft, drives: &[PathBuf], asked: Option<Protection>) -> Result<String> {
     Layout::of(drives).check_apart()?;
-    drives
-        .iter()
-        .try_for_each(|drive| layout::require_blank(drive))?;
+    drives.iter().try_for_each(|drive| layout::require_blank(drive))?;
     let asked = asked.unwrap_or_else(|| Protection::default_for(drives.len()));
     let policy = asked.policy(drives.len())?;
     draft.check_writable()?;
@@ -86,12 +70,7 @@ pub fn create(mut draft: Draft, drives: &[PathBuf], asked: Option<Protection>) -
 }
 
 fn make_root(drives: &[PathBuf], pool: PoolId) -> Result<String> {
-    let fs = Fs::open(daemon::open_store(
-        drives,
-        pool,
-        Access::ReadWrite,
-        Tuning::default(),
-    )?)?;
+    let fs = Fs::open(daemon::open_store(drives, pool, Access::ReadWrite, Tuning::default())?)?;
     let (health, space) = (fs.store().health(), fs.space());
     fs.close()?;
     Ok(format!(

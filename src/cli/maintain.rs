@@ -44,10 +44,9 @@ impl DriveCommand {
         Ok(match self {
             Self::Offline { dir } => Request::Offline(path::drive(dir)?),
             Self::Online { dir } => Request::Online(path::drive(dir)?),
-            Self::Replace { old, new } => Request::Replace {
-                old: path::drive(old)?,
-                new: path::drive(new)?,
-            },
+            Self::Replace { old, new } => {
+                Request::Replace { old: path::drive(old)?, new: path::drive(new)? }
+            }
             Self::Add { dir } => Request::Add(path::drive(dir)?),
             Self::Remove { dir } => Request::Remove(path::drive(dir)?),
         })
@@ -114,11 +113,9 @@ pub fn summary(request: &Request, report: &Report) -> String {
         Request::Replace { old, new } if old == new => {
             format!("Rebuilt {}; wrote {written}.", show(new))
         }
-        Request::Replace { old, new } => format!(
-            "Replaced {} with {}; wrote {written}.",
-            show(old),
-            show(new)
-        ),
+        Request::Replace { old, new } => {
+            format!("Replaced {} with {}; wrote {written}.", show(old), show(new))
+        }
         Request::WhoHolds | Request::Leave { .. } | Request::Status(_) | Request::Sync => {
             "Done.".to_owned()
         }

@@ -33,11 +33,7 @@ pub struct Args {
 
 impl Args {
     pub fn background(mountpoint: &Path, options: Vec<String>) -> Args {
-        Args {
-            mountpoint: mountpoint.to_owned(),
-            options,
-            ..Args::default()
-        }
+        Args { mountpoint: mountpoint.to_owned(), options, ..Args::default() }
     }
 
     /// The config, which `-o config=` may name, and how to mount it.
@@ -100,26 +96,16 @@ fn cannot_start(error: io::Error) -> Failure {
 }
 
 fn daemon_for(config: &Config, settings: &Settings, options: &[String]) -> Result<Command> {
-    let mut words: Vec<OsString> = vec![
-        "mount".into(),
-        "--daemon".into(),
-        "--config".into(),
-        config.file.clone().into(),
-    ];
+    let mut words: Vec<OsString> =
+        vec!["mount".into(), "--daemon".into(), "--config".into(), config.file.clone().into()];
     words.extend(settings.force.then(|| "--force".into()));
-    let passed_on = options
-        .iter()
-        .filter(|option| !option.is_empty() && !option.starts_with("config="));
+    let passed_on =
+        options.iter().filter(|option| !option.is_empty() && !option.starts_with("config="));
     words.extend(passed_on.map(|option| format!("-o={option}").into()));
     words.push(settings.mountpoint.clone().into());
 
     let mut command = Command::new(std::env::current_exe().map_err(cannot_start)?);
-    command
-        .arg0("peelfs")
-        .args(words)
-        .current_dir("/")
-        .stdin(Stdio::null())
-        .stdout(Stdio::piped());
+    command.arg0("peelfs").args(words).current_dir("/").stdin(Stdio::null()).stdout(Stdio::piped());
     Ok(command)
 }
 
@@ -131,9 +117,7 @@ fn start(mut command: Command) -> Result<()> {
     from_daemon.read_line(&mut line).map_err(cannot_start)?;
     serde_json::from_str(&line).unwrap_or_else(|_| {
         let end = daemon.wait().map_err(cannot_start)?;
-        Err(Failure::failed(format!(
-            "the daemon ended before it mounted ({end})"
-        )))
+        Err(Failure::failed(format!("the daemon ended before it mounted ({end})")))
     })
 }
 

@@ -29,11 +29,7 @@ struct Document {
 type Mistake = (Option<Range<usize>>, String);
 
 pub(super) fn load(path: &Path) -> Result<Code, Error> {
-    let error = |line, cause| Error::File {
-        path: path.to_owned(),
-        line,
-        cause,
-    };
+    let error = |line, cause| Error::File { path: path.to_owned(), line, cause };
     let text = read(path).map_err(|cause| error(None, cause))?;
     let name = format!("custom:{}", path.file_stem().unwrap_or_default().display());
     parse(&name, &text)

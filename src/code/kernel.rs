@@ -55,11 +55,7 @@ impl Program {
     /// Appends "`target` becomes the XOR of `sources`".
     pub fn push(&mut self, target: usize, sources: &[usize]) {
         assert!(target >= self.inputs && !sources.is_empty());
-        assert!(
-            sources
-                .iter()
-                .all(|&slot| self.filled[slot] && slot != target)
-        );
+        assert!(sources.iter().all(|&slot| self.filled[slot] && slot != target));
         self.filled[target] = true;
         let narrow = |n: usize| u32::try_from(n).expect("a plan has under 2^32 slots");
         let mut append = |sources: &[usize]| {
@@ -93,11 +89,7 @@ impl Program {
         let mut slots = Vec::with_capacity(self.filled.len());
         slots.extend(inputs.iter().map(|input| input.as_ptr().cast_mut()));
         slots.extend(outputs.iter_mut().map(|output| output.as_mut_ptr()));
-        slots.extend(
-            scratch
-                .chunks_mut(lines)
-                .map(|t| t.as_mut_ptr().cast::<u8>()),
-        );
+        slots.extend(scratch.chunks_mut(lines).map(|t| t.as_mut_ptr().cast::<u8>()));
         // SAFETY: `slots` is as `execute` needs it, by the checks above. A `Kernel` is only made
         // for instructions that this CPU has.
         unsafe { (kernel.0)(self, &mut slots, len) }
@@ -274,10 +266,7 @@ mod tests {
         program.push(4, &[3, 0]);
         program.push(5, &[1]);
         let mut rng = fastrand::Rng::with_seed(1);
-        for len in (0..1400)
-            .chain(TILE - 70..TILE + 70)
-            .chain([65_536, 100_003])
-        {
+        for len in (0..1400).chain(TILE - 70..TILE + 70).chain([65_536, 100_003]) {
             let skew = rng.usize(..64);
             let mut data = vec![0; skew + 3 * len];
             rng.fill(&mut data);

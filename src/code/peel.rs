@@ -120,10 +120,7 @@ impl<'a> Peeler<'a> {
     /// A step for each fragment found, in order.
     pub fn fragment_steps(&self) -> Vec<Step> {
         let code = self.code;
-        let step = |fragment, sources| Step {
-            value: code.fragment_value(fragment),
-            sources,
-        };
+        let step = |fragment, sources| Step { value: code.fragment_value(fragment), sources };
         let read = |fragment| Some(step(fragment, vec![self.plain_cell(fragment)?]));
         let mut steps: Vec<Step> = (0..code.fragments()).filter_map(read).collect();
         for (fragment, origin) in &self.found {

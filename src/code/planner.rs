@@ -91,9 +91,8 @@ impl Code {
         if wanted.iter().any(|id| missing.binary_search(id).is_err()) {
             return false;
         }
-        let cells: usize = members(self.columns_of(wanted.iter()))
-            .map(|column| self.height(column))
-            .sum();
+        let cells: usize =
+            members(self.columns_of(wanted.iter())).map(|column| self.height(column)).sum();
         cells > 0 && cells == wanted.len()
     }
 

@@ -21,10 +21,7 @@ impl Code {
             None if name.contains(['/', '.']) || Path::new(spec).exists() => {
                 file::load(Path::new(spec))
             }
-            None => Err(Error::Spec {
-                spec: spec.to_owned(),
-                cause: no_such_family(name.trim()),
-            }),
+            None => Err(Error::Spec { spec: spec.to_owned(), cause: no_such_family(name.trim()) }),
         }
     }
 }
@@ -54,12 +51,7 @@ impl<'a> Spec<'a> {
         drives: Option<usize>,
     ) -> Result<Self, Error> {
         let example = family.example;
-        let mut spec = Spec {
-            text,
-            example,
-            values: Vec::new(),
-            drives,
-        };
+        let mut spec = Spec { text, example, values: Vec::new(), drives };
         for pair in parameters.split(',').filter(|p| !p.trim().is_empty()) {
             let (key, value) = pair.split_once('=').unwrap_or((pair, ""));
             let (key, value) = (key.trim(), value.trim());

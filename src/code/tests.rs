@@ -41,11 +41,7 @@ impl<'a> Stripe<'a> {
         let byte = |cell: &[usize], i: usize| cell.iter().fold(0, |sum, &f| sum ^ fragments[f][i]);
         let cell = |cell: &table::Entry| (0..Self::LEN).map(|i| byte(&cell.fragments, i)).collect();
         let cells = code.cells.iter().map(cell).collect();
-        Stripe {
-            code,
-            fragments,
-            cells,
-        }
+        Stripe { code, fragments, cells }
     }
 
     fn get(&self, target: Target) -> &[u8] {

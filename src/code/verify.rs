@@ -71,11 +71,7 @@ impl Code {
             }
             // What elimination costs shows only on the way, so go by its mean so far.
             elimination += (stalled * stalled * stalled.div_ceil(64)) as u64;
-            afford(
-                self.name(),
-                count,
-                (elimination / verdict.patterns as u64) as usize,
-            )?;
+            afford(self.name(), count, (elimination / verdict.patterns as u64) as usize)?;
         }
         Ok(verdict)
     }

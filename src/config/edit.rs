@@ -29,11 +29,7 @@ pub struct Draft {
 impl Draft {
     pub fn new(file: &Path, drives: &[PathBuf]) -> Draft {
         let document = TEMPLATE.parse().expect("the template is TOML");
-        let mut draft = Draft {
-            file: file.to_owned(),
-            document,
-            is_new: true,
-        };
+        let mut draft = Draft { file: file.to_owned(), document, is_new: true };
         for drive in drives {
             draft.add_drive(drive);
         }
@@ -44,11 +40,7 @@ impl Draft {
         let text = super::read(file)?;
         super::parse::parse(&text, file)?;
         let document = text.parse().map_err(Failure::cannot("parse", file))?;
-        Ok(Draft {
-            file: file.to_owned(),
-            document,
-            is_new: false,
-        })
+        Ok(Draft { file: file.to_owned(), document, is_new: false })
     }
 
     /// Refuses a config that is already in use for a pool.
@@ -81,20 +73,13 @@ impl Draft {
         let mut new_key = toml_edit::Key::new(key);
         if let Some((old_key, old)) = table.remove_entry(renamed) {
             *new_key.leaf_decor_mut() = old_key.leaf_decor().clone();
-            *value.decor_mut() = old
-                .as_value()
-                .map(Value::decor)
-                .cloned()
-                .unwrap_or_default();
+            *value.decor_mut() = old.as_value().map(Value::decor).cloned().unwrap_or_default();
         }
         table.remove(other);
         table.insert_formatted(&new_key, value.into());
         let place = |name: &str| {
             let name = if name == key { renamed } else { name };
-            order
-                .iter()
-                .position(|old| old == name)
-                .unwrap_or(order.len())
+            order.iter().position(|old| old == name).unwrap_or(order.len())
         };
         table.sort_values_by(|a, _, b, _| place(a).cmp(&place(b)));
     }
@@ -141,9 +126,7 @@ impl Draft {
     }
 
     fn drives(&mut self) -> &mut Array {
-        self.document["drives"]
-            .as_array_mut()
-            .expect("checked when the draft was opened")
+        self.document["drives"].as_array_mut().expect("checked when the draft was opened")
     }
 
     fn position(&self, drive: &Path) -> Option<usize> {
@@ -157,10 +140,7 @@ impl Draft {
     /// Finds out, before any drive is touched, whether saving is likely to work.
     pub fn check_writable(&self) -> Result<()> {
         let unwritable = |cause| {
-            Failure::usage(format!(
-                "cannot write the config {}: {cause}",
-                show(&self.file)
-            ))
+            Failure::usage(format!("cannot write the config {}: {cause}", show(&self.file)))
         };
         self.stage().map(drop).map_err(unwritable)
     }
@@ -226,10 +206,7 @@ mod tests {
 
     #[test]
     fn a_new_drive_follows_the_layout_and_steals_no_comment() {
-        assert_eq!(
-            added("drives = ['/a'] # all\n"),
-            "drives = ['/a', \"/c\"] # all\n"
-        );
+        assert_eq!(added("drives = ['/a'] # all\n"), "drives = ['/a', \"/c\"] # all\n");
         for comma in ["", ","] {
             assert_eq!(
                 added(&format!("drives = [\n    '/a'{comma} # left\n]\n")),
@@ -245,41 +222,24 @@ mod tests {
         for gone in ["/a", "/b", "/c"] {
             let after = edited(text, |draft| draft.remove_drive(Path::new(gone)));
             assert_eq!(after.matches('#').count(), 5, "{after}");
-            let drives = super::super::parse::parse(&after, Path::new("/p"))
-                .unwrap()
-                .drives;
-            assert!(
-                drives.len() == 2 && !drives.contains(&gone.into()),
-                "{after}"
-            );
+            let drives = super::super::parse::parse(&after, Path::new("/p")).unwrap().drives;
+            assert!(drives.len() == 2 && !drives.contains(&gone.into()), "{after}");
         }
     }
 
     #[test]
     fn adding_and_removing_a_drive_restores_the_text() {
-        for text in [
-            "drives = ['/a', '/b']\n",
-            "drives = [\n    '/a', # left\n]\n",
-        ] {
-            assert_eq!(
-                edited(&added(text), |draft| draft.remove_drive(Path::new("/c"))),
-                text
-            );
+        for text in ["drives = ['/a', '/b']\n", "drives = [\n    '/a', # left\n]\n"] {
+            assert_eq!(edited(&added(text), |draft| draft.remove_drive(Path::new("/c"))), text);
         }
     }
 
     #[test]
     fn code_takes_the_place_and_comments_of_tolerate() {
-        let after = edited(
-            "# safe\ntolerate = 1 # enough\ndrives = ['/a']\n",
-            |draft| {
-                draft.set_protection(&Protection::Code("any2:n=5".into()));
-            },
-        );
-        assert_eq!(
-            after,
-            "# safe\ncode = \"any2:n=5\" # enough\ndrives = ['/a']\n"
-        );
+        let after = edited("# safe\ntolerate = 1 # enough\ndrives = ['/a']\n", |draft| {
+            draft.set_protection(&Protection::Code("any2:n=5".into()));
+        });
+        assert_eq!(after, "# safe\ncode = \"any2:n=5\" # enough\ndrives = ['/a']\n");
     }
 
     #[test]

@@ -26,10 +26,7 @@ pub fn load(named: Option<&Path>) -> Result<Config> {
             "{} belongs to another user and sets `hook` or `log`",
             show(&config.file)
         ))
-        .and(format!(
-            "If you trust it, pass --config {}.",
-            word(&config.file)
-        )));
+        .and(format!("If you trust it, pass --config {}.", word(&config.file))));
     }
     Ok(config)
 }
@@ -38,10 +35,8 @@ pub fn load(named: Option<&Path>) -> Result<Config> {
 pub fn vacant(named: Option<&Path>) -> Result<PathBuf> {
     let file = super::path::absolute(named.unwrap_or(Path::new(NAME)))?;
     if file.symlink_metadata().is_ok() {
-        return Err(
-            Failure::usage(format!("the config {} already exists", show(&file)))
-                .and("Choose another file with --config."),
-        );
+        return Err(Failure::usage(format!("the config {} already exists", show(&file)))
+            .and("Choose another file with --config."));
     }
     Ok(file)
 }

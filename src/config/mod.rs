@@ -94,11 +94,7 @@ mod tests {
             let file = entry.unwrap().path();
             if file.is_file() {
                 let config = Config::load(&file).unwrap();
-                config
-                    .protection
-                    .unwrap()
-                    .policy(config.drives.len())
-                    .unwrap();
+                config.protection.unwrap().policy(config.drives.len()).unwrap();
                 loaded += 1;
             }
         }

@@ -29,10 +29,7 @@ pub fn parse(text: &str, file: &Path) -> Result<Config> {
         Failure::usage(format!("{}, line {line}: {what}", show(file)))
     };
     let document = Document::parse(text).map_err(|error| mistake(error.span(), error.message()))?;
-    let mut config = Config {
-        file: file.to_owned(),
-        ..Config::default()
-    };
+    let mut config = Config { file: file.to_owned(), ..Config::default() };
     for (key, item) in document.iter() {
         let span = document.key(key).and_then(|key| key.span());
         set(&mut config, key, item).map_err(|what| mistake(span, &what))?;
@@ -56,9 +53,8 @@ fn set(config: &mut Config, key: &str, item: &Item) -> Result<(), String> {
     };
     match key {
         "pool" => {
-            let id = string()?
-                .parse()
-                .map_err(|_| must_be("the 32 hex digits that `init` wrote"))?;
+            let id =
+                string()?.parse().map_err(|_| must_be("the 32 hex digits that `init` wrote"))?;
             config.pool = Some(id);
         }
         "drives" => {
@@ -78,9 +74,7 @@ fn set(config: &mut Config, key: &str, item: &Item) -> Result<(), String> {
         "code" => {
             let mut spec = string()?.to_owned();
             if Protection::names_a_file(&spec) {
-                spec = path::written_in(&config.file, &spec)?
-                    .to_string_lossy()
-                    .into_owned();
+                spec = path::written_in(&config.file, &spec)?.to_string_lossy().into_owned();
             }
             protect(config, Protection::Code(spec))?;
         }
@@ -95,11 +89,7 @@ fn set(config: &mut Config, key: &str, item: &Item) -> Result<(), String> {
             config.drive_timeout = Some(Duration::from_secs(seconds as u64));
         }
         _ => {
-            return Err(format!(
-                "unknown key `{}`; did you mean `{}`?",
-                show(key),
-                nearest(key)
-            ));
+            return Err(format!("unknown key `{}`; did you mean `{}`?", show(key), nearest(key)));
         }
     }
     Ok(())
@@ -119,9 +109,7 @@ fn protect(config: &mut Config, new: Protection) -> Result<(), String> {
 
 fn nearest(typed: &str) -> &'static str {
     let likeness = |key: &str| strsim::jaro_winkler(&typed.to_lowercase(), key);
-    let best = KEYS
-        .into_iter()
-        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+    let best = KEYS.into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
     best.expect("there are keys")
 }
 
@@ -130,29 +118,17 @@ mod tests {
     use super::*;
 
     fn with(lines: &str) -> Result<Config> {
-        parse(
-            &format!("drives = ['a', 'b']\n\n{lines}\n"),
-            Path::new("/etc/p/p.toml"),
-        )
+        parse(&format!("drives = ['a', 'b']\n\n{lines}\n"), Path::new("/etc/p/p.toml"))
     }
 
     #[test]
     fn mistakes_get_their_line_and_cause() {
         for (lines, expected) in [
-            (
-                "tolerance = 2",
-                "line 3: unknown key `tolerance`; did you mean `tolerate`?",
-            ),
+            ("tolerance = 2", "line 3: unknown key `tolerance`; did you mean `tolerate`?"),
             ("Read-Cache = 2", "did you mean `read_cache`?"),
-            (
-                "[drive]",
-                "line 3: unknown key `drive`; did you mean `drives`?",
-            ),
+            ("[drive]", "line 3: unknown key `drive`; did you mean `drives`?"),
             ("tolerate = -1", "line 3: `tolerate` must be a number"),
-            (
-                "tolerate = 1\ncode = 'any2'",
-                "line 4: give `tolerate` or `code`",
-            ),
+            ("tolerate = 1\ncode = 'any2'", "line 4: give `tolerate` or `code`"),
             ("read_cache = 512", "at least 1 MiB"),
             ("drive_timeout = 0", "from 1 to 3600"),
             ("pool = 'abc'", "32 hex digits"),
@@ -166,9 +142,7 @@ mod tests {
 
     #[test]
     fn a_drive_listed_twice_is_refused() {
-        let failure = parse("drives = ['a', './a/']", Path::new("/p.toml"))
-            .err()
-            .unwrap();
+        let failure = parse("drives = ['a', './a/']", Path::new("/p.toml")).err().unwrap();
         assert!(failure.message.ends_with("the drive /a is listed twice"));
     }
 
@@ -178,20 +152,14 @@ mod tests {
         let tuning = config.tuning();
         assert_eq!((tuning.read_cache, tuning.node_cache), (2 << 30, 1 << 20));
         assert_eq!(tuning.patience, Duration::from_secs(3));
-        assert_eq!(
-            config.protection,
-            Some(Protection::Code("/etc/p/x.toml".into()))
-        );
+        assert_eq!(config.protection, Some(Protection::Code("/etc/p/x.toml".into())));
         assert_eq!(config.log.unwrap(), Path::new("/etc/p/log"));
     }
 
     #[test]
     fn auto_may_stand_beside_tolerate() {
         for lines in ["code = 'auto'\ntolerate = 1", "tolerate = 1\ncode = 'auto'"] {
-            assert_eq!(
-                with(lines).unwrap().protection,
-                Some(Protection::Tolerate(1))
-            );
+            assert_eq!(with(lines).unwrap().protection, Some(Protection::Tolerate(1)));
         }
     }
 }

@@ -31,9 +31,7 @@ pub(super) fn written_in(file: &Path, written: &str) -> Result<PathBuf, String> 
         return Err(format!("{written:?} is not a path"));
     }
     let path = match Path::new(written).strip_prefix("~") {
-        Ok(rest) => std::env::home_dir()
-            .ok_or("`~` is used, but HOME is not set")?
-            .join(rest),
+        Ok(rest) => std::env::home_dir().ok_or("`~` is used, but HOME is not set")?.join(rest),
         Err(_) => file.parent().unwrap_or(file).join(written),
     };
     Ok(tidy(&path))
@@ -58,11 +56,10 @@ fn tidy(path: &Path) -> PathBuf {
 
 /// The path with links resolved as far as it exists, so also for a dead mount or a new folder.
 pub fn real(path: &Path) -> PathBuf {
-    path.canonicalize()
-        .unwrap_or_else(|_| match (path.parent(), path.file_name()) {
-            (Some(parent), Some(name)) => real(parent).join(name),
-            _ => path.to_owned(),
-        })
+    path.canonicalize().unwrap_or_else(|_| match (path.parent(), path.file_name()) {
+        (Some(parent), Some(name)) => real(parent).join(name),
+        _ => path.to_owned(),
+    })
 }
 
 #[cfg(test)]
@@ -75,10 +72,7 @@ mod tests {
         for written in ["a", "./a/", "b/../a", "/no//such/./a//"] {
             assert_eq!(written_in(file, written).unwrap().as_os_str(), "/no/such/a");
         }
-        assert_eq!(
-            written_in(file, "~/a").unwrap(),
-            std::env::home_dir().unwrap().join("a")
-        );
+        assert_eq!(written_in(file, "~/a").unwrap(), std::env::home_dir().unwrap().join("a"));
         assert_eq!(written_in(file, "~a").unwrap(), Path::new("/no/such/~a"));
     }
 

@@ -39,9 +39,9 @@ impl Protection {
         };
         match self {
             _ if self.is_bare_auto() => Self::default_for(drives).policy(drives),
-            Self::Tolerate(0) => Err(Failure::usage(
-                "a tolerance of 0 would protect nothing; the least is 1",
-            )),
+            Self::Tolerate(0) => {
+                Err(Failure::usage("a tolerance of 0 would protect nothing; the least is 1"))
+            }
             &Self::Tolerate(tolerate) if tolerate >= drives => {
                 Err(too_few(tolerate.saturating_add(1)))
             }
@@ -65,10 +65,7 @@ impl Protection {
     pub fn describing(policy: &Policy, asked: Option<&Self>) -> Option<Self> {
         let named = Self::naming(policy);
         let file = asked.filter(|asked| matches!(asked, Self::Code(spec) if spec.starts_with('/')));
-        file.into_iter()
-            .chain([&named])
-            .find(|value| value.describes(policy))
-            .cloned()
+        file.into_iter().chain([&named]).find(|value| value.describes(policy)).cloned()
     }
 
     fn naming(policy: &Policy) -> Self {
@@ -142,17 +139,9 @@ mod tests {
     #[test]
     fn a_family_is_pinned_to_its_width_and_others_disagree() {
         let policy = code("any2").policy(5).unwrap();
-        assert_eq!(
-            Protection::describing(&policy, Some(&code("any2"))),
-            Some(code("any2:n=5"))
-        );
+        assert_eq!(Protection::describing(&policy, Some(&code("any2"))), Some(code("any2:n=5")));
         assert_eq!(code("any2").disagreement(&policy), None);
-        assert!(
-            code("bcode")
-                .disagreement(&policy)
-                .unwrap()
-                .contains("any2:n=5")
-        );
+        assert!(code("bcode").disagreement(&policy).unwrap().contains("any2:n=5"));
         assert!(Protection::Tolerate(1).disagreement(&policy).is_some());
     }
 }

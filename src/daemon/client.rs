@@ -53,17 +53,11 @@ impl Connection {
     pub fn to_pool(config: &Config) -> Result<Option<Connection>> {
         let owns_a_label = |user| {
             let owners = probe::each(&config.drives, Duration::from_secs(3), |drive| {
-                drive
-                    .join(LABEL_FILE)
-                    .metadata()
-                    .ok()
-                    .map(|meta| meta.uid())
+                drive.join(LABEL_FILE).metadata().ok().map(|meta| meta.uid())
             });
             owners.contains(&Some(Some(user)))
         };
-        Connection::open(config.pool()?, |user| {
-            user == config.owner || owns_a_label(user)
-        })
+        Connection::open(config.pool()?, |user| user == config.owner || owns_a_label(user))
     }
 
     /// A failure shows in the reply, which may say why we were turned away.
@@ -144,15 +138,11 @@ pub(super) fn in_use(holder: Option<Holder>) -> Failure {
 /// The pool's status. Without a daemon it is read from the drives, which takes no lock.
 pub fn status(config: &Config) -> Result<Status> {
     let request = Request::Status(config.protection.clone());
-    let mut status = match ask(
-        || Connection::to_pool(config),
-        &request,
-        Duration::from_secs(2),
-        &mut |_| {},
-    )? {
-        Attempt::Answered(Answer::Status(status)) => *status,
-        _ => Status::from_drives(config)?,
-    };
+    let mut status =
+        match ask(|| Connection::to_pool(config), &request, Duration::from_secs(2), &mut |_| {})? {
+            Attempt::Answered(Answer::Status(status)) => *status,
+            _ => Status::from_drives(config)?,
+        };
     status.warn_of_unlisted(config);
     Ok(status)
 }
@@ -161,24 +151,13 @@ pub fn status(config: &Config) -> Result<Status> {
 pub fn sync(config: &Config) -> Result<()> {
     let mount = mounts::of(config.pool()?);
     let flushed = mount.as_ref().map_or(Ok(()), Mount::flush);
-    match (
-        ask(
-            || Connection::to_pool(config),
-            &Request::Sync,
-            LONGEST_WAIT,
-            &mut |_| {},
-        )?,
-        mount,
-    ) {
+    match (ask(|| Connection::to_pool(config), &Request::Sync, LONGEST_WAIT, &mut |_| {})?, mount) {
         (Attempt::Busy(holder), _) => Err(in_use(holder)),
         (Attempt::Nobody, Some(mount)) => Err(Failure::failed(format!(
             "the daemon behind {} is gone; what it had not committed is lost",
             show(&mount.point)
         ))
-        .and(format!(
-            "Mount the pool again: peelfs mount {}",
-            word(&mount.point)
-        ))),
+        .and(format!("Mount the pool again: peelfs mount {}", word(&mount.point)))),
         _ => flushed,
     }
 }
@@ -187,11 +166,7 @@ pub fn sync(config: &Config) -> Result<()> {
 pub fn unmount(mount: &Mount, force: bool) -> Result<Option<String>> {
     let connect = || Connection::open(mount.pool, |user| user == mount.owner);
     let orphaned = || {
-        if mount.is_dead() {
-            mount.detach()
-        } else {
-            mount.unmount()
-        }?;
+        if mount.is_dead() { mount.detach() } else { mount.unmount() }?;
         Ok(Some(
             "no daemon answered for this mount; whatever it had not committed is lost".to_owned(),
         ))
@@ -229,12 +204,7 @@ pub fn unmount(mount: &Mount, force: bool) -> Result<Option<String>> {
 /// Does a maintenance request, mounted or not.
 pub fn maintain(config: &Config, request: Request, progress: OnProgress) -> Result<Report> {
     let answer = loop {
-        match ask(
-            || Connection::to_pool(config),
-            &request,
-            LONGEST_WAIT,
-            progress,
-        )? {
+        match ask(|| Connection::to_pool(config), &request, LONGEST_WAIT, progress)? {
             Attempt::Answered(answer) => break answer,
             Attempt::Busy(holder) => return Err(in_use(holder)),
             Attempt::Nobody => match Lock::try_take(config.pool()?)? {

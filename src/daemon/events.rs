@@ -23,20 +23,11 @@ pub struct Event {
 
 impl Event {
     fn new(kind: &'static str, is_bad: bool, message: String) -> Event {
-        Event {
-            kind,
-            message,
-            is_bad,
-            ..Event::default()
-        }
+        Event { kind, message, is_bad, ..Event::default() }
     }
 
     fn about(drive: &DriveHealth, kind: &'static str, is_bad: bool, what: &str) -> Event {
-        let note = drive
-            .note
-            .as_ref()
-            .map(|note| format!(" ({note})"))
-            .unwrap_or_default();
+        let note = drive.note.as_ref().map(|note| format!(" ({note})")).unwrap_or_default();
         let message = format!("drive {} {what}{note}", show(&drive.path));
         Event {
             drive: Some((drive.path.clone(), state_name(drive))),
@@ -52,27 +43,15 @@ impl From<Ended> for Event {
             None => format!("{job} finished"),
         };
         let event = Event::new("job-ended", error.is_some(), message);
-        Event {
-            job: Some(job),
-            error,
-            ..event
-        }
+        Event { job: Some(job), error, ..event }
     }
 }
 
 /// The event for a pool that is not healthy from the start.
 pub fn at_mount(health: &Health) -> Option<Event> {
     let state = State::of(health);
-    let mut message = format!(
-        "the pool is {}, with a margin of {}",
-        state.name(),
-        margin(health)
-    );
-    for drive in health
-        .drives
-        .iter()
-        .filter(|drive| !matches!(drive.state, DriveState::Online))
-    {
+    let mut message = format!("the pool is {}, with a margin of {}", state.name(), margin(health));
+    for drive in health.drives.iter().filter(|drive| !matches!(drive.state, DriveState::Online)) {
         message += &format!("; {} is {}", show(&drive.path), state_name(drive));
     }
     (state != State::Healthy).then(|| Event::new("mounted-degraded", true, message))
@@ -161,10 +140,7 @@ mod tests {
             (health(DriveState::Healing, 0, 0), &["drive-returned"]),
             (health(DriveState::Online, 1, 0), &["margin"]),
             (health(DriveState::Online, 1, 3), &["damage"]),
-            (
-                health(DriveState::Failing, -1, 3),
-                &["drive-failing", "margin"],
-            ),
+            (health(DriveState::Failing, -1, 3), &["drive-failing", "margin"]),
             (health(DriveState::Failing, -2, 3), &[]),
         ] {
             let kinds: Vec<_> = between(&old, &new).iter().map(|event| event.kind).collect();
@@ -178,9 +154,6 @@ mod tests {
         assert!(at_mount(&health(DriveState::Online, 1, 0)).is_none());
         assert!(at_mount(&health(DriveState::Online, 0, 0)).is_some());
         let event = at_mount(&health(DriveState::Missing, 1, 0)).unwrap();
-        assert_eq!(
-            event.message,
-            "the pool is degraded, with a margin of 1; /a is missing"
-        );
+        assert_eq!(event.message, "the pool is degraded, with a margin of 1; /a is missing");
     }
 }

@@ -92,9 +92,7 @@ impl Hook {
             return false;
         };
         let mut last = self.last_damage.lock();
-        let is_repeat = last
-            .get(drive)
-            .is_some_and(|told| told.elapsed() < DAMAGE_PAUSE);
+        let is_repeat = last.get(drive).is_some_and(|told| told.elapsed() < DAMAGE_PAUSE);
         if !is_repeat {
             last.insert(drive.clone(), Instant::now());
         }
@@ -108,10 +106,7 @@ impl Hook {
         command
             .args(["-c", line])
             .current_dir(
-                self.config
-                    .parent()
-                    .filter(|folder| folder.is_dir())
-                    .unwrap_or(Path::new("/")),
+                self.config.parent().filter(|folder| folder.is_dir()).unwrap_or(Path::new("/")),
             )
             .env("PEELFS_EVENT", event.kind)
             .env("PEELFS_MESSAGE", event.message)
@@ -126,11 +121,7 @@ impl Hook {
 }
 
 fn run(command: &mut Command, limit: Duration) -> io::Result<()> {
-    let mut child = command
-        .stdin(Stdio::null())
-        .stdout(Stdio::null())
-        .process_group(0)
-        .spawn()?;
+    let mut child = command.stdin(Stdio::null()).stdout(Stdio::null()).process_group(0).spawn()?;
     let deadline = Instant::now() + limit;
     while Instant::now() < deadline {
         match child.try_wait()? {
@@ -141,10 +132,7 @@ fn run(command: &mut Command, limit: Duration) -> io::Result<()> {
     }
     rustix::process::kill_process_group(Pid::from_child(&child), Signal::KILL)?;
     child.wait()?;
-    Err(io::Error::other(format!(
-        "killed after {} s",
-        limit.as_secs()
-    )))
+    Err(io::Error::other(format!("killed after {} s", limit.as_secs())))
 }
 
 #[cfg(test)]
@@ -152,11 +140,7 @@ mod tests {
     use super::*;
 
     fn damage_on(drive: &str) -> Event {
-        Event {
-            kind: DAMAGE,
-            drive: Some((drive.into(), "online")),
-            ..Event::default()
-        }
+        Event { kind: DAMAGE, drive: Some((drive.into(), "online")), ..Event::default() }
     }
 
     #[test]
@@ -166,11 +150,7 @@ mod tests {
         config.file = folder.path().join("p.toml");
         let path = "/mnt/$(echo x) 'a'\n";
         let line = r#"printf %s "$PEELFS_EVENT $PEELFS_DRIVE" > seen"#;
-        run(
-            &mut Hook::start(&config, None).command(line, damage_on(path)),
-            LONGEST_RUN,
-        )
-        .unwrap();
+        run(&mut Hook::start(&config, None).command(line, damage_on(path)), LONGEST_RUN).unwrap();
         assert_eq!(
             std::fs::read_to_string(folder.path().join("seen")).unwrap(),
             format!("damage {path}")

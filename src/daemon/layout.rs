@@ -27,11 +27,7 @@ struct Place {
 impl Place {
     fn of(path: &Path) -> Place {
         let identity = path.metadata().ok().map(|meta| (meta.dev(), meta.ino()));
-        Place {
-            given: path.to_owned(),
-            real: real(path),
-            identity,
-        }
+        Place { given: path.to_owned(), real: real(path), identity }
     }
 
     fn is(&self, other: &Place) -> bool {
@@ -41,19 +37,10 @@ impl Place {
 
 impl Layout {
     pub fn of(drives: &[PathBuf]) -> Layout {
-        let places = probe::each(drives, PATIENCE, Place::of)
-            .into_iter()
-            .zip(drives);
-        let unresolved = |path: &PathBuf| Place {
-            given: path.clone(),
-            real: path.clone(),
-            identity: None,
-        };
-        Layout(
-            places
-                .map(|(place, path)| place.unwrap_or_else(|| unresolved(path)))
-                .collect(),
-        )
+        let places = probe::each(drives, PATIENCE, Place::of).into_iter().zip(drives);
+        let unresolved =
+            |path: &PathBuf| Place { given: path.clone(), real: path.clone(), identity: None };
+        Layout(places.map(|(place, path)| place.unwrap_or_else(|| unresolved(path))).collect())
     }
 
     /// The drive that `path` is another name for.
@@ -88,11 +75,7 @@ impl Layout {
     /// `path`, which is described as `what`, lies in no drive.
     pub fn check_outside(&self, what: &str, path: &Path) -> Result<()> {
         let resolved = real(path);
-        match self
-            .0
-            .iter()
-            .find(|drive| resolved.starts_with(&drive.real))
-        {
+        match self.0.iter().find(|drive| resolved.starts_with(&drive.real)) {
             Some(drive) => Err(Failure::usage(format!(
                 "{what} {} is inside the drive {}",
                 show(path),
@@ -139,19 +122,12 @@ pub fn require_directory(what: &str, path: &Path) -> Result<()> {
     let path_text = show(path);
     match path.metadata() {
         Ok(meta) if meta.is_dir() => Ok(()),
-        Ok(_) => Err(Failure::usage(format!(
-            "{what} {path_text} is not a directory"
-        ))),
-        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Err(Failure::usage(format!(
-            "{what} {path_text} does not exist"
-        ))
-        .and(format!(
-            "Check the spelling, or create it: mkdir -p {}",
-            word(path)
-        ))),
-        Err(error) => Err(Failure::usage(format!(
-            "cannot use {what} {path_text}: {error}"
-        ))),
+        Ok(_) => Err(Failure::usage(format!("{what} {path_text} is not a directory"))),
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
+            Err(Failure::usage(format!("{what} {path_text} does not exist"))
+                .and(format!("Check the spelling, or create it: mkdir -p {}", word(path))))
+        }
+        Err(error) => Err(Failure::usage(format!("cannot use {what} {path_text}: {error}"))),
     }
 }
 

@@ -31,9 +31,7 @@ impl Lock {
             Ok(listener) => Arc::new(listener),
             Err(error) if error.kind() == ErrorKind::AddrInUse => return Ok(None),
             Err(error) => {
-                return Err(Failure::failed(format!(
-                    "cannot lock the pool {pool}: {error}"
-                )));
+                return Err(Failure::failed(format!("cannot lock the pool {pool}: {error}")));
             }
         };
         let server = Arc::new(Server::default());
@@ -49,12 +47,7 @@ impl Lock {
                 }
             }
         });
-        Ok(Some(Lock {
-            listener,
-            released,
-            acceptor: Some(acceptor),
-            server,
-        }))
+        Ok(Some(Lock { listener, released, acceptor: Some(acceptor), server }))
     }
 
     /// Waits for a holder that is starting, closing or at work, but not for one that serves.
@@ -74,9 +67,7 @@ impl Lock {
                 Some(Ok(Reply::Done(Err(refusal)))) => return Err(refusal),
                 _ => None,
             };
-            if holder
-                .as_ref()
-                .is_some_and(|holder| holder.mountpoint.is_some())
+            if holder.as_ref().is_some_and(|holder| holder.mountpoint.is_some())
                 || Instant::now() > deadline
             {
                 return Err(client::in_use(holder));
@@ -112,10 +103,7 @@ mod tests {
 
     #[test]
     fn one_holder_at_a_time_who_says_who_it_is() {
-        let pool = format!("{:032x}", u128::from(std::process::id()))
-            .parse()
-            .ok()
-            .unwrap();
+        let pool = format!("{:032x}", u128::from(std::process::id())).parse().ok().unwrap();
         let lock = Lock::try_take(pool).unwrap().unwrap();
         assert!(Lock::try_take(pool).unwrap().is_none());
 

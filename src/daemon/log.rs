@@ -24,17 +24,12 @@ struct Sinks {
     syslog: bool,
 }
 
-static SINKS: RwLock<Sinks> = RwLock::new(Sinks {
-    terminal: LevelFilter::WARN,
-    file: None,
-    syslog: false,
-});
+static SINKS: RwLock<Sinks> =
+    RwLock::new(Sinks { terminal: LevelFilter::WARN, file: None, syslog: false });
 
 /// Sends warnings to standard error, or as much as `PEELFS_LOG` asks for.
 pub fn start() {
-    let asked = std::env::var("PEELFS_LOG")
-        .ok()
-        .and_then(|level| level.parse().ok());
+    let asked = std::env::var("PEELFS_LOG").ok().and_then(|level| level.parse().ok());
     SINKS.write().terminal = asked.unwrap_or(LevelFilter::WARN);
     tracing_subscriber::fmt()
         .with_max_level(asked.unwrap_or(LevelFilter::INFO))
@@ -63,11 +58,7 @@ pub(super) fn for_daemon(file: Option<&Path>, in_background: bool) -> Result<()>
 
 /// Opened for each line, so that rotation needs no signal and no filesystem is kept busy.
 fn append_to(file: &Path) -> io::Result<File> {
-    OpenOptions::new()
-        .append(true)
-        .create(true)
-        .mode(0o600)
-        .open(file)
+    OpenOptions::new().append(true).create(true).mode(0o600).open(file)
 }
 
 struct Lines;
@@ -119,10 +110,7 @@ impl Write for Line {
 fn syslog(severity: i32, message: &str) -> io::Result<usize> {
     let socket = UnixDatagram::unbound()?;
     socket.set_nonblocking(true)?;
-    let entry = format!(
-        "<{}>peelfs[{}]: {message}",
-        libc::LOG_DAEMON | severity,
-        std::process::id()
-    );
+    let entry =
+        format!("<{}>peelfs[{}]: {message}", libc::LOG_DAEMON | severity, std::process::id());
     socket.send_to(entry.as_bytes(), "/dev/log")
 }

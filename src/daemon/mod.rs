@@ -26,7 +26,5 @@ pub use protocol::{Job, Report, Request};
 /// Starts a named thread that nobody joins: it may be stuck on a hung drive for ever.
 fn spawn(name: &str, body: impl FnOnce() + Send + 'static) {
     let thread = std::thread::Builder::new().name(name.to_owned());
-    thread
-        .spawn(body)
-        .expect("the system cannot start another thread");
+    thread.spawn(body).expect("the system cannot start another thread");
 }

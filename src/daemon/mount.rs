@@ -65,22 +65,15 @@ pub fn serve(config: &Config, settings: Settings, ready: impl FnOnce()) -> Resul
     if let Some(why) = pool.store().health().read_only {
         tracing::warn!("mounting read-only: {why}");
     }
-    if let Some(warning) = config
-        .protection
-        .as_ref()
-        .and_then(|asked| asked.disagreement(&pool.store().policy()))
+    if let Some(warning) =
+        config.protection.as_ref().and_then(|asked| asked.disagreement(&pool.store().policy()))
     {
         tracing::warn!("{warning}");
     }
 
     let (stop, stops) = crossbeam_channel::unbounded();
     let session = forward_signals(stop.clone(), settings.in_background).and_then(|()| {
-        fuse::mount(
-            pool.fs.clone(),
-            &point,
-            &mounts::source(id),
-            &settings.options,
-        )
+        fuse::mount(pool.fs.clone(), &point, &mounts::source(id), &settings.options)
     });
     let session = match session {
         Ok(session) => session,
@@ -89,9 +82,7 @@ pub fn serve(config: &Config, settings: Settings, ready: impl FnOnce()) -> Resul
             return Err(Failure::cannot("mount on", &point)(error));
         }
     };
-    super::spawn("fuse", move || {
-        drop(stop.send(Stop::Unmounted(session.run())))
-    });
+    super::spawn("fuse", move || drop(stop.send(Stop::Unmounted(session.run()))));
     pool.start();
     lock.server.serve(&pool);
     tracing::info!("pool {id} is mounted at {}", show(&point));
@@ -156,10 +147,7 @@ fn clear(point: &Path, pool: PoolId) -> Result<()> {
                 mount.pool,
                 show(&mount.point)
             ))
-            .and(format!(
-                "To free it, run: peelfs unmount {}",
-                word(&mount.point)
-            )));
+            .and(format!("To free it, run: peelfs unmount {}", word(&mount.point))));
         }
         mount.detach()?;
         tracing::warn!("cleared a dead mount at {}", show(&mount.point));
@@ -187,10 +175,7 @@ fn forward_signals(stop: Sender<Stop>, in_background: bool) -> std::io::Result<(
     let on_terminal = !in_background && std::io::stderr().is_terminal();
     let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM, SIGHUP])?;
     super::spawn("signals", move || {
-        for _ in signals
-            .forever()
-            .filter(|&signal| signal != SIGHUP || on_terminal)
-        {
+        for _ in signals.forever().filter(|&signal| signal != SIGHUP || on_terminal) {
             let _ = stop.send(Stop::Signal);
         }
     });
@@ -230,11 +215,7 @@ fn leave(pool: PoolId, stops: &Receiver<Stop>) {
 fn await_last_commit(pool: &Pool, lock: &Lock, stops: &Receiver<Stop>) {
     pool.upkeep.stop();
     let deadline = Instant::now() + LAST_COMMIT;
-    let is_blocked = || {
-        pool.fs
-            .checkpoint()
-            .is_err_and(|error| error.is_unavailable())
-    };
+    let is_blocked = || pool.fs.checkpoint().is_err_and(|error| error.is_unavailable());
     if lock.server.is_forced() || !is_blocked() {
         return;
     }
@@ -245,10 +226,8 @@ fn await_last_commit(pool: &Pool, lock: &Lock, stops: &Receiver<Stop>) {
     let mut signals = 0;
     // One signal may be the service manager's usual one; a second is a user who insists.
     while Instant::now() < deadline && signals < 2 && is_blocked() {
-        signals += usize::from(matches!(
-            stops.recv_timeout(Duration::from_millis(250)),
-            Ok(Stop::Signal)
-        ));
+        signals +=
+            usize::from(matches!(stops.recv_timeout(Duration::from_millis(250)), Ok(Stop::Signal)));
     }
 }
 

@@ -42,29 +42,20 @@ pub fn of(pool: PoolId) -> Option<Mount> {
 
 fn all() -> Vec<Mount> {
     let table = std::fs::read(TABLE).unwrap_or_default();
-    table
-        .split(|&byte| byte == b'\n')
-        .filter_map(parse_line)
-        .collect()
+    table.split(|&byte| byte == b'\n').filter_map(parse_line).collect()
 }
 
 fn parse_line(line: &[u8]) -> Option<Mount> {
     let mut fields = line.split(|&byte| byte == b' ');
     let point = unescape(fields.nth(4)?);
-    let mut fields = fields
-        .skip_while(|field| *field != b"-")
-        .skip(1)
-        .map(String::from_utf8_lossy);
+    let mut fields = fields.skip_while(|field| *field != b"-").skip(1).map(String::from_utf8_lossy);
     let (kind, source, options) = (fields.next()?, fields.next()?, fields.next()?);
     if kind != "fuse.peelfs" && kind != "fuse" {
         return None;
     }
     let pool = source.strip_prefix(SOURCE_PREFIX)?.parse().ok()?;
-    let owner = options
-        .split(',')
-        .find_map(|option| option.strip_prefix("user_id="))?
-        .parse()
-        .ok()?;
+    let owner =
+        options.split(',').find_map(|option| option.strip_prefix("user_id="))?.parse().ok()?;
     Some(Mount { point, pool, owner })
 }
 
@@ -84,9 +75,8 @@ impl Mount {
     /// Whether the daemon behind it has died.
     pub fn is_dead(&self) -> bool {
         let point = self.point.clone();
-        let answer = probe::within(Duration::from_secs(5), move || {
-            rustix::fs::statfs(&point).err()
-        });
+        let answer =
+            probe::within(Duration::from_secs(5), move || rustix::fs::statfs(&point).err());
         matches!(answer, Some(Some(Errno::NOTCONN | Errno::CONNABORTED)))
     }
 
@@ -114,10 +104,7 @@ impl Mount {
             Ok(()) => return Ok(()),
             Err(Errno::PERM) => {
                 let mut helper = Command::new("fusermount3");
-                helper
-                    .args([helper_flags, "--"])
-                    .arg(&self.point)
-                    .env("LC_ALL", "C");
+                helper.args([helper_flags, "--"]).arg(&self.point).env("LC_ALL", "C");
                 match helper.stdin(Stdio::null()).output() {
                     Ok(output) if output.status.success() => return Ok(()),
                     Ok(output) => String::from_utf8_lossy(&output.stderr).trim().to_owned(),

@@ -49,25 +49,14 @@ pub fn open_store(
 ) -> Result<Arc<Store>> {
     // Every open column is a file, and the usual soft limit is 1024.
     let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;
-    let _ = rustix::process::setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: maximum,
-            maximum,
-        },
-    );
+    let _ = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
     let volumes = drives.iter().map(|path| drive::directory(path)).collect();
     Ok(Store::open(volumes, pool, access, tuning)?)
 }
 
 /// Opens whatever can be opened, without ever writing.
 pub fn salvage(config: &Config) -> Result<Arc<Store>> {
-    open_store(
-        &config.drives,
-        config.pool()?,
-        Access::Salvage,
-        config.tuning(),
-    )
+    open_store(&config.drives, config.pool()?, Access::Salvage, config.tuning())
 }
 
 /// After a panic nothing in memory can be trusted, so nothing more is committed. The hook runs
@@ -75,9 +64,7 @@ pub fn salvage(config: &Config) -> Result<Arc<Store>> {
 fn die_on_panic(pool: PoolId) {
     std::panic::set_hook(Box::new(move |panic| {
         tracing::error!("stopping at the last commit, because of a bug: {panic}");
-        probe::within(Duration::from_secs(1), move || {
-            mounts::of(pool).map(|mount| mount.detach())
-        });
+        probe::within(Duration::from_secs(1), move || mounts::of(pool).map(|mount| mount.detach()));
         signal_hook::low_level::exit(1);
     }));
 }
@@ -159,10 +146,7 @@ impl Pool {
         let mut reported = self.reported.lock();
         let health = self.store().health();
         let ended = self.upkeep.take_ended().into_iter().map(Event::from);
-        self.hook.tell(
-            events::between(&reported, &health).into_iter().chain(ended),
-            &health,
-        );
+        self.hook.tell(events::between(&reported, &health).into_iter().chain(ended), &health);
         *reported = health;
         // Still under the lock, so that no caller returns before the config is written.
         for path in self.store().take_retired() {

@@ -18,15 +18,8 @@ pub fn each<T: Send + 'static>(
     look: fn(&Path) -> T,
 ) -> Vec<Option<T>> {
     let deadline = Instant::now() + limit;
-    let answers: Vec<_> = paths
-        .iter()
-        .cloned()
-        .map(|path| start(move || look(&path)))
-        .collect();
-    answers
-        .iter()
-        .map(|answer| answer.recv_deadline(deadline).ok())
-        .collect()
+    let answers: Vec<_> = paths.iter().cloned().map(|path| start(move || look(&path))).collect();
+    answers.iter().map(|answer| answer.recv_deadline(deadline).ok()).collect()
 }
 
 fn start<T: Send + 'static>(
@@ -43,16 +36,12 @@ mod tests {
 
     #[test]
     fn a_hung_path_costs_only_its_own_answer() {
-        let answers = each(
-            &["hung".into(), "fine".into()],
-            Duration::from_secs(1),
-            |path| {
-                if path == "hung" {
-                    std::thread::sleep(Duration::MAX);
-                }
-                path.to_owned()
-            },
-        );
+        let answers = each(&["hung".into(), "fine".into()], Duration::from_secs(1), |path| {
+            if path == "hung" {
+                std::thread::sleep(Duration::MAX);
+            }
+            path.to_owned()
+        });
         assert_eq!(answers, [None, Some("fine".into())]);
     }
 }

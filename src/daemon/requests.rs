@@ -50,11 +50,7 @@ impl Pool {
 
     fn job(&self) -> Option<Job> {
         let progress = self.upkeep.progress()?;
-        Some(Job {
-            name: progress.job.to_owned(),
-            done: progress.done,
-            total: progress.total,
-        })
+        Some(Job { name: progress.job.to_owned(), done: progress.done, total: progress.total })
     }
 
     fn carry_out(&self, request: Request) -> Result<Answer> {
@@ -98,9 +94,7 @@ impl Pool {
     fn heal(&self) -> Result<Report> {
         let mut report = Report::from(self.upkeep.heal()?);
         let drives = self.store().health().drives;
-        let absent = drives
-            .iter()
-            .filter(|drive| drive.member && !is_present(drive));
+        let absent = drives.iter().filter(|drive| drive.member && !is_present(drive));
         report.warnings.extend(
             absent.map(|drive| format!("{} is still away; see `peelfs status`", show(&drive.path))),
         );
@@ -126,32 +120,20 @@ impl Pool {
 
     fn set_offline(&self, path: &Path, offline: bool) -> Result<Report> {
         let path = self.drive_named(path)?;
-        self.store()
-            .set_offline(&path, offline)
-            .map_err(Failure::failed)?;
+        self.store().set_offline(&path, offline).map_err(Failure::failed)?;
         let mut report = Report::default();
         if let Err(error) = self.fs.checkpoint() {
-            report.warnings.push(format!(
-                "this could not be recorded on the drives yet: {error}"
-            ));
+            report.warnings.push(format!("this could not be recorded on the drives yet: {error}"));
         }
         Ok(report)
     }
 
     fn add(&self, path: &Path) -> Result<Report> {
-        let members = self
-            .store()
-            .health()
-            .drives
-            .into_iter()
-            .filter(|drive| drive.member);
+        let members = self.store().health().drives.into_iter().filter(|drive| drive.member);
         let warnings = self.check_newcomer(path, members.map(|drive| drive.path).collect())?;
         layout::require_blank(path)?;
         self.enlist(path, || self.upkeep.add_drive(drive::directory(path)))?;
-        Ok(Report {
-            warnings,
-            ..Report::default()
-        })
+        Ok(Report { warnings, ..Report::default() })
     }
 
     fn remove(&self, path: &Path) -> Result<Report> {
@@ -164,10 +146,7 @@ impl Pool {
             self.record_policy(&policy, None)?;
             warnings.push(format!("the fixed code is too wide for the drives that stay, so the pool now has `tolerate = {}`", policy.tolerate()));
         }
-        Ok(Report {
-            warnings,
-            ..self.upkeep.finish()?.into()
-        })
+        Ok(Report { warnings, ..self.upkeep.finish()?.into() })
     }
 
     fn replace(&self, old: &Path, new: &Path) -> Result<Report> {
@@ -181,23 +160,16 @@ impl Pool {
         {
             layout::require_blank(&new)?;
         }
-        self.enlist(&new, || {
-            self.upkeep.replace_drive(&old, drive::directory(&new))
-        })?;
-        Ok(Report {
-            warnings,
-            ..self.upkeep.finish()?.into()
-        })
+        self.enlist(&new, || self.upkeep.replace_drive(&old, drive::directory(&new)))?;
+        Ok(Report { warnings, ..self.upkeep.finish()?.into() })
     }
 
     /// Checks where a new drive lies, and gives the warnings that concern it.
     fn check_newcomer(&self, path: &Path, mut drives: Vec<PathBuf>) -> Result<Vec<String>> {
         layout::require_directory("the drive", path)?;
         if drives.iter().any(|drive| drive == path) {
-            return Err(
-                Failure::usage(format!("{} is already a drive of this pool", show(path)))
-                    .and("To rebuild a blank drive there, use `peelfs drive replace`."),
-            );
+            return Err(Failure::usage(format!("{} is already a drive of this pool", show(path)))
+                .and("To rebuild a blank drive there, use `peelfs drive replace`."));
         }
         drives.push(path.to_owned());
         let layout = Layout::of(&drives);
@@ -221,12 +193,7 @@ impl Pool {
     }
 
     fn drive_paths(&self) -> Vec<PathBuf> {
-        self.store()
-            .health()
-            .drives
-            .into_iter()
-            .map(|drive| drive.path)
-            .collect()
+        self.store().health().drives.into_iter().map(|drive| drive.path).collect()
     }
 
     /// The pool's own spelling of a drive's path.
@@ -235,13 +202,10 @@ impl Pool {
         if drives.iter().any(|drive| drive == path) {
             return Ok(path.to_owned());
         }
-        Layout::of(&drives)
-            .find(path)
-            .map(Path::to_owned)
-            .ok_or_else(|| {
-                let known: Vec<String> = drives.iter().map(show).collect();
-                Failure::usage(format!("{} is not a drive of this pool", show(path)))
-                    .and(format!("Its drives are {}.", known.join(", ")))
-            })
+        Layout::of(&drives).find(path).map(Path::to_owned).ok_or_else(|| {
+            let known: Vec<String> = drives.iter().map(show).collect();
+            Failure::usage(format!("{} is not a drive of this pool", show(path)))
+                .and(format!("Its drives are {}.", known.join(", ")))
+        })
     }
 }

@@ -54,11 +54,7 @@ impl Server {
         let mut state = self.state.lock();
         state.outcome = Some(outcome);
         self.changed.notify_all();
-        self.changed.wait_while_for(
-            &mut state,
-            |state| state.clients > 0,
-            Duration::from_secs(2),
-        );
+        self.changed.wait_while_for(&mut state, |state| state.clients > 0, Duration::from_secs(2));
     }
 
     pub fn admit(self: &Arc<Self>, stream: UnixStream) {
@@ -88,12 +84,7 @@ impl Server {
     }
 
     fn reply(&self, request: Request, stream: &UnixStream) -> Reply {
-        let busy = |mountpoint| {
-            Reply::Busy(Holder {
-                pid: std::process::id(),
-                mountpoint,
-            })
-        };
+        let busy = |mountpoint| Reply::Busy(Holder { pid: std::process::id(), mountpoint });
         let Some(pool) = self.state.lock().pool.clone() else {
             return busy(None);
         };
@@ -139,8 +130,7 @@ impl Server {
                 last_mounted = Instant::now();
             }
             let mut state = self.state.lock();
-            self.changed
-                .wait_while_for(&mut state, |state| state.outcome.is_none(), HEARTBEAT);
+            self.changed.wait_while_for(&mut state, |state| state.outcome.is_none(), HEARTBEAT);
             if let Some(outcome) = &state.outcome {
                 break outcome.clone();
             }

@@ -65,9 +65,8 @@ pub struct Drive {
     pub bytes_written: u64,
 }
 
-pub const DRIVE_STATES: [&str; 6] = [
-    "online", "healing", "missing", "offline", "failing", "foreign",
-];
+pub const DRIVE_STATES: [&str; 6] =
+    ["online", "healing", "missing", "offline", "failing", "foreign"];
 
 pub(super) fn state_name(drive: &DriveHealth) -> &'static str {
     match drive.state {
@@ -150,10 +149,7 @@ impl From<&DriveHealth> for Drive {
 impl Status {
     pub(super) fn of(store: &Store, fs: Option<&Fs>, configured: Option<&Protection>) -> Status {
         let health = store.health();
-        let read_only = health
-            .read_only
-            .iter()
-            .map(|why| format!("read-only: {why}"));
+        let read_only = health.read_only.iter().map(|why| format!("read-only: {why}"));
         let disagreement =
             configured.and_then(|configured| configured.disagreement(&store.policy()));
         Status {
@@ -207,11 +203,7 @@ impl Status {
 
     fn unavailable(mut self, why: Failure) -> Status {
         self.warnings.push(why.message);
-        Status {
-            state: State::Unavailable,
-            margin: 0,
-            ..self
-        }
+        Status { state: State::Unavailable, margin: 0, ..self }
     }
 
     /// All that can be said of a pool that does not open.
@@ -227,10 +219,9 @@ impl Status {
         let drives = labels.into_iter().zip(&config.drives).map(|(label, path)| {
             let (state, note) = match label {
                 Some(Ok(Some(label))) if label.pool == pool => ("online", None),
-                Some(Ok(Some(label))) => (
-                    "foreign",
-                    Some(format!("belongs to the pool {}", label.pool)),
-                ),
+                Some(Ok(Some(label))) => {
+                    ("foreign", Some(format!("belongs to the pool {}", label.pool)))
+                }
                 Some(Ok(None)) => ("missing", None),
                 Some(Err(error)) if error.kind() == std::io::ErrorKind::NotFound => {
                     ("missing", None)

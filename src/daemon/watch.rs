@@ -21,10 +21,7 @@ use crate::drive::LABEL_FILE;
 use crate::store::Store;
 
 /// How often the paths of absent drives are looked at.
-const INTERVAL: Timespec = Timespec {
-    tv_sec: 0,
-    tv_nsec: 500_000_000,
-};
+const INTERVAL: Timespec = Timespec { tv_sec: 0, tv_nsec: 500_000_000 };
 
 /// How long the mount table must rest before drives are touched. Looking at one in the middle
 /// of `umount a b` would make it busy.
@@ -101,10 +98,7 @@ impl Watch {
     /// Watches these drives. Returns whether any is new, and so may have moved unseen.
     fn cover(&self, drives: Vec<PathBuf>) -> bool {
         let mut watched = self.watched.lock();
-        let fresh: Vec<_> = drives
-            .iter()
-            .filter(|drive| !watched.contains(drive))
-            .collect();
+        let fresh: Vec<_> = drives.iter().filter(|drive| !watched.contains(drive)).collect();
         fresh.iter().for_each(|drive| self.add(drive));
         let any = !fresh.is_empty();
         *watched = drives;
@@ -131,11 +125,7 @@ impl Watch {
             PollFd::new(&self.mount_table, PollFlags::PRI),
             PollFd::new(&self.nudge, PollFlags::IN),
         ];
-        sources.extend(
-            self.inotify
-                .iter()
-                .map(|inotify| PollFd::new(inotify, PollFlags::IN)),
-        );
+        sources.extend(self.inotify.iter().map(|inotify| PollFd::new(inotify, PollFlags::IN)));
         let _ = rustix::event::poll(&mut sources, Some(limit));
         let mut moved = false;
         if let Some(inotify) = &self.inotify {

@@ -17,11 +17,7 @@ impl Bay {
     pub fn new(volume: Arc<dyn Volume>, peers: &Arc<Peers>) -> Arc<Self> {
         let watch = peers.new_bay();
         let lane = Lane::new("bay", &watch, || {});
-        Arc::new(Self {
-            volume,
-            watch,
-            lane,
-        })
+        Arc::new(Self { volume, watch, lane })
     }
 
     pub fn path(&self) -> &Path {

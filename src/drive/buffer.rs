@@ -21,10 +21,8 @@ struct Spare {
     bytes: usize,
 }
 
-static SPARE: Mutex<Spare> = Mutex::new(Spare {
-    maps: [const { Vec::new() }; usize::BITS as usize],
-    bytes: 0,
-});
+static SPARE: Mutex<Spare> =
+    Mutex::new(Spare { maps: [const { Vec::new() }; usize::BITS as usize], bytes: 0 });
 
 /// Page-aligned memory whose first contents are arbitrary.
 pub struct Buffer {
@@ -40,10 +38,7 @@ impl Buffer {
         spare.bytes -= used.as_ref().map_or(0, |map| map.len());
         drop(spare);
         let map = used.unwrap_or_else(|| MmapMut::map_anon(size).expect("out of memory"));
-        Self {
-            map: Some(map),
-            len,
-        }
+        Self { map: Some(map), len }
     }
 
     /// A copy of `bytes`, followed by zeros up to `len` and then up to a whole page.

@@ -64,17 +64,8 @@ impl Written {
 
 impl Files {
     pub fn new(path: PathBuf, found: Found) -> Self {
-        let handles = Handles {
-            found,
-            root: None,
-            readers: HashMap::new(),
-            closed: false,
-        };
-        Self {
-            path,
-            handles: Mutex::new(handles),
-            written: Mutex::default(),
-        }
+        let handles = Handles { found, root: None, readers: HashMap::new(), closed: false };
+        Self { path, handles: Mutex::new(handles), written: Mutex::default() }
     }
 
     fn found(&self) -> Found {
@@ -143,11 +134,7 @@ impl Files {
         }
         let file = dir::open_file(&folders[0], file, OFlags::WRONLY | create | caching(name))?;
         dir::hand_over(&file, owner);
-        Ok(Written {
-            file,
-            dirty: false,
-            folders,
-        })
+        Ok(Written { file, dirty: false, folders })
     }
 
     fn with_written(
@@ -304,9 +291,7 @@ impl Medium for Files {
 
     fn files(&self, folder: &str) -> io::Result<Vec<(String, u64)>> {
         let listed = self.list(folder, FileType::RegularFile)?.into_iter();
-        Ok(listed
-            .map(|(name, len)| (format!("{folder}/{name}"), len))
-            .collect())
+        Ok(listed.map(|(name, len)| (format!("{folder}/{name}"), len)).collect())
     }
 
     fn space(&self) -> io::Result<Space> {
@@ -357,11 +342,7 @@ fn at_home(name: &str) -> String {
 /// Files in folders hold bulk data, which the kernel caches above the mount already and which a
 /// scrub must read from the device itself.
 fn caching(name: &str) -> OFlags {
-    if name.contains('/') {
-        OFlags::DIRECT
-    } else {
-        OFlags::empty()
-    }
+    if name.contains('/') { OFlags::DIRECT } else { OFlags::empty() }
 }
 
 /// Some filesystems accept `O_DIRECT` when opening and refuse it on use.

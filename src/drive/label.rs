@@ -79,10 +79,8 @@ impl Label {
         bytes.chunks_exact(LINE).find_map(|line| {
             let line = str::from_utf8(line).ok()?;
             let mut words = line.strip_prefix(OPENING)?.split(' ');
-            let label = Self {
-                pool: words.next()?.parse().ok()?,
-                drive: words.nth(1)?.parse().ok()?,
-            };
+            let label =
+                Self { pool: words.next()?.parse().ok()?, drive: words.nth(1)?.parse().ok()? };
             (label.line() == line).then_some(label)
         })
     }
@@ -92,10 +90,7 @@ impl Label {
 mod tests {
     use super::*;
 
-    const LABEL: Label = Label {
-        pool: PoolId([0xab; 16]),
-        drive: DriveId([1; 16]),
-    };
+    const LABEL: Label = Label { pool: PoolId([0xab; 16]), drive: DriveId([1; 16]) };
 
     #[test]
     fn any_one_flipped_bit_leaves_the_label_readable() {

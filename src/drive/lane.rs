@@ -34,12 +34,7 @@ pub struct Peers {
 impl Peers {
     /// Without threads every job runs as it is submitted, which makes a run repeatable.
     pub fn new(patience: Duration, threaded: bool) -> Arc<Self> {
-        Arc::new(Self {
-            patience,
-            threaded,
-            drives: Mutex::default(),
-            bays: Mutex::default(),
-        })
+        Arc::new(Self { patience, threaded, drives: Mutex::default(), bays: Mutex::default() })
     }
 
     /// The watches of a drive's two lanes, with this many threads each.
@@ -62,21 +57,10 @@ impl Peers {
     fn last_answer(&self, with_bays: bool) -> Option<Instant> {
         let answered = |lanes: &[Weak<Watch>]| {
             let lanes: Vec<_> = lanes.iter().filter_map(Weak::upgrade).collect();
-            let stalled = lanes
-                .iter()
-                .any(|lane| lane.busy_for() > Some(self.patience / STALLED));
-            lanes
-                .iter()
-                .filter_map(|lane| lane.work.lock().last_end)
-                .max()
-                .filter(|_| !stalled)
+            let stalled = lanes.iter().any(|lane| lane.busy_for() > Some(self.patience / STALLED));
+            lanes.iter().filter_map(|lane| lane.work.lock().last_end).max().filter(|_| !stalled)
         };
-        let drives = self
-            .drives
-            .lock()
-            .iter()
-            .filter_map(|lanes| answered(lanes))
-            .max();
+        let drives = self.drives.lock().iter().filter_map(|lanes| answered(lanes)).max();
         let bays = self.bays.lock().chunks(1).filter_map(answered).max();
         drives.max(bays.filter(|_| with_bays))
     }
@@ -108,11 +92,7 @@ struct Work {
 
 impl Watch {
     fn new(peers: &Arc<Peers>, threads: usize, is_bay: bool) -> Arc<Self> {
-        let work = Work {
-            running: vec![None; threads],
-            overtaken: None,
-            last_end: None,
-        };
+        let work = Work { running: vec![None; threads], overtaken: None, last_end: None };
         Arc::new(Self {
             peers: peers.clone(),
             is_bay,
@@ -136,10 +116,7 @@ impl Watch {
 
     /// How long ago the last job ended.
     pub fn unused_for(&self) -> Duration {
-        self.work
-            .lock()
-            .last_end
-            .map_or(Duration::MAX, |end| end.elapsed())
+        self.work.lock().last_end.map_or(Duration::MAX, |end| end.elapsed())
     }
 
     pub fn abandon(&self) {
@@ -168,10 +145,7 @@ impl Watch {
             return false;
         };
         // Jobs sent to all drives together begin a moment apart.
-        let answer = self
-            .peers
-            .last_answer(self.is_bay)
-            .filter(|&answer| answer + POLL >= began);
+        let answer = self.peers.last_answer(self.is_bay).filter(|&answer| answer + POLL >= began);
         let mut work = self.work.lock();
         let earlier = work.overtaken.filter(|&(job, _)| job == began);
         work.overtaken = answer.map(|answer| earlier.unwrap_or((began, answer)));
@@ -197,10 +171,7 @@ impl Lane {
             }
             queue
         });
-        Self {
-            queue,
-            watch: watch.clone(),
-        }
+        Self { queue, watch: watch.clone() }
     }
 
     pub fn is_threaded(&self) -> bool {
@@ -231,10 +202,7 @@ impl Lane {
                 }
             },
         }
-        Pending {
-            answer,
-            watch: self.watch.clone(),
-        }
+        Pending { answer, watch: self.watch.clone() }
     }
 }
 
@@ -257,18 +225,13 @@ pub struct Pending<T> {
 impl<T> Pending<T> {
     /// Waits a short while. After it has returned a result, it must not be asked again.
     pub fn poll(&self) -> Option<io::Result<T>> {
-        let first = if self.watch.abandoned.load(SeqCst) {
-            Duration::ZERO
-        } else {
-            POLL
-        };
+        let first = if self.watch.abandoned.load(SeqCst) { Duration::ZERO } else { POLL };
         match self.answer.recv_timeout(first) {
             Ok(result) => Some(result),
             Err(RecvTimeoutError::Timeout) if !self.watch.is_abandoned() => None,
-            Err(_) => Some(Err(io::Error::new(
-                io::ErrorKind::TimedOut,
-                "the drive does not answer",
-            ))),
+            Err(_) => {
+                Some(Err(io::Error::new(io::ErrorKind::TimedOut, "the drive does not answer")))
+            }
         }
     }
 

@@ -92,9 +92,7 @@ fn put(bytes: &mut Vec<u8>, offset: usize, data: &[u8]) {
 impl File {
     fn sync(&mut self) {
         let synced = self.synced.get_or_insert_default();
-        self.unsynced
-            .drain(..)
-            .for_each(|(offset, data)| put(synced, offset, &data));
+        self.unsynced.drain(..).for_each(|(offset, data)| put(synced, offset, &data));
     }
 
     /// What is left after a power cut.
@@ -113,19 +111,9 @@ impl File {
             }
         }
         let longest = self.bytes.len().max(durable_len);
-        let len = [
-            durable_len,
-            bytes.len(),
-            longest,
-            rng.usize(durable_len..=longest),
-        ];
+        let len = [durable_len, bytes.len(), longest, rng.usize(durable_len..=longest)];
         bytes.resize(len[rng.usize(..len.len())], 0);
-        Some(Self {
-            synced: Some(bytes.clone()),
-            bytes,
-            unsynced: Vec::new(),
-            bad: self.bad,
-        })
+        Some(Self { synced: Some(bytes.clone()), bytes, unsynced: Vec::new(), bad: self.bad })
     }
 }
 
@@ -134,19 +122,10 @@ impl Platter {
     pub fn cut(&mut self) {
         let (image, rng) = (&mut self.image, &mut self.rng);
         let files = std::mem::take(&mut image.files).into_iter();
-        image.files = files
-            .filter_map(|(name, file)| Some((name, file.after_cut(rng)?)))
-            .collect();
-        for (name, bytes) in std::mem::take(&mut image.removed)
-            .into_iter()
-            .filter(|_| rng.bool())
-        {
+        image.files = files.filter_map(|(name, file)| Some((name, file.after_cut(rng)?))).collect();
+        for (name, bytes) in std::mem::take(&mut image.removed).into_iter().filter(|_| rng.bool()) {
             let synced = Some(bytes.clone());
-            image.files.entry(name).or_insert(File {
-                bytes,
-                synced,
-                ..File::default()
-            });
+            image.files.entry(name).or_insert(File { bytes, synced, ..File::default() });
         }
         self.attachment += 1;
     }
@@ -185,11 +164,8 @@ impl Platter {
     /// Damages a file that `wanted` accepts, or now and then the label.
     pub fn rot(&mut self, wanted: impl Fn(&str) -> bool) {
         let rng = &mut self.rng;
-        let names = self
-            .image
-            .files
-            .iter()
-            .filter(|(name, file)| wanted(name) && !file.bytes.is_empty());
+        let names =
+            self.image.files.iter().filter(|(name, file)| wanted(name) && !file.bytes.is_empty());
         let names: Vec<_> = names.map(|(name, _)| name.clone()).collect();
         let Some(name) = rng.choice(names).filter(|_| rng.u8(..16) > 0) else {
             self.image.label_damaged = true;
@@ -222,11 +198,7 @@ impl Platter {
 
     /// The bytes of its column files.
     pub fn column_bytes(&self) -> u64 {
-        let columns = self
-            .image
-            .files
-            .iter()
-            .filter(|(name, _)| name.contains('/'));
+        let columns = self.image.files.iter().filter(|(name, _)| name.contains('/'));
         columns.map(|(_, file)| file.bytes.len() as u64).sum()
     }
 
@@ -235,17 +207,8 @@ impl Platter {
     }
 
     fn free(&self) -> u64 {
-        let used = self
-            .image
-            .files
-            .values()
-            .map(|file| file.bytes.len() as u64)
-            .sum();
-        if self.fault == Some(Fault::Full) {
-            0
-        } else {
-            self.size.saturating_sub(used)
-        }
+        let used = self.image.files.values().map(|file| file.bytes.len() as u64).sum();
+        if self.fault == Some(Fault::Full) { 0 } else { self.size.saturating_sub(used) }
     }
 }
 
@@ -260,11 +223,7 @@ impl Disk {
             attachment: 0,
             skip_column_syncs: false,
         };
-        Arc::new(Self {
-            path,
-            power: power.clone(),
-            platter: Arc::new(Mutex::new(platter)),
-        })
+        Arc::new(Self { path, power: power.clone(), platter: Arc::new(Mutex::new(platter)) })
     }
 
     pub fn platter(&self) -> MutexGuard<'_, Platter> {
@@ -306,10 +265,7 @@ impl Volume for Disk {
         if image.label.is_some() {
             return Err(io::ErrorKind::AlreadyExists.into());
         }
-        *image = Image {
-            label: Some(label),
-            ..Image::default()
-        };
+        *image = Image { label: Some(label), ..Image::default() };
         Ok(())
     }
 }
@@ -365,8 +321,7 @@ impl Medium for Handle {
     }
 
     fn mend_label(&self) -> io::Result<()> {
-        self.change()
-            .map(|mut platter| platter.image.label_damaged = false)
+        self.change().map(|mut platter| platter.image.label_damaged = false)
     }
 
     fn check(&self) -> io::Result<()> {
@@ -376,17 +331,8 @@ impl Medium for Handle {
     fn read(&self, name: &str, offset: u64, into: &mut [u8]) -> io::Result<usize> {
         let (platter, offset) = (self.call()?, offset as usize);
         assert!(offset.is_multiple_of(PAGE) && into.len().is_multiple_of(PAGE));
-        let file = platter
-            .image
-            .files
-            .get(name)
-            .ok_or(io::ErrorKind::NotFound)?;
-        if file
-            .bad
-            .range(offset / PAGE..(offset + into.len()) / PAGE)
-            .next()
-            .is_some()
-        {
+        let file = platter.image.files.get(name).ok_or(io::ErrorKind::NotFound)?;
+        if file.bad.range(offset / PAGE..(offset + into.len()) / PAGE).next().is_some() {
             return os_error(libc::EIO);
         }
         let bytes = file.bytes.get(offset..).unwrap_or_default();
@@ -407,27 +353,16 @@ impl Medium for Handle {
         }
         let mut name = name.to_owned();
         platter.image.files.entry(name.clone()).or_default();
-        match platter
-            .fault
-            .take_if(|fault| matches!(fault, Fault::Misplace | Fault::Drop))
-        {
+        match platter.fault.take_if(|fault| matches!(fault, Fault::Misplace | Fault::Drop)) {
             Some(Fault::Drop) => return Ok(()),
             Some(_) => {
-                name = platter
-                    .rng
-                    .choice(platter.image.files.keys())
-                    .cloned()
-                    .unwrap_or(name);
-                offset = platter
-                    .rng
-                    .usize(..=platter.image.files[&name].bytes.len() / PAGE)
-                    * PAGE;
+                name = platter.rng.choice(platter.image.files.keys()).cloned().unwrap_or(name);
+                offset = platter.rng.usize(..=platter.image.files[&name].bytes.len() / PAGE) * PAGE;
             }
             None => {}
         }
         let file = platter.image.files.entry(name).or_default();
-        file.bad
-            .retain(|page| !(offset..offset + bytes.len()).contains(&(page * PAGE)));
+        file.bad.retain(|page| !(offset..offset + bytes.len()).contains(&(page * PAGE)));
         put(&mut file.bytes, offset, bytes);
         file.unsynced.push((offset, bytes.to_vec()));
         Ok(())
@@ -435,11 +370,7 @@ impl Medium for Handle {
 
     fn sync(&self, name: &str) -> io::Result<()> {
         let platter = &mut *self.change()?;
-        let file = platter
-            .image
-            .files
-            .get_mut(name)
-            .ok_or(io::ErrorKind::NotFound)?;
+        let file = platter.image.files.get_mut(name).ok_or(io::ErrorKind::NotFound)?;
         if self.power.lock().is_off() {
             return Err(gone());
         }
@@ -451,12 +382,7 @@ impl Medium for Handle {
     }
 
     fn length(&self, name: &str) -> io::Result<u64> {
-        Ok(self
-            .call()?
-            .image
-            .files
-            .get(name)
-            .map_or(0, |file| file.bytes.len() as u64))
+        Ok(self.call()?.image.files.get(name).map_or(0, |file| file.bytes.len() as u64))
     }
 
     fn shorten(&self, name: &str, len: u64) -> io::Result<()> {
@@ -477,47 +403,30 @@ impl Medium for Handle {
             image.removed.clear();
         }
         let synced = image.files.remove(name).and_then(|file| file.synced);
-        image
-            .removed
-            .extend(synced.map(|bytes| (name.to_owned(), bytes)));
+        image.removed.extend(synced.map(|bytes| (name.to_owned(), bytes)));
         Ok(())
     }
 
     fn folders(&self) -> io::Result<Vec<String>> {
         let platter = self.call()?;
-        let folders = platter
-            .image
-            .files
-            .keys()
-            .filter_map(|name| name.split_once('/'));
+        let folders = platter.image.files.keys().filter_map(|name| name.split_once('/'));
         let folders: BTreeSet<_> = folders.map(|(folder, _)| folder.to_owned()).collect();
         Ok(folders.into_iter().collect())
     }
 
     fn files(&self, folder: &str) -> io::Result<Vec<(String, u64)>> {
         let platter = self.call()?;
-        let inside = platter
-            .image
-            .files
-            .iter()
-            .filter(|(name, _)| name.starts_with(folder));
-        Ok(inside
-            .map(|(name, file)| (name.clone(), file.bytes.len() as u64))
-            .collect())
+        let inside = platter.image.files.iter().filter(|(name, _)| name.starts_with(folder));
+        Ok(inside.map(|(name, file)| (name.clone(), file.bytes.len() as u64)).collect())
     }
 
     fn space(&self) -> io::Result<Space> {
         let platter = self.call()?;
-        Ok(Space {
-            size: platter.size,
-            free: platter.free(),
-            device: 0,
-        })
+        Ok(Space { size: platter.size, free: platter.free(), device: 0 })
     }
 
     fn disown(&self) -> io::Result<()> {
-        self.change()
-            .map(|mut platter| platter.image = Image::default())
+        self.change().map(|mut platter| platter.image = Image::default())
     }
 
     fn rest(&self) -> io::Result<()> {

@@ -185,9 +185,7 @@ impl Drive {
     /// Reads the free space again, after the queued writes.
     pub fn measure(&self) -> Pending<()> {
         let shared = self.shared.clone();
-        self.write(0, move |medium| {
-            medium.check().and_then(|()| shared.measure())
-        })
+        self.write(0, move |medium| medium.check().and_then(|()| shared.measure()))
     }
 
     /// Makes sure that the drive is still at its path, without opening it.
@@ -263,10 +261,7 @@ impl Drive {
     /// The last measurement, less what has been written or queued since.
     pub fn space(&self) -> Space {
         let status = self.shared.status.lock();
-        Space {
-            free: status.space.free.saturating_sub(status.queued),
-            ..status.space
-        }
+        Space { free: status.space.free.saturating_sub(status.queued), ..status.space }
     }
 
     pub fn tally(&self) -> Tally {

@@ -20,23 +20,14 @@ pub struct Acl {
 
 impl Acl {
     pub fn parse(bytes: &[u8]) -> Result<Self> {
-        let (entries, []) = bytes
-            .strip_prefix(&VERSION)
-            .ok_or(Error::Invalid)?
-            .as_chunks()
-        else {
+        let (entries, []) = bytes.strip_prefix(&VERSION).ok_or(Error::Invalid)?.as_chunks() else {
             return Err(Error::Invalid);
         };
-        let find = |tag| {
-            entries
-                .iter()
-                .position(|entry: &[u8; 8]| entry[..2] == [tag, 0])
-        };
+        let find = |tag| entries.iter().position(|entry: &[u8; 8]| entry[..2] == [tag, 0]);
         match [find(OWNER), find(MASK).or(find(OWNING_GROUP)), find(OTHERS)] {
-            [Some(owner), Some(group), Some(others)] => Ok(Self {
-                entries: entries.to_vec(),
-                classes: [owner, group, others],
-            }),
+            [Some(owner), Some(group), Some(others)] => {
+                Ok(Self { entries: entries.to_vec(), classes: [owner, group, others] })
+            }
             _ => Err(Error::Invalid),
         }
     }
@@ -52,9 +43,7 @@ impl Acl {
 
     /// The nine permission bits that it gives the mode.
     pub fn mode(&self) -> u32 {
-        let bits = self
-            .classes
-            .map(|index| u32::from(self.entries[index][2] & 7));
+        let bits = self.classes.map(|index| u32::from(self.entries[index][2] & 7));
         bits[0] << 6 | bits[1] << 3 | bits[2]
     }
 

@@ -35,10 +35,7 @@ impl State {
         file.uid = set.uid.unwrap_or(file.uid);
         file.gid = set.gid.unwrap_or(file.gid);
         file.atime = set.atime.unwrap_or(file.atime);
-        file.mtime = set
-            .mtime
-            .or(set.size.map(|_| file.ctime))
-            .unwrap_or(file.mtime);
+        file.mtime = set.mtime.or(set.size.map(|_| file.ctime)).unwrap_or(file.mtime);
         Ok(())
     }
 }

@@ -29,17 +29,10 @@ impl Fs {
         let owner = |key: &[u8], _: &[u8]| Ok(Ino(Reader::new(files.rest(key), "key").ordered()?));
         let mut owners = state.collect((&files, &files.named(b"")), usize::MAX, owner)?;
         owners.dedup();
-        assert!(
-            owners.iter().eq(links.keys()),
-            "keys of files without names"
-        );
+        assert!(owners.iter().eq(links.keys()), "keys of files without names");
         assert_eq!(state.counters.files, links.len() as u64);
         let orphans = Prefix::orphans();
-        assert!(
-            state
-                .collect((&orphans, &orphans.named(b"")), 1, |_, _| Ok(()))?
-                .is_empty()
-        );
+        assert!(state.collect((&orphans, &orphans.named(b"")), 1, |_, _| Ok(()))?.is_empty());
         // How the count of users changes at each block number: up by extents, down by the table.
         let mut balance = BTreeMap::<u64, i64>::new();
         let mut count = |numbers: std::ops::Range<u64>, users: i64| {
@@ -60,10 +53,7 @@ impl Fs {
             count(block.start..block.end(), -(block.refs as i64));
             addresses.push(block.address);
         }
-        assert!(
-            balance.values().all(|&users| users == 0),
-            "reference counts are off"
-        );
+        assert!(balance.values().all(|&users| users == 0), "reference counts are off");
         self.store.audit(addresses);
         Ok(())
     }

@@ -44,15 +44,9 @@ impl Block {
     fn decode(end: u64, value: &[u8]) -> wire::Result<Self> {
         let from = &mut Reader::new(value, "block");
         let (refs, address) = (from.number()?, Address::get(from)?);
-        let start = end
-            .checked_sub(address.len.into())
-            .ok_or(from.malformed())?;
+        let start = end.checked_sub(address.len.into()).ok_or(from.malformed())?;
         from.require(refs > 0)?;
-        Ok(Self {
-            start,
-            refs,
-            address,
-        })
+        Ok(Self { start, refs, address })
     }
 }
 
@@ -60,15 +54,11 @@ impl State {
     /// The entries that overlap a range of numbers, whole.
     pub fn blocks(&self, range: &Range<u64>) -> Result<Vec<Block>> {
         let (prefix, mut blocks) = (Prefix::blocks(), Vec::new());
-        self.tree.scan(
-            &prefix.numbered(range.start + 1),
-            &prefix.end(),
-            |key, value| {
-                let block = Block::decode(prefix.number_in(key)?, value)?;
-                blocks.extend((block.start < range.end).then_some(block));
-                Ok(block.end() < range.end)
-            },
-        )?;
+        self.tree.scan(&prefix.numbered(range.start + 1), &prefix.end(), |key, value| {
+            let block = Block::decode(prefix.number_in(key)?, value)?;
+            blocks.extend((block.start < range.end).then_some(block));
+            Ok(block.end() < range.end)
+        })?;
         Ok(blocks)
     }
 

@@ -52,13 +52,8 @@ impl WriteBuffer {
     fn overlapping(&self, ino: Ino, range: &Range<u64>) -> impl Iterator<Item = (u64, &Bytes)> {
         let before = self.chunks.range((ino, 0)..(ino, range.start)).next_back();
         let before = before.filter(|((_, at), bytes)| at + bytes.len() as u64 > range.start);
-        let inside = self
-            .chunks
-            .range((ino, range.start)..(ino, range.end.max(range.start)));
-        let chunks = before
-            .filter(|_| !range.is_empty())
-            .into_iter()
-            .chain(inside);
+        let inside = self.chunks.range((ino, range.start)..(ino, range.end.max(range.start)));
+        let chunks = before.filter(|_| !range.is_empty()).into_iter().chain(inside);
         chunks.map(|(&(_, offset), bytes)| (offset, bytes))
     }
 
@@ -67,26 +62,18 @@ impl WriteBuffer {
         self.overlapping(ino, range).map(|(offset, bytes)| {
             let start = offset.max(range.start);
             let end = range.end.min(offset + bytes.len() as u64);
-            (
-                start,
-                bytes.slice((start - offset) as usize..(end - offset) as usize),
-            )
+            (start, bytes.slice((start - offset) as usize..(end - offset) as usize))
         })
     }
 
     /// Drops the bytes within a range, and returns how many there were.
     pub fn remove(&mut self, ino: Ino, range: &Range<u64>) -> u64 {
-        let offsets: Vec<_> = self
-            .overlapping(ino, range)
-            .map(|(offset, _)| offset)
-            .collect();
+        let offsets: Vec<_> = self.overlapping(ino, range).map(|(offset, _)| offset).collect();
         let before = self.bytes;
         for offset in offsets {
             let bytes = self.chunks.remove(&(ino, offset)).unwrap_or_default();
             self.bytes -= bytes.len();
-            self.files
-                .entry(ino)
-                .and_modify(|file| *file -= bytes.len());
+            self.files.entry(ino).and_modify(|file| *file -= bytes.len());
             let clip = |at: u64| at.saturating_sub(offset).min(bytes.len() as u64) as usize;
             self.insert(ino, offset, bytes.slice(..clip(range.start)));
             self.insert(ino, range.end, bytes.slice(clip(range.end)..));
@@ -102,14 +89,11 @@ impl WriteBuffer {
 
     /// The first `len` bytes from a file on, in the order of files and offsets.
     pub fn front(&self, from: Ino, mut len: usize) -> Vec<(Ino, u64, Bytes)> {
-        let chunks = self
-            .chunks
-            .range((from, 0)..)
-            .map_while(|(&(ino, offset), bytes)| {
-                let taken = bytes.len().min(len);
-                len -= taken;
-                (taken > 0).then(|| (ino, offset, bytes.slice(..taken)))
-            });
+        let chunks = self.chunks.range((from, 0)..).map_while(|(&(ino, offset), bytes)| {
+            let taken = bytes.len().min(len);
+            len -= taken;
+            (taken > 0).then(|| (ino, offset, bytes.slice(..taken)))
+        });
         chunks.collect()
     }
 

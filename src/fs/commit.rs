@@ -69,9 +69,9 @@ impl Fs {
         let gauges = *self.gauges.lock();
         let ripe =
             |since: Instant| since.elapsed() >= LONGEST || gauges.changed_at.elapsed() >= PAUSE;
-        let (rested, failed) = committed.attempt.map_or((true, false), |(at, failed)| {
-            (at.elapsed() >= BREATHER, failed)
-        });
+        let (rested, failed) = committed
+            .attempt
+            .map_or((true, false), |(at, failed)| (at.elapsed() >= BREATHER, failed));
         let due = gauges.dirty_since.is_some_and(ripe) && (rested || !failed);
         if (due || (rested && self.store.wants_commit()))
             && self.store.has_quorum()
@@ -89,12 +89,10 @@ impl Fs {
         self.fsync()?;
         // Everything is durable, so what follows is only tidying.
         if self.store.has_quorum() {
-            let tidied = self
-                .checkpoint()
-                .and_then(|()| match self.store.has_loose_ends() {
-                    true => self.commit(&mut self.committed.lock(), Depth::Durable),
-                    false => Ok(()),
-                });
+            let tidied = self.checkpoint().and_then(|()| match self.store.has_loose_ends() {
+                true => self.commit(&mut self.committed.lock(), Depth::Durable),
+                false => Ok(()),
+            });
             if let Err(error) = tidied {
                 tracing::warn!("all is durable, but the last checkpoint failed: {error}");
             }
@@ -105,15 +103,10 @@ impl Fs {
     }
 
     fn commit(&self, committed: &mut Committed, depth: Depth) -> Result<()> {
-        let result = self
-            .try_commit(depth)
-            .map(|version| committed.version = version);
+        let result = self.try_commit(depth).map(|version| committed.version = version);
         committed.attempt = Some((Instant::now(), result.is_err()));
         if result.is_err() {
-            self.gauges
-                .lock()
-                .dirty_since
-                .get_or_insert_with(Instant::now);
+            self.gauges.lock().dirty_since.get_or_insert_with(Instant::now);
         }
         result
     }
@@ -121,11 +114,7 @@ impl Fs {
     fn try_commit(&self, depth: Depth) -> Result<u64> {
         self.store.writable()?;
         let mut state = self.state.write();
-        let most = if depth == Depth::Durable {
-            self.store.tuning().carried_bytes
-        } else {
-            0
-        };
+        let most = if depth == Depth::Durable { self.store.tuning().carried_bytes } else { 0 };
         match self.write_out(&mut state, most) {
             // The record can still carry a little, so even drives that others filled can delete.
             Ok(()) | Err(Error::NoSpace) => {}

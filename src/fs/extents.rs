@@ -42,11 +42,7 @@ impl Extent {
         let mut from = Reader::new(value, "extent");
         let (len, block): (u64, u64) = (from.number()?, from.number()?);
         from.require((1..=end).contains(&len) && block.checked_add(len).is_some())?;
-        Ok(Self {
-            offset: end - len,
-            len,
-            block,
-        })
+        Ok(Self { offset: end - len, len, block })
     }
 }
 
@@ -55,15 +51,11 @@ impl State {
     pub fn extents(&self, ino: Ino, range: &Range<u64>, limit: usize) -> Result<Vec<Extent>> {
         let (prefix, mut extents) = (Prefix::file(ino, Part::Extents), Vec::new());
         if !range.is_empty() {
-            self.tree.scan(
-                &prefix.numbered(range.start + 1),
-                &prefix.end(),
-                |key, value| {
-                    let extent = Extent::decode(prefix.number_in(key)?, value)?;
-                    extents.extend((extent.offset < range.end).then_some(extent));
-                    Ok(extent.end() < range.end && extents.len() < limit)
-                },
-            )?;
+            self.tree.scan(&prefix.numbered(range.start + 1), &prefix.end(), |key, value| {
+                let extent = Extent::decode(prefix.number_in(key)?, value)?;
+                extents.extend((extent.offset < range.end).then_some(extent));
+                Ok(extent.end() < range.end && extents.len() < limit)
+            })?;
         }
         Ok(extents)
     }
@@ -71,19 +63,14 @@ impl State {
     /// Where one step over a range has to end, so as to cover no more than a batch of extents.
     pub fn step_end(&self, ino: Ino, range: &Range<u64>) -> Result<u64> {
         let extents = self.extents(ino, range, BATCH)?;
-        Ok(extents
-            .get(BATCH - 1)
-            .map_or(range.end, |last| last.end().min(range.end)))
+        Ok(extents.get(BATCH - 1).map_or(range.end, |last| last.end().min(range.end)))
     }
 
     pub fn put_extent(&mut self, ino: Ino, extent: &Extent) {
         let mut value = Vec::with_capacity(12);
         value.number(extent.len);
         value.number(extent.block);
-        self.tree.put(
-            Prefix::file(ino, Part::Extents).numbered(extent.end()),
-            value,
-        );
+        self.tree.put(Prefix::file(ino, Part::Extents).numbered(extent.end()), value);
     }
 
     /// The stored bytes within a range: the offset and the address of each piece, in order.
@@ -103,13 +90,10 @@ impl State {
         let mut dropped = 0;
         for extent in self.extents(file.ino, range, usize::MAX)? {
             for outside in [0..range.start, range.end..u64::MAX] {
-                extent
-                    .clip(&outside)
-                    .inspect(|part| self.put_extent(file.ino, part));
+                extent.clip(&outside).inspect(|part| self.put_extent(file.ino, part));
             }
             if let Some(inside) = extent.clip(range) {
-                self.tree
-                    .delete(Prefix::file(file.ino, Part::Extents).numbered(inside.end()));
+                self.tree.delete(Prefix::file(file.ino, Part::Extents).numbered(inside.end()));
                 self.count_use(&inside.numbers(), -1)?;
                 dropped += inside.len;
             }

@@ -30,11 +30,7 @@ impl State {
             let (ino, offset) = (run[0].0, run[0].1);
             let len = run.iter().map(|(_, _, bytes)| bytes.len() as u64).sum();
             let (block, address) = (first + used, room.part(used, len));
-            self.put_block(&Block {
-                start: block,
-                refs: 1,
-                address,
-            });
+            self.put_block(&Block { start: block, refs: 1, address });
             self.put_extent(ino, &Extent { offset, len, block });
             self.buffer.remove(ino, &(offset..offset + len));
             used += len;

@@ -43,11 +43,7 @@ impl From<SystemTime> for Time {
 impl From<Time> for SystemTime {
     fn from(time: Time) -> Self {
         let whole = Duration::from_secs(time.secs.unsigned_abs());
-        let second = if time.secs < 0 {
-            UNIX_EPOCH - whole
-        } else {
-            UNIX_EPOCH + whole
-        };
+        let second = if time.secs < 0 { UNIX_EPOCH - whole } else { UNIX_EPOCH + whole };
         second + Duration::from_nanos(time.nanos.into())
     }
 }
@@ -107,11 +103,7 @@ impl Attr {
     /// The mode bits that give a program privileges. Without group execute, setgid gives none.
     pub fn privileges(&self) -> u32 {
         let setgid = if self.mode & S_IXGRP == 0 { 0 } else { S_ISGID };
-        if self.is_dir() {
-            0
-        } else {
-            self.mode & (S_ISUID | setgid)
-        }
+        if self.is_dir() { 0 } else { self.mode & (S_ISUID | setgid) }
     }
 
     pub(super) fn encode(&self) -> Vec<u8> {
@@ -134,8 +126,7 @@ impl Attr {
         let time = |from: &mut Reader| {
             let secs = from.number::<u64>()? as i64;
             let nanos = u32::from_le_bytes(from.array()?);
-            from.require(nanos < 1_000_000_000)
-                .map(|()| Time { secs, nanos })
+            from.require(nanos < 1_000_000_000).map(|()| Time { secs, nanos })
         };
         let attr = Self {
             ino,

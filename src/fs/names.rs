@@ -39,13 +39,7 @@ pub struct NewFile<'a> {
 
 impl NewFile<'_> {
     pub fn new(mode: u32, owner: (u32, u32)) -> Self {
-        Self {
-            mode,
-            umask: 0,
-            owner,
-            rdev: 0,
-            target: b"",
-        }
+        Self { mode, umask: 0, owner, rdev: 0, target: b"" }
     }
 }
 
@@ -82,17 +76,13 @@ impl State {
 
     fn entries(&self, dir: Ino, after: u64, limit: usize) -> Result<Vec<Entry>> {
         let prefix = Prefix::file(dir, Part::Listing);
-        self.collect(
-            (&prefix, &prefix.numbered(after.saturating_add(1))),
-            limit,
-            |key, value| {
-                let from = &mut Reader::new(value, "directory entry");
-                let mut entry = Entry::decode(from, b"", prefix.number_in(key)?)?;
-                check_name(from.rest()).map_err(|_| from.malformed())?;
-                entry.name = from.rest().to_vec();
-                Ok(entry)
-            },
-        )
+        self.collect((&prefix, &prefix.numbered(after.saturating_add(1))), limit, |key, value| {
+            let from = &mut Reader::new(value, "directory entry");
+            let mut entry = Entry::decode(from, b"", prefix.number_in(key)?)?;
+            check_name(from.rest()).map_err(|_| from.malformed())?;
+            entry.name = from.rest().to_vec();
+            Ok(entry)
+        })
     }
 
     /// A name that is taken over keeps its cookie, so that a listing meets it exactly once.
@@ -106,17 +96,13 @@ impl State {
         by_name.number(file.kind() >> 12);
         let by_cookie = [&by_name, name].concat();
         by_name.number(cookie);
-        self.tree
-            .put(Prefix::file(dir, Part::Names).named(name), by_name);
-        self.tree
-            .put(Prefix::file(dir, Part::Listing).numbered(cookie), by_cookie);
+        self.tree.put(Prefix::file(dir, Part::Names).named(name), by_name);
+        self.tree.put(Prefix::file(dir, Part::Listing).numbered(cookie), by_cookie);
     }
 
     fn delete_entry(&mut self, dir: Ino, entry: &Entry) {
-        self.tree
-            .delete(Prefix::file(dir, Part::Names).named(&entry.name));
-        self.tree
-            .delete(Prefix::file(dir, Part::Listing).numbered(entry.cookie));
+        self.tree.delete(Prefix::file(dir, Part::Names).named(&entry.name));
+        self.tree.delete(Prefix::file(dir, Part::Listing).numbered(entry.cookie));
     }
 
     /// A directory that can take new names.
@@ -126,17 +112,13 @@ impl State {
     }
 
     fn require_vacant(&self, dir: Ino, name: &[u8]) -> Result<()> {
-        self.entry(dir, name)?
-            .map_or(Ok(()), |_| Err(Error::Exists))
+        self.entry(dir, name)?.map_or(Ok(()), |_| Err(Error::Exists))
     }
 
     /// Notes that a directory's entries changed, and that it has more or fewer subdirectories.
     fn touch_dir(&mut self, dir: Ino, subdirs: i32) -> Result<()> {
         let mut dir = self.inode(dir)?;
-        dir.nlink = dir
-            .nlink
-            .checked_add_signed(subdirs)
-            .ok_or(Error::TooManyLinks)?;
+        dir.nlink = dir.nlink.checked_add_signed(subdirs).ok_or(Error::TooManyLinks)?;
         dir.touch(Time::now());
         self.put_inode(&dir);
         Ok(())
@@ -171,13 +153,7 @@ impl State {
             (true, false) => return Err(Error::IsDirectory),
             (false, true) => return Err(Error::NotDirectory),
             (true, true) if !self.entries(ino, 0, 1)?.is_empty() => return Err(Error::NotEmpty),
-            _ => {
-                file.nlink = if as_dir {
-                    0
-                } else {
-                    file.nlink.saturating_sub(1)
-                }
-            }
+            _ => file.nlink = if as_dir { 0 } else { file.nlink.saturating_sub(1) },
         }
         file.ctime = Time::now();
         if file.nlink == 0 {
@@ -240,11 +216,7 @@ impl Fs {
     }
 
     pub fn readlink(&self, ino: Ino) -> Result<Vec<u8>> {
-        let target = self
-            .state
-            .read()
-            .tree
-            .get(&Prefix::file(ino, Part::Target).key())?;
+        let target = self.state.read().tree.get(&Prefix::file(ino, Part::Target).key())?;
         Ok(target.ok_or(Error::Invalid)?.to_vec())
     }
 
@@ -262,10 +234,7 @@ impl Fs {
                 file.mode |= if file.is_dir() { S_ISGID } else { 0 };
             }
             if file.kind() == S_IFLNK {
-                state.tree.put(
-                    Prefix::file(file.ino, Part::Target).key(),
-                    new.target.to_vec(),
-                );
+                state.tree.put(Prefix::file(file.ino, Part::Target).key(), new.target.to_vec());
             } else {
                 state.inherit_acl(parent, &mut file, new.umask)?;
             }
@@ -346,12 +315,7 @@ impl Fs {
                 }
                 None => state.delete_entry(from, &source),
             }
-            state.move_entry(
-                &source,
-                (from, to),
-                new_name,
-                target.map(|target| target.cookie),
-            )?;
+            state.move_entry(&source, (from, to), new_name, target.map(|target| target.cookie))?;
             Ok(replaced)
         })?;
         replaced.inspect(|file| self.unlinked(file));

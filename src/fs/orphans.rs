@@ -61,9 +61,7 @@ impl State {
     pub fn trim_step(&mut self, file: &mut Attr) -> Result<()> {
         let end = self.step_end(file.ino, &(file.size..u64::MAX))?;
         self.punch(file, &(file.size..end))?;
-        file.stored = file
-            .stored
-            .saturating_sub(self.buffer.remove(file.ino, &(end..u64::MAX)));
+        file.stored = file.stored.saturating_sub(self.buffer.remove(file.ino, &(end..u64::MAX)));
         let was_trimming = std::mem::replace(&mut file.trimming, end < u64::MAX);
         if was_trimming || file.trimming {
             self.put_orphaned(file);
@@ -175,19 +173,13 @@ impl Fs {
     pub(super) fn forget_all(&self) {
         let holds = &mut *self.holds.lock();
         holds.held.clear();
-        holds
-            .doomed
-            .extend(std::mem::take(&mut holds.unlinked).into_keys());
+        holds.doomed.extend(std::mem::take(&mut holds.unlinked).into_keys());
     }
 
     pub(super) fn find_orphans(&self) {
         let prefix = Prefix::orphans();
         let number = |key: &[u8], _: &[u8]| Ok(Ino(prefix.number_in(key)?));
-        match self
-            .state
-            .read()
-            .collect((&prefix, &prefix.named(b"")), usize::MAX, number)
-        {
+        match self.state.read().collect((&prefix, &prefix.named(b"")), usize::MAX, number) {
             Ok(orphans) => self.holds.lock().doomed.extend(orphans),
             Err(error) => tracing::warn!("deleted files keep their space for now: {error}"),
         }

@@ -37,18 +37,9 @@ impl Readers {
         let len = range.end - range.start;
         // The kernel has several requests out at once, and they may overtake each other.
         let continues = |s: &Stream| s.ino == ino && s.next.abs_diff(range.start) <= 4 * len;
-        let known = self
-            .0
-            .iter()
-            .position(continues)
-            .and_then(|index| self.0.remove(index));
+        let known = self.0.iter().position(continues).and_then(|index| self.0.remove(index));
         let is_new = known.is_none() && range.start > 0;
-        let mut stream = known.unwrap_or(Stream {
-            ino,
-            next: 0,
-            read: 0,
-            ahead: range.start,
-        });
+        let mut stream = known.unwrap_or(Stream { ino, next: 0, read: 0, ahead: range.start });
         stream.next = stream.next.max(range.end);
         stream.read += len;
         let window = (4 * stream.read).min(most);
@@ -116,9 +107,7 @@ impl Fs {
     fn assemble(&self, map: &Map) -> Result<Bytes> {
         let mut pieces = map.buffered.clone();
         for stored in map.stored.chunks(AT_ONCE) {
-            let reads = stored
-                .iter()
-                .map(|&(at, address)| (at, self.store.begin_read(address)));
+            let reads = stored.iter().map(|&(at, address)| (at, self.store.begin_read(address)));
             for (offset, reading) in reads.collect::<Vec<_>>() {
                 pieces.push((offset, reading.finish()?));
             }
@@ -153,31 +142,20 @@ impl Fs {
         let mut stripes: Vec<(Address, u64)> = Vec::new();
         for address in addresses {
             let same = |a: &Address| (a.segment, a.stripe) == (address.segment, address.stripe);
-            match stripes
-                .iter_mut()
-                .rev()
-                .take(READERS)
-                .find(|(known, _)| same(known))
-            {
+            match stripes.iter_mut().rev().take(READERS).find(|(known, _)| same(known)) {
                 Some((_, bytes)) => *bytes += u64::from(address.len),
                 None => stripes.push((address, address.len.into())),
             }
         }
-        let worthwhile = stripes
-            .into_iter()
-            .filter(|&(_, bytes)| bytes >= WORTH_A_STRIPE);
-        worthwhile
-            .take(READERS / 2)
-            .for_each(|(address, _)| self.store.prefetch(address));
+        let worthwhile = stripes.into_iter().filter(|&(_, bytes)| bytes >= WORTH_A_STRIPE);
+        worthwhile.take(READERS / 2).for_each(|(address, _)| self.store.prefetch(address));
     }
 
     /// The first offset from `offset` on that is not in a hole; `None` if there is none.
     pub fn seek_data(&self, ino: Ino, offset: u64) -> Result<Option<u64>> {
         let state = self.state.read();
         let size = state.inode(ino)?.require_file()?.size;
-        Ok(state
-            .next_data(ino, &(offset..size))?
-            .map(|data| data.start))
+        Ok(state.next_data(ino, &(offset..size))?.map(|data| data.start))
     }
 
     /// The first offset from `offset` on that is in a hole or at the end; `None` past the end.

@@ -46,13 +46,7 @@ impl State {
                 if let Some(rest) = block.clip(&(block.start + len..u64::MAX)) {
                     load.push_front((rest, bytes));
                 }
-                moves.push((
-                    block,
-                    Block {
-                        address: room.part(used, len),
-                        ..block
-                    },
-                ));
+                moves.push((block, Block { address: room.part(used, len), ..block }));
                 used += len;
             }
             parts
@@ -70,11 +64,7 @@ impl State {
     fn live_blocks(&self, segment: SegmentId, runs: &[Range<u64>]) -> Result<Vec<Block>> {
         let mut blocks = Vec::new();
         for run in runs {
-            blocks.extend(
-                self.blocks(run)?
-                    .into_iter()
-                    .filter(|b| b.address.segment == segment),
-            );
+            blocks.extend(self.blocks(run)?.into_iter().filter(|b| b.address.segment == segment));
         }
         Ok(blocks)
     }
@@ -102,9 +92,7 @@ impl Fs {
             let blocks = state.live_blocks(victim.id, runs)?;
             drop(state);
             self.prefetch(blocks.iter().map(|block| block.address).collect());
-            let reads = blocks
-                .iter()
-                .map(|block| (*block, self.store.begin_read(block.address)));
+            let reads = blocks.iter().map(|block| (*block, self.store.begin_read(block.address)));
             for (block, reading) in reads.collect::<Vec<_>>() {
                 match reading.finish() {
                     // Copied, so that a small block does not keep a whole stripe in memory.
@@ -116,9 +104,7 @@ impl Fs {
                 }
             }
             after = manifest.map(|(key, _)| key);
-            let least = after
-                .as_ref()
-                .map_or(1, |_| self.store.stripe_capacity(Stream::Moved));
+            let least = after.as_ref().map_or(1, |_| self.store.stripe_capacity(Stream::Moved));
             while weight(&load) >= least {
                 self.store.throttle()?;
                 let rest = self.change(Demand::Upkeep, |state| state.place(&self.store, &load))?;

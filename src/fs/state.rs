@@ -70,23 +70,13 @@ impl State {
             next_block: from.number()?,
             files: from.number()?,
         };
-        let state = Self::new(
-            counters,
-            Tree::load(store.clone(), from)?,
-            WriteBuffer::load(from)?,
-        );
+        let state = Self::new(counters, Tree::load(store.clone(), from)?, WriteBuffer::load(from)?);
         from.end()?;
         Ok(state)
     }
 
     fn new(counters: Counters, tree: Tree, buffer: WriteBuffer) -> Self {
-        Self {
-            tree,
-            buffer,
-            counters,
-            freed: Vec::new(),
-            version: 0,
-        }
+        Self { tree, buffer, counters, freed: Vec::new(), version: 0 }
     }
 
     fn empty(store: &Arc<Store>) -> Self {
@@ -97,10 +87,7 @@ impl State {
             files: 0,
         };
         let mut state = Self::new(counters, Tree::new(store.clone()), WriteBuffer::default());
-        let owner = (
-            rustix::process::geteuid().as_raw(),
-            rustix::process::getegid().as_raw(),
-        );
+        let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
         let root = state.new_inode(ROOT, &NewFile::new(libc::S_IFDIR | 0o755, owner));
         state.put_inode(&root);
         state.version = u64::from(!store.is_read_only());
@@ -109,12 +96,7 @@ impl State {
 
     /// The whole state, for a commit record. Small once the buffer and the tree are written.
     pub fn save(&self) -> Vec<u8> {
-        let Counters {
-            next_ino,
-            next_cookie,
-            next_block,
-            files,
-        } = self.counters;
+        let Counters { next_ino, next_cookie, next_block, files } = self.counters;
         let mut out = Vec::with_capacity(self.saved_size() + 128);
         for number in [next_ino, next_cookie, next_block, files] {
             out.number(number);
@@ -150,8 +132,7 @@ impl State {
     }
 
     pub fn put_inode(&mut self, attr: &Attr) {
-        self.tree
-            .put(Prefix::file(attr.ino, Part::Inode).key(), attr.encode());
+        self.tree.put(Prefix::file(attr.ino, Part::Inode).key(), attr.encode());
     }
 
     /// Up to `limit` entries of a family, from a key on, as `parse` makes them.
@@ -171,9 +152,8 @@ impl State {
 
     /// Deletes every key of a family.
     pub fn delete_all(&mut self, prefix: &Prefix) -> Result<()> {
-        let keys = self.collect((prefix, &prefix.named(b"")), usize::MAX, |key, _| {
-            Ok(key.to_vec())
-        })?;
+        let keys =
+            self.collect((prefix, &prefix.named(b"")), usize::MAX, |key, _| Ok(key.to_vec()))?;
         keys.into_iter().for_each(|key| self.tree.delete(key));
         Ok(())
     }
@@ -196,9 +176,7 @@ impl Fs {
             state.counters = counters;
             return result;
         }
-        freed
-            .into_iter()
-            .for_each(|address| self.store.free(address));
+        freed.into_iter().for_each(|address| self.store.free(address));
         state.version += 1;
         let mut gauges = self.gauges.lock();
         *gauges = Gauges {

@@ -125,13 +125,7 @@ impl Fs {
     pub fn copy_range(&self, source: (Ino, u64), target: (Ino, u64), len: u64) -> Result<u64> {
         let ((from, from_offset), (to, to_offset)) = (source, target);
         let state = self.state.read();
-        let len = len.min(
-            state
-                .inode(from)?
-                .require_file()?
-                .size
-                .saturating_sub(from_offset),
-        );
+        let len = len.min(state.inode(from)?.require_file()?.size.saturating_sub(from_offset));
         let buffered = len.min(state.buffer.bytes_of(from) as u64);
         drop(state);
         if len == 0 {
@@ -150,19 +144,11 @@ impl Fs {
             let extents = state.extents(from, &range, usize::MAX)?;
             let extents: Vec<_> = extents.iter().filter_map(|e| e.clip(&range)).collect();
             let chunks: Vec<_> = state.buffer.within(from, &range).collect();
-            extents
-                .iter()
-                .try_for_each(|extent| state.count_use(&extent.numbers(), 1))?;
+            extents.iter().try_for_each(|extent| state.count_use(&extent.numbers(), 1))?;
             state.punch(file, &(to_offset..to_offset + len))?;
             for extent in extents {
                 file.stored += extent.len;
-                state.put_extent(
-                    to,
-                    &Extent {
-                        offset: shift(extent.offset),
-                        ..extent
-                    },
-                );
+                state.put_extent(to, &Extent { offset: shift(extent.offset), ..extent });
             }
             for (offset, bytes) in chunks {
                 file.stored += bytes.len() as u64;

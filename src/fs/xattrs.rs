@@ -30,16 +30,11 @@ fn is_acl(name: &[u8]) -> bool {
 impl State {
     fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
         let prefix = Prefix::file(ino, Part::Xattrs);
-        self.collect((&prefix, &key(ino, b"")), usize::MAX, |key, _| {
-            Ok(prefix.rest(key).to_vec())
-        })
+        self.collect((&prefix, &key(ino, b"")), usize::MAX, |key, _| Ok(prefix.rest(key).to_vec()))
     }
 
     fn acl(&self, ino: Ino, name: &[u8]) -> Result<Option<Acl>> {
-        self.tree
-            .get(&key(ino, name))?
-            .map(|bytes| Acl::parse(&bytes))
-            .transpose()
+        self.tree.get(&key(ino, name))?.map(|bytes| Acl::parse(&bytes)).transpose()
     }
 
     /// Sets a file's ACL and its mode from it. The caller stores the file.

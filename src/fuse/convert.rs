@@ -91,12 +91,7 @@ pub fn unearned_setgid(request: &Request, file: &Attr) -> u32 {
     }
     let status =
         std::fs::read_to_string(format!("/proc/{}/status", request.pid())).unwrap_or_default();
-    let groups = status
-        .lines()
-        .find_map(|line| line.strip_prefix("Groups:"))
-        .unwrap_or("");
-    let member = groups
-        .split_whitespace()
-        .any(|group| group.parse() == Ok(file.gid));
+    let groups = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or("");
+    let member = groups.split_whitespace().any(|group| group.parse() == Ok(file.gid));
     if member { 0 } else { setgid }
 }

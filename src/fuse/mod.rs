@@ -45,15 +45,7 @@ impl Session {
 /// The kernel reads ahead 128 KiB, which a daemon can raise only through sysfs.
 fn raise_read_ahead(mountpoint: &Path) -> io::Result<()> {
     // Nobody answers requests yet, so this asks only for what the kernel knows by itself.
-    let root = rustix::fs::statx(
-        CWD,
-        mountpoint,
-        AtFlags::STATX_DONT_SYNC,
-        StatxFlags::empty(),
-    )?;
+    let root = rustix::fs::statx(CWD, mountpoint, AtFlags::STATX_DONT_SYNC, StatxFlags::empty())?;
     let (major, minor) = (root.stx_dev_major, root.stx_dev_minor);
-    std::fs::write(
-        format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"),
-        READ_AHEAD_KB,
-    )
+    std::fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), READ_AHEAD_KB)
 }

@@ -108,16 +108,7 @@ mod tests {
 
     #[test]
     fn the_last_word_wins_and_unknown_words_are_named() {
-        assert!(
-            parse("rw,ro")
-                .unwrap()
-                .mount_options
-                .contains(&MountOption::RO)
-        );
-        assert!(
-            parse("ro,alow_other")
-                .unwrap_err()
-                .contains("\"alow_other\"")
-        );
+        assert!(parse("rw,ro").unwrap().mount_options.contains(&MountOption::RO));
+        assert!(parse("ro,alow_other").unwrap_err().contains("\"alow_other\""));
     }
 }

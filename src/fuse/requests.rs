@@ -57,10 +57,7 @@ macro_rules! answer {
 }
 
 fn new_file(mode: u32, umask: u32, owner: Owner) -> NewFile<'static> {
-    NewFile {
-        umask,
-        ..NewFile::new(mode, (owner.uid, owner.gid))
-    }
+    NewFile { umask, ..NewFile::new(mode, (owner.uid, owner.gid)) }
 }
 
 fn sized(reply: ReplyXattr, room: u32, bytes: &[u8]) {
@@ -90,17 +87,13 @@ impl Requests {
     fn list(&self, dir: INodeNo, after: u64, limit: usize) -> Result<Vec<Entry>> {
         let dir = self.fs.getattr(Ino(dir.0))?;
         let dots = [(1, &b"."[..], dir.ino), (2, b"..", dir.parent())].into_iter();
-        let dots = dots
-            .filter(|dot| dot.0 > after)
-            .map(|(cookie, name, ino)| Entry {
-                name: name.to_vec(),
-                ino,
-                kind: libc::S_IFDIR,
-                cookie,
-            });
-        Ok(dots
-            .chain(self.fs.readdir(dir.ino, after, limit)?)
-            .collect())
+        let dots = dots.filter(|dot| dot.0 > after).map(|(cookie, name, ino)| Entry {
+            name: name.to_vec(),
+            ino,
+            kind: libc::S_IFDIR,
+            cookie,
+        });
+        Ok(dots.chain(self.fs.readdir(dir.ino, after, limit)?).collect())
     }
 
     /// The kernel leaves dropping setuid and setgid to the daemon. It says when, except that for
@@ -115,11 +108,7 @@ impl Requests {
         let empty = set == SetAttr::default();
         if told || empty {
             let file = self.fs.getattr(ino)?;
-            let unearned = if file.is_dir() {
-                0
-            } else {
-                convert::unearned_setgid(request, &file)
-            };
+            let unearned = if file.is_dir() { 0 } else { convert::unearned_setgid(request, &file) };
             set.clear = file.privileges() | unearned;
             let owns = [Some(0), Some(file.uid)].contains(&request.uid());
             if empty && set.clear != 0 && !owns && file.mode & 0o022 == 0 {
@@ -132,14 +121,10 @@ impl Requests {
 
 impl fuser::Filesystem for Requests {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
-        let accepted = config
-            .add_capabilities(WANTED & config.capabilities())
-            .is_ok()
+        let accepted = config.add_capabilities(WANTED & config.capabilities()).is_ok()
             && config.set_max_write(1 << 20).is_ok()
             && config.set_max_background(64).is_ok();
-        accepted
-            .then_some(())
-            .ok_or_else(|| std::io::Error::other("FUSE refused the settings"))
+        accepted.then_some(()).ok_or_else(|| std::io::Error::other("FUSE refused the settings"))
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -174,15 +159,7 @@ impl fuser::Filesystem for Requests {
         reply: ReplyAttr,
     ) {
         let (atime, mtime) = (atime.map(convert::time), mtime.map(convert::time));
-        let set = SetAttr {
-            mode,
-            uid,
-            gid,
-            size,
-            atime,
-            mtime,
-            clear: 0,
-        };
+        let set = SetAttr { mode, uid, gid, size, atime, mtime, clear: 0 };
         let changed = self.change_attributes(request, Ino(ino.0), set, kill);
         answer!(reply, changed, file => reply.attr(&TTL, &convert::attr(&file)));
     }
@@ -202,10 +179,7 @@ impl fuser::Filesystem for Requests {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let new = NewFile {
-            rdev,
-            ..new_file(mode, umask, owner)
-        };
+        let new = NewFile { rdev, ..new_file(mode, umask, owner) };
         self.entry(reply, self.make(parent, name, &new));
     }
 
@@ -219,10 +193,7 @@ impl fuser::Filesystem for Requests {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.entry(
-            reply,
-            self.make(parent, name, &new_file(libc::S_IFDIR | mode, umask, owner)),
-        );
+        self.entry(reply, self.make(parent, name, &new_file(libc::S_IFDIR | mode, umask, owner)));
     }
 
     fn symlink(
@@ -268,22 +239,14 @@ impl fuser::Filesystem for Requests {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let made = self
-            .fs
-            .create(Ino(parent.0), None, &new_file(mode, umask, owner));
+        let made = self.fs.create(Ino(parent.0), None, &new_file(mode, umask, owner));
         // The kernel takes the one link away itself.
-        let linked = made.map(|file| FileAttr {
-            nlink: 1,
-            ..convert::attr(&file)
-        });
+        let linked = made.map(|file| FileAttr { nlink: 1, ..convert::attr(&file) });
         answer!(reply, linked, file => reply.created(&TTL, &file, GENERATION, NO_HANDLE, OPEN));
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.entry(
-            reply,
-            self.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes()),
-        );
+        self.entry(reply, self.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes()));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -311,10 +274,7 @@ impl fuser::Filesystem for Requests {
             libc::RENAME_EXCHANGE => Rename::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        let (from, to) = (
-            (Ino(from.0), name.as_bytes()),
-            (Ino(to.0), new_name.as_bytes()),
-        );
+        let (from, to) = ((Ino(from.0), name.as_bytes()), (Ino(to.0), new_name.as_bytes()));
         answer!(reply, self.fs.rename(from, to, how));
     }
 
@@ -403,10 +363,7 @@ impl fuser::Filesystem for Requests {
         let entries = self.list(dir, after, reply.remaining_capacity() / ENTRY_BYTES.1);
         let described = entries.and_then(|entries| {
             let describe = |entry: Entry| Ok((self.fs.linked_attr(entry.ino)?, entry));
-            entries
-                .into_iter()
-                .map(describe)
-                .collect::<Result<Vec<_>>>()
+            entries.into_iter().map(describe).collect::<Result<Vec<_>>>()
         });
         answer!(reply, described, entries => {
             for (file, Entry { name, ino, cookie, .. }) in entries {
@@ -424,10 +381,7 @@ impl fuser::Filesystem for Requests {
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         let space = self.fs.space();
-        let (total, free) = (
-            space.total / u64::from(BLOCK),
-            space.available / u64::from(BLOCK),
-        );
+        let (total, free) = (space.total / u64::from(BLOCK), space.available / u64::from(BLOCK));
         // Inodes are not set aside, so there are as many left as empty files would fit.
         let inodes = space.available / 512;
         reply.statfs(

@@ -28,12 +28,7 @@ const FAULTS: [Fault; 8] = [
 
 impl World {
     pub fn disk(&self, path: &Path) -> Arc<Disk> {
-        self.rig
-            .disks
-            .iter()
-            .find(|disk| disk.path() == path)
-            .expect("no such disk")
-            .clone()
+        self.rig.disks.iter().find(|disk| disk.path() == path).expect("no such disk").clone()
     }
 
     fn members(&self) -> Vec<PathBuf> {
@@ -61,11 +56,7 @@ impl World {
         note!("fault {kind} on {path:?}");
         match kind {
             0..=7 => {
-                let calls = if self.rng.bool() {
-                    0
-                } else {
-                    self.rng.u64(..40)
-                };
+                let calls = if self.rng.bool() { 0 } else { self.rng.u64(..40) };
                 self.misplaced
                     .extend((FAULTS[usize::from(kind)] == Fault::Misplace).then_some(path));
                 disk.platter().arm(calls, FAULTS[usize::from(kind)]);
@@ -82,8 +73,7 @@ impl World {
     /// Takes away as many drives as may go.
     pub fn fault_all_spare(&mut self) {
         for _ in 0..4 * self.budget {
-            self.victim()
-                .inspect(|disk| disk.platter().arm(0, Fault::Leave { yanked: true }));
+            self.victim().inspect(|disk| disk.platter().arm(0, Fault::Leave { yanked: true }));
         }
     }
 
@@ -104,14 +94,11 @@ impl World {
         let kind = self.rng.u8(..5);
         let result = match kind {
             0 => self.upkeep.add_drive(self.rig.add_disk(size)),
-            1 => self
-                .upkeep
-                .remove_drive(&members[self.rng.usize(..members.len())]),
+            1 => self.upkeep.remove_drive(&members[self.rng.usize(..members.len())]),
             2 => {
                 let Some(old) = self.victim() else { return };
                 let new = self.rig.add_disk(64 << 20);
-                self.seats
-                    .insert(new.path().to_owned(), self.seat(old.path()));
+                self.seats.insert(new.path().to_owned(), self.seat(old.path()));
                 self.images.remove(old.path());
                 self.upkeep.replace_drive(old.path(), new)
             }
@@ -146,9 +133,7 @@ impl World {
         let mut members = self.members();
         self.rng.shuffle(&mut members);
         for path in &members[..self.rng.usize(self.budget + 1..=members.len())] {
-            self.disk(path)
-                .platter()
-                .arm(self.rng.u64(..12), Fault::Leave { yanked: true });
+            self.disk(path).platter().arm(self.rng.u64(..12), Fault::Leave { yanked: true });
         }
         self.outage = true;
         for _ in 0..20 {
@@ -169,16 +154,11 @@ impl World {
         self.rng.shuffle(&mut members);
         let spare = if self.hurt.is_empty() { self.budget } else { 0 };
         for path in &members[..spare] {
-            self.disk(path)
-                .platter()
-                .arm(0, Fault::Leave { yanked: true });
+            self.disk(path).platter().arm(0, Fault::Leave { yanked: true });
         }
         let view = self.rig.open(Access::ReadOnly).and_then(|fs| observe(&fs));
         assert!(view.expect("cannot read with drives away") == self.model().view());
-        self.rig
-            .disks
-            .iter()
-            .for_each(|disk| disk.platter().recover());
+        self.rig.disks.iter().for_each(|disk| disk.platter().recover());
     }
 
     /// Column files rot on every drive. What still reads must be right, and a scrub must name
@@ -191,9 +171,7 @@ impl World {
             Err(error) => return assert!(error.is_unavailable(), "{error}"),
             Ok(fs) => fs,
         };
-        let listed = Upkeep::new(fs.clone())
-            .scrub()
-            .map(|outcome| outcome.damaged);
+        let listed = Upkeep::new(fs.clone()).scrub().map(|outcome| outcome.damaged);
         note!("{listed:?}");
         let (view, mut lost) = (self.model().view(), BTreeSet::new());
         let is_lost = |error: Error| assert!(error.is_unavailable(), "{error}");
@@ -204,16 +182,12 @@ impl World {
                 Err(error) => {
                     is_lost(error);
                     lost.insert(
-                        path.iter()
-                            .flat_map(|&name| ['/', name.into()])
-                            .collect::<String>(),
+                        path.iter().flat_map(|&name| ['/', name.into()]).collect::<String>(),
                     );
                 }
             }
             if expected.mode & libc::S_IFMT == S_IFDIR {
-                let children = view
-                    .keys()
-                    .filter(|child| child[..child.len() - 1] == path[..]);
+                let children = view.keys().filter(|child| child[..child.len() - 1] == path[..]);
                 match resolve(&fs, path).and_then(|dir| fs.readdir(dir, 0, usize::MAX)) {
                     Ok(entries) => assert_eq!(entries.len(), children.count()),
                     Err(error) => is_lost(error),
@@ -222,23 +196,13 @@ impl World {
         }
         tree_is_whole &= self.hurt.is_empty();
         if let (true, Ok(listed)) = (tree_is_whole, listed) {
-            assert!(
-                listed.iter().eq(lost.iter().map(Path::new)),
-                "{listed:?} against {lost:?}"
-            );
+            assert!(listed.iter().eq(lost.iter().map(Path::new)), "{listed:?} against {lost:?}");
             for path in lost {
                 let path = path.bytes().filter(|&byte| byte != b'/').collect();
-                Operation::Remove(path, false)
-                    .run(&fs)
-                    .expect("cannot delete a damaged file");
+                Operation::Remove(path, false).run(&fs).expect("cannot delete a damaged file");
             }
             let after = Upkeep::new(fs.clone()).scrub();
-            assert!(
-                after
-                    .as_ref()
-                    .map_or(true, |outcome| outcome.damaged.is_empty()),
-                "{after:?}"
-            );
+            assert!(after.as_ref().map_or(true, |outcome| outcome.damaged.is_empty()), "{after:?}");
             observe(&fs).expect("damage is left that the scrub did not list");
         }
     }

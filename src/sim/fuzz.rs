@@ -38,10 +38,7 @@ fn mutate(rng: &mut Rng, bytes: &mut Vec<u8>) {
         2 => drop(bytes.splice(at..at, (0..rng.u8(1..10)).map(|_| 0xff).chain([1]))),
         3 => drop(bytes.splice(at..at, bytes[at..end].to_vec())),
         4 => rng.fill(&mut bytes[at..end]),
-        _ => bytes[at..end]
-            .iter_mut()
-            .take(1)
-            .for_each(|byte| *byte ^= 1 << rng.u8(..8)),
+        _ => bytes[at..end].iter_mut().take(1).for_each(|byte| *byte ^= 1 << rng.u8(..8)),
     }
 }
 

@@ -37,14 +37,9 @@ fn simulate(seed: u64, plant: impl FnOnce(&World)) -> std::thread::Result<()> {
 #[test]
 fn seeds_lose_nothing() {
     let range = std::env::var("PEELFS_SEEDS").unwrap_or_else(|_| "0..300".to_owned());
-    let bounds = range
-        .split_once("..")
-        .and_then(|(a, b)| Some(a.parse().ok()?..b.parse().ok()?));
+    let bounds = range.split_once("..").and_then(|(a, b)| Some(a.parse().ok()?..b.parse().ok()?));
     let seeds = bounds.expect("PEELFS_SEEDS must look like 0..100");
-    let failed: Vec<u64> = seeds
-        .filter(|&seed| simulate(seed, |_| {}).is_err())
-        .take(20)
-        .collect();
+    let failed: Vec<u64> = seeds.filter(|&seed| simulate(seed, |_| {}).is_err()).take(20).collect();
     assert!(failed.is_empty(), "these seeds failed: {failed:?}");
 }
 
@@ -53,11 +48,7 @@ fn a_seed_replays_exactly() {
     let run = || {
         let mut world = World::new(7);
         (0..STEPS).for_each(|_| world.step());
-        let sizes = world
-            .rig
-            .disks
-            .iter()
-            .map(|disk| disk.platter().column_bytes());
+        let sizes = world.rig.disks.iter().map(|disk| disk.platter().column_bytes());
         (sizes.collect::<Vec<_>>(), world.rig.power.lock().changes)
     };
     assert_eq!(run(), run());
@@ -66,11 +57,7 @@ fn a_seed_replays_exactly() {
 #[test]
 fn a_skipped_sync_is_caught() {
     let plant = |world: &World| {
-        world
-            .rig
-            .disks
-            .iter()
-            .for_each(|disk| disk.platter().skip_column_syncs = true);
+        world.rig.disks.iter().for_each(|disk| disk.platter().skip_column_syncs = true);
     };
     assert!((0..20).any(|seed| simulate(seed, plant).is_err()));
 }

@@ -45,17 +45,12 @@ impl File {
                 S_IFLNK => fs.readlink(attr.ino)?,
                 _ => Vec::new(),
             },
-            xattrs: fs
-                .list_xattrs(attr.ino)?
-                .into_iter()
-                .map(xattr)
-                .collect::<Result<_>>()?,
+            xattrs: fs.list_xattrs(attr.ino)?.into_iter().map(xattr).collect::<Result<_>>()?,
         })
     }
 
     fn overwrite(&mut self, offset: usize, bytes: &[u8]) {
-        self.bytes
-            .resize(self.bytes.len().max(offset + bytes.len()), 0);
+        self.bytes.resize(self.bytes.len().max(offset + bytes.len()), 0);
         self.bytes[offset..][..bytes.len()].copy_from_slice(bytes);
     }
 
@@ -72,39 +67,23 @@ pub fn observe(fs: &Fs) -> Result<View> {
             let path = [&dir[..], &entry.name].concat();
             dirs.extend((entry.kind == S_IFDIR).then(|| path.clone()));
             let file = Rc::new(File::read(fs, &path)?);
-            assert!(
-                found.insert(path, (entry.ino, file)).is_none(),
-                "a name is listed twice"
-            );
+            assert!(found.insert(path, (entry.ino, file)).is_none(), "a name is listed twice");
         }
     }
-    Ok(view_of(
-        found
-            .into_iter()
-            .map(|(path, (ino, file))| (path, ino, file)),
-    ))
+    Ok(view_of(found.into_iter().map(|(path, (ino, file))| (path, ino, file))))
 }
 
 impl Model {
     pub fn view(&self) -> View {
-        view_of(
-            self.paths
-                .iter()
-                .map(|(path, &n)| (path.clone(), n, self.files[n].clone())),
-        )
+        view_of(self.paths.iter().map(|(path, &n)| (path.clone(), n, self.files[n].clone())))
     }
 
     pub fn known(&self) -> Vec<(Path, u32)> {
-        self.paths
-            .keys()
-            .map(|path| (path.clone(), self.kind(path)))
-            .collect()
+        self.paths.keys().map(|path| (path.clone(), self.kind(path))).collect()
     }
 
     fn kind(&self, path: &[u8]) -> u32 {
-        self.paths
-            .get(path)
-            .map_or(S_IFDIR, |&number| self.files[number].mode & S_IFMT)
+        self.paths.get(path).map_or(S_IFDIR, |&number| self.files[number].mode & S_IFMT)
     }
 
     /// Fails unless a name could be at the path. Returns the file that is there.
@@ -148,9 +127,7 @@ impl Model {
     /// Takes out a path and all below it, and returns them relative to it.
     fn take(&mut self, top: &[u8]) -> Vec<(Path, usize)> {
         let taken = self.paths.extract_if(.., |path, _| path.starts_with(top));
-        taken
-            .map(|(path, number)| (path[top.len()..].to_vec(), number))
-            .collect()
+        taken.map(|(path, number)| (path[top.len()..].to_vec(), number)).collect()
     }
 
     fn rename(&mut self, from: &[u8], to: &[u8], how: Rename) -> Result<()> {
@@ -166,11 +143,7 @@ impl Model {
             _ => {}
         }
         for (top, moved) in [(to, self.take(from)), (from, self.take(to))] {
-            self.paths.extend(
-                moved
-                    .into_iter()
-                    .map(|(path, n)| ([top, &path].concat(), n)),
-            );
+            self.paths.extend(moved.into_iter().map(|(path, n)| ([top, &path].concat(), n)));
         }
         Ok(())
     }
@@ -181,16 +154,8 @@ impl Model {
             Operation::Create(path, kind) => {
                 self.slot(path)?.map_or(Ok(()), |_| Err(Error::Exists))?;
                 self.paths.insert(path.clone(), self.files.len());
-                let bytes = if *kind == S_IFLNK {
-                    TARGET.to_vec()
-                } else {
-                    Vec::new()
-                };
-                self.files.push(Rc::new(File {
-                    mode: kind | 0o644,
-                    bytes,
-                    ..File::default()
-                }));
+                let bytes = if *kind == S_IFLNK { TARGET.to_vec() } else { Vec::new() };
+                self.files.push(Rc::new(File { mode: kind | 0o644, bytes, ..File::default() }));
             }
             Operation::Link(from, to) => {
                 let number = self.number(from)?;
@@ -203,8 +168,7 @@ impl Model {
             Operation::Remove(path, as_dir) => self.remove(path, *as_dir)?,
             Operation::Rename(from, to, how) => self.rename(from, to, *how)?,
             Operation::Write(path, offset, len, seed) => {
-                self.regular(path)?
-                    .overwrite(*offset, &noise(*seed, *len + 1));
+                self.regular(path)?.overwrite(*offset, &noise(*seed, *len + 1));
             }
             Operation::Read(path, offset, len) => {
                 let file = self.regular(path)?;
@@ -230,15 +194,10 @@ impl Model {
                 file.mode = file.mode & S_IFMT | mode;
             }
             Operation::Xattr(path, name, Some(len)) => {
-                self.file(path)?
-                    .xattrs
-                    .insert(xattr_name(*name), noise(0, *len));
+                self.file(path)?.xattrs.insert(xattr_name(*name), noise(0, *len));
             }
             Operation::Xattr(path, name, None) => {
-                self.file(path)?
-                    .xattrs
-                    .remove(&xattr_name(*name))
-                    .ok_or(Error::NoAttribute)?;
+                self.file(path)?.xattrs.remove(&xattr_name(*name)).ok_or(Error::NoAttribute)?;
             }
         }
         Ok(Vec::new())

@@ -42,18 +42,12 @@ impl Operation {
     pub fn random(rng: &mut Rng, known: &[(Path, u32)]) -> Self {
         let pick = |rng: &mut Rng, kind: Option<u32>| {
             let stray = rng.u8(..12) == 0;
-            let fitting = known
-                .iter()
-                .filter(|(_, k)| stray || kind.is_none_or(|kind| kind == *k));
+            let fitting = known.iter().filter(|(_, k)| stray || kind.is_none_or(|kind| kind == *k));
             let fitting: Vec<_> = fitting.map(|(path, _)| path.clone()).collect();
             rng.choice(fitting).unwrap_or_else(|| b"a".to_vec())
         };
         let fresh = |rng: &mut Rng| {
-            let dir = if rng.bool() {
-                Vec::new()
-            } else {
-                pick(rng, Some(S_IFDIR))
-            };
+            let dir = if rng.bool() { Vec::new() } else { pick(rng, Some(S_IFDIR)) };
             [dir, vec![rng.u8(b'a'..=b'f')]].concat()
         };
         let size = |rng: &mut Rng| {
@@ -64,30 +58,21 @@ impl Operation {
         match rng.u8(..32) {
             0..=3 => Self::Create(fresh(rng), S_IFREG),
             4 => Self::Create(fresh(rng), S_IFDIR),
-            5 => Self::Create(
-                fresh(rng),
-                [S_IFLNK, S_IFDIR, libc::S_IFIFO][rng.usize(..3)],
-            ),
+            5 => Self::Create(fresh(rng), [S_IFLNK, S_IFDIR, libc::S_IFIFO][rng.usize(..3)]),
             6 => Self::Link(file, fresh(rng)),
             7..=8 => Self::Remove(pick(rng, None), rng.u8(..4) == 0),
             9..=10 => {
                 let how = [Rename::Replace, Rename::NoReplace, Rename::Exchange][rng.usize(..3)];
-                let to = if rng.bool() {
-                    fresh(rng)
-                } else {
-                    pick(rng, None)
-                };
+                let to = if rng.bool() { fresh(rng) } else { pick(rng, None) };
                 Self::Rename(pick(rng, None), to, how)
             }
             11..=20 => Self::Write(file, size(rng), size(rng), rng.u64(..)),
             21..=24 => Self::Read(file, size(rng), size(rng)),
             25 => Self::Truncate(file, size(rng)),
             26 => Self::Punch(file, size(rng), size(rng) + 1),
-            27..=28 => Self::Copy(
-                (file, size(rng)),
-                (pick(rng, Some(S_IFREG)), size(rng)),
-                size(rng),
-            ),
+            27..=28 => {
+                Self::Copy((file, size(rng)), (pick(rng, Some(S_IFREG)), size(rng)), size(rng))
+            }
             29 => Self::Chmod(pick(rng, None), rng.u32(..0o1000)),
             _ => Self::Xattr(
                 pick(rng, None),
@@ -107,10 +92,7 @@ impl Operation {
                 fs.create(
                     dir,
                     Some(name),
-                    &NewFile {
-                        target,
-                        ..NewFile::new(kind | 0o644, (1, 1))
-                    },
+                    &NewFile { target, ..NewFile::new(kind | 0o644, (1, 1)) },
                 )
                 .map(drop)
             }
@@ -132,32 +114,20 @@ impl Operation {
             Self::Read(path, offset, len) => {
                 return Ok(fs.read(resolve(fs, path)?, *offset as u64, *len)?.to_vec());
             }
-            Self::Truncate(path, size) => set(
-                path,
-                SetAttr {
-                    size: Some(*size as u64),
-                    ..SetAttr::default()
-                },
-            ),
+            Self::Truncate(path, size) => {
+                set(path, SetAttr { size: Some(*size as u64), ..SetAttr::default() })
+            }
             Self::Punch(path, offset, len) => {
-                let how = Allocate {
-                    zero: true,
-                    keep_size: true,
-                };
+                let how = Allocate { zero: true, keep_size: true };
                 fs.allocate(resolve(fs, path)?, *offset as u64, *len as u64, how)
             }
             Self::Copy((from, from_offset), (to, to_offset), len) => {
                 let source = (resolve(fs, from)?, *from_offset as u64);
-                fs.copy_range(source, (resolve(fs, to)?, *to_offset as u64), *len as u64)
-                    .map(drop)
+                fs.copy_range(source, (resolve(fs, to)?, *to_offset as u64), *len as u64).map(drop)
             }
-            Self::Chmod(path, mode) => set(
-                path,
-                SetAttr {
-                    mode: Some(*mode),
-                    ..SetAttr::default()
-                },
-            ),
+            Self::Chmod(path, mode) => {
+                set(path, SetAttr { mode: Some(*mode), ..SetAttr::default() })
+            }
             Self::Xattr(path, name, Some(len)) => fs.set_xattr(
                 resolve(fs, path)?,
                 &xattr_name(*name),
@@ -173,16 +143,11 @@ impl Operation {
 }
 
 pub fn resolve(fs: &Fs, path: &[u8]) -> Result<Ino> {
-    path.chunks(1)
-        .try_fold(ROOT, |dir, name| Ok(fs.lookup(dir, name)?.ino))
+    path.chunks(1).try_fold(ROOT, |dir, name| Ok(fs.lookup(dir, name)?.ino))
 }
 
 pub fn parent<'a>(fs: &Fs, path: &'a [u8]) -> Result<(Ino, &'a [u8])> {
     let (dir, name) = path.split_at(path.len() - 1);
     let dir = fs.getattr(resolve(fs, dir)?)?;
-    if dir.is_dir() {
-        Ok((dir.ino, name))
-    } else {
-        Err(crate::fs::Error::NotDirectory)
-    }
+    if dir.is_dir() { Ok((dir.ino, name)) } else { Err(crate::fs::Error::NotDirectory) }
 }

@@ -62,12 +62,8 @@ impl Rig {
     }
 
     pub fn add_disk(&mut self, size: u64) -> Arc<Disk> {
-        let disk = Disk::new(
-            format!("/disk{}", self.made).into(),
-            size,
-            self.rng.u64(..),
-            &self.power,
-        );
+        let disk =
+            Disk::new(format!("/disk{}", self.made).into(), size, self.rng.u64(..), &self.power);
         self.made += 1;
         self.disks.push(disk.clone());
         disk

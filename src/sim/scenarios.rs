@@ -12,38 +12,24 @@ use crate::store::{self, Access, DriveState, Policy};
 use crate::upkeep::Upkeep;
 
 fn create(fs: &Fs, name: &str) -> Ino {
-    fs.create(
-        ROOT,
-        Some(name.as_bytes()),
-        &NewFile::new(S_IFREG | 0o644, (0, 0)),
-    )
-    .unwrap()
-    .ino
+    fs.create(ROOT, Some(name.as_bytes()), &NewFile::new(S_IFREG | 0o644, (0, 0))).unwrap().ino
 }
 
 fn names(fs: &Fs) -> Vec<String> {
     let entries = fs.readdir(ROOT, 0, usize::MAX).unwrap().into_iter();
-    entries
-        .map(|entry| String::from_utf8(entry.name).unwrap())
-        .collect()
+    entries.map(|entry| String::from_utf8(entry.name).unwrap()).collect()
 }
 
 /// Mounts on some drives, makes a file, and unmounts.
 fn visit(rig: &mut Rig, present: &[usize], access: Access, name: &str) {
     rig.connect(present);
     let fs = rig.open(access).unwrap();
-    fs.write(create(&fs, name), 0, &noise(0, 50_000), Writer::Ordinary)
-        .unwrap();
+    fs.write(create(&fs, name), 0, &noise(0, 50_000), Writer::Ordinary).unwrap();
     fs.close().unwrap();
 }
 
 fn states(fs: &Fs) -> Vec<DriveState> {
-    fs.store()
-        .health()
-        .drives
-        .iter()
-        .map(|drive| drive.state)
-        .collect()
+    fs.store().health().drives.iter().map(|drive| drive.state).collect()
 }
 
 fn crash(rig: &mut Rig, fs: Arc<Fs>) -> Arc<Fs> {
@@ -62,14 +48,7 @@ fn half_a_pool_writes_only_if_it_saw_the_other_half_leave() {
     assert!(!rig.open(Access::ReadWrite).unwrap().store().is_read_only());
     rig.connect(&[2, 3]);
     let stale = rig.open(Access::ReadWrite).unwrap();
-    assert!(
-        stale
-            .store()
-            .health()
-            .read_only
-            .unwrap()
-            .contains("/disk0, /disk1")
-    );
+    assert!(stale.store().health().read_only.unwrap().contains("/disk0, /disk1"));
     assert!(matches!(
         stale.remove(ROOT, b"x", false),
         Err(Error::Store(store::Error::ReadOnly(_)))
@@ -85,10 +64,7 @@ fn forced_branches_are_never_merged() {
     visit(&mut rig, &[0, 1], Access::Force, "left");
     visit(&mut rig, &[2, 3], Access::Force, "right");
     rig.connect(&[0, 1, 2, 3]);
-    assert!(matches!(
-        rig.open_store(Access::Force),
-        Err(store::Error::Diverged(_))
-    ));
+    assert!(matches!(rig.open_store(Access::Force), Err(store::Error::Diverged(_))));
     rig.connect(&[0, 1]);
     let fs = rig.open(Access::ReadWrite).unwrap();
     rig.connect(&[0, 1, 2, 3]);
@@ -97,10 +73,7 @@ fn forced_branches_are_never_merged() {
     assert_eq!(names(&fs), ["both", "left"]);
     fs.close().unwrap();
     rig.connect(&[2, 3]);
-    assert_eq!(
-        names(&rig.open(Access::ReadWrite).unwrap()),
-        ["both", "right"]
-    );
+    assert_eq!(names(&rig.open(Access::ReadWrite).unwrap()), ["both", "right"]);
 }
 
 #[test]
@@ -116,20 +89,14 @@ fn a_commit_that_was_never_acknowledged_is_not_a_branch() {
     rig.power.lock().left = None;
     rig.disks[1].platter().restore(before);
     rig.connect(&[0]);
-    assert_eq!(
-        names(&rig.open(Access::ReadOnly).unwrap()),
-        ["unacknowledged"]
-    );
+    assert_eq!(names(&rig.open(Access::ReadOnly).unwrap()), ["unacknowledged"]);
     rig.connect(&[1]);
     assert!(names(&rig.open(Access::ReadOnly).unwrap()).is_empty());
     visit(&mut rig, &[1], Access::Force, "forced");
     rig.connect(&[0, 1]);
     let fs = rig.open(Access::ReadWrite).unwrap();
     Upkeep::new(fs.clone()).heal().unwrap();
-    assert_eq!(
-        (names(&fs), fs.store().health().margin),
-        (vec!["forced".to_owned()], 1)
-    );
+    assert_eq!((names(&fs), fs.store().health().margin), (vec!["forced".to_owned()], 1));
 }
 
 #[test]
@@ -139,14 +106,7 @@ fn a_daemon_that_finds_another_ones_record_stops_writing() {
     visit(&mut rig, &[0, 1, 2], Access::ReadWrite, "second");
     create(&first, "first");
     assert!(first.fsync().is_err());
-    assert!(
-        first
-            .store()
-            .health()
-            .read_only
-            .unwrap()
-            .contains("another mount")
-    );
+    assert!(first.store().health().read_only.unwrap().contains("another mount"));
     assert_eq!(names(&rig.open(Access::ReadWrite).unwrap()), ["second"]);
 }
 
@@ -154,8 +114,7 @@ fn a_daemon_that_finds_another_ones_record_stops_writing() {
 fn a_returning_drive_is_given_only_what_it_missed() {
     let mut rig = Rig::plain(4, 6, 2);
     let fs = rig.open(Access::ReadWrite).unwrap();
-    fs.write(create(&fs, "old"), 0, &noise(1, 4 << 20), Writer::Ordinary)
-        .unwrap();
+    fs.write(create(&fs, "old"), 0, &noise(1, 4 << 20), Writer::Ordinary).unwrap();
     fs.close().unwrap();
     visit(&mut rig, &[0, 1, 2, 3, 4], Access::ReadWrite, "new");
     rig.connect(&[0, 1, 2, 3, 4, 5]);
@@ -170,16 +129,13 @@ fn a_drive_being_replaced_keeps_up_the_margin() {
     visit(&mut rig, &[0, 1, 2, 3], Access::ReadWrite, "file");
     let fs = rig.open(Access::ReadWrite).unwrap();
     let upkeep = Upkeep::new(fs.clone());
-    upkeep
-        .replace_drive("/disk0".as_ref(), rig.add_disk(64 << 20))
-        .unwrap();
+    upkeep.replace_drive("/disk0".as_ref(), rig.add_disk(64 << 20)).unwrap();
     assert_eq!(fs.store().health().margin, 1);
     rig.disks[1].platter().restore(Image::default());
     assert_eq!(upkeep.finish().unwrap().damaged.len(), 0);
     assert_eq!(fs.store().take_retired(), [std::path::Path::new("/disk0")]);
     assert_eq!(
-        fs.read(fs.lookup(ROOT, b"file").unwrap().ino, 0, 50_000)
-            .unwrap(),
+        fs.read(fs.lookup(ROOT, b"file").unwrap().ino, 0, 50_000).unwrap(),
         noise(0, 50_000)
     );
 }
@@ -190,9 +146,7 @@ fn a_replacement_that_is_too_small_is_refused_and_left_blank() {
     visit(&mut rig, &[0, 1], Access::ReadWrite, "file");
     let upkeep = Upkeep::new(rig.open(Access::ReadWrite).unwrap());
     let small = rig.add_disk(64 << 10);
-    let error = upkeep
-        .replace_drive("/disk0".as_ref(), small.clone())
-        .unwrap_err();
+    let error = upkeep.replace_drive("/disk0".as_ref(), small.clone()).unwrap_err();
     assert!(error.to_string().contains("must take"), "{error}");
     assert!(crate::drive::Volume::attach(&*small).unwrap().is_none());
 }
@@ -203,8 +157,7 @@ fn an_open_file_outlives_its_name_but_not_a_crash() {
     let fs = rig.open(Access::ReadWrite).unwrap();
     let file = create(&fs, "open");
     fs.hold(file);
-    fs.write(file, 0, &noise(2, 100_000), Writer::Ordinary)
-        .unwrap();
+    fs.write(file, 0, &noise(2, 100_000), Writer::Ordinary).unwrap();
     fs.remove(ROOT, b"open", false).unwrap();
     fs.checkpoint().unwrap();
     assert_eq!(fs.read(file, 0, 100_000).unwrap(), noise(2, 100_000));
@@ -225,28 +178,12 @@ fn a_file_of_many_extents_is_cut_shared_and_deleted_in_steps() {
         done += step;
     }
     for size in [5, 12_000] {
-        fs.setattr(
-            file,
-            &SetAttr {
-                size: Some(size),
-                ..SetAttr::default()
-            },
-        )
-        .unwrap();
+        fs.setattr(file, &SetAttr { size: Some(size), ..SetAttr::default() }).unwrap();
     }
+    assert_eq!(fs.read(file, 0, 12_000).unwrap(), [&b"ab\0\0a"[..], &[0; 11_995]].concat());
+    assert_eq!(fs.read(copy, 0, 12_000).unwrap(), b"ab\0\0".repeat(3000)[..11_998]);
     assert_eq!(
-        fs.read(file, 0, 12_000).unwrap(),
-        [&b"ab\0\0a"[..], &[0; 11_995]].concat()
-    );
-    assert_eq!(
-        fs.read(copy, 0, 12_000).unwrap(),
-        b"ab\0\0".repeat(3000)[..11_998]
-    );
-    assert_eq!(
-        (
-            fs.seek_hole(copy, 4).unwrap(),
-            fs.seek_data(copy, 6).unwrap()
-        ),
+        (fs.seek_hole(copy, 4).unwrap(), fs.seek_data(copy, 6).unwrap()),
         (Some(6), Some(8))
     );
     fs.audit().unwrap();
@@ -265,8 +202,7 @@ fn a_listing_meets_each_lasting_name_once_while_the_directory_changes() {
         cookie = entry.cookie;
         create(&fs, "new");
         let over = lasting[met.len() * 7 % 50].as_bytes();
-        fs.rename((ROOT, b"new"), (ROOT, over), Rename::Replace)
-            .unwrap();
+        fs.rename((ROOT, b"new"), (ROOT, over), Rename::Replace).unwrap();
     }
     assert_eq!(met, lasting);
 }
@@ -290,9 +226,7 @@ fn a_full_pool_refuses_at_once_keeps_all_and_gives_all_back() {
         capacities.push(count);
     }
     assert!(
-        capacities
-            .iter()
-            .all(|&count| count.abs_diff(capacities[0]) <= 8 && count > 350),
+        capacities.iter().all(|&count| count.abs_diff(capacities[0]) <= 8 && count > 350),
         "{capacities:?}"
     );
 }

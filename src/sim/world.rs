@@ -64,18 +64,12 @@ pub fn random_policy(rng: &mut Rng, drives: usize) -> Policy {
     let code = Code::from_spec(SPECS[rng.usize(..SPECS.len())], Some(drives)).ok();
     match code.filter(|code| code.width() <= drives && rng.u8(..3) == 0) {
         Some(code) => Policy::Fixed(Arc::new(code)),
-        None => Policy::Auto {
-            tolerate: rng.usize(1..drives.min(4)),
-        },
+        None => Policy::Auto { tolerate: rng.usize(1..drives.min(4)) },
     }
 }
 
 pub fn random_size(rng: &mut Rng, tight: bool) -> u64 {
-    if tight {
-        rng.u64(900..1800) << 10
-    } else {
-        64 << 20
-    }
+    if tight { rng.u64(900..1800) << 10 } else { 64 << 20 }
 }
 
 impl World {
@@ -157,19 +151,12 @@ impl World {
                 self.states.push(next);
             }
             (_, Err(Error::NoSpace)) if self.may_be_full() => {
-                assert!(!matches!(
-                    operation,
-                    Operation::Remove(..) | Operation::Truncate(..)
-                ));
+                assert!(!matches!(operation, Operation::Remove(..) | Operation::Truncate(..)));
             }
             (_, Err(Error::Store(_))) if self.is_excused() => {}
             (Err(expected), Err(got)) if discriminant(&expected) == discriminant(&got) => {}
             (expected, got) => {
-                panic!(
-                    "{operation:?}: {:?}, not {:?}",
-                    got.map(drop),
-                    expected.map(drop)
-                )
+                panic!("{operation:?}: {:?}, not {:?}", got.map(drop), expected.map(drop))
             }
         }
         self.carry_on();
@@ -177,10 +164,7 @@ impl World {
 
     fn may_be_full(&self) -> bool {
         let drives = self.fs.store().health().drives;
-        self.is_excused()
-            || drives
-                .iter()
-                .any(|drive| drive.member && drive.free < 2 << 20)
+        self.is_excused() || drives.iter().any(|drive| drive.member && drive.free < 2 << 20)
     }
 
     fn acknowledge(&mut self, result: fs::Result<()>) {
@@ -192,11 +176,7 @@ impl World {
     }
 
     pub fn sync(&mut self, checkpoint: bool) {
-        self.acknowledge(if checkpoint {
-            self.fs.checkpoint()
-        } else {
-            self.fs.fsync()
-        });
+        self.acknowledge(if checkpoint { self.fs.checkpoint() } else { self.fs.fsync() });
         self.carry_on();
     }
 
@@ -253,9 +233,7 @@ impl World {
     /// Mounts, and checks what is there. Returns false if the power failed first.
     fn try_mount(&mut self) -> bool {
         let retired = self.fs.store().take_retired();
-        self.rig
-            .disks
-            .retain(|disk| !retired.iter().any(|path| path == disk.path()));
+        self.rig.disks.retain(|disk| !retired.iter().any(|path| path == disk.path()));
         for access in [Access::ReadWrite, Access::ReadWrite, Access::Force] {
             let opened = self.rig.open(access).and_then(|fs| Ok((observe(&fs)?, fs)));
             if self.is_off() {
@@ -264,10 +242,7 @@ impl World {
             let (view, fs) = opened.unwrap_or_else(|error| panic!("cannot mount: {error}"));
             let found = self.states.iter().rposition(|state| state.view() == view);
             let found = found.expect("the pool is in no state that it had since the last fsync");
-            note!(
-                "mounted {access:?} at state {found} of {}",
-                self.states.len()
-            );
+            note!("mounted {access:?} at state {found} of {}", self.states.len());
             if !fs.store().is_read_only() {
                 self.states = vec![self.states.swap_remove(found)];
                 (self.upkeep, self.fs) = (Upkeep::new(fs.clone()), fs);
@@ -275,10 +250,7 @@ impl World {
             }
             // Too few drives to prove anything: bring the others back, as the message asks.
             fs.store().close();
-            self.rig
-                .disks
-                .iter()
-                .for_each(|disk| disk.platter().recover());
+            self.rig.disks.iter().for_each(|disk| disk.platter().recover());
         }
         panic!("a forced mount is read-only");
     }
@@ -287,19 +259,14 @@ impl World {
     pub fn converge(&mut self) {
         note!("converge");
         self.rig.power.lock().left = None;
-        self.rig
-            .disks
-            .iter()
-            .for_each(|disk| disk.platter().recover());
+        self.rig.disks.iter().for_each(|disk| disk.platter().recover());
         let store = self.fs.store().clone();
         store.survey();
         for row in store.health().drives.iter().filter(|row| row.member) {
             if matches!(row.state, DriveState::Missing | DriveState::Foreign) {
                 let disk = self.disk(&row.path);
                 disk.platter().restore(Image::default());
-                self.upkeep
-                    .replace_drive(&row.path, disk)
-                    .expect("cannot replace a blank drive");
+                self.upkeep.replace_drive(&row.path, disk).expect("cannot replace a blank drive");
             }
         }
         self.images.clear();
@@ -313,10 +280,7 @@ impl World {
         }
         jobs.iter()
             .for_each(|job| assert!(job.as_ref().is_ok_and(|o| o.damaged.is_empty()), "{job:?}"));
-        assert!(
-            (0..50).any(|_| !self.upkeep.step()),
-            "the background work never ends"
-        );
+        assert!((0..50).any(|_| !self.upkeep.step()), "the background work never ends");
         self.sync(true);
         let health = store.health();
         assert_eq!(health.margin, health.tolerate as i32, "{health:#?}");

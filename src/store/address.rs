@@ -18,10 +18,7 @@ impl SegmentId {
     }
 
     pub(super) fn get(from: &mut Reader) -> wire::Result<Self> {
-        Ok(Self {
-            epoch: from.number()?,
-            sequence: from.number()?,
-        })
+        Ok(Self { epoch: from.number()?, sequence: from.number()? })
     }
 }
 
@@ -71,11 +68,7 @@ impl Address {
     /// `len` bytes of this block, from `skip` bytes in.
     pub fn part(&self, skip: u64, len: u64) -> Self {
         debug_assert!(skip + len <= self.len.into());
-        Self {
-            offset: self.offset + skip as u32,
-            len: len as u32,
-            ..*self
-        }
+        Self { offset: self.offset + skip as u32, len: len as u32, ..*self }
     }
 
     pub(super) fn bytes(&self) -> std::ops::Range<usize> {
@@ -93,10 +86,7 @@ impl Address {
     pub fn get(from: &mut Reader) -> wire::Result<Self> {
         let address = Self {
             segment: SegmentId::get(from)?,
-            stripe: Stripe {
-                start: from.number()?,
-                span: from.number()?,
-            },
+            stripe: Stripe { start: from.number()?, span: from.number()? },
             offset: from.number()?,
             len: from.number()?,
         };

@@ -46,9 +46,7 @@ fn together<A, B, C>(
     finish: impl Fn(B) -> io::Result<C>,
 ) -> Vec<Result<C, Sight>> {
     let started: Vec<_> = items.into_iter().map(|item| start(item?)).collect();
-    let finished = started
-        .into_iter()
-        .map(|item| finish(item?).map_err(sight_of));
+    let finished = started.into_iter().map(|item| finish(item?).map_err(sight_of));
     finished.collect()
 }
 
@@ -65,9 +63,7 @@ pub fn inspect(bays: &[Arc<Bay>], pool: PoolId, peers: &Arc<Peers>) -> Vec<Resul
             let medium = medium.ok_or(Sight::Blank)?;
             let other = medium.label().pool;
             if other != pool {
-                return Err(Sight::Foreign(format!(
-                    "it belongs to another pool, {other}"
-                )));
+                return Err(Sight::Foreign(format!("it belongs to another pool, {other}")));
             }
             let drive = Drive::new(medium, peers);
             let read = drive.read(0, move |m| Ok((slots::read(m, pool)?, m.folders()?)));
@@ -76,12 +72,8 @@ pub fn inspect(bays: &[Arc<Bay>], pool: PoolId, peers: &Arc<Peers>) -> Vec<Resul
         |(bay, measured, read, drive)| {
             let (contents, folders) = read.wait()?;
             measured.wait()?;
-            let arrival = Arrival {
-                path: bay.path().to_owned(),
-                drive,
-                contents,
-                files: BTreeMap::new(),
-            };
+            let arrival =
+                Arrival { path: bay.path().to_owned(), drive, contents, files: BTreeMap::new() };
             Ok((arrival, folders))
         },
     );
@@ -104,18 +96,14 @@ pub fn inspect(bays: &[Arc<Bay>], pool: PoolId, peers: &Arc<Peers>) -> Vec<Resul
 /// Files with other names are not peelfs's, and are left alone.
 fn column_files(medium: &dyn Medium, folder: &str) -> io::Result<Vec<(FileName, u64)>> {
     let files = medium.files(folder)?.into_iter();
-    Ok(files
-        .filter_map(|(name, len)| Some((FileName::parse(&name)?, len)))
-        .collect())
+    Ok(files.filter_map(|(name, len)| Some((FileName::parse(&name)?, len))).collect())
 }
 
 /// Removes all that peelfs keeps on a drive, the label last.
 pub fn wipe(drive: &Drive) -> io::Result<()> {
     let mut names: Vec<_> = slots::NAMES.map(str::to_owned).into();
     for folder in drive.read(0, |medium| medium.folders()).wait()? {
-        let files = drive
-            .read(0, move |medium| column_files(medium, &folder))
-            .wait()?;
+        let files = drive.read(0, move |medium| column_files(medium, &folder)).wait()?;
         names.extend(files.iter().map(|(file, _)| file.text()));
     }
     for name in names {

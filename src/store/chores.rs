@@ -24,53 +24,36 @@ pub struct Victim {
 
 impl Victim {
     fn new(segment: &Segment, bytes: u64) -> Self {
-        Self {
-            id: segment.id,
-            class: segment.class,
-            live: segment.live,
-            bytes,
-        }
+        Self { id: segment.id, class: segment.class, live: segment.live, bytes }
     }
 }
 
 impl State {
     /// Whether the segment can be neither read nor given up on until a drive returns.
     fn is_out_of_reach(&self, segment: &Segment) -> bool {
-        let absent = segment
-            .columns
-            .iter()
-            .any(|c| self.writable(c.seat).is_none());
+        let absent = segment.columns.iter().any(|c| self.writable(c.seat).is_none());
         absent && self.unreadable_columns(segment) > segment.layout.code.tolerate()
     }
 
     fn unreadable_columns(&self, segment: &Segment) -> usize {
         let incomplete = self.incomplete(segment);
-        let columns = segment
-            .columns
-            .iter()
-            .enumerate()
-            .filter(|(index, column)| {
-                let drive = self.seats.get(&column.seat).and_then(|o| o.drive());
-                let readable =
-                    column.good >= segment.settled && drive.is_some_and(|d| d.is_readable());
-                incomplete & 1 << index != 0 && !readable
-            });
+        let columns = segment.columns.iter().enumerate().filter(|(index, column)| {
+            let drive = self.seats.get(&column.seat).and_then(|o| o.drive());
+            let readable = column.good >= segment.settled && drive.is_some_and(|d| d.is_readable());
+            incomplete & 1 << index != 0 && !readable
+        });
         columns.count()
     }
 
     /// The columns that are behind, on drives that could take them now.
     pub(super) fn wanting(&self, segment: &Segment, tuning: &Tuning) -> Vec<usize> {
-        let columns = segment
-            .columns
-            .iter()
-            .enumerate()
-            .filter(|(index, column)| {
-                let len = |position| segment.layout.file_len(*index, position);
-                column.good < segment.settled
-                    && self.writable(column.seat).is_some_and(|drive| {
-                        drive.space().free >= len(segment.len) - len(column.good) + tuning.slack / 2
-                    })
-            });
+        let columns = segment.columns.iter().enumerate().filter(|(index, column)| {
+            let len = |position| segment.layout.file_len(*index, position);
+            column.good < segment.settled
+                && self.writable(column.seat).is_some_and(|drive| {
+                    drive.space().free >= len(segment.len) - len(column.good) + tuning.slack / 2
+                })
+        });
         let columns: Vec<_> = columns.map(|(index, _)| index).collect();
         if columns.is_empty() || self.is_out_of_reach(segment) {
             return Vec::new();
@@ -81,9 +64,7 @@ impl State {
     /// Whether blocks moved now would get every column of their code.
     fn places_whole_stripes(&mut self, tuning: &Tuning) -> bool {
         let candidates = self.candidates(tuning, |_| 0);
-        let placed = self
-            .placer
-            .place(&self.charter.policy, Class::Data, candidates);
+        let placed = self.placer.place(&self.charter.policy, Class::Data, candidates);
         placed.is_some_and(|(_, chosen)| chosen.iter().all(|c| c.present))
     }
 
@@ -115,24 +96,16 @@ impl Store {
     fn select(&self, bytes: impl Fn(&State, &Segment) -> Option<u64>) -> Vec<Victim> {
         let state = self.state.lock();
         let chosen = |segment| Some(Victim::new(segment, bytes(&state, segment)?));
-        state
-            .table
-            .alive()
-            .filter(|s| s.live > 0)
-            .filter_map(chosen)
-            .collect()
+        state.table.alive().filter(|s| s.live > 0).filter_map(chosen).collect()
     }
 
     /// Segments with columns to rebuild, the tree's first.
     pub fn to_rebuild(&self) -> Vec<Victim> {
         let mut victims = self.select(|state, segment| {
-            let behind = state
-                .wanting(segment, &self.tuning)
-                .into_iter()
-                .map(|column| {
-                    let len = |position| segment.layout.file_len(column, position);
-                    len(segment.len) - len(segment.columns[column].good)
-                });
+            let behind = state.wanting(segment, &self.tuning).into_iter().map(|column| {
+                let len = |position| segment.layout.file_len(column, position);
+                len(segment.len) - len(segment.columns[column].good)
+            });
             behind.reduce(|a, b| a + b)
         });
         victims.sort_by_key(|victim| victim.class == Class::Data);
@@ -194,16 +167,12 @@ impl Store {
     /// Segments on drives that are leaving, or with another code or width than they should have.
     pub fn to_restripe(&self) -> Vec<Victim> {
         let state = &mut *self.state.lock();
-        let widths = [Class::Data, Class::Tree].map(|class| {
-            state
-                .next_layout(&self.tuning, class)
-                .map_or(0, |layout| layout.width())
-        });
+        let widths = [Class::Data, Class::Tree]
+            .map(|class| state.next_layout(&self.tuning, class).map_or(0, |layout| layout.width()));
         let all_present = state.seats.values().all(|o| o.writable().is_some());
         let table = std::mem::take(&mut state.table);
-        let misplaced = table
-            .alive()
-            .filter(|s| s.live > 0 && state.is_misplaced(s, widths, all_present));
+        let misplaced =
+            table.alive().filter(|s| s.live > 0 && state.is_misplaced(s, widths, all_present));
         let victims: Vec<_> = misplaced.map(|s| Victim::new(s, s.live)).collect();
         state.table = table;
         if victims.is_empty() && state.read_only.is_none() {
@@ -228,24 +197,15 @@ impl Store {
         let least = (column / 8).min(256 << 10);
         let is_scrap =
             |s: &Segment| !s.open && s.layout.file_len(0, s.len) < column.min(8 << 20) / SCRAP;
-        let scraps = self
-            .select(|_, segment| is_scrap(segment).then_some(0))
-            .len();
+        let scraps = self.select(|_, segment| is_scrap(segment).then_some(0)).len();
         let mut victims = self.select(|state, segment| {
             // In bytes on the present drives, since the blocks may get another code.
             let next = next[segment.class as usize].as_ref()?;
             let present = segment.columns.iter().enumerate();
             let present = present.filter(|(_, column)| state.writable(column.seat).is_some());
-            let freed: u64 = present
-                .map(|(i, _)| segment.layout.file_len(i, segment.len))
-                .sum();
-            let width = next.width().min(
-                state
-                    .seats
-                    .values()
-                    .filter(|o| o.writable().is_some())
-                    .count(),
-            );
+            let freed: u64 = present.map(|(i, _)| segment.layout.file_len(i, segment.len)).sum();
+            let width =
+                next.width().min(state.seats.values().filter(|o| o.writable().is_some()).count());
             let least_stripe = next.stripe_for(0, 1).end() + next.header_pages;
             let padding = f64::from(least_stripe) * PAGE as f64;
             let taken = (segment.live as f64 / next.columns_of_data() + padding) * width as f64;
@@ -283,9 +243,7 @@ impl Store {
         let reads = drives.iter().map(|drive| {
             drive.read(0, move |medium| {
                 medium.reread_label()?;
-                slots::NAMES
-                    .iter()
-                    .try_for_each(|name| medium.length(name).map(drop))?;
+                slots::NAMES.iter().try_for_each(|name| medium.length(name).map(drop))?;
                 slots::read(medium, pool)
             })
         });

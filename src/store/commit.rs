@@ -125,10 +125,7 @@ impl Store {
 
     fn write_snapshot(&self) -> Result<()> {
         let mut state = self.state.lock();
-        let entries = Entries {
-            present: state.table.alive().cloned().collect(),
-            gone: Vec::new(),
-        };
+        let entries = Entries { present: state.table.alive().cloned().collect(), gone: Vec::new() };
         let unsettled = entries.present.iter().filter(|s| s.settled < s.len);
         let unsettled = unsettled.map(|segment| segment.id).collect();
         let mut changed = std::mem::replace(&mut state.table.changed, unsettled);
@@ -159,25 +156,17 @@ impl Store {
     /// power cut.
     pub fn commit(&self, draft: Draft, root: Vec<u8>) -> Result<()> {
         let mut chair = self.chair.lock();
-        self.settle()
-            .inspect_err(|_| self.state.lock().dirty = true)?;
+        self.settle().inspect_err(|_| self.state.lock().dirty = true)?;
         let root_hash = XxHash3_64::oneshot(&root);
         let changed_before = chair.changed;
         let unchanged = chair.root == root_hash;
-        let mut record = self
-            .state
-            .lock()
-            .blank_record(draft.snapshot, draft.changes, root);
+        let mut record = self.state.lock().blank_record(draft.snapshot, draft.changes, root);
         self.publish(&mut chair, &mut record, |state, record, ballot| {
             let history = &mut state.history;
             history.participants.clone_from(&ballot.participants);
             history.stamp.epoch = state.author.epoch;
             history.stamp.generation += 1;
-            history.changed = if unchanged {
-                changed_before
-            } else {
-                history.stamp
-            };
+            history.changed = if unchanged { changed_before } else { history.stamp };
             history.changed_before = changed_before;
             state.refresh(record);
         })
@@ -186,10 +175,7 @@ impl Store {
         let mut state = self.state.lock();
         state.table.losses_saved = draft.losses;
         let litter = state.bury(&draft.dead);
-        let in_debt = state
-            .seats
-            .values()
-            .any(|o| o.owed > 0 || o.writable().is_none());
+        let in_debt = state.seats.values().any(|o| o.owed > 0 || o.writable().is_none());
         if in_debt && (draft.wrote || !litter.is_empty()) {
             state.count_debts();
         }
@@ -240,10 +226,8 @@ impl Store {
             }
             let mut state = self.state.lock();
             let ballot = state.check_succession(&chair.ballots)?;
-            let voters = state
-                .seats
-                .iter()
-                .filter(|(_, o)| ballot.participants.contains(&o.member.id));
+            let voters =
+                state.seats.iter().filter(|(_, o)| ballot.participants.contains(&o.member.id));
             let voters = voters.filter_map(|(&seat, o)| {
                 let attached = o.attached.as_ref()?;
                 Some((seat, attached.drive.clone(), attached.slots))
@@ -320,10 +304,7 @@ impl State {
             0 => {}
             needed => return Err(self.too_few(needed, |_| true)),
         }
-        match earlier
-            .iter()
-            .find(|e| !e.is_followed_by(&ballot.participants))
-        {
+        match earlier.iter().find(|e| !e.is_followed_by(&ballot.participants)) {
             Some(unmet) => Err(self.too_few(1, |id| unmet.participants.contains(id))),
             None => Ok(ballot),
         }

@@ -109,10 +109,7 @@ impl Gather {
     fn drive(&self, column: usize, owed: bool) -> Option<&Arc<Drive>> {
         let Source { drive, donor, .. } = &self.columns[column];
         let order = if owed { [drive, donor] } else { [donor, drive] };
-        order
-            .into_iter()
-            .flatten()
-            .find(|drive| drive.is_readable())
+        order.into_iter().flatten().find(|drive| drive.is_readable())
     }
 
     /// For a stripe that ends at position `end`.
@@ -145,9 +142,7 @@ impl Gather {
                     continue;
                 }
                 let edges = runs.map(|run| run.start).chain([self.good_pages(column)]);
-                let end = edges
-                    .filter(|&edge| edge > pages.start)
-                    .fold(pages.end, u32::min);
+                let end = edges.filter(|&edge| edge > pages.start).fold(pages.end, u32::min);
                 self.start(column, pages.start..end);
                 pages.start = end;
             }
@@ -171,10 +166,7 @@ impl Gather {
         source.holed |= pending.is_none();
         source.runs.push(Run {
             pages,
-            owed: owed
-                && drive
-                    .zip(source.drive.as_ref())
-                    .is_some_and(|(a, b)| Arc::ptr_eq(&a, b)),
+            owed: owed && drive.zip(source.drive.as_ref()).is_some_and(|(a, b)| Arc::ptr_eq(&a, b)),
             pending,
             loaded: None,
         });
@@ -202,10 +194,7 @@ impl Gather {
                     let unreadable = loaded.failed || loaded.valid.len() < run.pages.len();
                     (unreadable, !loaded.failed && loaded.valid.contains(&false))
                 }
-                Err(error) => (
-                    !is_gone(error) && error.kind() != io::ErrorKind::TimedOut,
-                    false,
-                ),
+                Err(error) => (!is_gone(error) && error.kind() != io::ErrorKind::TimedOut, false),
             };
             source.holed |= answer.is_err() || unreadable || rotten;
             if run.owed {
@@ -281,10 +270,6 @@ impl Loaded {
             }
             Err(error) => return Err(error),
         };
-        Ok(Self {
-            buffer,
-            valid,
-            failed,
-        })
+        Ok(Self { buffer, valid, failed })
     }
 }

@@ -96,9 +96,7 @@ impl State {
     /// Keeps room for the columns that absent and healing drives are owed.
     pub(super) fn count_debts(&mut self) {
         let used = self.used_bytes();
-        self.seats
-            .iter_mut()
-            .for_each(|(seat, occupant)| occupant.owed = used[seat].behind);
+        self.seats.iter_mut().for_each(|(seat, occupant)| occupant.owed = used[seat].behind);
     }
 
     /// The columns, as bits, that could not give all of the segment now.
@@ -122,28 +120,16 @@ impl State {
     }
 
     fn margin(&self) -> i32 {
-        let absent = self
-            .seats
-            .values()
-            .filter(|o| o.writable().is_none())
-            .count();
+        let absent = self.seats.values().filter(|o| o.writable().is_none()).count();
         let complete = self.seats.values().all(|o| o.writable().is_some());
         let of_segment = |segment: &Segment| {
             let tolerate = segment.layout.code.tolerate() as i32;
             let marked = segment.columns.iter().all(|c| c.good >= segment.settled);
-            let lacking = if complete && marked {
-                0
-            } else {
-                self.incomplete(segment)
-            };
+            let lacking = if complete && marked { 0 } else { self.incomplete(segment) };
             let sure = tolerate - lacking.count_ones() as i32;
             // Bad pages in different columns seldom share a stripe, so they prove no loss.
             let likely = tolerate - (lacking | self.flawed(segment)).count_ones() as i32;
-            if segment.damaged {
-                -1
-            } else {
-                sure.min(likely.max(0))
-            }
+            if segment.damaged { -1 } else { sure.min(likely.max(0)) }
         };
         let stored = self.table.alive().filter(|segment| segment.live > 0);
         let to_open = self.charter.policy.tolerate() as i32 - absent as i32;
@@ -161,11 +147,7 @@ impl State {
             |(_, former): &(_, PathBuf)| format!("it is replacing {}", former.display());
         match (occupant.drive().map(|drive| drive.condition()), sight) {
             (Some(Condition::Good), _) => (
-                if behind {
-                    DriveState::Healing
-                } else {
-                    DriveState::Online
-                },
+                if behind { DriveState::Healing } else { DriveState::Online },
                 (member.leaving.then(|| "it is being drained".to_owned()))
                     .or_else(|| member.former.as_ref().map(replacing)),
             ),
@@ -182,10 +164,7 @@ impl State {
 
     fn usable(&self, candidates: Vec<Candidate>) -> u64 {
         let policy = &self.charter.policy;
-        let present = candidates
-            .iter()
-            .filter(|c| c.present && c.room > 0)
-            .count();
+        let present = candidates.iter().filter(|c| c.present && c.room > 0).count();
         // Absent drives are owed columns only where the present ones are too few.
         let mut candidates = candidates;
         candidates.sort_by_key(|c| std::cmp::Reverse((c.present && c.room > 0, c.room)));
@@ -235,9 +214,7 @@ impl Store {
     pub fn health(&self) -> Health {
         let state = &mut *self.state.lock();
         let staying = state.seats.values().filter(|o| !o.member.leaving).count();
-        let layout = state
-            .placer
-            .layout(&state.charter.policy, Class::Data, staying);
+        let layout = state.placer.layout(&state.charter.policy, Class::Data, staying);
         let (used, paths) = (state.used_bytes(), state.paths());
         let order = |path: &PathBuf| state.places.iter().position(|p| p.bay.path() == path);
         let mut drives = Vec::new();
@@ -247,30 +224,20 @@ impl Store {
                 state.read_only.is_none() && occupant.attached.as_ref().is_some_and(|a| !a.current);
             let described = state.describe(occupant, sight, used[seat].behind > 0 || unrecorded);
             let seated = (occupant.space(), occupant.tally(), used[seat]);
-            drives.push(DriveHealth::new(
-                paths[seat].clone(),
-                described,
-                Some(seated),
-            ));
+            drives.push(DriveHealth::new(paths[seat].clone(), described, Some(seated)));
         }
-        for place in state
-            .places
-            .iter()
-            .filter(|p| !paths.values().any(|path| path == p.bay.path()))
+        for place in
+            state.places.iter().filter(|p| !paths.values().any(|path| path == p.bay.path()))
         {
             let path = place.bay.path().to_owned();
-            let mut formers = state
-                .seats
-                .values()
-                .filter_map(|o| o.member.former.as_ref());
+            let mut formers = state.seats.values().filter_map(|o| o.member.former.as_ref());
             let described = match &place.sight {
                 _ if formers.any(|(_, former)| *former == path) => {
                     (DriveState::Offline, Some("it is being replaced".to_owned()))
                 }
-                Sight::Blank => (
-                    DriveState::Foreign,
-                    Some("it is blank, and not in the pool".to_owned()),
-                ),
+                Sight::Blank => {
+                    (DriveState::Foreign, Some("it is blank, and not in the pool".to_owned()))
+                }
                 sight => describe_sight(sight),
             };
             drives.push(DriveHealth::new(path, described, None));
@@ -284,15 +251,8 @@ impl Store {
             },
             tolerate: state.charter.policy.tolerate(),
             margin: state.margin(),
-            damaged: state
-                .table
-                .alive()
-                .any(|segment| segment.damaged && segment.live > 0),
-            read_only: state
-                .read_only
-                .clone()
-                .filter(|(_, asked)| !asked)
-                .map(|(why, _)| why),
+            damaged: state.table.alive().any(|segment| segment.damaged && segment.live > 0),
+            read_only: state.read_only.clone().filter(|(_, asked)| !asked).map(|(why, _)| why),
             drives,
         }
     }
@@ -300,10 +260,7 @@ impl Store {
     /// The bytes of data that could be appended right now, and how many of them are the reserve.
     pub fn free_space(&self) -> (u64, u64) {
         let state = self.state.lock();
-        (
-            state.usable(state.candidates(&self.tuning, |_| 0)),
-            state.reserve(&self.tuning),
-        )
+        (state.usable(state.candidates(&self.tuning, |_| 0)), state.reserve(&self.tuning))
     }
 
     /// Reads the drives' free space again.
@@ -311,19 +268,14 @@ impl Store {
         let drives = self.state.lock().writable_drives();
         let measures: Vec<_> = drives.iter().map(|drive| drive.measure()).collect();
         // A failure shows in the drive's condition.
-        measures
-            .into_iter()
-            .for_each(|measure| drop(measure.wait()));
+        measures.into_iter().for_each(|measure| drop(measure.wait()));
     }
 
     pub fn usage(&self) -> Usage {
         let state = self.state.lock();
         let (used, reserve) = (state.used_bytes(), state.reserve(&self.tuning));
         let empty = state.candidates(&self.tuning, |seat| used[&seat].all + used[&seat].behind);
-        let total = state
-            .charter
-            .policy
-            .usable(empty.into_iter().map(|c| c.room).collect());
+        let total = state.charter.policy.usable(empty.into_iter().map(|c| c.room).collect());
         let available = state.usable(state.candidates(&self.tuning, |seat| used[&seat].dead));
         Usage {
             total: total.saturating_sub(reserve),

@@ -96,8 +96,7 @@ impl Store {
         for ((bay, steady), arrival) in due.into_iter().zip(arrivals) {
             let outcome = arrival.and_then(|arrival| {
                 let drive = arrival.drive.clone();
-                self.welcome(arrival, need, steady)
-                    .inspect_err(|_| drive.release())
+                self.welcome(arrival, need, steady).inspect_err(|_| drive.release())
             });
             let mut state = self.state.lock();
             let Some(place) = state.place(bay.path()) else {
@@ -121,21 +120,13 @@ impl Store {
         let suspect = occupant.attached.is_some();
         if occupant.member.id == arrival.id() && need == Need::Routine {
             let window = self.tuning.retry * FLAP_WINDOW;
-            if occupant
-                .departures
-                .iter()
-                .filter(|at| at.elapsed() < window)
-                .count()
-                >= FLAPS
-            {
+            if occupant.departures.iter().filter(|at| at.elapsed() < window).count() >= FLAPS {
                 let why = "it keeps leaving or failing, and is held back; `peelfs heal` takes it back now";
                 return Err(Sight::Faulty(why.to_owned()));
             }
             // It may be in the middle of being deleted, or of being copied back.
             if !steady && (!arrival.drive.label_is_whole() || arrival.record().is_none()) {
-                return Err(Sight::Faulty(
-                    "its label or commit records are damaged".to_owned(),
-                ));
+                return Err(Sight::Faulty("its label or commit records are damaged".to_owned()));
             }
         }
         let writing = state.read_only.is_none() && occupant.member.id == arrival.id();
@@ -184,10 +175,7 @@ impl State {
         let (mut taken, mut left, mut failing) = (Vec::new(), Vec::new(), Vec::new());
         for occupant in self.seats.values_mut() {
             let path = occupant.member.path.clone();
-            match occupant
-                .drive()
-                .map(|drive| (drive.condition(), drive.is_busy()))
-            {
+            match occupant.drive().map(|drive| (drive.condition(), drive.is_busy())) {
                 Some((Condition::Gone, _)) => {
                     occupant.detach();
                     occupant.depart();
@@ -197,11 +185,7 @@ impl State {
                 Some(_) => taken.push(path),
                 None => {}
             }
-            let former = occupant
-                .member
-                .former
-                .as_ref()
-                .map(|(_, path)| path.clone());
+            let former = occupant.member.former.as_ref().map(|(_, path)| path.clone());
             match occupant.donor.take_if(|donor| !donor.drive.is_readable()) {
                 Some(_) => left.extend(former),
                 None if occupant.donor.is_some() => taken.extend(former),
@@ -238,10 +222,7 @@ impl State {
         let (seat, member) = (occupant.member.seat, &occupant.member);
         let twin = match &member.former {
             Some((former, path)) if *former == id => occupant.donor.as_ref().map(|_| path),
-            _ => occupant
-                .drive()
-                .filter(|d| d.is_writable() || d.is_busy())
-                .map(|_| &member.path),
+            _ => occupant.drive().filter(|d| d.is_writable() || d.is_busy()).map(|_| &member.path),
         };
         match twin {
             Some(path) if *path == arrival.path => {
@@ -253,10 +234,7 @@ impl State {
             }
             None => {}
         }
-        match arrival
-            .record()
-            .map(|record| record.history.compare(&self.history))
-        {
+        match arrival.record().map(|record| record.history.compare(&self.history)) {
             Some(None) => foreign(
                 "it holds another history of this pool, which is never merged; to give that up, \
                  empty the drive and run `peelfs drive replace DIR DIR`",
@@ -309,35 +287,19 @@ impl State {
             tails.extend((len > proper && !segment.open).then(|| (segment.file(column), proper)));
             if len >= proper {
                 whole.push(segment.id);
-            } else if len
-                < segment
-                    .layout
-                    .file_len(column, segment.columns[column].good)
-            {
+            } else if len < segment.layout.file_len(column, segment.columns[column].good) {
                 short.push((segment.id, column));
             }
         }
         match self.seats.get_mut(&seat) {
-            Some(Occupant {
-                member,
-                attached: Some(attached),
-                ..
-            }) if member.id == arrival.id() => {
-                attached.litter = litter
-                    .into_keys()
-                    .map(|file| (file, 0))
-                    .chain(tails)
-                    .collect();
-                attached
-                    .drive
-                    .count(|tally| tally.read_errors += short.len() as u64);
-                short
-                    .into_iter()
-                    .for_each(|(id, column)| self.table.lose(id, column));
+            Some(Occupant { member, attached: Some(attached), .. })
+                if member.id == arrival.id() =>
+            {
+                attached.litter = litter.into_keys().map(|file| (file, 0)).chain(tails).collect();
+                attached.drive.count(|tally| tally.read_errors += short.len() as u64);
+                short.into_iter().for_each(|(id, column)| self.table.lose(id, column));
             }
-            Some(Occupant {
-                donor: Some(donor), ..
-            }) => donor.holds = whole.into_iter().collect(),
+            Some(Occupant { donor: Some(donor), .. }) => donor.holds = whole.into_iter().collect(),
             _ => {}
         }
         self.recheck_damage();
@@ -347,10 +309,7 @@ impl State {
     /// What could not be repaired may be, now that there is another drive.
     fn recheck_damage(&mut self) {
         let unmended = std::mem::take(&mut self.unmended);
-        let hurt = self
-            .table
-            .alive()
-            .filter(|s| s.damaged || unmended.contains_key(&s.id));
+        let hurt = self.table.alive().filter(|s| s.damaged || unmended.contains_key(&s.id));
         for (id, len) in hurt.map(|s| (s.id, s.len)).collect::<Vec<_>>() {
             self.suspect(id, unmended.get(&id).copied().unwrap_or(0), 0..len);
         }
@@ -364,8 +323,7 @@ impl State {
 
 impl Occupant {
     fn depart(&mut self) {
-        self.departures
-            .drain(..self.departures.len().saturating_sub(FLAPS));
+        self.departures.drain(..self.departures.len().saturating_sub(FLAPS));
         self.departures.push(Instant::now());
     }
 }

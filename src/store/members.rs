@@ -34,9 +34,7 @@ impl State {
     }
 
     fn occupant(&mut self, seat: Seat) -> &mut Occupant {
-        self.seats
-            .get_mut(&seat)
-            .expect("the seat was just looked up")
+        self.seats.get_mut(&seat).expect("the seat was just looked up")
     }
 
     fn staying(&self) -> usize {
@@ -101,18 +99,9 @@ impl Store {
         if self.state.lock().writable(seat).is_some() {
             return Ok(());
         }
-        let row = self
-            .health()
-            .drives
-            .into_iter()
-            .find(|row| row.path == path);
-        let why = row
-            .and_then(|row| row.note)
-            .unwrap_or_else(|| "it is not there".to_owned());
-        refuse(format!(
-            "{} will be used once it can be, but now {why}",
-            path.display()
-        ))
+        let row = self.health().drives.into_iter().find(|row| row.path == path);
+        let why = row.and_then(|row| row.note).unwrap_or_else(|| "it is not there".to_owned());
+        refuse(format!("{} will be used once it can be, but now {why}", path.display()))
     }
 
     /// Labels a directory for the pool. One that an interrupted attempt labelled is taken too.
@@ -142,14 +131,7 @@ impl Store {
             }
         }
         let attached = Attached {
-            drive: claim(
-                &bay,
-                Label {
-                    pool: self.pool,
-                    drive,
-                },
-                &self.peers,
-            )?,
+            drive: claim(&bay, Label { pool: self.pool, drive }, &self.peers)?,
             slots: Slots::default(),
             current: false,
             litter: Vec::new(),
@@ -196,11 +178,7 @@ impl Store {
         let state = self.state.lock();
         let path = new.path().to_owned();
         if let Some(there) = state.seat_at(&path).map(|seat| &state.seats[&seat]) {
-            let resumed = there
-                .member
-                .former
-                .as_ref()
-                .is_some_and(|(_, former)| former == old);
+            let resumed = there.member.former.as_ref().is_some_and(|(_, former)| former == old);
             if resumed && there.attached.is_some() {
                 return Ok(());
             }
@@ -211,14 +189,10 @@ impl Store {
                 ));
             }
         }
-        let seat = state
-            .seat_at(&path)
-            .map_or_else(|| state.seat_named(old), Ok)?;
+        let seat = state.seat_at(&path).map_or_else(|| state.seat_named(old), Ok)?;
         let old_path = state.paths().remove(&seat).unwrap_or_default();
-        let others = state
-            .seats
-            .iter()
-            .filter(|(other, o)| **other != seat && o.writable().is_some());
+        let others =
+            state.seats.iter().filter(|(other, o)| **other != seat && o.writable().is_some());
         if others.count() == 0 {
             return refuse(format!(
                 "{} is the only drive present; replace the missing ones first",
@@ -228,10 +202,8 @@ impl Store {
         let used = state.used_bytes()[&seat];
         drop(state);
         let (bay, attached) = self.enlist(new)?;
-        let (needed, free) = (
-            used.all + used.behind + self.tuning.slack,
-            attached.drive.space().free,
-        );
+        let (needed, free) =
+            (used.all + used.behind + self.tuning.slack, attached.drive.space().free);
         if needed > free {
             drop(arrival::wipe(&attached.drive));
             attached.drive.release();
@@ -246,11 +218,7 @@ impl Store {
         let mut state = self.state.lock();
         let columns = state.table.all().filter_map(|segment| {
             let column = segment.column_on(seat)?;
-            Some((
-                segment.id,
-                column,
-                segment.columns[column].good == segment.len,
-            ))
+            Some((segment.id, column, segment.columns[column].good == segment.len))
         });
         let columns: Vec<_> = columns.collect();
         let occupant = state.occupant(seat);
@@ -265,11 +233,8 @@ impl Store {
                 departing.push((old_path, outgoing));
             }
             (outgoing, former) => {
-                let holds = columns
-                    .iter()
-                    .filter(|column| column.2)
-                    .map(|column| column.0)
-                    .collect();
+                let holds =
+                    columns.iter().filter(|column| column.2).map(|column| column.0).collect();
                 occupant.donor = outgoing.map(|drive| Donor { drive, holds });
                 member.former = Some((occupant.member.id, old_path));
                 departing.extend(former.map(|(_, path)| (path, None)));
@@ -279,9 +244,7 @@ impl Store {
         occupant.attached = Some(attached);
         occupant.departures.clear();
         state.departing.append(&mut departing);
-        columns
-            .into_iter()
-            .for_each(|(id, column, _)| state.table.lose(id, column));
+        columns.into_iter().for_each(|(id, column, _)| state.table.lose(id, column));
         state.occupy(bay);
         Ok(())
     }
@@ -290,10 +253,8 @@ impl Store {
     pub fn remove_drive(&self, path: &Path) -> Result<()> {
         self.writable()?;
         let mut state = self.state.lock();
-        let donor = state
-            .seats
-            .values()
-            .any(|o| o.member.former.as_ref().is_some_and(|f| f.1 == path));
+        let donor =
+            state.seats.values().any(|o| o.member.former.as_ref().is_some_and(|f| f.1 == path));
         if state.seat_at(path).is_none() && state.place(path).is_some() && !donor {
             state.retire(path.to_owned());
             return Ok(());
@@ -304,9 +265,7 @@ impl Store {
         }
         let (rest, mut policy) = (state.staying() - 1, state.charter.policy.clone());
         if policy.narrowest() > rest {
-            policy = Policy::Auto {
-                tolerate: policy.tolerate(),
-            };
+            policy = Policy::Auto { tolerate: policy.tolerate() };
         }
         if let Some(why) = policy.objection(rest) {
             return refuse(format!(
@@ -327,11 +286,7 @@ impl Store {
         let drives = self.state.lock().staying();
         policy.verify(drives)?;
         let mut state = self.state.lock();
-        let absent = state
-            .seats
-            .values()
-            .filter(|o| o.writable().is_none())
-            .count();
+        let absent = state.seats.values().filter(|o| o.writable().is_none()).count();
         if absent > 0 {
             return Err(state.too_few(absent, |_| true));
         }
@@ -368,9 +323,7 @@ impl Store {
                 && let Some((_, former)) = state.occupant(seat).member.former.take()
             {
                 let donor = state.occupant(seat).donor.take();
-                state
-                    .departing
-                    .push((former, donor.map(|donor| donor.drive)));
+                state.departing.push((former, donor.map(|donor| donor.drive)));
             }
             if drained && let Some(mut occupant) = state.seats.remove(&seat) {
                 state.departing.push((path, occupant.detach()));
@@ -388,10 +341,7 @@ impl Store {
         if state.charter.restripe.is_none() && !state.seats.values().any(changing) {
             return None;
         }
-        let absent = state
-            .paths()
-            .into_iter()
-            .filter(|(seat, _)| state.writable(*seat).is_none());
+        let absent = state.paths().into_iter().filter(|(seat, _)| state.writable(*seat).is_none());
         let absent: Vec<_> = absent.map(|(_, path)| path).collect();
         Some(match &absent[..] {
             [] => "the work is not finished for lack of room; it goes on once there is some"
@@ -416,9 +366,7 @@ impl Store {
         }
         let mut state = self.state.lock();
         state.departing.drain(..departing.len());
-        departing
-            .into_iter()
-            .for_each(|(path, _)| state.retire(path));
+        departing.into_iter().for_each(|(path, _)| state.retire(path));
     }
 
     /// The paths that have left the pool for good since the last call.
@@ -429,11 +377,7 @@ impl Store {
 
 impl State {
     fn is_drained(&self, Occupant { member, .. }: &Occupant) -> bool {
-        member.leaving
-            && self
-                .table
-                .all()
-                .all(|segment| segment.column_on(member.seat).is_none())
+        member.leaving && self.table.all().all(|segment| segment.column_on(member.seat).is_none())
     }
 
     /// Whether a replacement has every column of its seat.

@@ -54,9 +54,7 @@ impl Walk {
     fn new(gather: Gather, positions: &Range<u32>, stride: u32) -> Self {
         let columns = 0..gather.columns.len();
         Self {
-            present: columns
-                .filter(|&c| gather.standing(c, 0) != Standing::Absent)
-                .collect(),
+            present: columns.filter(|&c| gather.standing(c, 0) != Standing::Absent).collect(),
             gather,
             sources: Vec::new(),
             stride,
@@ -77,16 +75,14 @@ impl Walk {
         while self.requested < self.end.min(start + 3 * self.stride) {
             let (from, to) = (self.requested, self.end.min(self.requested + self.stride));
             let pages = |&c: &usize| (c, layout.page_at(c, from)..layout.page_at(c, to));
-            self.gather
-                .request(self.sources.iter().map(pages).collect());
+            self.gather.request(self.sources.iter().map(pages).collect());
             self.requested = to;
         }
         for position in start..limit {
             for &column in &columns {
                 let number = layout.page_at(column, position);
                 if position > start {
-                    self.gather
-                        .load(column, number..layout.page_at(column, limit));
+                    self.gather.load(column, number..layout.page_at(column, limit));
                 } else if number < layout.page_at(column, self.gather.segment.len) {
                     self.gather.load(column, number..number + 1);
                 }
@@ -96,42 +92,21 @@ impl Walk {
                         return (stripe, true);
                     }
                     Some(stripe) if stripe.start <= position && stripe.end() > start => {
-                        let end = if stripe.start > start {
-                            stripe.start
-                        } else {
-                            stripe.end()
-                        };
-                        return (
-                            Stripe {
-                                start,
-                                span: end - start,
-                            },
-                            false,
-                        );
+                        let end = if stripe.start > start { stripe.start } else { stripe.end() };
+                        return (Stripe { start, span: end - start }, false);
                     }
                     _ => {}
                 }
             }
         }
-        (
-            Stripe {
-                start,
-                span: limit - start,
-            },
-            false,
-        )
+        (Stripe { start, span: limit - start }, false)
     }
 
     fn wish(&self, stripe: Stripe, columns: &[usize]) -> Wish {
         let layout = &self.gather.segment.layout;
         let cells = columns.iter().flat_map(|&column| layout.cells(column));
         let cell_size = layout.cell_size(stripe);
-        Wish {
-            stripe,
-            cell_size,
-            targets: cells.map(Target::Cell).collect(),
-            window: 0..cell_size,
-        }
+        Wish { stripe, cell_size, targets: cells.map(Target::Cell).collect(), window: 0..cell_size }
     }
 
     /// The cells of these columns, one after another; `None` if the stripe is beyond repair. It is
@@ -149,11 +124,7 @@ impl Walk {
                 return Ok(Some(cells));
             }
         }
-        if self
-            .present
-            .iter()
-            .any(|&c| self.gather.standing(c, 0) == Standing::Absent)
-        {
+        if self.present.iter().any(|&c| self.gather.standing(c, 0) == Standing::Absent) {
             return Err(Error::Interrupted);
         }
         self.lost = true;
@@ -183,8 +154,7 @@ impl Walk {
 
     fn write(&mut self, outlet: &Outlet, offset: u64, bytes: Buffer) -> u64 {
         let len = bytes.len();
-        self.writes
-            .push_back(outlet.write(offset, len, move || bytes));
+        self.writes.push_back(outlet.write(offset, len, move || bytes));
         if self.writes.len() > IN_FLIGHT {
             // The sync at the end tells whether they all worked.
             self.writes.pop_front().map(Pending::wait);
@@ -199,11 +169,7 @@ impl Walk {
         let bad: Vec<_> = bad.collect();
         let patches = bad.chunk_by(|a, b| a + 1 == *b).map(|run| {
             let bytes = &pages[(run[0] - first) as usize * PAGE..][..run.len() * PAGE];
-            self.write(
-                outlet,
-                u64::from(run[0]) * PAGE as u64,
-                Buffer::padded(bytes, 0),
-            )
+            self.write(outlet, u64::from(run[0]) * PAGE as u64, Buffer::padded(bytes, 0))
         });
         patches.sum()
     }
@@ -219,9 +185,7 @@ impl Store {
 
     fn outlet(gather: &Gather, column: usize) -> Option<Outlet> {
         let drive = gather.columns[column].drive.as_ref()?;
-        drive
-            .is_writable()
-            .then(|| Outlet::new(drive, gather.segment.file(column)))
+        drive.is_writable().then(|| Outlet::new(drive, gather.segment.file(column)))
     }
 
     /// Completes the segment's columns on the drives that are present. Stripes beyond repair are
@@ -232,39 +196,21 @@ impl Store {
         };
         let segment = gather.segment.clone();
         let wanting = self.state.lock().wanting(&segment, &self.tuning);
-        let outlets: Vec<_> = wanting
-            .iter()
-            .filter_map(|&c| Self::outlet(&gather, c))
-            .collect();
+        let outlets: Vec<_> = wanting.iter().filter_map(|&c| Self::outlet(&gather, c)).collect();
         let good = |outlet: &Outlet| segment.columns[outlet.file.column].good;
         let Some(start) = outlets.iter().map(good).min() else {
             return Ok(());
         };
         let mut walk = Walk::new(gather, &(start..segment.len), self.tuning.stripe_pages);
-        let rest = Stripe {
-            start: segment.len - 1,
-            span: 1,
-        };
-        let model = Wish {
-            cell_size: 1,
-            window: 0..1,
-            ..walk.wish(rest, &wanting)
-        };
-        walk.sources = walk
-            .gather
-            .foresee(&model)
-            .into_iter()
-            .map(|(column, _)| column)
-            .collect();
+        let rest = Stripe { start: segment.len - 1, span: 1 };
+        let model = Wish { cell_size: 1, window: 0..1, ..walk.wish(rest, &wanting) };
+        walk.sources = walk.gather.foresee(&model).into_iter().map(|(column, _)| column).collect();
         walk.sources.sort_unstable();
         walk.sources.dedup();
         let mut position = start;
         while position < segment.len {
             let found @ (stripe, _) = walk.stripe_at(position);
-            let due: Vec<_> = outlets
-                .iter()
-                .filter(|outlet| good(outlet) < stripe.end())
-                .collect();
+            let due: Vec<_> = outlets.iter().filter(|outlet| good(outlet) < stripe.end()).collect();
             let columns: Vec<_> = due.iter().map(|outlet| outlet.file.column).collect();
             let cells = walk.recover(found, &columns)?;
             let mut cells = cells.as_deref();
@@ -272,9 +218,7 @@ impl Store {
             for outlet in due {
                 let (column, layout) = (outlet.file.column, &segment.layout);
                 let (offset, mut out) =
-                    outlet
-                        .file
-                        .room_for(layout, position..stripe.end(), self.pool);
+                    outlet.file.room_for(layout, position..stripe.end(), self.pool);
                 let header = out.len() - layout.pages(column, stripe).len() * PAGE;
                 match &mut cells {
                     Some(cells) => walk.seal(column, stripe, cells, &mut out[header..]),
@@ -289,39 +233,26 @@ impl Store {
         }
         let begun = outlets.iter().filter(|outlet| good(outlet) < position);
         let syncs: Vec<_> = begun.map(|outlet| (outlet, outlet.sync())).collect();
-        let synced: Vec<_> = syncs
-            .into_iter()
-            .map(|(o, sync)| (o, sync.wait()))
-            .collect();
+        let synced: Vec<_> = syncs.into_iter().map(|(o, sync)| (o, sync.wait())).collect();
         let faulty = self.blame(&mut walk.gather);
         let mut state = self.state.lock();
         if faulty != 0 && !walk.lost {
             state.suspect(id, faulty, start..position);
         }
         state.dirty = true;
-        state
-            .table
-            .update(id, |segment| segment.damaged |= walk.lost);
+        state.table.update(id, |segment| segment.damaged |= walk.lost);
         let credited = synced.into_iter().map(|(outlet, sync)| {
             matches!(sync, Ok(true)) && state.credit(outlet, &(good(outlet)..position))
         });
         let failures = credited.filter(|credited| !credited).count();
         for outlet in &outlets {
             let len = |position| segment.layout.file_len(outlet.file.column, position);
-            if let Some(occupant) = state
-                .seats
-                .get_mut(&segment.columns[outlet.file.column].seat)
-            {
-                occupant.owed = occupant
-                    .owed
-                    .saturating_sub(len(position).saturating_sub(len(good(outlet))));
+            if let Some(occupant) = state.seats.get_mut(&segment.columns[outlet.file.column].seat) {
+                occupant.owed =
+                    occupant.owed.saturating_sub(len(position).saturating_sub(len(good(outlet))));
             }
         }
-        if failures == 0 {
-            Ok(())
-        } else {
-            Err(Error::Interrupted)
-        }
+        if failures == 0 { Ok(()) } else { Err(Error::Interrupted) }
     }
 
     /// Reads every column within its mark and rewrites the pages that are bad. A file that is
@@ -338,17 +269,14 @@ impl Store {
             (Scope::Suspected, Some(suspicion)) => suspicion.positions,
             (Scope::Suspected, None) => return Ok(()),
         };
-        let outlets: Vec<_> = (0..layout.width())
-            .map(|c| Self::outlet(&gather, c))
-            .collect();
+        let outlets: Vec<_> = (0..layout.width()).map(|c| Self::outlet(&gather, c)).collect();
         let mut walk = Walk::new(gather, &positions, self.tuning.stripe_pages);
         let owes = |walk: &Walk, column: usize, end: u32| {
             let drive = walk.gather.columns[column].drive.as_ref();
             segment.columns[column].good >= end && drive.is_some_and(|drive| drive.is_readable())
         };
-        walk.sources = (0..layout.width())
-            .filter(|&c| owes(&walk, c, positions.start + 1))
-            .collect();
+        walk.sources =
+            (0..layout.width()).filter(|&c| owes(&walk, c, positions.start + 1)).collect();
         let mut patched = vec![0; layout.width()];
         let mut step = Mended::default();
         for column in walk.sources.clone() {
@@ -397,13 +325,9 @@ impl Store {
                 break;
             }
         }
-        let written = outlets
-            .iter()
-            .zip(&patched)
-            .filter(|(_, bytes)| **bytes > 0);
-        let syncs: Vec<_> = written
-            .filter_map(|(o, _)| Some((o.as_ref()?, o.as_ref()?.sync())))
-            .collect();
+        let written = outlets.iter().zip(&patched).filter(|(_, bytes)| **bytes > 0);
+        let syncs: Vec<_> =
+            written.filter_map(|(o, _)| Some((o.as_ref()?, o.as_ref()?.sync()))).collect();
         let failed = syncs.into_iter().filter_map(|(outlet, sync)| {
             (!matches!(sync.wait(), Ok(true))).then_some(outlet.file.column)
         });
@@ -428,24 +352,15 @@ impl Store {
 
     /// Lowers the marks of files that are gone or cut short.
     fn check_lengths(&self, id: SegmentId) {
-        let Some(Gather {
-            segment, columns, ..
-        }) = self.gather(id)
-        else {
+        let Some(Gather { segment, columns, .. }) = self.gather(id) else {
             return;
         };
         let lengths = columns.iter().enumerate().filter_map(|(column, source)| {
             let (drive, file) = (source.drive.as_ref()?, segment.file(column));
-            Some((
-                column,
-                drive,
-                drive.read(0, move |medium| medium.length(&file.text())),
-            ))
+            Some((column, drive, drive.read(0, move |medium| medium.length(&file.text()))))
         });
         for (column, drive, length) in lengths.collect::<Vec<_>>() {
-            let owed = segment
-                .layout
-                .file_len(column, segment.columns[column].good);
+            let owed = segment.layout.file_len(column, segment.columns[column].good);
             if length.wait().is_ok_and(|length| length < owed) {
                 let mut state = self.state.lock();
                 if state.table.get(id).is_some() {

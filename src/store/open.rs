@@ -33,9 +33,7 @@ pub enum Access {
 pub(super) fn claim(bay: &Bay, label: Label, peers: &Arc<Peers>) -> Result<Arc<Drive>> {
     let claimed = bay.run(move |volume| {
         volume.claim(label)?;
-        volume
-            .attach()?
-            .ok_or_else(|| std::io::ErrorKind::NotFound.into())
+        volume.attach()?.ok_or_else(|| std::io::ErrorKind::NotFound.into())
     });
     let drive = claimed.wait().map(|medium| Drive::new(medium, peers));
     let drive = drive.and_then(|drive| drive.measure().wait().map(|()| drive));
@@ -69,20 +67,13 @@ impl Store {
         tuning: &Tuning,
     ) -> Result<PoolId> {
         if volumes.len() > MOST_DRIVES {
-            return Err(Error::Refused(format!(
-                "a pool has at most {MOST_DRIVES} drives"
-            )));
+            return Err(Error::Refused(format!("a pool has at most {MOST_DRIVES} drives")));
         }
         policy.verify(volumes.len())?;
         let mut rng = tuning.rng();
-        let (pool, peers) = (
-            PoolId::random(&mut rng),
-            Peers::new(tuning.patience, tuning.threaded),
-        );
-        let bays: Vec<_> = volumes
-            .into_iter()
-            .map(|volume| Bay::new(volume, &peers))
-            .collect();
+        let (pool, peers) =
+            (PoolId::random(&mut rng), Peers::new(tuning.patience, tuning.threaded));
+        let bays: Vec<_> = volumes.into_iter().map(|volume| Bay::new(volume, &peers)).collect();
         let seated = (0..).zip(&bays);
         let members: Vec<_> = seated
             .map(|(seat, bay)| {
@@ -95,11 +86,7 @@ impl Store {
                 participants: members.iter().map(|member| member.id).collect(),
                 ..History::default()
             },
-            charter: Charter {
-                policy,
-                restripe: None,
-                next_seat: members.len() as u32,
-            },
+            charter: Charter { policy, restripe: None, next_seat: members.len() as u32 },
             members,
             next_sequence: 0,
             snapshot: Vec::new(),
@@ -109,31 +96,16 @@ impl Store {
         let bytes = Arc::new(Buffer::padded(&record.encode(pool), 0));
         let (by, reserve) = ((pool, record.author), tuning.slot_bytes);
         let mut drives = Vec::new();
-        let made = bays
-            .iter()
-            .zip(&record.members)
-            .try_for_each(|(bay, member)| {
-                let drive = claim(
-                    bay,
-                    Label {
-                        pool,
-                        drive: member.id,
-                    },
-                    &peers,
-                )?;
-                drives.push(drive.clone());
-                let bytes = bytes.clone();
-                let written = drive.write(0, move |medium| {
-                    let first = Slots::default().write(medium, by, &bytes, reserve)?;
-                    first
-                        .map(|slots| slots.write(medium, by, &bytes, reserve))
-                        .transpose()
-                });
-                written
-                    .wait()
-                    .map(drop)
-                    .map_err(|error| cannot_use(bay, &error))
+        let made = bays.iter().zip(&record.members).try_for_each(|(bay, member)| {
+            let drive = claim(bay, Label { pool, drive: member.id }, &peers)?;
+            drives.push(drive.clone());
+            let bytes = bytes.clone();
+            let written = drive.write(0, move |medium| {
+                let first = Slots::default().write(medium, by, &bytes, reserve)?;
+                first.map(|slots| slots.write(medium, by, &bytes, reserve)).transpose()
             });
+            written.wait().map(drop).map_err(|error| cannot_use(bay, &error))
+        });
         for drive in drives {
             if made.is_err() {
                 // What cannot be undone is named by the next attempt.
@@ -151,10 +123,7 @@ impl Store {
         tuning: Tuning,
     ) -> Result<Arc<Self>> {
         let peers = Peers::new(tuning.patience, tuning.threaded);
-        let bays: Vec<_> = volumes
-            .into_iter()
-            .map(|volume| Bay::new(volume, &peers))
-            .collect();
+        let bays: Vec<_> = volumes.into_iter().map(|volume| Bay::new(volume, &peers)).collect();
         let mut places: Vec<_> = bays.iter().cloned().map(Place::new).collect();
         let mut arrivals = Vec::new();
         for (place, found) in places.iter_mut().zip(arrival::inspect(&bays, pool, &peers)) {
@@ -163,18 +132,10 @@ impl Store {
                 Err(sight) => place.sight = sight,
             }
         }
-        let drives: Vec<_> = arrivals
-            .iter()
-            .map(|arrival| arrival.drive.clone())
-            .collect();
+        let drives: Vec<_> = arrivals.iter().map(|arrival| arrival.drive.clone()).collect();
         let opened = choose(&arrivals, &places).and_then(|record| {
             let promised = arrivals.iter().map(|a| a.contents.promised()).max();
-            let store = Self::at(
-                &record,
-                promised.unwrap_or(0),
-                (pool, peers, tuning),
-                places,
-            )?;
+            let store = Self::at(&record, promised.unwrap_or(0), (pool, peers, tuning), places)?;
             store.start(record, arrivals, access)?;
             Ok(Arc::new(store))
         });
@@ -190,10 +151,7 @@ impl Store {
     ) -> Result<Self> {
         let mut rng = tuning.rng();
         let epoch = promised.max(record.history.stamp.epoch).checked_add(1);
-        let seats = record
-            .members
-            .iter()
-            .map(|m| (m.seat, Occupant::new(m.clone())));
+        let seats = record.members.iter().map(|m| (m.seat, Occupant::new(m.clone())));
         let state = State {
             author: Author {
                 epoch: epoch.ok_or(crate::wire::Malformed("commit record"))?,
@@ -324,16 +282,10 @@ impl Store {
         }
         // A drive that was taken offline stays so, unless the pool cannot do without it.
         for seat in offline {
-            let absent = state
-                .seats
-                .values()
-                .filter(|o| o.attached.is_none())
-                .count();
+            let absent = state.seats.values().filter(|o| o.attached.is_none()).count();
             let spared = absent < state.charter.policy.tolerate();
-            if let Some(occupant) = state
-                .seats
-                .get_mut(&seat)
-                .filter(|o| spared || o.attached.is_none())
+            if let Some(occupant) =
+                state.seats.get_mut(&seat).filter(|o| spared || o.attached.is_none())
             {
                 occupant.member.offline = true;
                 unused.extend(occupant.detach());
@@ -363,9 +315,7 @@ impl Store {
         if fork.is_none() {
             chair.ballots.push(record.ballot());
         }
-        self.publish(&mut chair, &mut record, |state, record, _| {
-            record.author = state.author
-        })?;
+        self.publish(&mut chair, &mut record, |state, record, _| record.author = state.author)?;
         // The copy still names the old participants, who can prove it without this mount's drives.
         if fork.is_none() {
             chair.ballots.push(record.ballot());
@@ -380,22 +330,17 @@ impl State {
     /// Whether a drive shows signs of writes after `record`. One that has lost its own records
     /// can vouch for another only if it does not.
     fn has_later_files(&self, arrival: &Arrival, record: &Record) -> bool {
-        arrival
-            .files
-            .iter()
-            .any(|(file, &len)| match self.table.get(file.segment) {
-                Some(segment)
-                    if segment.salt == file.salt && file.column < segment.columns.len() =>
-                {
-                    // A segment is never continued by a later mount.
-                    file.segment.epoch == record.history.stamp.epoch
-                        && len > segment.layout.file_len(file.column, segment.len)
-                }
-                _ => {
-                    file.segment.epoch > record.history.stamp.epoch
-                        || file.segment.sequence >= record.next_sequence
-                }
-            })
+        arrival.files.iter().any(|(file, &len)| match self.table.get(file.segment) {
+            Some(segment) if segment.salt == file.salt && file.column < segment.columns.len() => {
+                // A segment is never continued by a later mount.
+                file.segment.epoch == record.history.stamp.epoch
+                    && len > segment.layout.file_len(file.column, segment.len)
+            }
+            _ => {
+                file.segment.epoch > record.history.stamp.epoch
+                    || file.segment.sequence >= record.next_sequence
+            }
+        })
     }
 }
 
@@ -406,16 +351,10 @@ fn choose(arrivals: &[Arrival], places: &[Place]) -> Result<Record> {
     }
     let records: Vec<_> = arrivals.iter().filter_map(Arrival::record).collect();
     let histories: Vec<_> = records.iter().map(|record| &record.history).collect();
-    let heads: Vec<_> = history::heads(&histories)
-        .into_iter()
-        .map(|i| records[i])
-        .collect();
+    let heads: Vec<_> = history::heads(&histories).into_iter().map(|i| records[i]).collect();
     let followers = |head: &Record| -> Vec<&Arrival> {
         let follows = |own: &Record| head.history.may_overwrite(&own.history);
-        arrivals
-            .iter()
-            .filter(|a| a.record().is_none_or(follows))
-            .collect()
+        arrivals.iter().filter(|a| a.record().is_none_or(follows)).collect()
     };
     let can_open = |head: &&&Record| {
         let ids: Vec<_> = followers(head).into_iter().map(Arrival::id).collect();
@@ -436,9 +375,7 @@ fn choose(arrivals: &[Arrival], places: &[Place]) -> Result<Record> {
             };
             format!("{} ({what})", place.bay.path().display())
         };
-        return Err(Error::NoDrives(
-            places.iter().map(describe).collect::<Vec<_>>().join(", "),
-        ));
+        return Err(Error::NoDrives(places.iter().map(describe).collect::<Vec<_>>().join(", ")));
     }
     let side = |head: &&Record| followers(head).iter().map(|a| a.path.clone()).collect();
     Err(Error::Diverged(heads.iter().map(side).collect()))

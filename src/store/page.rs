@@ -75,9 +75,6 @@ impl Seal {
 /// The stripe that a verified page is part of; `None` for a page of the header.
 pub fn stripe_of(page: &[u8]) -> Option<Stripe> {
     let field = |at: usize| Some(u32::from_le_bytes(*page[at..].first_chunk()?));
-    let stripe = Stripe {
-        start: field(PAYLOAD)?,
-        span: field(PAYLOAD + 4)?,
-    };
+    let stripe = Stripe { start: field(PAYLOAD)?, span: field(PAYLOAD + 4)? };
     stripe.is_valid().then_some(stripe)
 }

@@ -52,9 +52,7 @@ impl Policy {
             Self::Auto { .. } => None,
             Self::Fixed(code) => code.check().err().map(|error| error.to_string()),
         };
-        self.objection(drives)
-            .or_else(flaw)
-            .map_or(Ok(()), |why| Err(super::Error::Refused(why)))
+        self.objection(drives).or_else(flaw).map_or(Ok(()), |why| Err(super::Error::Refused(why)))
     }
 
     /// Why it cannot be the policy of that many drives.
@@ -69,10 +67,9 @@ impl Policy {
             Self::Auto { .. } => Some(format!(
                 "tolerating the loss of {tolerate} takes at least {needed} drives, not {drives}"
             )),
-            Self::Fixed(code) => Some(format!(
-                "{} takes at least {needed} drives, not {drives}",
-                code.name()
-            )),
+            Self::Fixed(code) => {
+                Some(format!("{} takes at least {needed} drives, not {drives}", code.name()))
+            }
         }
     }
 
@@ -120,16 +117,8 @@ pub struct Placer {
 
 impl Placer {
     pub fn auto(&mut self, width: usize, tolerate: usize) -> Option<Arc<Layout>> {
-        let build = || {
-            Code::auto(width, tolerate)
-                .ok()
-                .map(Arc::new)
-                .map(Layout::new)
-        };
-        self.autos
-            .entry((width, tolerate))
-            .or_insert_with(build)
-            .clone()
+        let build = || Code::auto(width, tolerate).ok().map(Arc::new).map(Layout::new);
+        self.autos.entry((width, tolerate)).or_insert_with(build).clone()
     }
 
     /// The code for a segment when `drives` are present and have room. If it is wider than that,
@@ -148,13 +137,8 @@ impl Placer {
                 widths.find_map(|width| self.auto(width, tolerate))
             }
             (Class::Data, Policy::Fixed(code)) => {
-                self.fixed
-                    .take_if(|layout| !Arc::ptr_eq(&layout.code, code));
-                Some(
-                    self.fixed
-                        .get_or_insert_with(|| Layout::new(code.clone()))
-                        .clone(),
-                )
+                self.fixed.take_if(|layout| !Arc::ptr_eq(&layout.code, code));
+                Some(self.fixed.get_or_insert_with(|| Layout::new(code.clone())).clone())
             }
         }
     }

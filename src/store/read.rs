@@ -59,33 +59,18 @@ impl Fetch {
         while !bytes.is_empty() {
             let (place, skip) = (bytes.start / cell_size, bytes.start % cell_size);
             let window = skip..cell_size.min(skip + bytes.len());
-            let count = if skip == 0 {
-                bytes.len() / window.len()
-            } else {
-                1
-            };
+            let count = if skip == 0 { bytes.len() / window.len() } else { 1 };
             bytes.start += count * window.len();
             let fragments = layout.order[place..][..count].iter();
             wishes.push(Wish {
                 stripe,
                 cell_size,
-                targets: fragments
-                    .map(|&fragment| Target::Fragment(fragment))
-                    .collect(),
+                targets: fragments.map(|&fragment| Target::Fragment(fragment)).collect(),
                 window,
             });
         }
-        gather.request(
-            wishes
-                .iter()
-                .flat_map(|wish| gather.foresee(wish))
-                .collect(),
-        );
-        Self {
-            gather,
-            wishes,
-            len,
-        }
+        gather.request(wishes.iter().flat_map(|wish| gather.foresee(wish)).collect());
+        Self { gather, wishes, len }
     }
 
     fn finish(mut self, store: &Store) -> Result<Bytes> {
@@ -104,10 +89,7 @@ impl Fetch {
         let faulty = store.blame(&mut self.gather);
         if faulty != 0 {
             let stripe = self.wishes[0].stripe;
-            store
-                .state
-                .lock()
-                .suspect(segment, faulty, stripe.start..stripe.end());
+            store.state.lock().suspect(segment, faulty, stripe.start..stripe.end());
         }
         bytes
     }
@@ -161,8 +143,7 @@ impl Cache {
             _ => 1,
         };
         self.trails.truncate(TRAILS - 1);
-        self.trails
-            .push_front((key, address.offset + address.len, streak));
+        self.trails.push_front((key, address.offset + address.len, streak));
         streak == STREAK
     }
 }
@@ -176,27 +157,15 @@ impl Store {
     /// Sends a block's requests, so that several blocks can be under way at once.
     pub fn begin_read(&self, address: Address) -> Reading<'_> {
         let state = self.state.lock();
-        let held = state
-            .held
-            .get(&(address.segment, address.stripe.start))
-            .cloned();
+        let held = state.held.get(&(address.segment, address.stripe.start)).cloned();
         let seating = state.seating;
         drop(state);
-        let stripe = held
-            .map(|held| held.bytes())
-            .or_else(|| self.read_cached(&address));
+        let stripe = held.map(|held| held.bytes()).or_else(|| self.read_cached(&address));
         let contents = match stripe.filter(|stripe| address.bytes().end <= stripe.len()) {
             Some(stripe) => Contents::Here(stripe.slice(address.bytes())),
-            None => self
-                .fetch(address, false)
-                .map_or(Contents::Failed, Contents::Coming),
+            None => self.fetch(address, false).map_or(Contents::Failed, Contents::Coming),
         };
-        Reading {
-            store: self,
-            address,
-            seating,
-            contents,
-        }
+        Reading { store: self, address, seating, contents }
     }
 
     fn read_cached(&self, address: &Address) -> Option<Bytes> {
@@ -245,19 +214,11 @@ impl Store {
         }
         let mut total: usize = cache.stripes.iter().map(|ahead| ahead.capacity).sum();
         while total + capacity > self.tuning.read_cache || cache.stripes.len() >= 256 {
-            total -= cache
-                .stripes
-                .pop_front()
-                .map_or(total, |ahead| ahead.capacity);
+            total -= cache.stripes.pop_front().map_or(total, |ahead| ahead.capacity);
         }
         let contents = Arc::new(Mutex::new(Contents::Failed));
         let mut filling = contents.lock();
-        cache.stripes.push_back(Ahead {
-            key,
-            capacity,
-            served: 0,
-            contents: contents.clone(),
-        });
+        cache.stripes.push_back(Ahead { key, capacity, served: 0, contents: contents.clone() });
         drop(cache);
         if let Ok(fetch) = self.fetch(address, true) {
             *filling = Contents::Coming(fetch);

@@ -115,9 +115,7 @@ impl Header {
             (FORMAT, _) => format!("features ({unknown:#x})"),
             (format, _) => format!("a format (version {format})"),
         };
-        Some(format!(
-            "the pool uses {what} unknown to this peelfs; install a newer one"
-        ))
+        Some(format!("the pool uses {what} unknown to this peelfs; install a newer one"))
     }
 }
 
@@ -190,10 +188,7 @@ fn put_stamp(stamp: Stamp, out: &mut Vec<u8>) {
 }
 
 fn get_stamp(from: &mut Reader) -> wire::Result<Stamp> {
-    Ok(Stamp {
-        epoch: from.number()?,
-        generation: from.number()?,
-    })
+    Ok(Stamp { epoch: from.number()?, generation: from.number()? })
 }
 
 fn put_ids(ids: &[DriveId], out: &mut Vec<u8>) {
@@ -255,18 +250,12 @@ fn get_charter(from: &mut Reader) -> wire::Result<Charter> {
     let policy = if from.flag()? {
         Policy::Fixed(Layout::decode(from.blob()?)?.code.clone())
     } else {
-        Policy::Auto {
-            tolerate: from.number()?,
-        }
+        Policy::Auto { tolerate: from.number()? }
     };
     Ok(Charter {
         policy,
-        restripe: from.option(|from| {
-            Ok(Restripe {
-                before: SegmentId::get(from)?,
-                level: from.flag()?,
-            })
-        })?,
+        restripe: from
+            .option(|from| Ok(Restripe { before: SegmentId::get(from)?, level: from.flag()? }))?,
         next_seat: from.number()?,
     })
 }
@@ -307,10 +296,6 @@ fn get_member(from: &mut Reader) -> wire::Result<Member> {
             checksum_errors: from.number()?,
             ..Tally::default()
         },
-        space: Space {
-            size: from.number()?,
-            free: from.number()?,
-            device: 0,
-        },
+        space: Space { size: from.number()?, free: from.number()?, device: 0 },
     })
 }

@@ -108,26 +108,13 @@ pub enum Sight {
 
 impl Place {
     pub fn new(bay: Arc<Bay>) -> Self {
-        Self {
-            bay,
-            sight: Sight::Nothing,
-            judged: None,
-            glimpsed: None,
-            retry: None,
-            failures: 0,
-        }
+        Self { bay, sight: Sight::Nothing, judged: None, glimpsed: None, retry: None, failures: 0 }
     }
 }
 
 impl Occupant {
     pub fn new(member: Member) -> Self {
-        Self {
-            member,
-            attached: None,
-            donor: None,
-            departures: Vec::new(),
-            owed: 0,
-        }
+        Self { member, attached: None, donor: None, departures: Vec::new(), owed: 0 }
     }
 
     pub fn drive(&self) -> Option<&Arc<Drive>> {
@@ -143,17 +130,12 @@ impl Occupant {
     }
 
     pub fn space(&self) -> Space {
-        self.drive()
-            .map_or(self.member.space, |drive| drive.space())
+        self.drive().map_or(self.member.space, |drive| drive.space())
     }
 
     /// The member as a record would hold it now.
     pub fn to_member(&self) -> Member {
-        Member {
-            tally: self.tally(),
-            space: self.space(),
-            ..self.member.clone()
-        }
+        Member { tally: self.tally(), space: self.space(), ..self.member.clone() }
     }
 
     /// Returns the drive for the caller to release, once no lock is held.
@@ -166,12 +148,7 @@ impl Occupant {
 impl State {
     /// Every attached drive, donors too.
     pub fn drives(&self) -> Vec<Arc<Drive>> {
-        let of = |o: &Occupant| {
-            [
-                o.drive().cloned(),
-                o.donor.as_ref().map(|d| d.drive.clone()),
-            ]
-        };
+        let of = |o: &Occupant| [o.drive().cloned(), o.donor.as_ref().map(|d| d.drive.clone())];
         self.seats.values().flat_map(of).flatten().collect()
     }
 
@@ -185,22 +162,14 @@ impl State {
     }
 
     pub fn errors(&self) -> u64 {
-        let sum = self
-            .seats
-            .values()
-            .fold(Tally::default(), |sum, o| sum + o.tally());
-        (sum.read_errors)
-            .wrapping_add(sum.write_errors)
-            .wrapping_add(sum.checksum_errors)
+        let sum = self.seats.values().fold(Tally::default(), |sum, o| sum + o.tally());
+        (sum.read_errors).wrapping_add(sum.write_errors).wrapping_add(sum.checksum_errors)
     }
 
     /// The ballot of a record written now.
     pub fn ballot(&self) -> Ballot {
         let ids = |all: bool| -> Vec<DriveId> {
-            let seats = self
-                .seats
-                .values()
-                .filter(|o| all || o.writable().is_some());
+            let seats = self.seats.values().filter(|o| all || o.writable().is_some());
             seats.map(|occupant| occupant.member.id).collect()
         };
         Ballot {
@@ -215,18 +184,11 @@ impl State {
         let absent = self.paths().into_iter().filter(|(seat, _)| {
             self.writable(*seat).is_none() && wanted(&self.seats[seat].member.id)
         });
-        Error::TooFewDrives {
-            needed,
-            absent: absent.map(|(_, path)| path).collect(),
-        }
+        Error::TooFewDrives { needed, absent: absent.map(|(_, path)| path).collect() }
     }
 
     pub fn check_quorum(&self) -> Result<()> {
-        let absent = self
-            .seats
-            .values()
-            .filter(|o| o.writable().is_none())
-            .count();
+        let absent = self.seats.values().filter(|o| o.writable().is_none()).count();
         match absent.saturating_sub(self.charter.policy.tolerate()) {
             0 => Ok(()),
             needed => Err(self.too_few(needed, |_| true)),
@@ -241,9 +203,7 @@ impl State {
     }
 
     pub fn place(&mut self, path: &Path) -> Option<&mut Place> {
-        self.places
-            .iter_mut()
-            .find(|place| place.bay.path() == path)
+        self.places.iter_mut().find(|place| place.bay.path() == path)
     }
 
     /// The path to name each seat by. An absent drive keeps the path it had, unless another drive
@@ -252,10 +212,7 @@ impl State {
         let mut vacant: Vec<&Path> = self.places.iter().map(|place| place.bay.path()).collect();
         let mut paths = BTreeMap::new();
         for attached in [true, false] {
-            let seats = self
-                .seats
-                .iter()
-                .filter(|(_, o)| o.attached.is_some() == attached);
+            let seats = self.seats.iter().filter(|(_, o)| o.attached.is_some() == attached);
             for (&seat, Occupant { member, .. }) in seats {
                 if let Some(index) = vacant.iter().position(|&path| path == member.path) {
                     paths.insert(seat, vacant.remove(index).to_owned());
@@ -274,18 +231,11 @@ impl State {
 
     /// Each seat's free bytes. Drives on one filesystem get equal parts of it.
     pub fn free_bytes(&self) -> BTreeMap<Seat, u64> {
-        let spaces: Vec<_> = self
-            .seats
-            .iter()
-            .map(|(&seat, o)| (seat, o.space()))
-            .collect();
+        let spaces: Vec<_> = self.seats.iter().map(|(&seat, o)| (seat, o.space())).collect();
         let part = |&(seat, space): &(Seat, Space)| {
             let shares = |other: &&(Seat, Space)| other.1.device == space.device;
             let sharing = spaces.iter().filter(shares).count() as u64;
-            (
-                seat,
-                space.free / if space.device == 0 { 1 } else { sharing },
-            )
+            (seat, space.free / if space.device == 0 { 1 } else { sharing })
         };
         spaces.iter().map(part).collect()
     }
@@ -297,19 +247,15 @@ impl State {
         let staying = self.seats.iter().filter(|(_, o)| !o.member.leaving);
         let candidate = |(&seat, occupant): (&Seat, &Occupant)| Candidate {
             seat,
-            room: free[&seat]
-                .saturating_add(extra(seat))
-                .saturating_sub(unusable + occupant.owed),
+            room: free[&seat].saturating_add(extra(seat)).saturating_sub(unusable + occupant.owed),
             present: occupant.writable().is_some(),
         };
         staying.map(candidate).collect()
     }
 
     pub fn suspect(&mut self, id: SegmentId, columns: u64, positions: Range<u32>) {
-        let known = self.suspects.entry(id).or_insert(Suspicion {
-            columns,
-            positions: positions.clone(),
-        });
+        let known =
+            self.suspects.entry(id).or_insert(Suspicion { columns, positions: positions.clone() });
         known.columns |= columns;
         known.positions.start = known.positions.start.min(positions.start);
         known.positions.end = known.positions.end.max(positions.end);

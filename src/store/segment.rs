@@ -71,19 +71,13 @@ pub struct FileName {
 impl FileName {
     pub fn text(&self) -> String {
         let folder = self.segment.sequence >> FOLDER_BITS;
-        format!(
-            "{folder:06x}/{}-{:08x}-{:02}",
-            self.segment, self.salt, self.column
-        )
+        format!("{folder:06x}/{}-{:08x}-{:02}", self.segment, self.salt, self.column)
     }
 
     pub fn parse(text: &str) -> Option<Self> {
         let hex = |range| u32::from_str_radix(text.get(range)?, 16).ok();
         let name = Self {
-            segment: SegmentId {
-                epoch: hex(7..15)?,
-                sequence: hex(15..23)?,
-            },
+            segment: SegmentId { epoch: hex(7..15)?, sequence: hex(15..23)? },
             salt: hex(24..32)?,
             column: text.get(33..)?.parse().ok()?,
         };
@@ -120,11 +114,7 @@ impl FileName {
 
 impl Segment {
     pub fn file(&self, column: usize) -> FileName {
-        FileName {
-            segment: self.id,
-            salt: self.salt,
-            column,
-        }
+        FileName { segment: self.id, salt: self.salt, column }
     }
 
     pub fn column_on(&self, seat: Seat) -> Option<usize> {

@@ -21,11 +21,7 @@ pub(super) struct Flight {
 
 impl Flight {
     pub fn new(segment: SegmentId, positions: Range<u32>, outlets: &[Outlet]) -> Self {
-        Self {
-            segment,
-            positions,
-            syncs: outlets.iter().map(|o| (o.clone(), o.sync())).collect(),
-        }
+        Self { segment, positions, syncs: outlets.iter().map(|o| (o.clone(), o.sync())).collect() }
     }
 
     fn is_ready(&self) -> bool {
@@ -53,17 +49,14 @@ impl State {
     }
 
     fn held_in(&self, id: SegmentId) -> impl Iterator<Item = &Arc<Held>> {
-        self.held
-            .range((id, 0)..=(id, u32::MAX))
-            .map(|(_, held)| held)
+        self.held.range((id, 0)..=(id, u32::MAX)).map(|(_, held)| held)
     }
 
     /// Drops a segment's held stripes before `end`.
     pub(super) fn let_go(&mut self, id: SegmentId, end: u32) {
         let settled = self.held.extract_if((id, 0)..(id, end), |_, _| true);
         self.held_bytes -= settled.map(|(_, held)| held.capacity).sum::<usize>();
-        self.table
-            .update(id, |segment| segment.settled = end.max(segment.settled));
+        self.table.update(id, |segment| segment.settled = end.max(segment.settled));
         if self.held_in(id).next().is_none() {
             self.stranded.remove(&id);
         }
@@ -72,13 +65,8 @@ impl State {
 
 impl Store {
     fn land(&self, flight: Flight) {
-        let answers = flight
-            .syncs
-            .into_iter()
-            .map(|(outlet, sync)| (outlet, sync.wait()));
-        let synced: Vec<_> = answers
-            .filter(|(_, sync)| matches!(sync, Ok(true)))
-            .collect();
+        let answers = flight.syncs.into_iter().map(|(outlet, sync)| (outlet, sync.wait()));
+        let synced: Vec<_> = answers.filter(|(_, sync)| matches!(sync, Ok(true))).collect();
         let (id, end) = (flight.segment, flight.positions.end);
         let mut state = self.state.lock();
         for (outlet, _) in &synced {
@@ -142,11 +130,7 @@ impl Store {
         self.state.lock().check_writable()?;
         stranded.iter().for_each(|&id| self.send_again(id));
         let state = self.state.lock();
-        if stranded.is_disjoint(&state.stranded) {
-            Ok(())
-        } else {
-            Err(Error::Unsettled)
-        }
+        if stranded.is_disjoint(&state.stranded) { Ok(()) } else { Err(Error::Unsettled) }
     }
 
     /// Completes each column that lacks nothing but held stripes.
@@ -159,10 +143,7 @@ impl Store {
         let columns = segment.columns.iter().enumerate();
         let columns = columns.filter(|(_, c)| (segment.settled..segment.len).contains(&c.good));
         let outlets = columns.filter_map(|(index, column)| {
-            Some(Outlet::new(
-                state.writable(column.seat)?,
-                segment.file(index),
-            ))
+            Some(Outlet::new(state.writable(column.seat)?, segment.file(index)))
         });
         let outlets: Vec<_> = outlets.collect();
         drop(state);

@@ -32,12 +32,7 @@ pub struct Contents {
 impl Contents {
     /// The highest epoch that any mount has claimed on this drive.
     pub fn promised(&self) -> u32 {
-        let epochs = self
-            .slots
-            .authors
-            .iter()
-            .flatten()
-            .map(|author| author.epoch);
+        let epochs = self.slots.authors.iter().flatten().map(|author| author.epoch);
         epochs.max().unwrap_or(0)
     }
 }
@@ -57,11 +52,7 @@ fn header(medium: &dyn Medium, pool: PoolId, slot: usize) -> io::Result<Option<H
 }
 
 pub fn read(medium: &dyn Medium, pool: PoolId) -> io::Result<Contents> {
-    let mut contents = Contents {
-        slots: Slots::default(),
-        newest: None,
-        unsupported: None,
-    };
+    let mut contents = Contents { slots: Slots::default(), newest: None, unsupported: None };
     for slot in 0..2 {
         let Some(header) = header(medium, pool, slot)? else {
             continue;

@@ -52,47 +52,32 @@ impl Gather {
         let layout = &self.segment.layout;
         let standings = (0..layout.width()).map(|column| self.standing(column, wish.stripe.end()));
         let standings: Vec<_> = standings.collect();
-        [Standing::Sound, Standing::Doubtful, Standing::Late]
-            .into_iter()
-            .find_map(|worst| {
-                let mut missing = Vec::new();
-                for (column, &standing) in standings.iter().enumerate() {
-                    if standing > worst {
-                        missing.extend(layout.cells(column));
-                    } else if self.columns[column].holed {
-                        let lacking = |&cell: &Cell| self.lacks(column, self.locate(wish, cell).0);
-                        missing.extend(layout.cells(column).filter(lacking));
-                    }
+        [Standing::Sound, Standing::Doubtful, Standing::Late].into_iter().find_map(|worst| {
+            let mut missing = Vec::new();
+            for (column, &standing) in standings.iter().enumerate() {
+                if standing > worst {
+                    missing.extend(layout.cells(column));
+                } else if self.columns[column].holed {
+                    let lacking = |&cell: &Cell| self.lacks(column, self.locate(wish, cell).0);
+                    missing.extend(layout.cells(column).filter(lacking));
                 }
-                let holder = |target: &Target| match *target {
-                    Target::Fragment(fragment) => layout.plain[fragment],
-                    Target::Cell(cell) => Some(cell),
-                };
-                let usable = |cell: &Cell| missing.binary_search(cell).is_err();
-                let direct: Vec<_> = wish
-                    .targets
-                    .iter()
-                    .map(|t| holder(t).filter(usable))
-                    .collect();
-                let rest = wish
-                    .targets
-                    .iter()
-                    .zip(&direct)
-                    .filter(|(_, cell)| cell.is_none());
-                let rest: Vec<_> = rest.map(|(&target, _)| target).collect();
-                let plan = (!rest.is_empty()).then(|| layout.code.plan(&missing, &rest));
-                Some(Route {
-                    direct,
-                    plan: plan.transpose().ok()?,
-                })
-            })
+            }
+            let holder = |target: &Target| match *target {
+                Target::Fragment(fragment) => layout.plain[fragment],
+                Target::Cell(cell) => Some(cell),
+            };
+            let usable = |cell: &Cell| missing.binary_search(cell).is_err();
+            let direct: Vec<_> = wish.targets.iter().map(|t| holder(t).filter(usable)).collect();
+            let rest = wish.targets.iter().zip(&direct).filter(|(_, cell)| cell.is_none());
+            let rest: Vec<_> = rest.map(|(&target, _)| target).collect();
+            let plan = (!rest.is_empty()).then(|| layout.code.plan(&missing, &rest));
+            Some(Route { direct, plan: plan.transpose().ok()? })
+        })
     }
 
     fn needs(&self, wish: &Wish, route: &Route) -> Vec<(usize, Range<u32>)> {
         let cells = route.direct.iter().flatten().chain(route.inputs());
-        cells
-            .map(|&cell| (cell.column, self.locate(wish, cell).0))
-            .collect()
+        cells.map(|&cell| (cell.column, self.locate(wish, cell).0)).collect()
     }
 
     /// The pages that a wish would take, if none of them turns out to be bad.
@@ -108,12 +93,8 @@ impl Gather {
         while let Some(route) = self.route(wish) {
             let needs = self.needs(wish, &route);
             self.request(needs.clone());
-            if needs
-                .iter()
-                .all(|(column, pages)| self.wait(*column, pages, false))
-                && !needs
-                    .into_iter()
-                    .any(|(column, pages)| self.lacks(column, pages))
+            if needs.iter().all(|(column, pages)| self.wait(*column, pages, false))
+                && !needs.into_iter().any(|(column, pages)| self.lacks(column, pages))
             {
                 return self.follow(wish, &route, outs).is_some();
             }
@@ -124,20 +105,13 @@ impl Gather {
     fn solve_in_halves(&mut self, wish: &Wish, outs: &mut [&mut [u8]]) -> bool {
         let Range { start, end } = wish.window;
         let middle = start.midpoint(end).next_multiple_of(GRAIN);
-        let middle = if middle < end {
-            middle
-        } else {
-            middle.saturating_sub(GRAIN)
-        };
+        let middle = if middle < end { middle } else { middle.saturating_sub(GRAIN) };
         if middle <= start || !self.columns.iter().any(|source| source.holed) {
             return false;
         }
         let halves = outs.iter_mut().map(|out| out.split_at_mut(middle - start));
         let (mut left, mut right): (Vec<_>, Vec<_>) = halves.unzip();
-        let half = |window| Wish {
-            window,
-            ..wish.clone()
-        };
+        let half = |window| Wish { window, ..wish.clone() };
         self.solve(&half(start..middle), &mut left) && self.solve(&half(middle..end), &mut right)
     }
 

@@ -37,9 +37,7 @@ impl Entries {
     pub fn put(&self, out: &mut Vec<u8>) {
         let mut layouts = Layouts::default();
         let mut entries = Vec::new();
-        entries.list(self.present.iter(), |out, segment| {
-            segment.put(&mut layouts, out)
-        });
+        entries.list(self.present.iter(), |out, segment| segment.put(&mut layouts, out));
         out.list(layouts.0.iter(), |out, layout| out.blob(&layout.encoded));
         out.extend(entries);
         out.list(self.gone.iter(), |out, id| id.put(out));
@@ -57,11 +55,8 @@ impl Entries {
 impl Table {
     /// The table as far as a record tells it: enough to read the snapshot.
     pub fn from_record(snapshot: Vec<Address>, changes: Entries) -> Self {
-        let mut table = Self {
-            snapshot,
-            changed: changes.gone.into_iter().collect(),
-            ..Self::default()
-        };
+        let mut table =
+            Self { snapshot, changed: changes.gone.into_iter().collect(), ..Self::default() };
         changes.present.into_iter().for_each(|s| table.insert(s));
         table
     }

@@ -31,21 +31,12 @@ impl super::Store {
             *live.entry(block.segment).or_insert(0) += u64::from(block.len);
         }
         let counted = state.table.alive().filter(|segment| segment.live > 0);
-        assert_eq!(
-            live,
-            counted.map(|segment| (segment.id, segment.live)).collect()
-        );
+        assert_eq!(live, counted.map(|segment| (segment.id, segment.live)).collect());
     }
 }
 
-const SPECS: [&str; 6] = [
-    "mirror:n=3",
-    "bcode:n=6",
-    "any2:n=5",
-    "shift:n=7,t=3",
-    "flat:k=4,t=2",
-    "glued:nodes=8",
-];
+const SPECS: [&str; 6] =
+    ["mirror:n=3", "bcode:n=6", "any2:n=5", "shift:n=7,t=3", "flat:k=4,t=2", "glued:nodes=8"];
 
 fn layout(spec: &str) -> Arc<Layout> {
     Layout::new(Arc::new(Code::from_spec(spec, None).unwrap()))
@@ -53,21 +44,11 @@ fn layout(spec: &str) -> Arc<Layout> {
 
 /// A pool with a fixed code and a few committed stripes.
 fn used_pool() -> Rig {
-    let mut rig = Rig::new(
-        3,
-        &[64 << 20; 6],
-        Policy::Fixed(layout("bcode:n=6").code.clone()),
-    );
+    let mut rig = Rig::new(3, &[64 << 20; 6], Policy::Fixed(layout("bcode:n=6").code.clone()));
     let store = rig.open_store(Access::ReadWrite).unwrap();
     for _ in 0..40 {
-        store
-            .append(Stream::Fresh, (30_000, 30_000), |_| {
-                vec![vec![7; 30_000].into()]
-            })
-            .unwrap();
-        store
-            .commit(store.prepare().unwrap(), b"root".to_vec())
-            .unwrap();
+        store.append(Stream::Fresh, (30_000, 30_000), |_| vec![vec![7; 30_000].into()]).unwrap();
+        store.commit(store.prepare().unwrap(), b"root".to_vec()).unwrap();
     }
     rig
 }
@@ -78,10 +59,7 @@ fn a_stripe_has_room_for_its_bytes_and_no_gap_before_the_next() {
         let mut start = 0;
         for len in [1, 15, 4080, 4081, 70_000, 1, 3 << 20, 17] {
             let stripe = layout.stripe_for(start, len);
-            let shorter = Stripe {
-                span: stripe.span - 1,
-                ..stripe
-            };
+            let shorter = Stripe { span: stripe.span - 1, ..stripe };
             assert!(layout.capacity(shorter) < len && len <= layout.capacity(stripe));
             for column in 0..layout.width() {
                 let bytes = layout.code.height(column) * layout.cell_size(stripe);
@@ -94,39 +72,19 @@ fn a_stripe_has_room_for_its_bytes_and_no_gap_before_the_next() {
 
 #[test]
 fn a_page_verifies_only_in_its_own_place() {
-    let (pool, segment) = (
-        crate::drive::PoolId([1; 16]),
-        super::SegmentId {
-            epoch: 1,
-            sequence: 2,
-        },
-    );
-    let file = FileName {
-        segment,
-        salt: 3,
-        column: 4,
-    };
+    let (pool, segment) =
+        (crate::drive::PoolId([1; 16]), super::SegmentId { epoch: 1, sequence: 2 });
+    let file = FileName { segment, salt: 3, column: 4 };
     let mut page = [0; PAGE];
-    file.seal(pool).write(
-        5,
-        Stripe { start: 0, span: 9 },
-        [&b"payload"[..]],
-        &mut page,
-    );
+    file.seal(pool).write(5, Stripe { start: 0, span: 9 }, [&b"payload"[..]], &mut page);
     assert!(file.seal(pool).verify(5, &page));
     assert!(!file.seal(pool).verify(6, &page));
     assert!(!file.seal(crate::drive::PoolId([2; 16])).verify(5, &page));
-    let later = super::SegmentId {
-        sequence: 3,
-        ..segment
-    };
+    let later = super::SegmentId { sequence: 3, ..segment };
     for other in [
         FileName { column: 5, ..file },
         FileName { salt: 4, ..file },
-        FileName {
-            segment: later,
-            ..file
-        },
+        FileName { segment: later, ..file },
     ] {
         assert!(!other.seal(pool).verify(5, &page));
     }
@@ -154,9 +112,7 @@ fn an_unknown_format_or_feature_is_refused_and_left_alone() {
 fn damaged_labels_are_refused_or_right() {
     let label = used_pool().disks[0].attach().unwrap().unwrap().label();
     fuzz(&label.encode(), |bytes| {
-        Label::decode(bytes)
-            .inspect(|found| assert_eq!(*found, label))
-            .is_some()
+        Label::decode(bytes).inspect(|found| assert_eq!(*found, label)).is_some()
     });
 }
 
@@ -167,17 +123,11 @@ fn damaged_records_are_refused_or_safe_to_use() {
     let header = Header::decode(rig.pool, &slot).unwrap();
     let parse = |bytes: &[u8]| Record::decode(&Header::decode(rig.pool, bytes)?, bytes).ok();
     let record = &slot[..HEADER + header.body_len];
-    fuzz(record, |bytes| {
-        parse(bytes)
-            .inspect(|_| assert!(bytes.starts_with(record)))
-            .is_some()
-    });
+    fuzz(record, |bytes| parse(bytes).inspect(|_| assert!(bytes.starts_with(record))).is_some());
     // With the checksums made right again, so that the parser itself meets the damage.
     fuzz(&record[HEADER..], |body| {
         let parsed = parse(&frame(rig.pool, header.author, body));
-        parsed
-            .inspect(|record| assert!(parse(&record.encode(rig.pool)).is_some()))
-            .is_some()
+        parsed.inspect(|record| assert!(parse(&record.encode(rig.pool)).is_some())).is_some()
     });
 }
 
@@ -186,9 +136,7 @@ fn damaged_code_tables_of_column_headers_are_refused_or_safe_to_use() {
     for spec in ["bcode:n=6", "glued:nodes=8"] {
         fuzz(&layout(spec).encoded, |bytes| {
             let decoded = Layout::decode(bytes);
-            decoded
-                .inspect(|layout| assert!(layout.stripe_for(0, 1).is_valid()))
-                .is_ok()
+            decoded.inspect(|layout| assert!(layout.stripe_for(0, 1).is_valid())).is_ok()
         });
     }
 }

@@ -87,18 +87,12 @@ impl Held {
     fn encode(&self, pool: PoolId, file: FileName, layout: &Layout) -> Buffer {
         let (bytes, size) = (self.bytes(), layout.cell_size(self.stripe));
         let fragment = |number: usize| &bytes[layout.places[number] * size..][..size];
-        let terms: Vec<_> = layout
-            .cells(file.column)
-            .map(|c| layout.code.cell(c))
-            .collect();
+        let terms: Vec<_> = layout.cells(file.column).map(|c| layout.code.cell(c)).collect();
         let mut computed = Buffer::new(terms.iter().filter(|t| t.len() > 1).count() * size);
         if !computed.is_empty() {
             let inputs: Vec<_> = (0..layout.places.len()).map(fragment).collect();
             let mut outputs: Vec<_> = computed.chunks_mut(size).collect();
-            layout
-                .code
-                .encoder(Some(file.column))
-                .run(&inputs, &mut outputs);
+            layout.code.encoder(Some(file.column)).run(&inputs, &mut outputs);
         }
         let mut computed = computed.chunks(size);
         let cells = terms.iter().filter_map(|terms| match terms {
@@ -125,11 +119,7 @@ impl FileName {
         let offset = layout.file_len(self.column, positions.start);
         let mut out = Buffer::new((layout.file_len(self.column, positions.end) - offset) as usize);
         if offset == 0 {
-            self.write_header(
-                pool,
-                layout,
-                &mut out[..layout.header_pages as usize * PAGE],
-            );
+            self.write_header(pool, layout, &mut out[..layout.header_pages as usize * PAGE]);
         }
         (offset, out)
     }
@@ -137,11 +127,7 @@ impl FileName {
 
 impl Outlet {
     pub fn new(drive: &Arc<Drive>, file: FileName) -> Self {
-        Self {
-            drive: drive.clone(),
-            file,
-            broken: Arc::default(),
-        }
+        Self { drive: drive.clone(), file, broken: Arc::default() }
     }
 
     fn is_sound(&self) -> bool {
@@ -169,9 +155,7 @@ impl Outlet {
         let (file, layout, held) = (self.file, layout.clone(), held.clone());
         let offset = layout.file_len(file.column, held.stripe.start);
         let len = layout.file_len(file.column, held.stripe.end()) - offset;
-        self.write(offset, len as usize, move || {
-            held.encode(pool, file, &layout)
-        });
+        self.write(offset, len as usize, move || held.encode(pool, file, &layout));
     }
 
     /// Queues a sync, whose answer is whether everything queued before it is durable.
@@ -190,13 +174,9 @@ impl Outlet {
 impl Store {
     /// How many bytes fill the next stripe of a stream. Changes as drives come and go.
     pub fn stripe_capacity(&self, stream: Stream) -> usize {
-        let open = self.writer.lock().open[stream as usize]
-            .as_ref()
-            .map(|o| o.layout.clone());
+        let open = self.writer.lock().open[stream as usize].as_ref().map(|o| o.layout.clone());
         let layout = open.or_else(|| self.state.lock().next_layout(&self.tuning, stream.class()));
-        layout.map_or(PAGE, |layout| {
-            layout.full_capacity(self.tuning.stripe_pages)
-        })
+        layout.map_or(PAGE, |layout| layout.full_capacity(self.tuning.stripe_pages))
     }
 
     /// Appends one stripe, for up to `wanted` bytes but at least `least`. `fill` is given the
@@ -220,16 +200,9 @@ impl Store {
             Some(open) => open,
             None => current.insert(self.begin(stream.class())?),
         };
-        let room = wanted
-            .min(open.layout.full_capacity(self.tuning.stripe_pages))
-            .max(least);
+        let room = wanted.min(open.layout.full_capacity(self.tuning.stripe_pages)).max(least);
         let stripe = open.layout.stripe_for(open.len, room);
-        let parts = fill(Address {
-            segment: open.id,
-            stripe,
-            offset: 0,
-            len: room as u32,
-        });
+        let parts = fill(Address { segment: open.id, stripe, offset: 0, len: room as u32 });
         let len: usize = parts.iter().map(Bytes::len).sum();
         assert!((1..=room).contains(&len) && stripe.is_valid());
         let held = Arc::new(Held {
@@ -303,10 +276,7 @@ impl Store {
         let id = state.next_segment();
         state.next_sequence = state.next_sequence.wrapping_add(1);
         chosen.rotate_left(id.sequence as usize % layout.width());
-        let columns = chosen.iter().map(|c| Column {
-            seat: c.seat,
-            good: 0,
-        });
+        let columns = chosen.iter().map(|c| Column { seat: c.seat, good: 0 });
         let segment = Segment {
             id,
             salt: state.author.salt,
@@ -322,21 +292,11 @@ impl Store {
             dead: false,
             last_loss: 0,
         };
-        let outlets = chosen
-            .iter()
-            .enumerate()
-            .filter(|(_, c)| c.present)
-            .filter_map(|(column, c)| {
-                Some(Outlet::new(
-                    state.seats[&c.seat].drive()?,
-                    segment.file(column),
-                ))
+        let outlets =
+            chosen.iter().enumerate().filter(|(_, c)| c.present).filter_map(|(column, c)| {
+                Some(Outlet::new(state.seats[&c.seat].drive()?, segment.file(column)))
             });
-        let most = if class == Class::Tree {
-            MOST_TREE_COLUMN
-        } else {
-            u64::MAX
-        };
+        let most = if class == Class::Tree { MOST_TREE_COLUMN } else { u64::MAX };
         let open = Open {
             id,
             layout,
@@ -363,19 +323,12 @@ impl Store {
 
     fn shut(&self, mut open: Open) {
         self.launch(&mut open);
-        self.state
-            .lock()
-            .table
-            .update(open.id, |segment| segment.open = false);
+        self.state.lock().table.update(open.id, |segment| segment.open = false);
     }
 
     pub(super) fn launch_all(&self) {
         let mut writer = self.writer.lock();
-        writer
-            .open
-            .iter_mut()
-            .flatten()
-            .for_each(|open| self.launch(open));
+        writer.open.iter_mut().flatten().for_each(|open| self.launch(open));
     }
 
     /// Ends the open segments that `wanted` accepts.
@@ -392,10 +345,7 @@ impl Store {
 impl State {
     /// No segment so far has this id or a higher one.
     pub fn next_segment(&self) -> SegmentId {
-        SegmentId {
-            epoch: self.author.epoch,
-            sequence: self.next_sequence,
-        }
+        SegmentId { epoch: self.author.epoch, sequence: self.next_sequence }
     }
 
     /// Small drives get small segments, so that the room kept for compaction is small too.
@@ -408,10 +358,7 @@ impl State {
     /// The code that a segment begun now would get.
     pub fn next_layout(&mut self, tuning: &super::Tuning, class: Class) -> Option<Arc<Layout>> {
         let candidates = self.candidates(tuning, |_| 0);
-        let drives = candidates
-            .iter()
-            .filter(|c| c.present && c.room > 0)
-            .count();
+        let drives = candidates.iter().filter(|c| c.present && c.room > 0).count();
         self.placer.layout(&self.charter.policy, class, drives)
     }
 }

@@ -46,11 +46,7 @@ pub fn write(
     root: Option<Address>,
     changes: &BTreeMap<Vec<u8>, Change>,
 ) -> Result<Option<Address>> {
-    let mut merge = Merge {
-        nodes,
-        fresh: Vec::new(),
-        replaced: Vec::new(),
-    };
+    let mut merge = Merge { nodes, fresh: Vec::new(), replaced: Vec::new() };
     let changes: Vec<_> = changes.iter().collect();
     let (mut level, mut entries) = match root {
         Some(root) => merge.entries(Link::root(root), &changes)?,
@@ -78,9 +74,7 @@ impl Value {
         let mut out = Vec::new();
         match self {
             Self::Data(bytes) => return bytes.clone(),
-            child => child
-                .address(fresh)
-                .inspect(|address| address.put(&mut out)),
+            child => child.address(fresh).inspect(|address| address.put(&mut out)),
         };
         out.into()
     }
@@ -96,24 +90,14 @@ fn size((key, value): &Entry) -> usize {
 }
 
 fn encode(level: u8, entries: &[Entry], fresh: &[Address]) -> Bytes {
-    Node::encode(
-        level,
-        entries
-            .iter()
-            .map(|(key, value)| (key, value.encode(fresh))),
-    )
-    .into()
+    Node::encode(level, entries.iter().map(|(key, value)| (key, value.encode(fresh)))).into()
 }
 
 fn apply(stored: impl Iterator<Item = (Bytes, Bytes)>, changes: Changes) -> Vec<Entry> {
-    let mut stored = stored
-        .map(|(key, value)| (key, Value::Data(value)))
-        .peekable();
+    let mut stored = stored.map(|(key, value)| (key, Value::Data(value))).peekable();
     let mut entries = Vec::with_capacity(stored.size_hint().0 + changes.len());
     for &(key, change) in changes {
-        entries.extend(std::iter::from_fn(|| {
-            stored.next_if(|entry| entry.0[..] < key[..])
-        }));
+        entries.extend(std::iter::from_fn(|| stored.next_if(|entry| entry.0[..] < key[..])));
         stored.next_if(|entry| entry.0 == key);
         let value = change.clone().map(Value::Data);
         entries.extend(value.map(|value| (Bytes::copy_from_slice(key), value)));
@@ -149,13 +133,7 @@ impl Merge<'_> {
             }
         }
         if let Some(&(_, Value::Stored(address))) = entries.last()
-            && let Some(more) = self.take_in(
-                &run,
-                Link {
-                    address,
-                    level: Some(below),
-                },
-            )
+            && let Some(more) = self.take_in(&run, Link { address, level: Some(below) })
         {
             entries.pop();
             run.splice(..0, more);
@@ -216,9 +194,7 @@ impl Merge<'_> {
                         Fresh::Branch(level, entries) => encode(*level, entries, &addresses),
                     };
                     let address = room.part(used as u64, bytes.len() as u64);
-                    self.nodes
-                        .keep(address, bytes.clone())
-                        .expect("it was just encoded");
+                    self.nodes.keep(address, bytes.clone()).expect("it was just encoded");
                     used += bytes.len();
                     addresses.push(address);
                     parts.push(bytes);
@@ -226,13 +202,10 @@ impl Merge<'_> {
                 parts
             };
             let wanted = (*next, rest.iter().sum());
-            if let Err(error) = store
-                .throttle()
-                .and_then(|()| store.append(Stream::Tree, wanted, fill))
+            if let Err(error) =
+                store.throttle().and_then(|()| store.append(Stream::Tree, wanted, fill))
             {
-                addresses
-                    .into_iter()
-                    .for_each(|address| self.nodes.free(address));
+                addresses.into_iter().for_each(|address| self.nodes.free(address));
                 return Err(error);
             }
         }

@@ -105,10 +105,7 @@ impl Tree {
             return Ok(None);
         };
         let leaf = self.nodes.get(link)?;
-        Ok(leaf
-            .search(key)
-            .ok()
-            .map(|index| leaf.shared_entry(index).1))
+        Ok(leaf.search(key).ok().map(|index| leaf.shared_entry(index).1))
     }
 
     /// Visits the entries from `start` up to but not including `end`, until `visit` returns false.
@@ -127,9 +124,7 @@ impl Tree {
         let mut merged = |stored: Option<(&[u8], &[u8])>| -> Result<bool> {
             let due = |key: &[u8]| stored.is_none_or(|(stored, _)| key <= stored);
             while let Some((key, change)) = changes.next_if(|(key, _)| due(key)) {
-                let more = change
-                    .as_ref()
-                    .map_or(Ok(true), |value| visit(key, value))?;
+                let more = change.as_ref().map_or(Ok(true), |value| visit(key, value))?;
                 if !more || stored.is_some_and(|(stored, _)| stored == key) {
                     return Ok(more);
                 }

@@ -30,10 +30,7 @@ pub struct Link {
 
 impl Link {
     pub fn root(address: Address) -> Self {
-        Self {
-            address,
-            level: None,
-        }
+        Self { address, level: None }
     }
 }
 
@@ -101,8 +98,7 @@ impl Node {
 
     /// The child that a key belongs in. The first takes all keys below its own too.
     pub fn child_for(&self, key: &[u8]) -> usize {
-        self.search(key)
-            .unwrap_or_else(|after| after.saturating_sub(1))
+        self.search(key).unwrap_or_else(|after| after.saturating_sub(1))
     }
 
     pub fn child(&self, index: usize) -> wire::Result<Link> {
@@ -132,9 +128,7 @@ impl Hasher for Mixer {
     }
 
     fn write_u32(&mut self, word: u32) {
-        self.0 = (self.0 ^ u64::from(word))
-            .wrapping_mul(0x9e37_79b9_7f4a_7c15)
-            .rotate_left(29);
+        self.0 = (self.0 ^ u64::from(word)).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29);
     }
 
     fn finish(&self) -> u64 {
@@ -156,12 +150,8 @@ impl Nodes {
             .weight_capacity(tuning.node_cache as u64)
             .build()
             .expect("every option is set");
-        let cache = Cache::with_options(
-            options,
-            Weight,
-            Default::default(),
-            DefaultLifecycle::default(),
-        );
+        let cache =
+            Cache::with_options(options, Weight, Default::default(), DefaultLifecycle::default());
         Self { store, cache }
     }
 
@@ -173,10 +163,9 @@ impl Nodes {
         let node = match self.cache.get(&link.address) {
             Some(node) => node,
             // Copied, so that a small node does not keep a whole stripe in memory.
-            None => self.keep(
-                link.address,
-                Bytes::copy_from_slice(&self.store.read(link.address)?),
-            )?,
+            None => {
+                self.keep(link.address, Bytes::copy_from_slice(&self.store.read(link.address)?))?
+            }
         };
         // Levels only fall, so no walk can loop.
         if link.level.is_some_and(|level| level != node.level) {

@@ -20,19 +20,12 @@ fn key(rng: &mut Rng) -> Vec<u8> {
 fn change(rng: &mut Rng, growing: bool, tree: &mut Tree, model: &mut Model) {
     let key = key(rng);
     if rng.u8(..10) < if growing { 8 } else { 1 } {
-        let len = if rng.u16(..500) == 0 {
-            70_000
-        } else {
-            rng.usize(..40)
-        };
+        let len = if rng.u16(..500) == 0 { 70_000 } else { rng.usize(..40) };
         let value = vec![rng.u8(..); len];
         tree.put(key.clone(), value.clone());
         model.insert(key, value);
     } else {
-        let key = model
-            .range(key.clone()..)
-            .next()
-            .map_or(key, |(key, _)| key.clone());
+        let key = model.range(key.clone()..).next().map_or(key, |(key, _)| key.clone());
         model.remove(&key);
         tree.delete(key);
     }
@@ -40,29 +33,21 @@ fn change(rng: &mut Rng, growing: bool, tree: &mut Tree, model: &mut Model) {
 
 fn compare(rng: &mut Rng, tree: &Tree, model: &Model) {
     let (start, end, limit) = (key(rng), key(rng), rng.usize(1..400));
-    assert_eq!(
-        tree.get(&start).unwrap().as_deref(),
-        model.get(&start).map(|value| &value[..])
-    );
+    assert_eq!(tree.get(&start).unwrap().as_deref(), model.get(&start).map(|value| &value[..]));
     let mut found = Vec::new();
     let visit = |key: &[u8], value: &[u8]| {
         found.push((key.to_vec(), value.to_vec()));
         Ok(found.len() < limit)
     };
     tree.scan(&start, &end, visit).unwrap();
-    let expected = model
-        .range(start..)
-        .take_while(|(key, _)| **key < end)
-        .take(limit);
+    let expected = model.range(start..).take_while(|(key, _)| **key < end).take(limit);
     assert!(expected.eq(found.iter().map(|(key, value)| (key, value))));
 }
 
 #[test]
 fn it_agrees_with_a_map_as_it_grows_and_shrinks() {
     for seed in 0..12 {
-        let store = Rig::plain(seed, 3, 1)
-            .open_store(Access::ReadWrite)
-            .unwrap();
+        let store = Rig::plain(seed, 3, 1).open_store(Access::ReadWrite).unwrap();
         let (rng, mut model) = (&mut Rng::with_seed(seed), Model::new());
         let mut tree = Tree::new(store.clone());
         for round in 0..120 {
@@ -108,22 +93,14 @@ fn nodes_stay_full_when_most_keys_go() {
 
 #[test]
 fn damaged_nodes_are_refused_or_safe_to_use() {
-    let entries = (0..30u8).map(|n| {
-        (
-            vec![n; 1 + usize::from(n % 4)],
-            vec![1, 1, 0, 1, 0, n + 1, 0],
-        )
-    });
+    let entries =
+        (0..30u8).map(|n| (vec![n; 1 + usize::from(n % 4)], vec![1, 1, 0, 1, 0, n + 1, 0]));
     fuzz(&Node::encode(1, entries), |bytes| {
         let node = Node::decode(bytes.to_vec().into());
         node.inspect(|node| {
             for index in 0..node.len() {
                 assert_eq!(node.child_for(&node.shared_entry(index).0), index);
-                assert!(
-                    node.child(index)
-                        .ok()
-                        .is_none_or(|link| link.address.len > 0)
-                );
+                assert!(node.child(index).ok().is_none_or(|link| link.address.len > 0));
             }
         })
         .is_ok()

@@ -37,11 +37,7 @@ impl Upkeep {
             |job, due: &dyn Fn() -> Vec<Victim>, work: fn(&mut Run, &[Victim]) -> Result<()>| {
                 let mut victims = due();
                 victims.retain(|victim| !background.tried.contains(&(victim.id, victim.bytes)));
-                victims.truncate(if job == "compact" {
-                    HANDFUL
-                } else {
-                    usize::MAX
-                });
+                victims.truncate(if job == "compact" { HANDFUL } else { usize::MAX });
                 if victims.is_empty() {
                     return false;
                 }
@@ -52,38 +48,21 @@ impl Upkeep {
                 }
                 let before: BTreeSet<_> = victims.iter().map(|v| (v.id, v.bytes)).collect();
                 let after = due().into_iter().map(|victim| (victim.id, victim.bytes));
-                background
-                    .tried
-                    .extend(after.filter(|victim| before.contains(victim)));
+                background.tried.extend(after.filter(|victim| before.contains(victim)));
                 true
             };
-        let worth = if self.fs.is_tight() {
-            WORTH_WHEN_TIGHT
-        } else {
-            WORTH
-        };
+        let worth = if self.fs.is_tight() { WORTH_WHEN_TIGHT } else { WORTH };
         let movable = |victims| {
-            if store.can_move_blocks() {
-                victims
-            } else {
-                Vec::new()
-            }
+            if store.can_move_blocks() { victims } else { Vec::new() }
         };
-        attempt(
-            "heal",
-            &|| [store.to_repair(), store.to_rebuild()].concat(),
-            |run, _| run.heal(),
-        ) || self.fs.reap_all()
-            || attempt(
-                "reshape",
-                &|| movable(store.to_restripe()),
-                |run, victims| run.relocate(victims),
-            )
+        attempt("heal", &|| [store.to_repair(), store.to_rebuild()].concat(), |run, _| run.heal())
+            || self.fs.reap_all()
+            || attempt("reshape", &|| movable(store.to_restripe()), |run, victims| {
+                run.relocate(victims)
+            })
             || (store.may_conclude() && self.run("reshape", true, |run| run.dismiss()).is_ok())
-            || attempt(
-                "compact",
-                &|| movable(store.to_compact(worth, false)),
-                |run, v| run.relocate(v),
-            )
+            || attempt("compact", &|| movable(store.to_compact(worth, false)), |run, v| {
+                run.relocate(v)
+            })
     }
 }

@@ -45,14 +45,7 @@ impl Upkeep {
     pub fn compact(&self) -> Result<Outcome> {
         self.run("compact", false, |run| {
             let store = self.fs.store();
-            let used = || {
-                store
-                    .health()
-                    .drives
-                    .iter()
-                    .map(|drive| drive.used)
-                    .sum::<u64>()
-            };
+            let used = || store.health().drives.iter().map(|drive| drive.used).sum::<u64>();
             store.writable()?;
             let before = used();
             self.fs.reap_all();
@@ -93,10 +86,7 @@ impl Run<'_> {
         let (mut seen, mut futile) = (BTreeSet::new(), 0);
         loop {
             let victims = due();
-            let fresh = victims
-                .iter()
-                .filter(|v| seen.insert((v.id, v.bytes)))
-                .count();
+            let fresh = victims.iter().filter(|v| seen.insert((v.id, v.bytes))).count();
             futile = if fresh > 0 { 0 } else { futile + 1 };
             if victims.is_empty() || futile == FUTILE {
                 return Ok(victims);
@@ -114,18 +104,14 @@ impl Run<'_> {
         let due = || [store.to_repair(), store.to_rebuild()].concat();
         let left = self.until_done(due, |run, victims| {
             run.expect(bytes(victims));
-            run.each(&store.to_repair(), |run, victim| {
-                run.verify(victim, Scope::Suspected)
-            })?;
+            run.each(&store.to_repair(), |run, victim| run.verify(victim, Scope::Suspected))?;
             run.each(&store.to_rebuild(), |run, victim| {
                 run.rest(victim)?;
                 Ok(store.rebuild(victim.id, &mut |step| run.mended(step))?)
             })
         })?;
         fs.checkpoint()?;
-        left.is_empty()
-            .then_some(())
-            .ok_or(store::Error::Interrupted.into())
+        left.is_empty().then_some(()).ok_or(store::Error::Interrupted.into())
     }
 
     /// Moves the live blocks out of segments, and gives their room back.

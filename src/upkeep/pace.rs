@@ -31,11 +31,7 @@ impl Upkeep {
         background: bool,
         work: impl FnOnce(&mut Run) -> Result<()>,
     ) -> Result<Outcome> {
-        let progress = Progress {
-            job,
-            done: 0,
-            total: 0,
-        };
+        let progress = Progress { job, done: 0, total: 0 };
         let mut shown = self.progress.lock();
         let number = shown.keys().next_back().map_or(0, |last| last + 1);
         shown.insert(number, progress);
@@ -84,10 +80,7 @@ impl Run<'_> {
 
     fn show(&mut self) {
         self.progress.total = self.progress.total.max(self.progress.done);
-        self.upkeep
-            .progress
-            .lock()
-            .insert(self.number, self.progress);
+        self.upkeep.progress.lock().insert(self.number, self.progress);
     }
 
     /// Notes a step's bytes. While users are busy, rests for as long as the step took, which leaves

@@ -46,11 +46,7 @@ impl Upkeep {
     /// damaged paths that are in the way.
     pub fn finish(&self) -> Result<Outcome> {
         let store = self.fs.store();
-        let job = if store.is_reshaping() {
-            "reshape"
-        } else {
-            "heal"
-        };
+        let job = if store.is_reshaping() { "reshape" } else { "heal" };
         self.run(job, false, |run| {
             run.heal()?;
             run.restripe()?;
@@ -69,8 +65,7 @@ impl Run<'_> {
     /// Moves blocks until every segment has the code and the drives that it should have.
     pub fn restripe(&mut self) -> Result<()> {
         let store = self.upkeep.fs.store();
-        self.until_done(|| store.to_restripe(), Self::relocate)
-            .map(drop)
+        self.until_done(|| store.to_restripe(), Self::relocate).map(drop)
     }
 
     /// Lets go of the drives that have been replaced or drained.

@@ -17,14 +17,7 @@ pub fn families() -> String {
 }
 
 pub fn choices(drives: usize) -> String {
-    let head = [
-        "CODE",
-        "TOLERATES",
-        "USABLE",
-        "XORS/FRAGMENT",
-        "REBUILD READS",
-        "",
-    ];
+    let head = ["CODE", "TOLERATES", "USABLE", "XORS/FRAGMENT", "REBUILD READS", ""];
     let mut rows = vec![head.map(String::from)];
     let mut tolerance = 0;
     for code in workbench::choices(drives) {
@@ -57,10 +50,7 @@ pub fn show(report: &Report) -> String {
         ("fragments", code.fragments().to_string()),
         ("usable share", percent(figures.usable_share)),
         ("MDS", mds.to_owned()),
-        (
-            "XORs per fragment",
-            format!("{:.2}", figures.xors_per_fragment),
-        ),
+        ("XORs per fragment", format!("{:.2}", figures.xors_per_fragment)),
         ("rebuild reads", rebuild(code, figures)),
     ];
     let mut parts = vec![
@@ -98,12 +88,7 @@ pub fn verify(report: &Report) -> String {
             });
         }
     }
-    lines.extend(
-        report
-            .bounds
-            .iter()
-            .map(|b| format!("The claim breaks {b}.")),
-    );
+    lines.extend(report.bounds.iter().map(|b| format!("The claim breaks {b}.")));
     lines.extend(figures.tries.map(|tries| {
         let overhead = percent(figures.overhead);
         let noun = if tries == 1 { "try" } else { "tries" };
@@ -123,16 +108,10 @@ fn decoder(stalls: usize) -> String {
 fn cells(code: &Code) -> String {
     let heads = (0..code.width()).map(|column| columns(&[column]));
     let cells = table(code).map(|cells| cells.map(|cell| names(cell, "⊕")));
-    let columns: Vec<Vec<String>> = heads
-        .zip(cells)
-        .map(|(head, cells)| [head].into_iter().chain(cells).collect())
-        .collect();
+    let columns: Vec<Vec<String>> =
+        heads.zip(cells).map(|(head, cells)| [head].into_iter().chain(cells).collect()).collect();
     let height = columns.iter().map(Vec::len).max().unwrap_or(0);
-    let row = |row: usize| {
-        columns
-            .iter()
-            .map(move |c| c.get(row).cloned().unwrap_or_default())
-    };
+    let row = |row: usize| columns.iter().map(move |c| c.get(row).cloned().unwrap_or_default());
     let side_by_side = align((0..height).map(row));
     if side_by_side.lines().all(|line| width(line) <= PAGE_WIDTH) {
         return side_by_side;

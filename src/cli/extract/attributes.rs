@@ -23,17 +23,12 @@ pub fn apply(
         |what, result: Result<(), Errno>| dropped.extend(result.err().map(|error| (what, error)));
 
     // The owner comes first: changing it clears setuid bits and capabilities.
-    let (uid, gid) = (
-        Uid::from_raw_unchecked(attr.uid),
-        Gid::from_raw_unchecked(attr.gid),
-    );
+    let (uid, gid) = (Uid::from_raw_unchecked(attr.uid), Gid::from_raw_unchecked(attr.gid));
     let owned = rustix::fs::chownat(dir, name, Some(uid), Some(gid), AtFlags::SYMLINK_NOFOLLOW);
     note("owner", owned);
 
     // Older kernels have no setxattrat, and the full path may be too long.
-    let path = Path::new("/proc/self/fd")
-        .join(dir.as_raw_fd().to_string())
-        .join(name);
+    let path = Path::new("/proc/self/fd").join(dir.as_raw_fd().to_string()).join(name);
     let results = xattrs
         .iter()
         .map(|(key, value)| rustix::fs::lsetxattr(&path, &key[..], value, XattrFlags::empty()));
@@ -45,23 +40,12 @@ pub fn apply(
             // They would lend our rights, not those of the real owner.
             mode.remove(Mode::SUID | Mode::SGID);
         }
-        note(
-            "mode",
-            rustix::fs::chmodat(dir, name, mode, AtFlags::empty()),
-        );
+        note("mode", rustix::fs::chmodat(dir, name, mode, AtFlags::empty()));
     }
 
-    let timespec = |time: &Time| Timespec {
-        tv_sec: time.secs,
-        tv_nsec: time.nanos.into(),
-    };
-    let times = Timestamps {
-        last_access: timespec(&attr.atime),
-        last_modification: timespec(&attr.mtime),
-    };
-    note(
-        "times",
-        rustix::fs::utimensat(dir, name, &times, AtFlags::SYMLINK_NOFOLLOW),
-    );
+    let timespec = |time: &Time| Timespec { tv_sec: time.secs, tv_nsec: time.nanos.into() };
+    let times =
+        Timestamps { last_access: timespec(&attr.atime), last_modification: timespec(&attr.mtime) };
+    note("times", rustix::fs::utimensat(dir, name, &times, AtFlags::SYMLINK_NOFOLLOW));
     dropped
 }

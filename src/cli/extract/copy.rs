@@ -70,13 +70,7 @@ struct Level {
 
 impl Level {
     fn new(attr: Attr, handle: OwnedFd, path: PathBuf) -> Level {
-        Level {
-            attr,
-            handle,
-            path,
-            waiting: VecDeque::new(),
-            cookie: 0,
-        }
+        Level { attr, handle, path, waiting: VecDeque::new(), cookie: 0 }
     }
 
     fn next(&mut self, fs: &Fs) -> Result<Option<Entry>, fs::Error> {
@@ -130,17 +124,12 @@ impl<'a> Copier<'a> {
         }
         self.source = inside.to_owned();
         let top = || {
-            let handle = self
-                .root
-                .try_clone_to_owned()
-                .map_err(Failure::cannot("open", self.dest))?;
+            let handle =
+                self.root.try_clone_to_owned().map_err(Failure::cannot("open", self.dest))?;
             Result::<Level>::Ok(Level::new(*attr, handle, PathBuf::new()))
         };
         let (mut preview, top) = (top()?, top()?);
-        let was_empty = self
-            .dest
-            .read_dir()
-            .is_ok_and(|mut entries| entries.next().is_none());
+        let was_empty = self.dest.read_dir().is_ok_and(|mut entries| entries.next().is_none());
         while !was_empty && let Ok(Some(entry)) = preview.next(self.fs) {
             self.require_vacant(OsStr::from_bytes(&entry.name))?;
         }
@@ -165,9 +154,7 @@ impl<'a> Copier<'a> {
         let mut levels = vec![top];
         while let Some(mut level) = levels.pop() {
             let entry = level.next(self.fs);
-            let Some(entry) = self
-                .settle(&level.path, entry.map_err(Fault::from))?
-                .flatten()
+            let Some(entry) = self.settle(&level.path, entry.map_err(Fault::from))?.flatten()
             else {
                 // Last, since writing in a directory changes its time and needs its mode.
                 if let (Some(parent), Some(name)) = (levels.last(), level.path.file_name()) {
@@ -178,10 +165,7 @@ impl<'a> Copier<'a> {
             };
             let is_name =
                 !matches!(&entry.name[..], b"" | b"." | b"..") && !entry.name.contains(&b'/');
-            let is_loop = levels
-                .iter()
-                .chain([&level])
-                .any(|above| above.attr.ino == entry.ino);
+            let is_loop = levels.iter().chain([&level]).any(|above| above.attr.ino == entry.ino);
             let path = level.path.join(OsString::from_vec(entry.name));
             let copied = match self.fs.getattr(entry.ino) {
                 Ok(attr) if is_name && !is_loop => {
@@ -262,12 +246,7 @@ impl<'a> Copier<'a> {
 
     fn copy_file(&mut self, dir: BorrowedFd, name: &OsStr, attr: &Attr) -> Result<(), Fault> {
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        let file = File::from(rustix::fs::openat(
-            dir,
-            name,
-            flags,
-            Mode::RUSR | Mode::WUSR,
-        )?);
+        let file = File::from(rustix::fs::openat(dir, name, flags, Mode::RUSR | Mode::WUSR)?);
         let bytes_before = self.tally.bytes;
         let copied = self.copy_bytes(&file, attr);
         if matches!(copied, Err(Fault::Pool)) && self.keep_partial {
@@ -305,11 +284,7 @@ impl<'a> Copier<'a> {
             offset = start;
             let mut careful_until = 0;
             while offset < end {
-                let step = if offset < careful_until {
-                    SMALL_CHUNK
-                } else {
-                    CHUNK
-                };
+                let step = if offset < careful_until { SMALL_CHUNK } else { CHUNK };
                 let length = step.min(end - offset);
                 match self.fs.read(attr.ino, offset, length as usize) {
                     Ok(bytes) if bytes.len() as u64 == length => {
@@ -333,11 +308,7 @@ impl<'a> Copier<'a> {
         self.tally.bytes += bytes;
         let space = self.fs.space();
         let total = space.total.saturating_sub(space.available);
-        self.progress.show(Some(Job {
-            name: "extract".into(),
-            done: self.tally.bytes,
-            total,
-        }));
+        self.progress.show(Some(Job { name: "extract".into(), done: self.tally.bytes, total }));
     }
 
     fn apply_attributes(
@@ -360,10 +331,6 @@ impl<'a> Copier<'a> {
     }
 
     fn note_dropped(&mut self, what: &'static str, cause: Errno) {
-        self.tally
-            .attributes_dropped
-            .entry(what)
-            .or_insert((0, cause))
-            .0 += 1;
+        self.tally.attributes_dropped.entry(what).or_insert((0, cause)).0 += 1;
     }
 }

@@ -68,12 +68,10 @@ fn find(fs: &Fs, path: &Path) -> Result<Attr> {
         if FileType::from_raw_mode(found.mode) != FileType::Directory {
             return Err(absent());
         }
-        found = fs
-            .lookup(found.ino, part.as_os_str().as_bytes())
-            .map_err(|error| match error {
-                fs::Error::NotFound | fs::Error::NameTooLong => absent(),
-                error => error.into(),
-            })?;
+        found = fs.lookup(found.ino, part.as_os_str().as_bytes()).map_err(|error| match error {
+            fs::Error::NotFound | fs::Error::NameTooLong => absent(),
+            error => error.into(),
+        })?;
     }
     Ok(found)
 }
@@ -86,10 +84,7 @@ fn conclude(tally: &Tally, dest: &Path) -> Result<Exit> {
         show(dest)
     ));
     for (what, (files, cause)) in &tally.attributes_dropped {
-        warn(&format!(
-            "could not keep the {what} of {}: {cause}",
-            count(*files, "file")
-        ));
+        warn(&format!("could not keep the {what} of {}: {cause}", count(*files, "file")));
     }
     for (path, cause) in &tally.not_written {
         warn(&format!("could not write {}: {cause}", show(path)));

@@ -23,11 +23,7 @@ pub fn next_steps(status: &Status) -> Vec<String> {
     if status.job.is_none() && (lags || (status.state == State::Degraded && steps.is_empty())) {
         steps.push("To restore the margin now: peelfs heal".into());
     }
-    if status
-        .space
-        .as_ref()
-        .is_some_and(|space| space.available < space.total / 20)
-    {
+    if status.space.as_ref().is_some_and(|space| space.available < space.total / 20) {
         steps.push("The pool is nearly full. Delete files, or run: peelfs drive add DIR".into());
     }
     steps
@@ -62,10 +58,7 @@ mod tests {
     fn a_healthy_pool_needs_nothing_and_a_lagging_one_needs_heal() {
         let mut status = super::super::example();
         status.drives.pop();
-        assert_eq!(
-            next_steps(&status),
-            ["To restore the margin now: peelfs heal"]
-        );
+        assert_eq!(next_steps(&status), ["To restore the margin now: peelfs heal"]);
         status.state = State::Healthy;
         assert!(next_steps(&status).is_empty());
     }

@@ -41,14 +41,9 @@ pub fn run(mut config: Config, args: &Args) -> Result<Exit> {
             };
             json.expect("a status is plain data") + "\n"
         } else if args.watch {
-            let (before, elapsed) = earlier
-                .as_ref()
-                .map_or((&status, REFRESH), |(before, at)| (before, at.elapsed()));
-            let start = if io::stdout().is_terminal() {
-                "\x1b[H\x1b[2J"
-            } else {
-                "\n"
-            };
+            let (before, elapsed) =
+                earlier.as_ref().map_or((&status, REFRESH), |(before, at)| (before, at.elapsed()));
+            let start = if io::stdout().is_terminal() { "\x1b[H\x1b[2J" } else { "\n" };
             format!("{start}{}", table::render(&status, Some((before, elapsed))))
         } else {
             table::render(&status, None)
@@ -80,11 +75,7 @@ fn example() -> Status {
         pool: "ab".into(),
         code: "bcode:n=6".into(),
         tolerate: 2,
-        space: Some(Space {
-            total: 4 << 30,
-            available: 3 << 30,
-            files: 7,
-        }),
+        space: Some(Space { total: 4 << 30, available: 3 << 30, files: 7 }),
         drives: vec![
             Drive {
                 size: 1 << 30,

@@ -10,11 +10,7 @@ struct Metrics {
 impl Metrics {
     /// Each sample is its labels, from [`label`], and its value.
     fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (String, u64)>) {
-        let kind = if name.ends_with("_total") {
-            "counter"
-        } else {
-            "gauge"
-        };
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         self.text += &format!("# HELP peelfs_{name} {help}\n# TYPE peelfs_{name} {kind}\n");
         for (labels, value) in samples {
             self.text += &format!("peelfs_{name}{{pool=\"{}\"{labels}}} {value}\n", self.pool);
@@ -41,41 +37,17 @@ fn label(name: &str, value: &str) -> String {
 }
 
 pub fn render(status: &Status) -> String {
-    let mut metrics = Metrics {
-        text: String::new(),
-        pool: status.pool.clone(),
-    };
+    let mut metrics = Metrics { text: String::new(), pool: status.pool.clone() };
     let states = [State::Healthy, State::Degraded, State::Unavailable];
     metrics.family(
         "state",
         "1 for the state that the pool is in.",
-        states.map(|state| {
-            (
-                label("state", state.name()),
-                u64::from(state == status.state),
-            )
-        }),
+        states.map(|state| (label("state", state.name()), u64::from(state == status.state))),
     );
-    metrics.single(
-        "margin",
-        "How many more drives can be lost.",
-        status.margin.into(),
-    );
-    metrics.single(
-        "tolerance",
-        "The margin of the pool when healthy.",
-        status.tolerate as u64,
-    );
-    metrics.single(
-        "mounted",
-        "1 if the pool is mounted.",
-        status.mounted.into(),
-    );
-    metrics.single(
-        "damaged",
-        "1 if data is known to be beyond repair.",
-        status.damaged.into(),
-    );
+    metrics.single("margin", "How many more drives can be lost.", status.margin.into());
+    metrics.single("tolerance", "The margin of the pool when healthy.", status.tolerate as u64);
+    metrics.single("mounted", "1 if the pool is mounted.", status.mounted.into());
+    metrics.single("damaged", "1 if data is known to be beyond repair.", status.damaged.into());
     if let Some(space) = &status.space {
         metrics.single("size_bytes", "Usable size.", space.total);
         metrics.single("available_bytes", "Usable space left.", space.available);
@@ -94,65 +66,30 @@ pub fn render(status: &Status) -> String {
         );
     }
 
-    let drives = || {
-        status
-            .drives
-            .iter()
-            .map(|drive| (label("path", &drive.path), drive))
-    };
+    let drives = || status.drives.iter().map(|drive| (label("path", &drive.path), drive));
     let states = drives().flat_map(|(path, drive)| {
-        DRIVE_STATES.map(|state| {
-            (
-                path.clone() + &label("state", state),
-                u64::from(state == drive.state),
-            )
-        })
+        DRIVE_STATES
+            .map(|state| (path.clone() + &label("state", state), u64::from(state == drive.state)))
     });
-    metrics.family(
-        "drive_state",
-        "1 for the state that the drive is in.",
-        states,
-    );
+    metrics.family("drive_state", "1 for the state that the drive is in.", states);
     let mut per_drive = |name, help, value: fn(&Drive) -> u64| {
-        metrics.family(
-            name,
-            help,
-            drives().map(|(path, drive)| (path, value(drive))),
-        );
+        metrics.family(name, help, drives().map(|(path, drive)| (path, value(drive))));
     };
-    per_drive(
-        "drive_size_bytes",
-        "Size of the drive's filesystem.",
-        |drive| drive.size,
-    );
+    per_drive("drive_size_bytes", "Size of the drive's filesystem.", |drive| drive.size);
     per_drive("drive_free_bytes", "Free space on it.", |drive| drive.free);
-    per_drive("drive_used_bytes", "What the pool stores on it.", |drive| {
-        drive.used
+    per_drive("drive_used_bytes", "What the pool stores on it.", |drive| drive.used);
+    per_drive("drive_behind_bytes", "What it has yet to heal.", |drive| drive.behind);
+    per_drive("drive_read_errors_total", "Failed reads.", |drive| drive.read_errors);
+    per_drive("drive_write_errors_total", "Failed writes.", |drive| drive.write_errors);
+    per_drive("drive_checksum_errors_total", "Reads that gave wrong bytes.", |drive| {
+        drive.checksum_errors
     });
-    per_drive("drive_behind_bytes", "What it has yet to heal.", |drive| {
-        drive.behind
+    per_drive("drive_read_bytes_total", "Read since the pool was opened.", |drive| {
+        drive.bytes_read
     });
-    per_drive("drive_read_errors_total", "Failed reads.", |drive| {
-        drive.read_errors
+    per_drive("drive_written_bytes_total", "Written since the pool was opened.", |drive| {
+        drive.bytes_written
     });
-    per_drive("drive_write_errors_total", "Failed writes.", |drive| {
-        drive.write_errors
-    });
-    per_drive(
-        "drive_checksum_errors_total",
-        "Reads that gave wrong bytes.",
-        |drive| drive.checksum_errors,
-    );
-    per_drive(
-        "drive_read_bytes_total",
-        "Read since the pool was opened.",
-        |drive| drive.bytes_read,
-    );
-    per_drive(
-        "drive_written_bytes_total",
-        "Written since the pool was opened.",
-        |drive| drive.bytes_written,
-    );
     metrics.text
 }
 

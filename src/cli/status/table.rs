@@ -31,30 +31,20 @@ pub fn overview(status: &Status, earlier: Option<(&Status, Duration)>) -> Vec<St
     lines.push(String::new());
     let mut titles = vec!["DRIVE", "STATE", "FULL", "POOL DATA", "FREE", "ERRORS"];
     titles.extend(earlier.map(|_| ["READ", "WRITE"]).into_iter().flatten());
-    let mut rows = vec![
-        titles
-            .iter()
-            .map(|title| style(title).dim().to_string())
-            .collect(),
-    ];
+    let mut rows = vec![titles.iter().map(|title| style(title).dim().to_string()).collect()];
     rows.extend(status.drives.iter().map(|drive| row(drive, earlier)));
     lines.extend(align(&rows));
     lines
 }
 
 fn headline(status: &Status) -> String {
-    let more = if status.state == State::Healthy {
-        "drive"
-    } else {
-        "more drive"
-    };
+    let more = if status.state == State::Healthy { "drive" } else { "more drive" };
     let meaning = match (status.state, status.margin) {
         (State::Unavailable, _) => "some data cannot be read".to_owned(),
         (_, 0) => "all data is readable, but no more drives can be lost".to_owned(),
-        (_, margin) => format!(
-            "all data is readable, and any {} can be lost",
-            count(margin as usize, more)
-        ),
+        (_, margin) => {
+            format!("all data is readable, and any {} can be lost", count(margin as usize, more))
+        }
     };
     let state = status.state.name();
     format!("{}: {meaning}", colour(state).bold().apply_to(state))
@@ -64,19 +54,12 @@ fn facts(status: &Status) -> Vec<Vec<String>> {
     let place = status
         .mountpoint
         .as_ref()
-        .map_or("not mounted".to_owned(), |point| {
-            format!("mounted at {}", show(point))
-        });
+        .map_or("not mounted".to_owned(), |point| format!("mounted at {}", show(point)));
     let mut facts = vec![("pool", format!("{}, {place}", status.pool))];
     if status.tolerate > 0 {
         facts.push((
             "code",
-            format!(
-                "{}, margin {} of {}",
-                show(&status.code),
-                status.margin,
-                status.tolerate
-            ),
+            format!("{}, margin {} of {}", show(&status.code), status.margin, status.tolerate),
         ));
     }
     if let Some(space) = &status.space {
@@ -90,10 +73,7 @@ fn facts(status: &Status) -> Vec<Vec<String>> {
                 bar(space.total.saturating_sub(space.available), space.total)
             )
         };
-        facts.push((
-            "space",
-            format!("{room}; {}", count(space.files as usize, "file")),
-        ));
+        facts.push(("space", format!("{room}; {}", count(space.files as usize, "file"))));
     }
     if let Some(job) = &status.job {
         facts.push((
@@ -107,50 +87,32 @@ fn facts(status: &Status) -> Vec<Vec<String>> {
             ),
         ));
     }
-    facts
-        .into_iter()
-        .map(|(name, fact)| vec![style(name).dim().to_string(), fact])
-        .collect()
+    facts.into_iter().map(|(name, fact)| vec![style(name).dim().to_string(), fact]).collect()
 }
 
 fn row(drive: &Drive, earlier: Option<(&Status, Duration)>) -> Vec<String> {
     let known = |text: String| {
-        if drive.size > 0 && !drive.is_away() {
-            text
-        } else {
-            "-".to_owned()
-        }
+        if drive.size > 0 && !drive.is_away() { text } else { "-".to_owned() }
     };
     let mut row = vec![
         show(&drive.path),
-        colour(&drive.state)
-            .apply_to(show(&drive.state))
-            .to_string(),
+        colour(&drive.state).apply_to(show(&drive.state)).to_string(),
         known(bar(drive.size.saturating_sub(drive.free), drive.size)),
         known(bytes(drive.used)),
         known(bytes(drive.free)),
         errors(drive),
     ];
     if let Some((earlier, elapsed)) = earlier {
-        let before = earlier
-            .drives
-            .iter()
-            .find(|before| before.path == drive.path)
-            .unwrap_or(drive);
+        let before =
+            earlier.drives.iter().find(|before| before.path == drive.path).unwrap_or(drive);
         let rate = |now: u64, then: u64| {
-            format!(
-                "{}/s",
-                bytes((now.saturating_sub(then) as f64 / elapsed.as_secs_f64()) as u64)
-            )
+            format!("{}/s", bytes((now.saturating_sub(then) as f64 / elapsed.as_secs_f64()) as u64))
         };
         row.push(rate(drive.bytes_read, before.bytes_read));
         row.push(rate(drive.bytes_written, before.bytes_written));
     }
     let behind = (drive.behind > 0).then(|| format!("{} behind", bytes(drive.behind)));
-    let notes: Vec<String> = behind
-        .into_iter()
-        .chain(drive.note.iter().map(show))
-        .collect();
+    let notes: Vec<String> = behind.into_iter().chain(drive.note.iter().map(show)).collect();
     row.push(notes.join("; "));
     row
 }
@@ -166,11 +128,7 @@ fn errors(drive: &Drive) -> String {
         .filter(|(errors, _)| *errors > 0)
         .map(|(errors, kind)| format!("{errors} {kind}"))
         .collect();
-    if seen.is_empty() {
-        "0".to_owned()
-    } else {
-        style(seen.join(", ")).red().to_string()
-    }
+    if seen.is_empty() { "0".to_owned() } else { style(seen.join(", ")).red().to_string() }
 }
 
 fn colour(state: &str) -> Style {
@@ -226,10 +184,7 @@ mod tests {
   DRIVE        STATE    FULL             POOL DATA  FREE     ERRORS
   /mnt/é       online   █████░░░░░  50%  256 MiB    512 MiB  2 checksum
   /mnt/b "\\n  missing  -                -          -        0"#;
-        assert_eq!(
-            console::strip_ansi_codes(&overview(&example(), None).join("\n")),
-            expected
-        );
+        assert_eq!(console::strip_ansi_codes(&overview(&example(), None).join("\n")), expected);
     }
 
     #[test]

@@ -54,9 +54,7 @@ fn sixteen() -> Vec<Vec<Edge>> {
 /// Pairs of consecutive powers of w in GF(27), where w³ = w + 2, moved by each element in turn.
 fn twenty_eight() -> Vec<Vec<Edge>> {
     let times_w = |&[a, b, c]: &[usize; 3]| Some([2 * c % 3, (a + c) % 3, b]);
-    let powers: Vec<_> = std::iter::successors(Some([1, 0, 0]), times_w)
-        .take(26)
-        .collect();
+    let powers: Vec<_> = std::iter::successors(Some([1, 0, 0]), times_w).take(26).collect();
     let factor = |g: usize| {
         let plus = |[a, b, c]: [usize; 3]| (g + a) % 3 + (g / 3 + b) % 3 * 3 + (g / 9 + c) % 3 * 9;
         let pairs = powers.chunks(2).map(|pair| (plus(pair[0]), plus(pair[1])));

@@ -6,12 +6,8 @@ use crate::code::workbench::graph::columns_of;
 use crate::code::{Code, Error};
 
 /// The five-node graph G₄,₁, a colour a line.
-const FIVE: [&[Edge]; 4] = [
-    &[(0, 1), (2, 3)],
-    &[(1, 2), (0, 4)],
-    &[(3, 4), (0, 2)],
-    &[(1, 4), (0, 3)],
-];
+const FIVE: [&[Edge]; 4] =
+    [&[(0, 1), (2, 3)], &[(1, 2), (0, 4)], &[(3, 4), (0, 2)], &[(1, 4), (0, 3)]];
 
 /// The seven-node graph G₄,₂.
 const SEVEN: [&[Edge]; 4] = [

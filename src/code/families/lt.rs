@@ -98,9 +98,7 @@ mod tests {
     fn degrees_follow_the_robust_soliton_distribution() {
         let degrees = robust_soliton(100);
         let mut rng = Rng::with_seed(1);
-        let drawn: Vec<_> = (0..50_000)
-            .map(|_| draw(&mut rng, &degrees).len())
-            .collect();
+        let drawn: Vec<_> = (0..50_000).map(|_| draw(&mut rng, &degrees).len()).collect();
         for (degree, expected) in [(1, 0.048), (2, 0.402), (3, 0.141), (19, 0.098), (20, 0.002)] {
             let share = drawn.iter().filter(|&&d| d == degree).count() as f64 / 50_000.0;
             assert!((share - expected).abs() < 0.006, "{degree}: {share}");

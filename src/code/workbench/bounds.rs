@@ -34,10 +34,7 @@ pub fn broken_bounds(code: &Code) -> Vec<Bound> {
         (Bound::Singleton, code.fewest_survivors() < k),
         (Bound::FlatMds, flat && mds && k >= 2 && t >= 2),
         (Bound::TwoErasures, flat && t >= 2 && n as u64 >= syndromes),
-        (
-            Bound::ThreeErasures,
-            flat && t >= 3 && 2 * n as u64 > syndromes,
-        ),
+        (Bound::ThreeErasures, flat && t >= 3 && 2 * n as u64 > syndromes),
         (Bound::DegreeTwo, degree_two && mds && too_few_terms),
     ];
     let broken = bounds.into_iter().filter(|&(_, broken)| broken);

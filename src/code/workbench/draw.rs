@@ -6,9 +6,8 @@ use std::f64::consts::TAU;
 use super::Graph;
 
 /// Okabe and Ito's colours, which stay apart for colour-blind readers.
-const PALETTE: [&str; 7] = [
-    "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000",
-];
+const PALETTE: [&str; 7] =
+    ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"];
 
 /// Sizes in the picture, in pixels.
 const NODE_RADIUS: f64 = 19.0;
@@ -78,11 +77,7 @@ impl Graph {
         }
         for node in 0..self.nodes {
             let (x, y) = place(node);
-            let fill = if node + 1 == self.nodes {
-                "#d0d0d0"
-            } else {
-                "white"
-            };
+            let fill = if node + 1 == self.nodes { "#d0d0d0" } else { "white" };
             lines.push(format!(
                 r#"<circle cx="{x:.0}" cy="{y:.0}" r="{NODE_RADIUS}" fill="{fill}" stroke="black"/>"#
             ));

@@ -40,8 +40,5 @@ pub fn trace(code: &Code, lost: &[usize]) -> Result<Trace, Error> {
         cells: step.sources.iter().copied().filter_map(cell).collect(),
         known: step.sources.iter().copied().filter_map(fragment).collect(),
     });
-    Ok(Trace {
-        steps: steps.collect(),
-        unknown: peeler.unknown().collect(),
-    })
+    Ok(Trace { steps: steps.collect(), unknown: peeler.unknown().collect() })
 }
