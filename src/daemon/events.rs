@@ -126,6 +126,7 @@ mod tests {
             margin,
             damaged: false,
             read_only: None,
+            stalled: None,
             drives: vec![drive],
         }
     }

@@ -145,6 +145,10 @@ impl Pool {
     pub fn report(&self) {
         let mut reported = self.reported.lock();
         let health = self.store().health();
+        // Letting go of the drives at the end is no news.
+        if self.closed.load(Ordering::Acquire) {
+            return;
+        }
         let ended = self.upkeep.take_ended().into_iter().map(Event::from);
         self.hook.tell(events::between(&reported, &health).into_iter().chain(ended), &health);
         *reported = health;
@@ -170,8 +174,8 @@ impl Pool {
     /// Makes the last commit, then lets go of the drives and of the lock.
     pub fn close(&self, lock: Lock) -> Result<()> {
         self.upkeep.stop();
-        self.closed.store(true, Ordering::Release);
         self.report();
+        self.closed.store(true, Ordering::Release);
         let outcome = self
             .fs
             .close()

@@ -94,6 +94,7 @@ impl State {
         if health.margin < 0 || health.damaged {
             State::Unavailable
         } else if (margin(health) as usize) < health.tolerate
+            || health.stalled.is_some()
             || members.any(|drive| !matches!(drive.state, DriveState::Online))
         {
             State::Degraded
@@ -150,6 +151,10 @@ impl Status {
     pub(super) fn of(store: &Store, fs: Option<&Fs>, configured: Option<&Protection>) -> Status {
         let health = store.health();
         let read_only = health.read_only.iter().map(|why| format!("read-only: {why}"));
+        let stalled = health
+            .stalled
+            .iter()
+            .map(|why| format!("the latest writes are not durable yet: {why}"));
         let disagreement =
             configured.and_then(|configured| configured.disagreement(&store.policy()));
         Status {
@@ -165,7 +170,7 @@ impl Status {
                 files: space.files,
             }),
             drives: health.drives.iter().map(Drive::from).collect(),
-            warnings: read_only.chain(disagreement).collect(),
+            warnings: read_only.chain(stalled).chain(disagreement).collect(),
             ..Status::default()
         }
     }

@@ -189,8 +189,9 @@ impl Files {
                 Ok(stat) if FileType::from_raw_mode(stat.st_mode) == kind => {
                     listed.push((name, stat.st_size as u64));
                 }
-                Ok(_) | Err(rustix::io::Errno::NOENT) => {}
-                Err(error) => return Err(error.into()),
+                Err(rustix::io::Errno::NOTCONN) => return Err(gone()),
+                // One bad inode is one missing file.
+                _ => {}
             }
         }
         Ok(listed)

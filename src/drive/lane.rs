@@ -130,6 +130,10 @@ impl Watch {
         }
     }
 
+    pub fn was_abandoned(&self) -> bool {
+        self.abandoned.load(SeqCst)
+    }
+
     /// Also abandons the lane if it has now been silent for too long.
     pub fn is_abandoned(&self) -> bool {
         if self.is_overdue() {

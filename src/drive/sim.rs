@@ -76,6 +76,8 @@ pub struct Platter {
     attachment: u64,
     /// A planted bug, for showing that the simulator finds it.
     pub skip_column_syncs: bool,
+    /// Its folders give `EIO`, although the files in them can be opened.
+    pub unlistable: bool,
 }
 
 pub struct Disk {
@@ -202,6 +204,18 @@ impl Platter {
         columns.map(|(_, file)| file.bytes.len() as u64).sum()
     }
 
+    /// Flips a bit where some bytes last stand in each file, and returns in how many files.
+    pub fn spoil(&mut self, bytes: &[u8]) -> usize {
+        let files = self.image.files.values_mut();
+        let spoilt = files.filter_map(|file| {
+            let at = file.bytes.windows(bytes.len()).rposition(|window| window == bytes)?;
+            file.bytes[at] ^= 1;
+            file.synced = Some(file.bytes.clone());
+            Some(())
+        });
+        spoilt.count()
+    }
+
     pub fn file(&mut self, name: &str) -> &mut Vec<u8> {
         &mut self.image.files.get_mut(name).expect("no such file").bytes
     }
@@ -222,6 +236,7 @@ impl Disk {
             fuse: None,
             attachment: 0,
             skip_column_syncs: false,
+            unlistable: false,
         };
         Arc::new(Self { path, power: power.clone(), platter: Arc::new(Mutex::new(platter)) })
     }
@@ -416,6 +431,9 @@ impl Medium for Handle {
 
     fn files(&self, folder: &str) -> io::Result<Vec<(String, u64)>> {
         let platter = self.call()?;
+        if platter.unlistable {
+            return os_error(libc::EIO);
+        }
         let inside = platter.image.files.iter().filter(|(name, _)| name.starts_with(folder));
         Ok(inside.map(|(name, file)| (name.clone(), file.bytes.len() as u64)).collect())
     }

@@ -153,8 +153,8 @@ impl Drive {
         })
     }
 
-    /// Queues a job that fills about `bytes` more of the drive. Any error but a full drive ends
-    /// all writing to it.
+    /// Queues a job that fills about `bytes` more of the drive. Any error but a full drive or a
+    /// missing file ends all writing to it.
     pub fn write<T: Send + 'static>(
         &self,
         bytes: usize,
@@ -172,6 +172,9 @@ impl Drive {
                 Err(error) if is_full(error) => {
                     status.space.free = 0;
                     status.tally.write_errors += 1;
+                }
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                    status.tally.write_errors += 1
                 }
                 Err(error) => {
                     drop(status);
@@ -230,11 +233,11 @@ impl Drive {
     }
 
     pub fn is_writable(&self) -> bool {
-        self.condition() == Condition::Good
+        !self.shared.writing.was_abandoned() && self.is_readable()
     }
 
     pub fn is_readable(&self) -> bool {
-        !self.shared.reading.is_abandoned()
+        !self.shared.reading.was_abandoned()
     }
 
     pub fn is_late(&self) -> bool {

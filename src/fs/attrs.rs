@@ -61,7 +61,7 @@ impl Fs {
                 }
                 Ok(*file)
             }),
-            None => self.change(Demand::Shrink, |state| {
+            None => self.change(Demand::Alter, |state| {
                 let mut file = state.inode(ino)?;
                 state.set_attributes(&mut file, set)?;
                 state.put_inode(&file);
@@ -69,7 +69,7 @@ impl Fs {
             }),
         }?;
         if set.mtime.is_some() && set.size.is_none() {
-            self.holds.lock().pin_times(ino);
+            self.writers.lock().pin_times(ino);
         }
         if !file.trimming {
             return Ok(file);

@@ -48,7 +48,7 @@ impl Fs {
             assert!(extents.iter().all(|extent| extent.end() <= file.size));
             extents.iter().for_each(|extent| count(extent.numbers(), 1));
         }
-        let mut addresses = state.tree.addresses()?;
+        let mut addresses = state.tree.stored().addresses()?;
         for block in state.blocks(&(0..u64::MAX))? {
             count(block.start..block.end(), -(block.refs as i64));
             addresses.push(block.address);

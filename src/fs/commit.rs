@@ -86,6 +86,7 @@ impl Fs {
     pub fn close(&self) -> Result<()> {
         self.forget_all();
         self.reap_all();
+        self.state.write().closed = true;
         self.fsync()?;
         // Everything is durable, so what follows is only tidying.
         if self.store.has_quorum() {
@@ -115,17 +116,14 @@ impl Fs {
         self.store.writable()?;
         let mut state = self.state.write();
         let most = if depth == Depth::Durable { self.store.tuning().carried_bytes } else { 0 };
-        match self.write_out(&mut state, most) {
-            // The record can still carry a little, so even drives that others filled can delete.
-            Ok(()) | Err(Error::NoSpace) => {}
-            Err(error) => return Err(error),
-        }
+        let written = self.write_out(&mut state, most);
         self.drop_manifests(&mut state);
+        self.gauges.lock().pending = state.pending();
+        // The record can still carry a little, so even drives that others filled can delete.
+        written.or_else(Error::unless_full)?;
         let (draft, root, version) = (self.store.prepare()?, state.save(), state.version);
-        let mut gauges = self.gauges.lock();
-        gauges.pending = state.pending();
-        gauges.dirty_since.take_if(|_| depth == Depth::Checkpoint);
-        drop((gauges, state));
+        self.gauges.lock().dirty_since.take_if(|_| depth == Depth::Checkpoint);
+        drop(state);
         self.store.commit(draft, root)?;
         Ok(version)
     }

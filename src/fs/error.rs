@@ -42,6 +42,11 @@ pub enum Error {
 }
 
 impl Error {
+    /// For work that is worth trying, but can be done without on a full pool.
+    pub fn unless_full(self) -> Result<()> {
+        if matches!(self, Self::NoSpace) { Ok(()) } else { Err(self) }
+    }
+
     /// Whether data is out of reach or lost, as opposed to a request being wrong.
     pub fn is_unavailable(&self) -> bool {
         matches!(self, Self::Store(error) if error.is_unavailable())

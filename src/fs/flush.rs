@@ -72,9 +72,4 @@ impl Fs {
         }
         Ok(())
     }
-
-    /// Whether writes must stop, because the drives have not been taking them.
-    pub(super) fn is_backed_up(state: &State) -> bool {
-        state.buffer.weight() + state.buffer.overwritten > 128 << 20
-    }
 }

@@ -22,10 +22,12 @@ mod keys;
 mod names;
 mod orphans;
 mod read;
+mod reclaim;
 mod relocate;
 mod space;
 mod state;
 mod write;
+mod writers;
 mod xattrs;
 
 use std::sync::Arc;
@@ -37,7 +39,6 @@ pub use error::{Error, Result};
 pub use inode::{Attr, Ino, ROOT, Time};
 pub use keys::NAME_MAX;
 pub use names::{Entry, NewFile, Rename};
-pub use space::LAST_RESORT;
 pub use write::{Allocate, Writer};
 pub use xattrs::SetXattr;
 
@@ -52,6 +53,7 @@ pub struct Fs {
     reclaiming: Mutex<()>,
     holds: Mutex<orphans::Holds>,
     readers: Mutex<read::Readers>,
+    writers: Mutex<writers::Writers>,
 }
 
 impl Fs {
@@ -66,6 +68,7 @@ impl Fs {
             reclaiming: Mutex::default(),
             holds: Mutex::default(),
             readers: Mutex::default(),
+            writers: Mutex::default(),
         };
         fs.find_orphans();
         Ok(Arc::new(fs))

@@ -291,7 +291,7 @@ impl Fs {
         (to, new_name): (Ino, &[u8]),
         how: Rename,
     ) -> Result<()> {
-        let replaced = self.change(Demand::Shrink, |state| {
+        let replaced = self.change(Demand::Alter, |state| {
             let source = state.entry(from, name)?.ok_or(Error::NotFound)?;
             state.living_dir(to)?;
             let target = state.entry(to, new_name)?;

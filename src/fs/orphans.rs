@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use super::keys::Prefix;
 use super::space::Demand;
 use super::state::State;
-use super::{Attr, Error, Fs, Ino, Result, Writer};
+use super::{Attr, Error, Fs, Ino, Result};
 
 /// The kernel lets go of an unlinked file a moment after the unlink has returned.
 const LETTING_GO: Duration = Duration::from_millis(500);
@@ -17,32 +17,12 @@ const LETTING_GO: Duration = Duration::from_millis(500);
 /// The files that the kernel knows of.
 #[derive(Default)]
 pub(super) struct Holds {
-    held: HashMap<Ino, Hold>,
+    /// How many times each is held.
+    held: HashMap<Ino, u64>,
     /// Held files without links, and when they lost the last.
     unlinked: BTreeMap<Ino, Instant>,
     /// Orphans whose blocks can go now.
     doomed: BTreeSet<Ino>,
-}
-
-#[derive(Default)]
-struct Hold {
-    count: u64,
-    /// Its mtime was set on purpose, after whatever pages the kernel has yet to write back.
-    pinned: bool,
-}
-
-impl Holds {
-    pub fn pin_times(&mut self, ino: Ino) {
-        self.held.entry(ino).and_modify(|hold| hold.pinned = true);
-    }
-
-    /// Whether a write should set the file's times.
-    pub fn may_stamp(&mut self, ino: Ino, writer: Writer) -> bool {
-        self.held.get_mut(&ino).is_none_or(|hold| {
-            hold.pinned &= writer == Writer::Mapping;
-            !hold.pinned
-        })
-    }
 }
 
 impl State {
@@ -99,14 +79,14 @@ impl State {
 impl Fs {
     /// Keeps a file in being, with or without links, until it has been forgotten as often.
     pub fn hold(&self, ino: Ino) {
-        self.holds.lock().held.entry(ino).or_default().count += 1;
+        *self.holds.lock().held.entry(ino).or_default() += 1;
     }
 
     pub fn forget(&self, ino: Ino, times: u64) {
         let mut holds = self.holds.lock();
-        let hold = holds.held.entry(ino).or_default();
-        hold.count = hold.count.saturating_sub(times);
-        if hold.count == 0 {
+        let count = holds.held.entry(ino).or_default();
+        *count = count.saturating_sub(times);
+        if *count == 0 {
             holds.held.remove(&ino);
             if holds.unlinked.remove(&ino).is_some() {
                 holds.doomed.insert(ino);
@@ -114,11 +94,6 @@ impl Fs {
                 self.reap(ino);
             }
         }
-    }
-
-    /// Writes through a mapping set the file's times again from here on.
-    pub fn opened_to_write(&self, ino: Ino) {
-        self.holds.lock().may_stamp(ino, Writer::Ordinary);
     }
 
     /// Deals with a file that may have lost its last link.

@@ -78,10 +78,13 @@ impl Fs {
     pub(super) fn vacate(&self, victim: &Victim, pace: &mut dyn FnMut(u64) -> bool) -> Result<()> {
         self.store.vacate(victim.id);
         if victim.class == Class::Tree {
-            self.change(Demand::Upkeep, |state| {
-                state.tree.vacate(victim.id);
-                Ok(())
-            })?;
+            let stored = self.state.read().tree.stored();
+            for keys in stored.keys_in(victim.id).chunks(64) {
+                self.change(Demand::Upkeep, |state| {
+                    keys.iter().for_each(|key| state.tree.touch(key.clone()));
+                    Ok(())
+                })?;
+            }
             return pace(victim.live).then_some(()).ok_or(Error::Stopped);
         }
         let (mut load, mut after) = (Load::new(), None);

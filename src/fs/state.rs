@@ -21,6 +21,8 @@ pub struct State {
     pub freed: Vec<Address>,
     /// How many times the state has changed since it was opened.
     pub version: u64,
+    /// The last commit has begun, so no change may be accepted.
+    pub closed: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -76,7 +78,7 @@ impl State {
     }
 
     fn new(counters: Counters, tree: Tree, buffer: WriteBuffer) -> Self {
-        Self { tree, buffer, counters, freed: Vec::new(), version: 0 }
+        Self { tree, buffer, counters, freed: Vec::new(), version: 0, closed: false }
     }
 
     fn empty(store: &Arc<Store>) -> Self {

@@ -70,7 +70,7 @@ impl Fs {
             return Ok(());
         }
         let bytes = Buffer::join(&[data], data.len());
-        let stamp = self.holds.lock().may_stamp(ino, writer);
+        let stamp = self.writers.lock().may_stamp(ino, writer);
         self.edit(ino, Demand::Grow(data.len() as u64), |state, file| {
             if offset < file.size {
                 state.punch(file, &range)?;
@@ -104,7 +104,7 @@ impl Fs {
             return Err(Error::NoSpace);
         }
         while !range.is_empty() {
-            range.start = self.edit(ino, Demand::Shrink, |state, file| {
+            range.start = self.edit(ino, Demand::Alter, |state, file| {
                 let mut end = range.end;
                 if how.zero {
                     end = state.step_end(ino, &range)?;

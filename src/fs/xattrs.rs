@@ -86,6 +86,10 @@ impl Fs {
         Ok(value.ok_or(Error::NoAttribute)?.to_vec())
     }
 
+    pub fn has_acl(&self, ino: Ino) -> bool {
+        self.get_xattr(ino, acl::ACCESS).is_ok()
+    }
+
     pub fn list_xattrs(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
         self.state.read().xattr_names(ino)
     }

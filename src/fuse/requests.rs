@@ -25,7 +25,6 @@ use crate::fs::{
 
 const TTL: Duration = Duration::from_secs(3600);
 const GENERATION: Generation = Generation(0);
-const NO_HANDLE: FileHandle = FileHandle(0);
 const OPEN: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
 const BLOCK: u32 = 4096;
 /// The least bytes that an entry takes in a listing: without attributes, and with.
@@ -75,6 +74,10 @@ impl Requests {
         convert::attr(file)
     }
 
+    fn writer(&self, ino: Ino) -> FileHandle {
+        FileHandle(self.fs.open_to_write(ino))
+    }
+
     fn entry(&self, reply: ReplyEntry, file: Result<Attr>) {
         answer!(reply, file, file => reply.entry(&TTL, &self.held(&file), GENERATION));
     }
@@ -111,7 +114,9 @@ impl Requests {
             let unearned = if file.is_dir() { 0 } else { convert::unearned_setgid(request, &file) };
             set.clear = file.privileges() | unearned;
             let owns = [Some(0), Some(file.uid)].contains(&request.uid());
-            if empty && set.clear != 0 && !owns && file.mode & 0o022 == 0 {
+            let by_group = || convert::is_in_group(request, file.gid) || self.fs.has_acl(ino);
+            let writes = || file.mode & 0o002 != 0 || (file.mode & 0o020 != 0 && by_group());
+            if empty && set.clear != 0 && !owns && !writes() {
                 return Err(Error::NotPermitted);
             }
         }
@@ -225,7 +230,7 @@ impl fuser::Filesystem for Requests {
         reply: ReplyCreate,
     ) {
         let made = self.make(parent, name, &new_file(mode, umask, owner));
-        answer!(reply, made, file => reply.created(&TTL, &self.held(&file), GENERATION, NO_HANDLE, OPEN));
+        answer!(reply, made, file => reply.created(&TTL, &self.held(&file), GENERATION, self.writer(file.ino), OPEN));
     }
 
     fn tmpfile(
@@ -242,7 +247,7 @@ impl fuser::Filesystem for Requests {
         let made = self.fs.create(Ino(parent.0), None, &new_file(mode, umask, owner));
         // The kernel takes the one link away itself.
         let linked = made.map(|file| FileAttr { nlink: 1, ..convert::attr(&file) });
-        answer!(reply, linked, file => reply.created(&TTL, &file, GENERATION, NO_HANDLE, OPEN));
+        answer!(reply, linked, file => reply.created(&TTL, &file, GENERATION, self.writer(Ino(file.ino.0)), OPEN));
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -279,10 +284,22 @@ impl fuser::Filesystem for Requests {
     }
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        if flags.acc_mode() != OpenAccMode::O_RDONLY {
-            self.fs.opened_to_write(Ino(ino.0));
-        }
-        reply.opened(NO_HANDLE, OPEN);
+        let writes = flags.acc_mode() != OpenAccMode::O_RDONLY;
+        reply.opened(if writes { self.writer(Ino(ino.0)) } else { FileHandle(0) }, OPEN);
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.fs.close_handle(Ino(ino.0), handle.0);
+        reply.ok();
     }
 
     fn read(

@@ -39,6 +39,11 @@ fn sight_of(error: io::Error) -> Sight {
     }
 }
 
+/// What cannot be listed counts as missing. The rest of the drive may still be needed.
+fn or_nothing<T: Default>(result: io::Result<T>) -> io::Result<T> {
+    result.or_else(|error| if is_gone(&error) { Err(error) } else { Ok(T::default()) })
+}
+
 /// Runs one step on every path that is still in the running, starting all before waiting for any.
 fn together<A, B, C>(
     items: Vec<Result<A, Sight>>,
@@ -66,12 +71,13 @@ pub fn inspect(bays: &[Arc<Bay>], pool: PoolId, peers: &Arc<Peers>) -> Vec<Resul
                 return Err(Sight::Foreign(format!("it belongs to another pool, {other}")));
             }
             let drive = Drive::new(medium, peers);
-            let read = drive.read(0, move |m| Ok((slots::read(m, pool)?, m.folders()?)));
+            let read =
+                drive.read(0, move |m| Ok((slots::read(m, pool)?, or_nothing(m.folders())?)));
             Ok((bay, drive.measure(), read, drive))
         },
         |(bay, measured, read, drive)| {
             let (contents, folders) = read.wait()?;
-            measured.wait()?;
+            or_nothing(measured.wait())?;
             let arrival =
                 Arrival { path: bay.path().to_owned(), drive, contents, files: BTreeMap::new() };
             Ok((arrival, folders))
@@ -80,7 +86,9 @@ pub fn inspect(bays: &[Arc<Bay>], pool: PoolId, peers: &Arc<Peers>) -> Vec<Resul
     together(
         recorded,
         |(arrival, folders)| {
-            let list = |folder: String| arrival.drive.read(0, move |m| column_files(m, &folder));
+            let list = |folder: String| {
+                arrival.drive.read(0, move |m| or_nothing(column_files(m, &folder)))
+            };
             let listings: Vec<_> = folders.into_iter().map(list).collect();
             Ok((arrival, listings))
         },

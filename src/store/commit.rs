@@ -5,24 +5,12 @@ use bytes::Bytes;
 use twox_hash::XxHash3_64;
 
 use super::address::{Address, SegmentId};
-use super::history::{Ballot, Stamp};
-use super::record::{MOST_BYTES, Record};
+use super::record::Record;
 use super::seats::{Occupant, State};
 use super::segment::{Class, FileName, Seat};
 use super::table::Entries;
 use super::{Error, Result, Store, Stream};
-use crate::drive::{Buffer, Pending};
-
-/// What whoever writes records must remember.
-pub(super) struct Chair {
-    /// Of the last acknowledged record and of every attempt since: any of them may be on drives.
-    pub ballots: Vec<Ballot>,
-    /// The acknowledged root's hash, and when it last changed.
-    pub root: u64,
-    pub changed: Stamp,
-    /// Deletions that have been queued.
-    pub sweeping: Vec<Pending<()>>,
-}
+use crate::drive::Pending;
 
 /// The table as it was when the layer above had its state ready.
 pub struct Draft {
@@ -68,6 +56,7 @@ impl Store {
             && (state.dirty
                 || state.table.losses > state.table.losses_saved
                 || !state.table.empty.is_empty()
+                || (state.is_in_one_slot() && state.history.participants.len() < state.seats.len())
                 || state.seats.values().any(behind))
     }
 
@@ -75,7 +64,8 @@ impl Store {
     pub fn has_loose_ends(&self) -> bool {
         let state = self.state.lock();
         state.check_writable().is_ok()
-            && (state.errors() != state.saved_errors
+            && (state.is_in_one_slot()
+                || state.errors() != state.saved_errors
                 || state.ballot().participants != state.history.participants)
     }
 
@@ -155,8 +145,16 @@ impl Store {
     /// Returns once `root`, and every block appended before the draft was made, would survive a
     /// power cut.
     pub fn commit(&self, draft: Draft, root: Vec<u8>) -> Result<()> {
+        let result = self.try_commit(draft, root);
+        let mut state = self.state.lock();
+        state.stalled = result.as_ref().err().cloned();
+        state.dirty |= result.is_err();
+        result
+    }
+
+    fn try_commit(&self, draft: Draft, root: Vec<u8>) -> Result<()> {
         let mut chair = self.chair.lock();
-        self.settle().inspect_err(|_| self.state.lock().dirty = true)?;
+        self.settle()?;
         let root_hash = XxHash3_64::oneshot(&root);
         let changed_before = chair.changed;
         let unchanged = chair.root == root_hash;
@@ -169,16 +167,11 @@ impl Store {
             history.changed = if unchanged { changed_before } else { history.stamp };
             history.changed_before = changed_before;
             state.refresh(record);
-        })
-        .inspect_err(|_| self.state.lock().dirty = true)?;
+        })?;
         (chair.root, chair.changed) = (root_hash, record.history.changed);
         let mut state = self.state.lock();
         state.table.losses_saved = draft.losses;
         let litter = state.bury(&draft.dead);
-        let in_debt = state.seats.values().any(|o| o.owed > 0 || o.writable().is_none());
-        if in_debt && (draft.wrote || !litter.is_empty()) {
-            state.count_debts();
-        }
         drop(state);
         if draft.wrote || !litter.is_empty() {
             chair.sweeping.retain(|sweep| !sweep.is_ready());
@@ -208,67 +201,15 @@ impl Store {
         }
         drives.iter().map(|drive| drive.measure()).collect()
     }
-
-    /// Writes a record until every drive it was sent to has taken it. `renew` brings it up to date
-    /// before each attempt.
-    pub(super) fn publish(
-        &self,
-        chair: &mut Chair,
-        record: &mut Record,
-        mut renew: impl FnMut(&mut State, &mut Record, &Ballot),
-    ) -> Result<()> {
-        // A drive that keeps returning only to fail again must not hold the commit forever.
-        let attempts = 2 * self.state.lock().seats.len() + 2;
-        for _ in 0..attempts {
-            self.writable()?;
-            if self.state.lock().check_succession(&chair.ballots).is_err() {
-                self.look_now();
-            }
-            let mut state = self.state.lock();
-            let ballot = state.check_succession(&chair.ballots)?;
-            let voters =
-                state.seats.iter().filter(|(_, o)| ballot.participants.contains(&o.member.id));
-            let voters = voters.filter_map(|(&seat, o)| {
-                let attached = o.attached.as_ref()?;
-                Some((seat, attached.drive.clone(), attached.slots))
-            });
-            let voters: Vec<_> = voters.collect();
-            renew(&mut state, record, &ballot);
-            drop(state);
-            if !chair.ballots.contains(&ballot) {
-                chair.ballots.push(ballot.clone());
-            }
-            let bytes = record.encode(self.pool);
-            if bytes.len() > MOST_BYTES {
-                return Err(Error::NoSpace);
-            }
-            let bytes = std::sync::Arc::new(Buffer::padded(&bytes, 0));
-            let (by, reserve) = ((self.pool, record.author), self.tuning.slot_bytes);
-            let writes = voters.into_iter().map(|(seat, drive, slots)| {
-                let bytes = bytes.clone();
-                let write = drive.write(0, move |medium| slots.write(medium, by, &bytes, reserve));
-                (seat, drive, write)
-            });
-            let mut taken = true;
-            for (seat, drive, write) in writes.collect::<Vec<_>>() {
-                let answer = write.wait();
-                taken &= matches!(answer, Ok(Some(_)));
-                match answer {
-                    Ok(Some(slots)) => self.state.lock().took(seat, &drive, slots),
-                    Ok(None) => self.state.lock().fence(seat),
-                    Err(error) => drive.fail(&error),
-                }
-            }
-            if taken {
-                chair.ballots = vec![ballot];
-                return Ok(());
-            }
-        }
-        Err(Error::Unsettled)
-    }
 }
 
 impl State {
+    /// Whether only the last record has the latest changes. Rot in it looks like a torn write, and
+    /// would bring back the state before; so where there are few copies, it is written again.
+    fn is_in_one_slot(&self) -> bool {
+        self.history.changed == self.history.stamp
+    }
+
     fn blank_record(&self, snapshot: Vec<Address>, changes: Entries, root: Vec<u8>) -> Record {
         Record {
             author: self.author,
@@ -295,43 +236,6 @@ impl State {
             }
         }
         self.saved_errors = self.errors();
-    }
-
-    /// The ballot of a record written now, if that record could follow all of `earlier`.
-    fn check_succession(&self, earlier: &[Ballot]) -> Result<Ballot> {
-        let ballot = self.ballot();
-        match ballot.lacking(&ballot.participants) {
-            0 => {}
-            needed => return Err(self.too_few(needed, |_| true)),
-        }
-        match earlier.iter().find(|e| !e.is_followed_by(&ballot.participants)) {
-            Some(unmet) => Err(self.too_few(1, |id| unmet.participants.contains(id))),
-            None => Ok(ballot),
-        }
-    }
-
-    fn took(
-        &mut self,
-        seat: Seat,
-        drive: &std::sync::Arc<crate::drive::Drive>,
-        slots: super::slots::Slots,
-    ) {
-        let attached = self.seats.get_mut(&seat).and_then(|o| o.attached.as_mut());
-        if let Some(attached) = attached.filter(|a| std::sync::Arc::ptr_eq(&a.drive, drive)) {
-            attached.slots = slots;
-            attached.current = true;
-        }
-    }
-
-    /// Stops all writing, because the drive at `seat` has another mount's record.
-    pub(super) fn fence(&mut self, seat: Seat) {
-        let path = self.paths().remove(&seat).unwrap_or_default();
-        let why = format!(
-            "another mount has written to {}; unmount both, then mount again",
-            path.display()
-        );
-        tracing::error!("{why}");
-        self.read_only = Some((why, false));
     }
 
     /// Forgets dead segments, and returns the files that no record can name any more.

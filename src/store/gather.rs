@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::Store;
 use super::address::SegmentId;
-use super::segment::Segment;
+use super::segment::{FileName, Segment};
 use crate::drive::{Buffer, Drive, PAGE, Pending, PoolId, is_gone};
 
 /// Reading this many unwanted pages costs less than a second request.
@@ -33,7 +33,7 @@ pub struct Gather {
 
 pub struct Source {
     pub drive: Option<Arc<Drive>>,
-    donor: Option<Arc<Drive>>,
+    pub donor: Option<Arc<Drive>>,
     runs: Vec<Run>,
     /// Some page that was asked for is not there.
     pub holed: bool,
@@ -47,6 +47,9 @@ struct Run {
     owed: bool,
     pending: Option<Pending<Loaded>>,
     loaded: Option<Loaded>,
+    /// While a drive is being replaced: the seat's other drive, and what it had of a run with holes.
+    other: Option<Arc<Drive>>,
+    spare: Option<Loaded>,
 }
 
 struct Loaded {
@@ -151,30 +154,25 @@ impl Gather {
 
     fn start(&mut self, column: usize, pages: Range<u32>) {
         let owed = pages.start < self.good_pages(column);
-        let (file, first, len) = (self.segment.file(column), pages.start, pages.len() * PAGE);
-        let (pool, drive) = (self.pool, self.drive(column, owed).cloned());
-        let pending = drive.as_ref().map(|drive| {
-            drive.read(len, move |medium| {
-                let (name, seal) = (file.text(), file.seal(pool));
-                let read = |page: u32, into: &mut [u8]| {
-                    medium.read(&name, u64::from(page) * PAGE as u64, into)
-                };
-                Loaded::new(first, len, read, |number, page| seal.verify(number, page))
-            })
-        });
+        let drive = self.drive(column, owed).cloned();
+        let file = (self.pool, self.segment.file(column));
         let source = &mut self.columns[column];
-        source.holed |= pending.is_none();
+        let is_asked = |other: &Arc<Drive>| drive.as_ref().is_some_and(|d| Arc::ptr_eq(d, other));
+        source.holed |= drive.is_none();
         source.runs.push(Run {
+            owed: owed && source.drive.as_ref().is_some_and(is_asked),
+            other: source.drive.iter().chain(&source.donor).find(|other| !is_asked(other)).cloned(),
+            pending: drive.as_ref().map(|drive| Loaded::request(drive, file, &pages)),
             pages,
-            owed: owed && drive.zip(source.drive.as_ref()).is_some_and(|(a, b)| Arc::ptr_eq(&a, b)),
-            pending,
             loaded: None,
+            spare: None,
         });
     }
 
     /// Waits for pages that have been asked for. Unless `patient`, gives up after a short while,
     /// and returns false, so that the caller can look for another way.
     pub fn wait(&mut self, column: usize, pages: &Range<u32>, patient: bool) -> bool {
+        let file = (self.pool, self.segment.file(column));
         let source = &mut self.columns[column];
         let overlaps = |run: &&mut Run| run.pages.start < pages.end && pages.start < run.pages.end;
         for run in source.runs.iter_mut().filter(overlaps) {
@@ -196,7 +194,12 @@ impl Gather {
                 }
                 Err(error) => (!is_gone(error) && error.kind() != io::ErrorKind::TimedOut, false),
             };
-            source.holed |= answer.is_err() || unreadable || rotten;
+            if answer.is_err() || unreadable || rotten {
+                source.holed = true;
+                let again =
+                    run.other.as_ref().map(|other| Loaded::request(other, file, &run.pages));
+                run.spare = again.and_then(|again| again.wait().ok());
+            }
             if run.owed {
                 source.faults.0 += u64::from(unreadable);
                 source.faults.1 += u64::from(rotten);
@@ -212,12 +215,21 @@ impl Gather {
         self.wait(column, &pages, true);
     }
 
+    fn run_of(&self, column: usize, number: u32) -> Option<(&Run, usize)> {
+        let run = self.columns[column].runs.iter().find(|run| run.pages.contains(&number))?;
+        Some((run, (number - run.pages.start) as usize))
+    }
+
     /// A page that has arrived and verified.
     pub fn page(&self, column: usize, number: u32) -> Option<&[u8]> {
-        let runs = &self.columns[column].runs;
-        let run = runs.iter().find(|run| run.pages.contains(&number))?;
-        let (loaded, index) = (run.loaded.as_ref()?, (number - run.pages.start) as usize);
-        (*loaded.valid.get(index)?).then(|| &loaded.buffer[index * PAGE..][..PAGE])
+        let (run, index) = self.run_of(column, number)?;
+        run.loaded.iter().chain(&run.spare).find_map(|loaded| loaded.page(index))
+    }
+
+    /// Whether a page has arrived and verified from the drive that owes it.
+    pub fn is_in_place(&self, column: usize, number: u32) -> bool {
+        let run = self.run_of(column, number).filter(|(run, _)| run.owed);
+        run.and_then(|(run, index)| run.loaded.as_ref()?.page(index)).is_some()
     }
 
     /// Whether any of these pages has been waited for in vain.
@@ -242,6 +254,25 @@ impl Gather {
 impl Loaded {
     /// How many pages may fail, when they are read one by one, before the rest are given up.
     const MOST_FAILURES: usize = 8;
+
+    fn request(
+        drive: &Drive,
+        (pool, file): (PoolId, FileName),
+        pages: &Range<u32>,
+    ) -> Pending<Self> {
+        let (first, len) = (pages.start, pages.len() * PAGE);
+        drive.read(len, move |medium| {
+            let (name, seal) = (file.text(), file.seal(pool));
+            let read = |page: u32, into: &mut [u8]| {
+                medium.read(&name, u64::from(page) * PAGE as u64, into)
+            };
+            Self::new(first, len, read, |number, page| seal.verify(number, page))
+        })
+    }
+
+    fn page(&self, index: usize) -> Option<&[u8]> {
+        (*self.valid.get(index)?).then(|| &self.buffer[index * PAGE..][..PAGE])
+    }
 
     fn new(
         first: u32,

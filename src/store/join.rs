@@ -1,15 +1,13 @@
 //! Drives leaving and returning while the pool is open.
 
-use std::cmp::Ordering;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Store;
 use super::arrival::{self, Arrival};
-use super::seats::{Attached, Donor, Occupant, Sight, State};
-use super::segment::Seat;
-use crate::drive::{Bay, Buffer, Condition, Drive, is_full};
+use super::seats::{Occupant, Sight, State};
+use crate::drive::{Bay, Buffer, Condition, Drive, Medium, is_full};
 
 /// A drive that left this often within [`FLAP_WINDOW`] retry times is held back.
 const FLAPS: usize = 6;
@@ -67,30 +65,12 @@ impl Store {
             let glance = bay.run(|volume| Ok(volume.glance()));
             (bay, glance)
         });
-        let mut due = Vec::new();
-        for (bay, glance) in glances.collect::<Vec<_>>() {
+        let due = glances.collect::<Vec<_>>().into_iter().filter_map(|(bay, glance)| {
             // A path that hangs is passed over until it answers.
-            let Some(Ok(glance)) = (0..20).find_map(|_| glance.poll()) else {
-                continue;
-            };
-            let mut state = self.state.lock();
-            let Some(place) = state.place(bay.path()) else {
-                continue;
-            };
-            let steady = place.glimpsed.replace(glance) == Some(glance);
-            let retry = place.retry.is_some_and(|at| {
-                let early = if need == Need::Urgent {
-                    self.backoff(place.failures) - self.tuning.retry
-                } else {
-                    Duration::ZERO
-                };
-                at <= Instant::now() + early
-            });
-            if need == Need::Asked || retry || place.judged != Some(glance) {
-                place.judged = Some(glance);
-                due.push((bay, steady));
-            }
-        }
+            let glance = (0..20).find_map(|_| glance.poll())?.ok()?;
+            self.is_due(&bay, glance, need).map(|steady| (bay, steady))
+        });
+        let due: Vec<_> = due.collect();
         let bays: Vec<_> = due.iter().map(|(bay, _)| bay.clone()).collect();
         let arrivals = arrival::inspect(&bays, self.pool, &self.peers);
         for ((bay, steady), arrival) in due.into_iter().zip(arrivals) {
@@ -98,12 +78,42 @@ impl Store {
                 let drive = arrival.drive.clone();
                 self.welcome(arrival, need, steady).inspect_err(|_| drive.release())
             });
-            let mut state = self.state.lock();
-            let Some(place) = state.place(bay.path()) else {
-                continue;
-            };
-            place.sight = outcome.err().unwrap_or(Sight::Nothing);
-            let faulty = matches!(place.sight, Sight::Faulty(_));
+            self.note(&bay, outcome.err().unwrap_or(Sight::Nothing));
+        }
+    }
+
+    /// `None` unless the bay is worth inspecting; then whether it looks as it did the last time.
+    fn is_due(&self, bay: &Bay, glance: u64, need: Need) -> Option<bool> {
+        let mut state = self.state.lock();
+        let seated = state.seats.values().find(|o| o.member.path == bay.path());
+        let failing = seated.and_then(Occupant::drive).cloned();
+        let writing = state.read_only.is_none();
+        let place = state.place(bay.path())?;
+        let steady = place.glimpsed.replace(glance) == Some(glance);
+        let early = match need {
+            Need::Urgent => self.backoff(place.failures) - self.tuning.retry,
+            _ => Duration::ZERO,
+        };
+        let retry = place.retry.is_some_and(|at| at <= Instant::now() + early);
+        let changed = failing.is_none() && place.judged != Some(glance);
+        (need == Need::Asked || retry || changed).then_some(())?;
+        place.judged = Some(glance);
+        drop(state);
+        // A drive that is known to fail is not listed again until it takes a write.
+        if let Some(label) = failing.filter(|d| writing && d.is_readable()).map(|d| d.label()) {
+            let probed = bay.run(move |volume| match volume.attach() {
+                Ok(Some(medium)) if medium.label() == label => probe(&*medium),
+                _ => Ok(()),
+            });
+            probed.wait().map_err(|error| self.note(bay, Sight::Faulty(error.to_string()))).ok()?;
+        }
+        Some(steady)
+    }
+
+    fn note(&self, bay: &Bay, sight: Sight) {
+        if let Some(place) = self.state.lock().place(bay.path()) {
+            let faulty = matches!(sight, Sight::Faulty(_));
+            place.sight = sight;
             place.failures = if faulty { place.failures + 1 } else { 0 };
             place.retry = faulty.then(|| Instant::now() + self.backoff(place.failures));
         }
@@ -117,7 +127,7 @@ impl Store {
         let mut state = self.state.lock();
         let seat = state.judge(&arrival)?;
         let occupant = &state.seats[&seat];
-        let suspect = occupant.attached.is_some();
+        let unheard = occupant.drive().is_some_and(|drive| !drive.is_readable());
         if occupant.member.id == arrival.id() && need == Need::Routine {
             let window = self.tuning.retry * FLAP_WINDOW;
             if occupant.departures.iter().filter(|at| at.elapsed() < window).count() >= FLAPS {
@@ -131,8 +141,9 @@ impl Store {
         }
         let writing = state.read_only.is_none() && occupant.member.id == arrival.id();
         drop(state);
-        if writing && suspect {
-            probe(&arrival.drive).map_err(|error| Sight::Faulty(error.to_string()))?;
+        if writing && unheard {
+            // If this fails, the drive joins as a failing one, so that it is at least read again.
+            drop(arrival.drive.write(0, probe).wait());
         }
         let mut state = self.state.lock();
         let seat = state.judge(&arrival)?;
@@ -148,15 +159,12 @@ impl Store {
 }
 
 /// Shows that a drive takes writes again.
-fn probe(drive: &Drive) -> std::io::Result<()> {
-    let probed = drive.write(0, |medium| {
-        let written = medium.write(PROBE_FILE, 0, &Buffer::padded(&[], 1));
-        match written.and_then(|()| medium.sync(PROBE_FILE)) {
-            Err(error) if !is_full(&error) => Err(error),
-            _ => medium.remove(PROBE_FILE),
-        }
-    });
-    probed.wait()
+fn probe(medium: &dyn Medium) -> std::io::Result<()> {
+    let written = medium.write(PROBE_FILE, 0, &Buffer::padded(&[], 1));
+    match written.and_then(|()| medium.sync(PROBE_FILE)) {
+        Err(error) if !is_full(&error) => Err(error),
+        _ => medium.remove(PROBE_FILE),
+    }
 }
 
 /// Rewrites a damaged label.
@@ -205,124 +213,10 @@ impl State {
         let vacant = vacant.filter(|bay| !self.closed && !taken.iter().any(|p| p == bay.path()));
         vacant.cloned().collect()
     }
-
-    /// The seat that an arriving drive holds or is being replaced in, or why it may not join.
-    pub(super) fn judge(&mut self, arrival: &Arrival) -> Result<Seat, Sight> {
-        let foreign = |why: &str| Err(Sight::Foreign(why.to_owned()));
-        let id = arrival.id();
-        let named = |o: &&Occupant| {
-            o.member.id == id || o.member.former.as_ref().is_some_and(|f| f.0 == id)
-        };
-        let Some(occupant) = self.seats.values().find(named) else {
-            return foreign("it has this pool's label but is not one of its drives any more");
-        };
-        if let Some(why) = &arrival.contents.unsupported {
-            return foreign(why);
-        }
-        let (seat, member) = (occupant.member.seat, &occupant.member);
-        let twin = match &member.former {
-            Some((former, path)) if *former == id => occupant.donor.as_ref().map(|_| path),
-            _ => occupant.drive().filter(|d| d.is_writable() || d.is_busy()).map(|_| &member.path),
-        };
-        match twin {
-            Some(path) if *path == arrival.path => {
-                return Err(Sight::Faulty("it is stuck".to_owned()));
-            }
-            Some(path) => return foreign(&format!("it is a second copy of {}", path.display())),
-            None if self.closed || (member.offline && member.id == id) => {
-                return Err(Sight::Nothing);
-            }
-            None => {}
-        }
-        match arrival.record().map(|record| record.history.compare(&self.history)) {
-            Some(None) => foreign(
-                "it holds another history of this pool, which is never merged; to give that up, \
-                 empty the drive and run `peelfs drive replace DIR DIR`",
-            ),
-            Some(Some(Ordering::Greater)) => {
-                if self.read_only.is_none() {
-                    self.fence(seat);
-                }
-                foreign("it holds a newer state of this pool than is mounted; mount again")
-            }
-            _ => Ok(seat),
-        }
-    }
-
-    /// Seats a drive that has been judged. Returns the failing attachment that it takes over from.
-    pub(super) fn admit(&mut self, seat: Seat, arrival: &Arrival) -> Option<Arc<Drive>> {
-        let (drive, slots) = (arrival.drive.clone(), arrival.contents.slots);
-        self.seating += 1;
-        let occupant = self.seats.get_mut(&seat)?;
-        if occupant.member.id != arrival.id() {
-            occupant.member.former = Some((arrival.id(), arrival.path.clone()));
-            let holds = Default::default();
-            occupant.donor = Some(Donor { drive, holds });
-            return None;
-        }
-        let replaced = occupant.detach().inspect(|_| occupant.depart());
-        let lost_records = slots.whole.iter().filter(|whole| !**whole).count();
-        drive.count(|tally| tally.checksum_errors += lost_records as u64);
-        occupant.member.path.clone_from(&arrival.path);
-        occupant.attached = Some(Attached {
-            drive,
-            slots,
-            current: arrival.record().is_some_and(|r| r.history == self.history),
-            litter: Vec::new(),
-        });
-        replaced
-    }
-
-    /// Squares the table with the files of a drive that has been admitted.
-    pub(super) fn reconcile(&mut self, seat: Seat, arrival: &Arrival) {
-        let mut litter = arrival.files.clone();
-        let (mut whole, mut short, mut tails) = (Vec::new(), Vec::new(), Vec::new());
-        for segment in self.table.all() {
-            let Some(column) = segment.column_on(seat) else {
-                continue;
-            };
-            let len = litter.remove(&segment.file(column)).unwrap_or(0);
-            let proper = segment.layout.file_len(column, segment.len);
-            // What a crash left unfinished.
-            tails.extend((len > proper && !segment.open).then(|| (segment.file(column), proper)));
-            if len >= proper {
-                whole.push(segment.id);
-            } else if len < segment.layout.file_len(column, segment.columns[column].good) {
-                short.push((segment.id, column));
-            }
-        }
-        match self.seats.get_mut(&seat) {
-            Some(Occupant { member, attached: Some(attached), .. })
-                if member.id == arrival.id() =>
-            {
-                attached.litter = litter.into_keys().map(|file| (file, 0)).chain(tails).collect();
-                attached.drive.count(|tally| tally.read_errors += short.len() as u64);
-                short.into_iter().for_each(|(id, column)| self.table.lose(id, column));
-            }
-            Some(Occupant { donor: Some(donor), .. }) => donor.holds = whole.into_iter().collect(),
-            _ => {}
-        }
-        self.recheck_damage();
-        self.count_debts();
-    }
-
-    /// What could not be repaired may be, now that there is another drive.
-    fn recheck_damage(&mut self) {
-        let unmended = std::mem::take(&mut self.unmended);
-        let hurt = self.table.alive().filter(|s| s.damaged || unmended.contains_key(&s.id));
-        for (id, len) in hurt.map(|s| (s.id, s.len)).collect::<Vec<_>>() {
-            self.suspect(id, unmended.get(&id).copied().unwrap_or(0), 0..len);
-        }
-    }
-
-    pub(super) fn seat_at(&self, path: &Path) -> Option<Seat> {
-        let mut paths = self.paths().into_iter();
-        paths.find_map(|(seat, known)| (known == path).then_some(seat))
-    }
 }
 
 impl Occupant {
-    fn depart(&mut self) {
+    pub(super) fn depart(&mut self) {
         self.departures.drain(..self.departures.len().saturating_sub(FLAPS));
         self.departures.push(Instant::now());
     }

@@ -7,8 +7,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::arrival;
+use super::create::claim;
 use super::error::size;
-use super::open::claim;
+use super::ledger::Used;
 use super::record::{MOST_DRIVES, Member, Restripe};
 use super::seats::{Attached, Donor, Occupant, Place, Sight, State};
 use super::segment::Seat;
@@ -33,7 +34,7 @@ impl State {
         )
     }
 
-    fn occupant(&mut self, seat: Seat) -> &mut Occupant {
+    pub(super) fn occupant(&mut self, seat: Seat) -> &mut Occupant {
         self.seats.get_mut(&seat).expect("the seat was just looked up")
     }
 
@@ -41,7 +42,7 @@ impl State {
         self.seats.values().filter(|o| !o.member.leaving).count()
     }
 
-    fn reseat(&mut self) {
+    pub(super) fn reseat(&mut self) {
         self.seating += 1;
         self.dirty = true;
     }
@@ -54,7 +55,7 @@ impl State {
     }
 
     /// Takes a path out of use, unless a drive of the pool is there.
-    fn retire(&mut self, path: PathBuf) {
+    pub(super) fn retire(&mut self, path: PathBuf) {
         if self.seats.values().all(|o| o.member.path != path) {
             self.places.retain(|place| place.bay.path() != path);
             self.retired.push(path);
@@ -63,11 +64,10 @@ impl State {
 
     /// Refuses unless `policy` could hold the data on the staying drives, `without` one more.
     fn check_fit(&self, store: &Store, policy: &Policy, without: Option<Seat>) -> Result<()> {
-        let used = self.used_bytes();
-        let rooms = self.candidates(&store.tuning, |seat| used[&seat].all + used[&seat].behind);
+        let rooms = self.candidates(&store.tuning, Used::due);
         let rooms = rooms.into_iter().filter(|c| Some(c.seat) != without);
         let usable = policy.usable(rooms.map(|c| c.room).collect());
-        let room = usable.saturating_sub(self.reserve(&store.tuning));
+        let room = usable.saturating_sub(self.room(&store.tuning).reserve);
         let needed = self.table.alive().map(|s| s.live * s.cost_factor()).sum();
         if needed > room {
             return refuse(format!(
@@ -174,6 +174,8 @@ impl Store {
     pub fn replace_drive(&self, old: &Path, new: Arc<dyn Volume>) -> Result<()> {
         self.survey();
         self.writable()?;
+        // The seat's marks are about to fall, after which no stripe in flight could count on it.
+        let _quiet = self.quiesce()?;
         let _looking = self.looking.lock();
         let state = self.state.lock();
         let path = new.path().to_owned();
@@ -199,11 +201,10 @@ impl Store {
                 old.display()
             ));
         }
-        let used = state.used_bytes()[&seat];
+        let used = state.table.ledger.of(seat);
         drop(state);
         let (bay, attached) = self.enlist(new)?;
-        let (needed, free) =
-            (used.all + used.behind + self.tuning.slack, attached.drive.space().free);
+        let (needed, free) = (used.due() + self.tuning.slack, attached.drive.space().free);
         if needed > free {
             drop(arrival::wipe(&attached.drive));
             attached.drive.release();
@@ -299,105 +300,19 @@ impl Store {
     pub fn rebalance(&self) -> Result<()> {
         self.writable()?;
         let mut state = self.state.lock();
-        let level = state.charter.policy.narrowest() < state.staying()
-            && matches!(state.charter.policy, Policy::Fixed(_));
+        let level = state.charter.policy.narrowest() < state.staying();
         state.restripe(level);
         Ok(())
-    }
-
-    /// Whether [`Store::conclude`] has anything to do.
-    pub fn may_conclude(&self) -> bool {
-        let state = self.state.lock();
-        let ended = |o: &Occupant| state.is_drained(o) || state.has_caught_up(o);
-        !state.departing.is_empty() || state.seats.values().any(ended)
-    }
-
-    /// Ends the replacements and removals whose data has all moved. Returns whether any drive is
-    /// waiting for a commit and then [`Store::dismiss`].
-    pub fn conclude(&self) -> bool {
-        let state = &mut *self.state.lock();
-        for (seat, path) in state.paths() {
-            let occupant = &state.seats[&seat];
-            let (drained, caught_up) = (state.is_drained(occupant), state.has_caught_up(occupant));
-            if (drained || caught_up)
-                && let Some((_, former)) = state.occupant(seat).member.former.take()
-            {
-                let donor = state.occupant(seat).donor.take();
-                state.departing.push((former, donor.map(|donor| donor.drive)));
-            }
-            if drained && let Some(mut occupant) = state.seats.remove(&seat) {
-                state.departing.push((path, occupant.detach()));
-                state.reseat();
-            }
-        }
-        state.dirty |= !state.departing.is_empty();
-        !state.departing.is_empty()
-    }
-
-    /// Why a replacement, removal, recode or rebalance has not ended.
-    pub fn unfinished(&self) -> Option<String> {
-        let state = self.state.lock();
-        let changing = |o: &Occupant| o.member.leaving || o.member.former.is_some();
-        if state.charter.restripe.is_none() && !state.seats.values().any(changing) {
-            return None;
-        }
-        let absent = state.paths().into_iter().filter(|(seat, _)| state.writable(*seat).is_none());
-        let absent: Vec<_> = absent.map(|(_, path)| path).collect();
-        Some(match &absent[..] {
-            [] => "the work is not finished for lack of room; it goes on once there is some"
-                .to_owned(),
-            absent => format!(
-                "the work is not finished; it goes on once these drives are back or replaced: {}",
-                super::error::names(absent)
-            ),
-        })
-    }
-
-    /// Wipes the drives that left the pool before the last commit began.
-    pub fn dismiss(&self) {
-        let departing = self.state.lock().departing.clone();
-        for (path, drive) in &departing {
-            if let Some(drive) = drive {
-                if let Err(error) = arrival::wipe(drive) {
-                    tracing::warn!("cannot empty {}: {error}", path.display());
-                }
-                drive.release();
-            }
-        }
-        let mut state = self.state.lock();
-        state.departing.drain(..departing.len());
-        departing.into_iter().for_each(|(path, _)| state.retire(path));
-    }
-
-    /// The paths that have left the pool for good since the last call.
-    pub fn take_retired(&self) -> Vec<PathBuf> {
-        std::mem::take(&mut self.state.lock().retired)
     }
 }
 
 impl State {
-    fn is_drained(&self, Occupant { member, .. }: &Occupant) -> bool {
-        member.leaving && self.table.all().all(|segment| segment.column_on(member.seat).is_none())
-    }
-
-    /// Whether a replacement has every column of its seat.
-    fn has_caught_up(&self, occupant: &Occupant) -> bool {
-        let complete = |segment: &super::segment::Segment| {
-            let column = segment.column_on(occupant.member.seat);
-            column.is_none_or(|column| segment.columns[column].good >= segment.settled)
-        };
-        occupant.member.former.is_some()
-            && occupant.writable().is_some()
-            && self.table.alive().all(complete)
-    }
-
     /// Notes that a new member is at a bay.
     fn occupy(&mut self, bay: Arc<Bay>) {
         match self.place(bay.path()) {
             Some(place) => *place = Place::new(bay),
             None => self.places.push(Place::new(bay)),
         }
-        self.count_debts();
         self.reseat();
     }
 }

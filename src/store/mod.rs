@@ -14,22 +14,30 @@
 //! held across I/O.
 
 mod address;
+mod admit;
 mod arrival;
 mod chores;
 mod commit;
+mod create;
 mod error;
 mod gather;
 mod health;
 mod history;
 mod join;
 mod layout;
+mod ledger;
+mod margin;
 mod members;
-mod mend;
 mod open;
+mod outlet;
 mod page;
 mod placement;
+mod publish;
 mod read;
+mod rebuild;
 mod record;
+mod retire;
+mod room;
 mod seats;
 mod segment;
 mod settle;
@@ -39,6 +47,8 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod tuning;
+mod verify;
+mod walk;
 mod write;
 
 use std::collections::VecDeque;
@@ -49,14 +59,18 @@ use parking_lot::Mutex;
 pub use address::{Address, SegmentId};
 pub use chores::Victim;
 pub use error::{Error, Result};
-pub use health::{DriveHealth, DriveState, Health, RESERVED};
-pub use mend::{Mended, Scope};
+pub use health::{DriveHealth, DriveState, Health};
+pub use ledger::LAST_RESORT;
+pub use margin::Situation;
 pub use open::Access;
 #[cfg(test)]
 pub use page::SKIP_CHECKSUMS;
 pub use placement::Policy;
+pub use room::Room;
 pub use segment::{Class, TREE_COST};
 pub use tuning::Tuning;
+pub use verify::Scope;
+pub use walk::Mended;
 pub use write::Stream;
 
 use crate::drive::{Peers, PoolId};
@@ -68,7 +82,7 @@ pub struct Store {
     /// What the chosen record held for the layer above, until that layer takes it.
     opening_root: Mutex<Vec<u8>>,
     /// Held by whoever writes a record.
-    chair: Mutex<commit::Chair>,
+    chair: Mutex<publish::Chair>,
     /// Held by whoever waits for syncs, so that they are credited in order.
     settling: Mutex<()>,
     writer: Mutex<write::Writer>,

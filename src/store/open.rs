@@ -1,21 +1,18 @@
-//! Creating a pool, and opening one at the newest state that its drives hold.
+//! Opening a pool at the newest state that its drives hold.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use twox_hash::XxHash3_64;
 
 use super::arrival::{self, Arrival};
-use super::commit::Chair;
-use super::history::{self, Fork, History};
-use super::record::{Author, Charter, MOST_DRIVES, Member, Record};
+use super::history::{self, Fork};
+use super::publish::Chair;
+use super::record::{Author, Member, Record};
 use super::seats::{Occupant, Place, Sight, State};
-use super::segment::Seat;
-use super::slots::Slots;
 use super::table::{Entries, Table};
-use super::{Error, Policy, Result, Store, Tuning, error, join};
-use crate::drive::{Bay, Buffer, Drive, DriveId, Label, Peers, PoolId, Volume};
+use super::{Error, Result, Store, Tuning, error, join};
+use crate::drive::{Bay, DriveId, Peers, PoolId, Volume};
 use crate::wire::Reader;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,93 +26,7 @@ pub enum Access {
     Salvage,
 }
 
-/// Labels a blank directory, and attaches it.
-pub(super) fn claim(bay: &Bay, label: Label, peers: &Arc<Peers>) -> Result<Arc<Drive>> {
-    let claimed = bay.run(move |volume| {
-        volume.claim(label)?;
-        volume.attach()?.ok_or_else(|| std::io::ErrorKind::NotFound.into())
-    });
-    let drive = claimed.wait().map(|medium| Drive::new(medium, peers));
-    let drive = drive.and_then(|drive| drive.measure().wait().map(|()| drive));
-    drive.map_err(|error| cannot_use(bay, &error))
-}
-
-fn cannot_use(bay: &Bay, error: &std::io::Error) -> Error {
-    Error::Refused(format!("cannot use {}: {error}", bay.path().display()))
-}
-
-impl Member {
-    pub(super) fn new(seat: Seat, id: DriveId, path: PathBuf) -> Self {
-        Self {
-            seat,
-            id,
-            path,
-            offline: false,
-            leaving: false,
-            former: None,
-            tally: Default::default(),
-            space: Default::default(),
-        }
-    }
-}
-
 impl Store {
-    /// Makes an empty pool of blank directories. On failure they are blank again.
-    pub fn create(
-        volumes: Vec<Arc<dyn Volume>>,
-        policy: Policy,
-        tuning: &Tuning,
-    ) -> Result<PoolId> {
-        if volumes.len() > MOST_DRIVES {
-            return Err(Error::Refused(format!("a pool has at most {MOST_DRIVES} drives")));
-        }
-        policy.verify(volumes.len())?;
-        let mut rng = tuning.rng();
-        let (pool, peers) =
-            (PoolId::random(&mut rng), Peers::new(tuning.patience, tuning.threaded));
-        let bays: Vec<_> = volumes.into_iter().map(|volume| Bay::new(volume, &peers)).collect();
-        let seated = (0..).zip(&bays);
-        let members: Vec<_> = seated
-            .map(|(seat, bay)| {
-                Member::new(Seat(seat), DriveId::random(&mut rng), bay.path().into())
-            })
-            .collect();
-        let record = Record {
-            author: Author { epoch: 0, salt: 0 },
-            history: History {
-                participants: members.iter().map(|member| member.id).collect(),
-                ..History::default()
-            },
-            charter: Charter { policy, restripe: None, next_seat: members.len() as u32 },
-            members,
-            next_sequence: 0,
-            snapshot: Vec::new(),
-            changes: Entries::default(),
-            root: Vec::new(),
-        };
-        let bytes = Arc::new(Buffer::padded(&record.encode(pool), 0));
-        let (by, reserve) = ((pool, record.author), tuning.slot_bytes);
-        let mut drives = Vec::new();
-        let made = bays.iter().zip(&record.members).try_for_each(|(bay, member)| {
-            let drive = claim(bay, Label { pool, drive: member.id }, &peers)?;
-            drives.push(drive.clone());
-            let bytes = bytes.clone();
-            let written = drive.write(0, move |medium| {
-                let first = Slots::default().write(medium, by, &bytes, reserve)?;
-                first.map(|slots| slots.write(medium, by, &bytes, reserve)).transpose()
-            });
-            written.wait().map(drop).map_err(|error| cannot_use(bay, &error))
-        });
-        for drive in drives {
-            if made.is_err() {
-                // What cannot be undone is named by the next attempt.
-                drop(arrival::wipe(&drive));
-            }
-            drive.release();
-        }
-        made.map(|()| pool)
-    }
-
     pub fn open(
         volumes: Vec<Arc<dyn Volume>>,
         pool: PoolId,
@@ -170,6 +81,8 @@ impl Store {
             stranded: Default::default(),
             suspects: Default::default(),
             unmended: Default::default(),
+            known_margin: None,
+            stalled: None,
             seating: 0,
             dirty: false,
             saved_errors: 0,
@@ -276,7 +189,8 @@ impl Store {
         let mut witnesses = Vec::new();
         for (seat, arrival) in &seated {
             state.reconcile(*seat, arrival);
-            if arrival.record().is_some() || !state.has_later_files(arrival, record) {
+            let heard = arrival.record().is_some() && !arrival.contents.unreadable;
+            if heard || !state.has_later_files(arrival, record) {
                 witnesses.push(arrival.id());
             }
         }
@@ -327,7 +241,7 @@ impl Store {
 }
 
 impl State {
-    /// Whether a drive shows signs of writes after `record`. One that has lost its own records
+    /// Whether a drive shows signs of writes after `record`. One whose own records cannot be read
     /// can vouch for another only if it does not.
     fn has_later_files(&self, arrival: &Arrival, record: &Record) -> bool {
         arrival.files.iter().any(|(file, &len)| match self.table.get(file.segment) {

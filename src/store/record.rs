@@ -60,7 +60,7 @@ pub struct Charter {
 pub struct Restripe {
     /// Segments from this one on were placed by today's rules.
     pub before: SegmentId,
-    /// Segments that already have the right code move too, to level the drives.
+    /// Segments that have a right code move too, if they do not span all the drives.
     pub level: bool,
 }
 

@@ -8,14 +8,15 @@ use std::time::Instant;
 
 use super::address::SegmentId;
 use super::history::{Ballot, History};
-use super::placement::{Candidate, Placer};
+use super::margin::Situation;
+use super::outlet::Held;
+use super::placement::Placer;
 use super::record::{Author, Charter, Member};
 use super::segment::{FileName, Seat};
 use super::slots::Slots;
 use super::table::Table;
-use super::write::Held;
-use super::{Error, Result, Tuning};
-use crate::drive::{Bay, Drive, DriveId, PAGE, Space, Tally};
+use super::{Error, Result};
+use crate::drive::{Bay, Drive, DriveId, Space, Tally};
 
 pub struct State {
     pub author: Author,
@@ -37,6 +38,10 @@ pub struct State {
     pub suspects: BTreeMap<SegmentId, Suspicion>,
     /// Columns, as bits, with bad pages that could not be written. Tried again when a drive joins.
     pub unmended: BTreeMap<SegmentId, u64>,
+    /// The margin, as of when it was last counted.
+    pub known_margin: Option<(Situation, i32)>,
+    /// Why the last commit failed.
+    pub stalled: Option<Error>,
     /// Rises whenever new segments should be placed differently.
     pub seating: u64,
     /// Something that a record holds has changed, other than by writing or freeing blocks.
@@ -64,8 +69,6 @@ pub struct Occupant {
     pub donor: Option<Donor>,
     /// When it left or failed lately.
     pub departures: Vec<Instant>,
-    /// Bytes of columns that it has yet to be given, as of the last [`State::count_debts`].
-    pub owed: u64,
 }
 
 pub struct Attached {
@@ -114,7 +117,7 @@ impl Place {
 
 impl Occupant {
     pub fn new(member: Member) -> Self {
-        Self { member, attached: None, donor: None, departures: Vec::new(), owed: 0 }
+        Self { member, attached: None, donor: None, departures: Vec::new() }
     }
 
     pub fn drive(&self) -> Option<&Arc<Drive>> {
@@ -229,28 +232,9 @@ impl State {
         paths
     }
 
-    /// Each seat's free bytes. Drives on one filesystem get equal parts of it.
-    pub fn free_bytes(&self) -> BTreeMap<Seat, u64> {
-        let spaces: Vec<_> = self.seats.iter().map(|(&seat, o)| (seat, o.space())).collect();
-        let part = |&(seat, space): &(Seat, Space)| {
-            let shares = |other: &&(Seat, Space)| other.1.device == space.device;
-            let sharing = spaces.iter().filter(shares).count() as u64;
-            (seat, space.free / if space.device == 0 { 1 } else { sharing })
-        };
-        spaces.iter().map(part).collect()
-    }
-
-    /// The seats that new columns may go to, if each had `extra` more bytes free.
-    pub fn candidates(&self, tuning: &Tuning, extra: impl Fn(Seat) -> u64) -> Vec<Candidate> {
-        let unusable = tuning.slack + u64::from(tuning.stripe_pages) * PAGE as u64;
-        let free = self.free_bytes();
-        let staying = self.seats.iter().filter(|(_, o)| !o.member.leaving);
-        let candidate = |(&seat, occupant): (&Seat, &Occupant)| Candidate {
-            seat,
-            room: free[&seat].saturating_add(extra(seat)).saturating_sub(unusable + occupant.owed),
-            present: occupant.writable().is_some(),
-        };
-        staying.map(candidate).collect()
+    pub fn seat_at(&self, path: &Path) -> Option<Seat> {
+        let mut paths = self.paths().into_iter();
+        paths.find_map(|(seat, known)| (known == path).then_some(seat))
     }
 
     pub fn suspect(&mut self, id: SegmentId, columns: u64, positions: Range<u32>) {

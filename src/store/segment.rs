@@ -46,7 +46,7 @@ pub struct Segment {
     pub len: u32,
     /// Bytes of blocks that have not been freed.
     pub live: u64,
-    /// Written narrower than it could be, because drives were away.
+    /// Written narrower than it could be, because drives were away, or full during a rebalance.
     pub narrow: bool,
     /// Has a stripe that could not be repaired.
     pub damaged: bool,
@@ -126,10 +126,10 @@ impl Segment {
         !self.open && !self.dead && self.settled == self.len
     }
 
-    /// The bytes that it would hold without padding and freed blocks.
-    pub fn capacity(&self) -> u64 {
-        let pages = self.len + self.layout.header_pages;
-        (f64::from(pages) * crate::drive::PAGE as f64 * self.layout.columns_of_data()) as u64
+    /// The part of it that is padding and freed blocks.
+    pub fn dead_part(&self) -> f64 {
+        let bytes = f64::from(self.len + self.layout.header_pages) * crate::drive::PAGE as f64;
+        1.0 - (self.live as f64 / (bytes * self.layout.columns_of_data())).min(1.0)
     }
 
     /// About how many bytes of data would fit where one of its bytes does.

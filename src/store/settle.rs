@@ -7,10 +7,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::address::SegmentId;
+use super::outlet::{Held, Outlet};
 use super::seats::State;
-use super::write::{Held, Outlet};
 use super::{Error, Result, Store};
-use crate::drive::Pending;
+use crate::drive::{Drive, Pending};
 
 /// Syncs under way for part of a segment.
 pub(super) struct Flight {
@@ -30,10 +30,22 @@ impl Flight {
 }
 
 impl State {
-    /// Raises a column's mark after `positions` were synced through `outlet`. Nothing is raised
+    /// Raises a column's mark if `positions` were synced through `outlet`. Nothing is raised
     /// over a gap, or for a drive that has been attached anew since.
-    pub(super) fn credit(&mut self, outlet: &Outlet, positions: &Range<u32>) -> bool {
+    pub(super) fn credit(
+        &mut self,
+        outlet: &Outlet,
+        positions: &Range<u32>,
+        synced: std::io::Result<bool>,
+    ) -> bool {
         let (id, index) = (outlet.file.segment, outlet.file.column);
+        if !matches!(synced, Ok(true)) {
+            // If the drive is well, its file may have been deleted.
+            if outlet.drive.is_writable() && self.table.get(id).is_some() {
+                self.suspect(id, 0, positions.start..positions.start);
+            }
+            return false;
+        }
         let earned = self.table.get(id).is_some_and(|segment| {
             let column = segment.columns[index];
             let seated = self.seats.get(&column.seat).and_then(|o| o.drive());
@@ -66,11 +78,11 @@ impl State {
 impl Store {
     fn land(&self, flight: Flight) {
         let answers = flight.syncs.into_iter().map(|(outlet, sync)| (outlet, sync.wait()));
-        let synced: Vec<_> = answers.filter(|(_, sync)| matches!(sync, Ok(true))).collect();
+        let answers: Vec<_> = answers.collect();
         let (id, end) = (flight.segment, flight.positions.end);
         let mut state = self.state.lock();
-        for (outlet, _) in &synced {
-            state.credit(outlet, &flight.positions);
+        for (outlet, answer) in answers {
+            state.credit(&outlet, &flight.positions, answer);
         }
         let Some(segment) = state.table.get(id).filter(|segment| segment.settled < end) else {
             return;
@@ -88,7 +100,7 @@ impl Store {
         flight.map(|flight| self.land(flight)).is_some()
     }
 
-    fn land_all(&self) {
+    pub(super) fn land_all(&self) {
         let flying = self.flights.lock().len();
         for _ in 0..flying {
             self.land_next(|_| true);
@@ -130,7 +142,12 @@ impl Store {
         self.state.lock().check_writable()?;
         stranded.iter().for_each(|&id| self.send_again(id));
         let state = self.state.lock();
-        if stranded.is_disjoint(&state.stranded) { Ok(()) } else { Err(Error::Unsettled) }
+        let is_full = |drive: &Arc<Drive>| drive.space().free < self.tuning.slack;
+        match stranded.is_disjoint(&state.stranded) {
+            true => Ok(()),
+            false if state.writable_drives().iter().any(is_full) => Err(Error::NoSpace),
+            false => Err(Error::Unsettled),
+        }
     }
 
     /// Completes each column that lacks nothing but held stripes.

@@ -27,6 +27,8 @@ pub struct Contents {
     pub slots: Slots,
     pub newest: Option<Record>,
     pub unsupported: Option<String>,
+    /// A slot gave an I/O error, so it may hold a newer record than was found.
+    pub unreadable: bool,
 }
 
 impl Contents {
@@ -37,24 +39,26 @@ impl Contents {
     }
 }
 
-/// Up to `len` bytes from the start of a slot; none if it cannot be read.
-fn load(medium: &dyn Medium, slot: usize, len: usize) -> io::Result<(Buffer, usize)> {
+/// Up to `len` bytes from the start of a slot. If they cannot be read there are none, and `failed`
+/// is set.
+fn load(medium: &dyn Medium, slot: usize, len: usize, failed: &mut bool) -> io::Result<Vec<u8>> {
     let mut buffer = Buffer::new(len.next_multiple_of(PAGE));
     match medium.read(NAMES[slot], 0, &mut buffer) {
+        Ok(read) => Ok(buffer[..read.min(len)].to_vec()),
         Err(error) if is_gone(&error) => Err(error),
-        read => Ok((buffer, read.unwrap_or(0))),
+        Err(error) => {
+            *failed |= error.kind() != io::ErrorKind::NotFound;
+            Ok(Vec::new())
+        }
     }
 }
 
-fn header(medium: &dyn Medium, pool: PoolId, slot: usize) -> io::Result<Option<Header>> {
-    let (page, len) = load(medium, slot, HEADER)?;
-    Ok(Header::decode(pool, &page[..len]))
-}
-
 pub fn read(medium: &dyn Medium, pool: PoolId) -> io::Result<Contents> {
-    let mut contents = Contents { slots: Slots::default(), newest: None, unsupported: None };
+    let mut contents =
+        Contents { slots: Slots::default(), newest: None, unsupported: None, unreadable: false };
     for slot in 0..2 {
-        let Some(header) = header(medium, pool, slot)? else {
+        let head = load(medium, slot, HEADER, &mut contents.unreadable)?;
+        let Some(header) = Header::decode(pool, &head) else {
             continue;
         };
         contents.slots.authors[slot] = Some(header.author);
@@ -62,8 +66,8 @@ pub fn read(medium: &dyn Medium, pool: PoolId) -> io::Result<Contents> {
             contents.unsupported = Some(why);
             continue;
         }
-        let (bytes, len) = load(medium, slot, HEADER + header.body_len)?;
-        let Ok(record) = Record::decode(&header, &bytes[..len]) else {
+        let bytes = load(medium, slot, HEADER + header.body_len, &mut contents.unreadable)?;
+        let Ok(record) = Record::decode(&header, &bytes) else {
             continue;
         };
         contents.slots.whole[slot] = true;
@@ -91,7 +95,8 @@ impl Slots {
         reserve: usize,
     ) -> io::Result<Option<Self>> {
         let slot = self.next;
-        if let Some(found) = header(medium, pool, slot)?.map(|header| header.author)
+        let head = load(medium, slot, HEADER, &mut false)?;
+        if let Some(found) = Header::decode(pool, &head).map(|header| header.author)
             && found.epoch >= author.epoch
             && found != author
             && Some(found) != self.authors[slot]

@@ -8,12 +8,16 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::address::{Address, SegmentId};
 use super::layout::{Layout, Layouts};
+use super::ledger::Ledger;
 use super::segment::Segment;
 use crate::wire::{self, Put, Reader};
 
 #[derive(Default)]
 pub struct Table {
     segments: BTreeMap<SegmentId, Segment>,
+    pub ledger: Ledger,
+    /// Rises with every change of an entry.
+    pub version: u64,
     pub snapshot: Vec<Address>,
     /// Segments whose entries differ from the snapshot's, or that have gone.
     pub changed: BTreeSet<SegmentId>,
@@ -91,6 +95,8 @@ impl Table {
 
     pub fn insert(&mut self, segment: Segment) {
         let id = segment.id;
+        self.remove(id);
+        self.ledger.add(&segment);
         self.segments.insert(id, segment);
         self.update(id, |_| {});
     }
@@ -100,7 +106,10 @@ impl Table {
         let Some(segment) = self.segments.get_mut(&id) else {
             return;
         };
+        self.ledger.subtract(segment);
         change(segment);
+        self.ledger.add(segment);
+        self.version += 1;
         self.changed.insert(id);
         if segment.live == 0 {
             self.empty.insert(id);
@@ -110,8 +119,9 @@ impl Table {
     }
 
     pub fn remove(&mut self, id: SegmentId) -> Option<Segment> {
+        self.version += 1;
         self.empty.remove(&id);
-        self.segments.remove(&id)
+        self.segments.remove(&id).inspect(|segment| self.ledger.subtract(segment))
     }
 
     /// Notes that a column's file is not what its mark says. It will be rebuilt from the start,

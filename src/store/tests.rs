@@ -26,6 +26,9 @@ impl super::Store {
                 "{pair:?} overlap"
             );
         }
+        let mut ledger = super::ledger::Ledger::default();
+        state.table.all().for_each(|segment| ledger.add(segment));
+        assert!(state.seats.keys().all(|&seat| ledger.of(seat) == state.table.ledger.of(seat)));
         let mut live = std::collections::BTreeMap::new();
         for block in blocks {
             *live.entry(block.segment).or_insert(0) += u64::from(block.len);

@@ -1,22 +1,18 @@
-//! Appending stripes to segments.
-//!
-//! An append only decides the address and queues the work. Each drive's own worker then computes,
-//! seals and writes its column, so the drives encode in parallel.
+//! Appending stripes to segments. An append only decides the address and queues the work.
 
-use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use bytes::Bytes;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
-use super::address::{Address, SegmentId, Stripe};
+use super::address::{Address, SegmentId};
 use super::layout::Layout;
+use super::outlet::{Held, Outlet};
 use super::seats::State;
-use super::segment::{Class, Column, FileName, Segment};
+use super::segment::{Class, Column, Segment};
 use super::settle::Flight;
 use super::{Error, Result, Store};
-use crate::drive::{Buffer, Drive, PAGE, Pending, PoolId};
+use crate::drive::PAGE;
 
 /// Tree segments stay small, since what dies in an open segment cannot be given back.
 const MOST_TREE_COLUMN: u64 = 8 << 20;
@@ -55,120 +51,6 @@ struct Open {
     len: u32,
     limit: u32,
     unlaunched_bytes: usize,
-}
-
-/// A column file being written on one attachment of one drive.
-#[derive(Clone)]
-pub(super) struct Outlet {
-    pub drive: Arc<Drive>,
-    pub file: FileName,
-    /// A write failed, so the file has a gap and no later sync counts.
-    broken: Arc<AtomicBool>,
-}
-
-/// A stripe's bytes, from its append until it is durable.
-pub(super) struct Held {
-    pub stripe: Stripe,
-    pub capacity: usize,
-    /// Joined into one, and padded, by the first to need them.
-    parts: Mutex<Vec<Bytes>>,
-}
-
-impl Held {
-    pub fn bytes(&self) -> Bytes {
-        let mut parts = self.parts.lock();
-        if parts[0].len() < self.capacity {
-            *parts = vec![Buffer::join(&parts, self.capacity)];
-        }
-        parts[0].clone()
-    }
-
-    /// One column's pages, preceded by the file's header if this is the first stripe.
-    fn encode(&self, pool: PoolId, file: FileName, layout: &Layout) -> Buffer {
-        let (bytes, size) = (self.bytes(), layout.cell_size(self.stripe));
-        let fragment = |number: usize| &bytes[layout.places[number] * size..][..size];
-        let terms: Vec<_> = layout.cells(file.column).map(|c| layout.code.cell(c)).collect();
-        let mut computed = Buffer::new(terms.iter().filter(|t| t.len() > 1).count() * size);
-        if !computed.is_empty() {
-            let inputs: Vec<_> = (0..layout.places.len()).map(fragment).collect();
-            let mut outputs: Vec<_> = computed.chunks_mut(size).collect();
-            layout.code.encoder(Some(file.column)).run(&inputs, &mut outputs);
-        }
-        let mut computed = computed.chunks(size);
-        let cells = terms.iter().filter_map(|terms| match terms {
-            &&[number] => Some(fragment(number)),
-            _ => computed.next(),
-        });
-        let (_, mut out) = file.room_for(layout, self.stripe.start..self.stripe.end(), pool);
-        let pages = layout.pages(file.column, self.stripe);
-        let header = out.len() - pages.len() * PAGE;
-        (file.seal(pool)).write(pages.start, self.stripe, cells, &mut out[header..]);
-        out
-    }
-}
-
-impl FileName {
-    /// The offset of, and a buffer for, this file's bytes between two positions. From position 0
-    /// that includes the header, which is filled in.
-    pub(super) fn room_for(
-        &self,
-        layout: &Layout,
-        positions: std::ops::Range<u32>,
-        pool: PoolId,
-    ) -> (u64, Buffer) {
-        let offset = layout.file_len(self.column, positions.start);
-        let mut out = Buffer::new((layout.file_len(self.column, positions.end) - offset) as usize);
-        if offset == 0 {
-            self.write_header(pool, layout, &mut out[..layout.header_pages as usize * PAGE]);
-        }
-        (offset, out)
-    }
-}
-
-impl Outlet {
-    pub fn new(drive: &Arc<Drive>, file: FileName) -> Self {
-        Self { drive: drive.clone(), file, broken: Arc::default() }
-    }
-
-    fn is_sound(&self) -> bool {
-        !self.broken.load(SeqCst) && self.drive.is_writable()
-    }
-
-    /// Queues a write of `len` bytes, which `make` produces on the drive's thread.
-    pub fn write(
-        &self,
-        offset: u64,
-        len: usize,
-        make: impl FnOnce() -> Buffer + Send + 'static,
-    ) -> Pending<()> {
-        let (file, broken) = (self.file, self.broken.clone());
-        self.drive.write(len, move |medium| {
-            if broken.load(SeqCst) {
-                return Ok(());
-            }
-            let written = medium.write(&file.text(), offset, &make());
-            written.inspect_err(|_| broken.store(true, SeqCst))
-        })
-    }
-
-    pub fn send(&self, pool: PoolId, layout: &Arc<Layout>, held: &Arc<Held>) {
-        let (file, layout, held) = (self.file, layout.clone(), held.clone());
-        let offset = layout.file_len(file.column, held.stripe.start);
-        let len = layout.file_len(file.column, held.stripe.end()) - offset;
-        self.write(offset, len as usize, move || held.encode(pool, file, &layout));
-    }
-
-    /// Queues a sync, whose answer is whether everything queued before it is durable.
-    pub fn sync(&self) -> Pending<bool> {
-        let (file, broken) = (self.file, self.broken.clone());
-        self.drive.write(0, move |medium| -> io::Result<bool> {
-            if !broken.load(SeqCst) {
-                let synced = medium.sync(&file.text());
-                synced.inspect_err(|_| broken.store(true, SeqCst))?;
-            }
-            Ok(!broken.load(SeqCst))
-        })
-    }
 }
 
 impl Store {
@@ -248,7 +130,8 @@ impl Store {
         let cold = drives.iter().filter(|drive| drive.is_cold());
         let checks: Vec<_> = cold.map(|drive| drive.measure()).collect();
         let failed = checks.into_iter().filter_map(|check| check.wait().err());
-        if failed.count() > 0 {
+        // Whoever is looking already may be listing a whole drive.
+        if failed.count() > 0 && !self.looking.is_locked() {
             self.look_now();
         }
     }
@@ -269,7 +152,9 @@ impl Store {
     fn begin(&self, class: Class) -> Result<Open> {
         let state = &mut *self.state.lock();
         let candidates = state.candidates(&self.tuning, |_| 0);
-        let with_room = candidates.iter().filter(|c| c.room > 0).count();
+        // A rebalance is about to make room on the drives that have none.
+        let levelling = state.charter.restripe.is_some_and(|restripe| restripe.level);
+        let with_room = candidates.iter().filter(|c| c.room > 0 || levelling).count();
         let placed = state.placer.place(&state.charter.policy, class, candidates);
         let (layout, mut chosen) = placed.ok_or(Error::NoSpace)?;
         let if_all_present = state.placer.layout(&state.charter.policy, class, with_room);
@@ -331,6 +216,16 @@ impl Store {
         writer.open.iter_mut().flatten().for_each(|open| self.launch(open));
     }
 
+    /// Ends every open segment and waits until all is durable. Appends wait for the guard.
+    pub(super) fn quiesce(&self) -> Result<MutexGuard<'_, Writer>> {
+        self.settle()?;
+        let _settling = self.settling.lock();
+        let mut writer = self.writer.lock();
+        writer.open.iter_mut().filter_map(Option::take).for_each(|open| self.shut(open));
+        self.land_all();
+        self.state.lock().held.is_empty().then_some(writer).ok_or(Error::Unsettled)
+    }
+
     /// Ends the open segments that `wanted` accepts.
     pub fn close_segments(&self, wanted: impl Fn(SegmentId) -> bool) {
         let mut writer = self.writer.lock();
@@ -346,19 +241,5 @@ impl State {
     /// No segment so far has this id or a higher one.
     pub fn next_segment(&self) -> SegmentId {
         SegmentId { epoch: self.author.epoch, sequence: self.next_sequence }
-    }
-
-    /// Small drives get small segments, so that the room kept for compaction is small too.
-    pub fn column_bytes(&self, tuning: &super::Tuning) -> u64 {
-        let sizes = self.seats.values().map(|occupant| occupant.space().size);
-        let smallest = sizes.filter(|&size| size > 0).min().unwrap_or(0);
-        (smallest / 200).clamp(tuning.column_bytes.0, tuning.column_bytes.1)
-    }
-
-    /// The code that a segment begun now would get.
-    pub fn next_layout(&mut self, tuning: &super::Tuning, class: Class) -> Option<Arc<Layout>> {
-        let candidates = self.candidates(tuning, |_| 0);
-        let drives = candidates.iter().filter(|c| c.present && c.room > 0).count();
-        self.placer.layout(&self.charter.policy, class, drives)
     }
 }

@@ -25,6 +25,7 @@ enum Value {
     Fresh(usize),
 }
 
+type Left = Vec<(Vec<u8>, Change)>;
 type Entry = (Bytes, Value);
 
 /// A branch is encoded only once its children have addresses.
@@ -38,18 +39,22 @@ struct Merge<'a> {
     /// Children before their parents.
     fresh: Vec<Fresh>,
     replaced: Vec<Address>,
+    left: Left,
 }
 
-/// Returns the new root.
+/// Returns the new root, and the changes that fall below nodes that cannot be read.
 pub fn write(
     nodes: &Nodes,
     root: Option<Address>,
     changes: &BTreeMap<Vec<u8>, Change>,
-) -> Result<Option<Address>> {
-    let mut merge = Merge { nodes, fresh: Vec::new(), replaced: Vec::new() };
+) -> Result<(Option<Address>, Left)> {
+    let mut merge = Merge { nodes, fresh: Vec::new(), replaced: Vec::new(), left: Vec::new() };
     let changes: Vec<_> = changes.iter().collect();
     let (mut level, mut entries) = match root {
-        Some(root) => merge.entries(Link::root(root), &changes)?,
+        Some(root) => {
+            let node = nodes.get(Link::root(root))?;
+            (node.level, merge.entries(root, &node, &changes)?)
+        }
         None => (0, apply(std::iter::empty(), &changes)),
     };
     while entries.len() > 1 || (level == 0 && !entries.is_empty()) {
@@ -58,7 +63,7 @@ pub fn write(
     }
     let addresses = merge.append()?;
     merge.replaced.into_iter().for_each(|old| nodes.free(old));
-    Ok(entries.pop().and_then(|(_, root)| root.address(&addresses)))
+    Ok((entries.pop().and_then(|(_, root)| root.address(&addresses)), merge.left))
 }
 
 impl Value {
@@ -107,13 +112,17 @@ fn apply(stored: impl Iterator<Item = (Bytes, Bytes)>, changes: Changes) -> Vec<
 }
 
 impl Merge<'_> {
-    /// The level of a node that is being replaced, and its entries after the changes.
-    fn entries(&mut self, link: Link, mut changes: Changes) -> Result<(u8, Vec<Entry>)> {
-        let node = self.nodes.get(link)?;
+    /// The entries, after the changes, of a node that is being replaced.
+    fn entries(
+        &mut self,
+        address: Address,
+        node: &Node,
+        mut changes: Changes,
+    ) -> Result<Vec<Entry>> {
+        self.replaced.push(address);
         let stored = (0..node.len()).map(|index| node.shared_entry(index));
         if node.is_leaf() {
-            self.replaced.push(link.address);
-            return Ok((0, apply(stored, changes)));
+            return Ok(apply(stored, changes));
         }
         let below = node.level - 1;
         // `run` holds the entries of the changed children since the last unchanged one.
@@ -123,30 +132,28 @@ impl Merge<'_> {
             let next = (index + 1 < node.len()).then(|| node.key(index + 1));
             let count = changes.partition_point(|c| next.is_none_or(|next| c.0[..] < *next));
             let own = changes.split_off(..count).unwrap_or_default();
-            if !own.is_empty() {
-                run.extend(self.entries(child, own)?.1);
-            } else if let Some(more) = self.take_in(&run, child) {
-                run.extend(more);
+            let wanted = !own.is_empty() || self.is_remnant(&run);
+            if let Some(Ok(opened)) = wanted.then(|| self.nodes.get(child)) {
+                run.extend(self.entries(child.address, &opened, own)?);
             } else {
+                self.left.extend(own.iter().map(|&(key, change)| (key.clone(), change.clone())));
                 entries.extend(self.pack(below, std::mem::take(&mut run)));
                 entries.push((key, Value::Stored(child.address)));
             }
         }
         if let Some(&(_, Value::Stored(address))) = entries.last()
-            && let Some(more) = self.take_in(&run, Link { address, level: Some(below) })
+            && self.is_remnant(&run)
+            && let Ok(opened) = self.nodes.get(Link { address, level: Some(below) })
         {
             entries.pop();
-            run.splice(..0, more);
+            run.splice(..0, self.entries(address, &opened, &[])?);
         }
         entries.extend(self.pack(below, run));
-        self.replaced.push(link.address);
-        Ok((node.level, entries))
+        Ok(entries)
     }
 
-    /// The entries of an unchanged neighbour, if the run is a remnant and they can be read.
-    fn take_in(&mut self, run: &[Entry], neighbour: Link) -> Option<Vec<Entry>> {
-        let small = (1..self.nodes.target_size() / 3).contains(&run.iter().map(size).sum());
-        Some(small.then(|| self.entries(neighbour, &[]))?.ok()?.1)
+    fn is_remnant(&self, run: &[Entry]) -> bool {
+        (1..self.nodes.target_size() / 3).contains(&run.iter().map(size).sum())
     }
 
     /// Cuts entries into nodes of about equal size, and returns the entries for their parent.

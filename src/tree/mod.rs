@@ -5,6 +5,7 @@
 
 mod merge;
 mod node;
+mod stored;
 #[cfg(test)]
 mod tests;
 
@@ -14,9 +15,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::store::{Address, Result, SegmentId, Store};
+use crate::store::{Address, Result, Store};
 use crate::wire::{self, Put, Reader};
-use node::{Link, Nodes};
+use node::{AddressHash, Link, Nodes};
+use stored::Stored;
 
 /// What a change costs in memory beyond its key and value.
 const CHANGE_OVERHEAD: usize = 96;
@@ -25,13 +27,13 @@ const CHANGE_OVERHEAD: usize = 96;
 type Change = Option<Bytes>;
 
 pub struct Tree {
-    nodes: Nodes,
+    nodes: Arc<Nodes>,
     root: Option<Address>,
     changes: BTreeMap<Vec<u8>, Change>,
     /// The keys and values of `changes`, in bytes.
     change_bytes: usize,
-    /// The stored leaves that the changes fall in.
-    touched: HashSet<Address>,
+    /// The stored nodes that the changes fall in.
+    touched: HashSet<Address, AddressHash>,
     /// What each change since [`Tree::begin`] replaced.
     undo: Option<Vec<(Vec<u8>, Option<Change>)>>,
 }
@@ -39,11 +41,11 @@ pub struct Tree {
 impl Tree {
     pub fn new(store: Arc<Store>) -> Self {
         Self {
-            nodes: Nodes::new(store),
+            nodes: Arc::new(Nodes::new(store)),
             root: None,
             changes: BTreeMap::new(),
             change_bytes: 0,
-            touched: HashSet::new(),
+            touched: HashSet::default(),
             undo: None,
         }
     }
@@ -82,8 +84,9 @@ impl Tree {
         self.change_bytes + CHANGE_OVERHEAD * self.changes.len()
     }
 
-    /// The leaf that a key belongs in. Reads no leaf, unless the root is one.
-    fn leaf_for(&self, key: &[u8]) -> Result<Option<Link>> {
+    /// The leaf that a key belongs in; `pass` is given the branches on the way. Reads no leaf, unless
+    /// the root is one.
+    fn leaf_for(&self, key: &[u8], mut pass: impl FnMut(Address)) -> Result<Option<Link>> {
         let Some(mut link) = self.root.map(Link::root) else {
             return Ok(None);
         };
@@ -92,6 +95,7 @@ impl Tree {
             if node.is_leaf() {
                 break;
             }
+            pass(link.address);
             link = node.child(node.child_for(key))?;
         }
         Ok(Some(link))
@@ -101,7 +105,7 @@ impl Tree {
         if let Some(change) = self.changes.get(key) {
             return Ok(change.clone());
         }
-        let Some(link) = self.leaf_for(key)? else {
+        let Some(link) = self.leaf_for(key, |_| {})? else {
             return Ok(None);
         };
         let leaf = self.nodes.get(link)?;
@@ -178,8 +182,10 @@ impl Tree {
         let replaced = self.set(&key, Some(change));
         if replaced.is_none() {
             // Only an estimate depends on this, so a node that cannot be read is passed over.
-            let leaf = self.leaf_for(&key).ok().flatten();
-            self.touched.extend(leaf.map(|leaf| leaf.address));
+            let mut touched = std::mem::take(&mut self.touched);
+            let leaf = self.leaf_for(&key, |branch| _ = touched.insert(branch)).ok().flatten();
+            touched.extend(leaf.map(|leaf| leaf.address));
+            self.touched = touched;
         }
         if let Some(undo) = &mut self.undo {
             undo.push((key, replaced));
@@ -209,51 +215,30 @@ impl Tree {
         }
     }
 
-    /// Appends new nodes for all changes and frees the old ones. On failure nothing has changed.
+    /// Appends new nodes for the changes and frees the old ones. On failure nothing has changed.
+    /// Changes below a node that cannot be read stay in memory, so that the others need not.
     pub fn write(&mut self) -> Result<()> {
-        if !self.changes.is_empty() {
-            self.root = merge::write(&self.nodes, self.root, &self.changes)?;
+        if self.changes.is_empty() {
+            return Ok(());
         }
+        let left;
+        (self.root, left) = merge::write(&self.nodes, self.root, &self.changes)?;
         self.changes.clear();
         self.change_bytes = 0;
-        self.touched = HashSet::new();
+        self.touched = HashSet::default();
+        left.into_iter().for_each(|(key, change)| drop(self.set(&key, Some(change))));
         Ok(())
     }
 
-    /// Makes the next write replace every readable node that lies in a segment.
-    pub fn vacate(&mut self, segment: SegmentId) {
-        let mut keys = Vec::new();
-        let mut links: Vec<_> = self.root.map(Link::root).into_iter().collect();
-        while let Some(link) = links.pop() {
-            let inside = link.address.segment == segment;
-            if (inside || link.level != Some(0))
-                && let Ok(node) = self.nodes.get(link)
-            {
-                keys.extend(inside.then(|| node.key(0).to_vec()));
-                if !node.is_leaf() {
-                    links.extend((0..node.len()).filter_map(|index| node.child(index).ok()));
-                }
-            }
-        }
-        // A node's first key leads through that node, so setting it anew rewrites the node.
-        for key in keys {
-            if let Ok(value) = self.get(&key) {
-                self.change(key, value);
-            }
+    /// Makes the next write replace the nodes that lead to a key.
+    pub fn touch(&mut self, key: Vec<u8>) {
+        if let Ok(value) = self.get(&key) {
+            self.change(key, value);
         }
     }
 
-    /// The addresses of all stored nodes.
-    #[cfg(test)]
-    pub fn addresses(&self) -> Result<Vec<Address>> {
-        let (mut links, mut addresses) = (Vec::from_iter(self.root.map(Link::root)), Vec::new());
-        while let Some(link) = links.pop() {
-            addresses.push(link.address);
-            let node = self.nodes.get(link)?;
-            for index in (0..node.len()).filter(|_| !node.is_leaf()) {
-                links.push(node.child(index)?);
-            }
-        }
-        Ok(addresses)
+    /// The tree as it was last written, to be read without holding on to this one.
+    pub fn stored(&self) -> Stored {
+        Stored { nodes: self.nodes.clone(), root: self.root }
     }
 }

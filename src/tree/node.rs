@@ -120,7 +120,9 @@ impl quick_cache::Weighter<Address, Arc<Node>> for Weight {
 
 /// Addresses are chosen by the store, so a fixed hash is safe, and it keeps runs repeatable.
 #[derive(Default)]
-struct Mixer(u64);
+pub struct Mixer(u64);
+
+pub type AddressHash = BuildHasherDefault<Mixer>;
 
 impl Hasher for Mixer {
     fn write(&mut self, bytes: &[u8]) {
@@ -138,7 +140,7 @@ impl Hasher for Mixer {
 
 pub struct Nodes {
     pub store: Arc<Store>,
-    cache: Cache<Address, Arc<Node>, Weight, BuildHasherDefault<Mixer>>,
+    cache: Cache<Address, Arc<Node>, Weight, AddressHash>,
 }
 
 impl Nodes {

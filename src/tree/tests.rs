@@ -66,12 +66,12 @@ fn it_agrees_with_a_map_as_it_grows_and_shrinks() {
                 _ => tree.write().unwrap(),
             }
             store.commit(store.prepare().unwrap(), Vec::new()).unwrap();
-            store.audit(tree.addresses().unwrap());
+            store.audit(tree.stored().addresses().unwrap());
             (0..10).for_each(|_| compare(rng, &tree, &model));
         }
         model.into_keys().for_each(|key| tree.delete(key));
         tree.write().unwrap();
-        assert_eq!(tree.addresses().unwrap(), []);
+        assert_eq!(tree.stored().addresses().unwrap(), []);
     }
 }
 
@@ -81,14 +81,14 @@ fn nodes_stay_full_when_most_keys_go() {
     let mut tree = Tree::new(store.clone());
     (0..4000u16).for_each(|n| tree.put(n.to_be_bytes().into(), vec![0; 20]));
     tree.write().unwrap();
-    let full = tree.addresses().unwrap().len();
+    let full = tree.stored().addresses().unwrap().len();
     for remainder in 1..10 {
         (0..4000u16)
             .filter(|n| n % 10 == remainder)
             .for_each(|n| tree.delete(n.to_be_bytes().into()));
         tree.write().unwrap();
     }
-    assert!(tree.addresses().unwrap().len() < full / 4);
+    assert!(tree.stored().addresses().unwrap().len() < full / 4);
 }
 
 #[test]

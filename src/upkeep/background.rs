@@ -2,25 +2,64 @@
 
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Instant;
 
 use super::Upkeep;
 use super::pace::Run;
 use crate::fs::{Error, Result};
-use crate::store::{SegmentId, Victim};
+use crate::store::{SegmentId, Situation, Store, Victim};
 
 /// The part of a segment that compaction must gain: with room to spare, and without.
 const WORTH: f64 = 0.5;
 const WORTH_WHEN_TIGHT: f64 = 0.15;
 /// How many segments are compacted before more urgent work is looked for.
-const HANDFUL: usize = 8;
+const HANDFUL: usize = 16;
+/// After a failure, a job waits this many of the store's retry times, and for something to change.
+const AFTER_FAILURE: u32 = 30;
+/// Looking for work, which takes a pass over all segments, gets one part in this many of the time.
+const LOOKING: u32 = 50;
+
+/// A segment, and how much there was to do on it.
+type Chore = (SegmentId, u64);
 
 #[derive(Default)]
 pub(super) struct Background {
-    /// The store's seating when `tried` was last emptied.
-    seating: u64,
+    /// The store's seating when orphans were last reaped and `futile` was emptied.
+    seating: Option<u64>,
     /// Work that was done to no effect. It is not tried again until it, or the drives, change.
-    tried: BTreeSet<(SegmentId, u64)>,
+    futile: BTreeSet<Chore>,
+    /// The jobs that failed, and when.
+    failed: Vec<(&'static str, Instant)>,
+    /// How things stood when there was last nothing to do, and when to look again at the earliest.
+    idle: Option<(Situation, Instant)>,
 }
+
+struct Job {
+    name: &'static str,
+    due: fn(&Upkeep, &Store) -> Vec<Victim>,
+    work: fn(&mut Run, &[Victim]) -> Result<()>,
+}
+
+/// The most urgent first.
+const JOBS: [Job; 3] = [
+    Job {
+        name: "heal",
+        due: |_, store| [store.to_repair(), store.to_rebuild()].concat(),
+        work: |run, _| run.heal(),
+    },
+    Job {
+        name: "reshape",
+        due: |_, store| if store.writes_whole_stripes() { store.to_restripe() } else { Vec::new() },
+        work: |run, victims| run.relocate(victims),
+    },
+    Job {
+        name: "compact",
+        due: |upkeep, store| {
+            store.to_compact(if upkeep.fs.is_tight() { WORTH_WHEN_TIGHT } else { WORTH }, false)
+        },
+        work: |run, victims| run.relocate(victims),
+    },
+];
 
 impl Upkeep {
     /// Does the most urgent work that is due. Returns false, without I/O, if there is none.
@@ -29,40 +68,56 @@ impl Upkeep {
         if self.requested.load(SeqCst) > 0 || self.stopped.load(SeqCst) || !store.has_quorum() {
             return false;
         }
-        let mut background = self.background.lock();
-        if std::mem::replace(&mut background.seating, store.seating()) != background.seating {
-            background.tried.clear();
+        let (mut background, situation, began) =
+            (self.background.lock(), store.situation(), Instant::now());
+        if background.seating.replace(store.seating()) != background.seating {
+            (background.futile, background.failed, background.idle) = Default::default();
+            self.fs.reap_all();
         }
-        let mut attempt =
-            |job, due: &dyn Fn() -> Vec<Victim>, work: fn(&mut Run, &[Victim]) -> Result<()>| {
-                let mut victims = due();
-                victims.retain(|victim| !background.tried.contains(&(victim.id, victim.bytes)));
-                victims.truncate(if job == "compact" { HANDFUL } else { usize::MAX });
-                if victims.is_empty() {
-                    return false;
-                }
-                match self.run(job, true, |run| work(run, &victims)) {
-                    Err(Error::Stopped) => return false,
-                    Err(error) => tracing::warn!("cannot {job} for now: {error}"),
-                    Ok(_) => {}
-                }
-                let before: BTreeSet<_> = victims.iter().map(|v| (v.id, v.bytes)).collect();
-                let after = due().into_iter().map(|victim| (victim.id, victim.bytes));
-                background.tried.extend(after.filter(|victim| before.contains(victim)));
-                true
-            };
-        let worth = if self.fs.is_tight() { WORTH_WHEN_TIGHT } else { WORTH };
-        let movable = |victims| {
-            if store.can_move_blocks() { victims } else { Vec::new() }
-        };
-        attempt("heal", &|| [store.to_repair(), store.to_rebuild()].concat(), |run, _| run.heal())
-            || self.fs.reap_all()
-            || attempt("reshape", &|| movable(store.to_restripe()), |run, victims| {
-                run.relocate(victims)
-            })
-            || (store.may_conclude() && self.run("reshape", true, |run| run.dismiss()).is_ok())
-            || attempt("compact", &|| movable(store.to_compact(worth, false)), |run, v| {
-                run.relocate(v)
-            })
+        let resting = |until: &Instant| store.tuning().threaded && began < *until;
+        if background
+            .idle
+            .as_ref()
+            .is_some_and(|(then, until)| *then == situation || resting(until))
+        {
+            return false;
+        }
+        background.failed.retain(|(_, at)| at.elapsed() < store.tuning().retry * AFTER_FAILURE);
+        let worked = (store.may_conclude()
+            && self.run("reshape", true, |run| run.dismiss()).is_ok())
+            || JOBS.iter().any(|job| self.attempt(job, &mut background));
+        // While a job is held back, what changes meanwhile must still count once it is not.
+        if !worked && background.failed.is_empty() {
+            background.idle = Some((situation, began + began.elapsed() * LOOKING));
+        }
+        worked
+    }
+
+    fn attempt(&self, job: &Job, background: &mut Background) -> bool {
+        if background.failed.iter().any(|(name, _)| *name == job.name) {
+            return false;
+        }
+        let store = self.fs.store();
+        let mut victims = (job.due)(self, store);
+        victims.retain(|victim| !background.futile.contains(&(victim.id, victim.bytes)));
+        victims.truncate(if job.name == "compact" { HANDFUL } else { usize::MAX });
+        if victims.is_empty() {
+            return false;
+        }
+        match self.run(job.name, true, |run| (job.work)(run, &victims)) {
+            Err(Error::Stopped) => {}
+            Err(error) => {
+                tracing::warn!("cannot {} for now: {error}", job.name);
+                background.failed.push((job.name, Instant::now()));
+                background.idle = Some((store.situation(), Instant::now()));
+            }
+            Ok(_) => {
+                let chore = |victim: Victim| (victim.id, victim.bytes);
+                let before: BTreeSet<_> = victims.into_iter().map(chore).collect();
+                let after = (job.due)(self, store).into_iter().map(chore);
+                background.futile.extend(after.filter(|chore| before.contains(chore)));
+            }
+        }
+        true
     }
 }

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use super::pace::Run;
 use super::{Outcome, Upkeep};
-use crate::fs::{Error, LAST_RESORT, Result};
-use crate::store::{self, Scope, Victim};
+use crate::fs::{Error, Result};
+use crate::store::{self, LAST_RESORT, Scope, Victim};
 
 /// A job gives up after this many passes in a row that left as much to do.
 const FUTILE: usize = 3;
@@ -55,7 +55,12 @@ impl Upkeep {
                 run.relocate(&store.to_compact(LAST_RESORT, true))?;
             }
             run.outcome.freed = before.saturating_sub(used());
-            Ok(())
+            if store.to_compact(LAST_RESORT, true).iter().all(|v| store.is_safe_to_move(v)) {
+                return Ok(());
+            }
+            let why = "some dead space stays until the absent drives are back or replaced, since \
+                       moving the data beside it now would leave that less safe";
+            Err(store::Error::Refused(why.to_owned()).into())
         })
     }
 }
@@ -100,8 +105,10 @@ impl Run<'_> {
         let (fs, store) = (&self.upkeep.fs, self.upkeep.fs.store());
         store.writable()?;
         fs.give_back()?;
-        store.measure();
-        let due = || [store.to_repair(), store.to_rebuild()].concat();
+        let due = || {
+            store.measure();
+            [store.to_repair(), store.to_rebuild()].concat()
+        };
         let left = self.until_done(due, |run, victims| {
             run.expect(bytes(victims));
             run.each(&store.to_repair(), |run, victim| run.verify(victim, Scope::Suspected))?;
@@ -111,20 +118,17 @@ impl Run<'_> {
             })
         })?;
         fs.checkpoint()?;
-        left.is_empty().then_some(()).ok_or(store::Error::Interrupted.into())
+        if left.is_empty() {
+            return Ok(());
+        }
+        Ok(store.check_room_to_heal().and(Err(store::Error::Interrupted))?)
     }
 
     /// Moves the live blocks out of segments, and gives their room back.
     pub fn relocate(&mut self, victims: &[Victim]) -> Result<()> {
         let fs = &self.upkeep.fs;
         self.expect(victims.iter().map(|victim| victim.live).sum());
-        self.each(victims, |run, victim| {
-            // Blocks must not move to where they would be less safe than the pool promises.
-            if !fs.store().can_move_blocks() {
-                return Ok(());
-            }
-            fs.relocate(victim, &mut |bytes| run.moved(bytes))
-        })?;
+        self.each(victims, |run, victim| fs.relocate(victim, &mut |bytes| run.moved(bytes)))?;
         fs.give_back()
     }
 
@@ -133,10 +137,7 @@ impl Run<'_> {
     pub fn conclude(&mut self) -> Result<()> {
         let (fs, store) = (&self.upkeep.fs, self.upkeep.fs.store());
         fs.reap_all();
-        match self.relocate(&store.damaged()) {
-            Ok(()) | Err(Error::NoSpace) => {}
-            Err(error) => return Err(error),
-        }
+        self.relocate(&store.damaged()).or_else(Error::unless_full)?;
         self.dismiss()?;
         // Each of a drive's two records takes a commit to repair.
         fs.checkpoint()?;

@@ -1,0 +1,88 @@
+//! Drives returning, failing and being replaced.
+
+use super::*;
+
+#[test]
+fn a_returning_drive_is_given_only_what_it_missed() {
+    let mut rig = Rig::plain(4, 6, 2);
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    fs.write(create(&fs, "old"), 0, &noise(1, 4 << 20), Writer::Ordinary).unwrap();
+    fs.close().unwrap();
+    visit(&mut rig, &[0, 1, 2, 3, 4], Access::ReadWrite, "new");
+    rig.connect(&[0, 1, 2, 3, 4, 5]);
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    Upkeep::new(fs.clone()).heal().unwrap();
+    assert!(fs.store().health().drives[5].bytes_written < 200_000);
+}
+
+#[test]
+fn a_drive_being_replaced_keeps_up_the_margin() {
+    let mut rig = Rig::plain(5, 4, 1);
+    visit(&mut rig, &[0, 1, 2, 3], Access::ReadWrite, "file");
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    let upkeep = Upkeep::new(fs.clone());
+    upkeep.replace_drive("/disk0".as_ref(), rig.add_disk(64 << 20)).unwrap();
+    assert_eq!(fs.store().health().margin, 1);
+    rig.disks[1].platter().restore(Image::default());
+    assert_eq!(upkeep.finish().unwrap().damaged.len(), 0);
+    assert_eq!(fs.store().take_retired(), [std::path::Path::new("/disk0")]);
+    assert_eq!(
+        fs.read(fs.lookup(ROOT, b"file").unwrap().ino, 0, 50_000).unwrap(),
+        noise(0, 50_000)
+    );
+}
+
+#[test]
+fn a_replacement_that_is_too_small_is_refused_and_left_blank() {
+    let mut rig = Rig::plain(6, 2, 1);
+    visit(&mut rig, &[0, 1], Access::ReadWrite, "file");
+    let upkeep = Upkeep::new(rig.open(Access::ReadWrite).unwrap());
+    let small = rig.add_disk(64 << 10);
+    let error = upkeep.replace_drive("/disk0".as_ref(), small.clone()).unwrap_err();
+    assert!(error.to_string().contains("must take"), "{error}");
+    assert!(crate::drive::Volume::attach(&*small).unwrap().is_none());
+}
+
+#[test]
+fn an_old_drive_that_falters_during_its_replacement_is_not_given_up() {
+    for (calls, fault) in
+        (0..12).flat_map(|n| [(n, Fault::Dead), (n, Fault::Leave { yanked: false })])
+    {
+        let mut rig = Rig::plain(12, 3, 1);
+        visit(&mut rig, &[0, 1, 2], Access::ReadWrite, "file");
+        rig.connect(&[0, 2]);
+        let fs = rig.open(Access::ReadWrite).unwrap();
+        let upkeep = Upkeep::new(fs.clone());
+        upkeep.replace_drive("/disk0".as_ref(), rig.add_disk(64 << 20)).unwrap();
+        rig.disks[0].platter().arm(calls, fault);
+        drop(upkeep.finish());
+        rig.connect(&[0, 2, 3]);
+        assert_eq!(upkeep.heal().unwrap().damaged.len(), 0);
+        assert_eq!(fs.store().take_retired().len(), 1);
+        assert_eq!(read(&fs, "file").unwrap(), noise(0, 50_000));
+    }
+}
+
+#[test]
+fn a_drive_is_replaced_while_stripes_are_in_flight_and_another_is_dead() {
+    let mut rig = Rig::new(13, &[64 << 20; 3], fixed("parity:n=3"));
+    (rig.tuning.column_bytes, rig.tuning.unsettled_bytes) = ((1 << 20, 1 << 20), 1 << 20);
+    rig.connect(&[0, 2]);
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    let (file, bytes) = (create(&fs, "file"), noise(3, 400_000));
+    fs.write(file, 0, &bytes[..200_000], Writer::Ordinary).unwrap();
+    fs.fsync().unwrap();
+    fs.write(file, 200_000, &bytes[200_000..], Writer::Ordinary).unwrap();
+    fs.store().replace_drive("/disk0".as_ref(), rig.add_disk(64 << 20)).unwrap();
+    Upkeep::new(fs.clone()).finish().unwrap();
+    assert_eq!(read(&crash(&mut rig, fs), "file").unwrap(), bytes);
+}
+
+#[test]
+fn a_drive_that_cannot_be_listed_is_still_read() {
+    let mut rig = Rig::plain(14, 3, 1);
+    visit(&mut rig, &[0, 1, 2], Access::ReadWrite, "file");
+    rig.connect(&[0, 2]);
+    rig.disks[0].platter().unlistable = true;
+    assert_eq!(read(&rig.open(Access::ReadOnly).unwrap(), "file").unwrap(), noise(0, 50_000));
+}
