@@ -56,8 +56,7 @@ fn init_takes_over_neither_a_config_nor_a_drive_of_a_pool() {
 fn a_mount_point_may_neither_lie_in_a_drive_nor_hold_one() {
     let sandbox = sandbox!();
     let pool = sandbox.blank_drives(&[Directory; 2]);
-    pool.sh("mkdir d0/inner mnt/drive; ln -s d0/inner link; peelfs init d0 d1 mnt/drive")
-        .ok();
+    pool.sh("mkdir d0/inner mnt/drive; ln -s d0/inner link; peelfs init d0 d1 mnt/drive").ok();
     for (point, cause) in [
         ("d0", "inside the drive"),
         ("d0/inner", "inside the drive"),

@@ -87,11 +87,7 @@ fn forced_branches_are_never_merged_and_one_can_be_kept() {
         force_and_write(pool, right, "left");
         force_and_write(pool, left, "right");
         let before = [left, right].map(|half| fingerprints(pool, half));
-        for command in [
-            "peelfs mount mnt",
-            "peelfs mount --force mnt",
-            "peelfs heal",
-        ] {
+        for command in ["peelfs mount mnt", "peelfs mount --force mnt", "peelfs heal"] {
             let refusal = pool.sh(command).exits(1);
             refusal.says(&["never merged", "To keep one", "drive replace"]);
         }

@@ -49,8 +49,7 @@ fn drives_go_offline_under_load_and_stay_so_until_told() {
     pool.sh("peelfs heal").ok();
     assert_eq!(pool.drive_status(0)["state"], "offline");
     files.keep_busy_during(|| {
-        pool.sh("peelfs drive online d0; peelfs drive online d3")
-            .ok();
+        pool.sh("peelfs drive online d0; peelfs drive online d3").ok();
     });
     pool.await_state("healthy", 2);
     pool.unmount();
@@ -104,9 +103,7 @@ fn drives_that_return_get_only_what_they_missed() {
 
     // Each holds 16 MiB of `large`, held 8 MiB of `doomed`, and missed its share of 3 MiB.
     for index in [0, 1] {
-        eventually("old files are cleared", || {
-            pool.drives[index].used() < 21 * MIB as u64
-        });
+        eventually("old files are cleared", || pool.drives[index].used() < 21 * MIB as u64);
         let caught_up = written(index) - before[index];
         assert!(caught_up < 6 * MIB as u64, "{caught_up} bytes were written");
     }

@@ -108,8 +108,7 @@ fn a_drive_that_turns_read_only_is_flagged_and_still_serves_reads() {
     let pool = sandbox.pool(4, Ext4(64), "--tolerate 1");
     pool.mount();
     let old = Files::sample(&pool, "old", 16);
-    pool.sh("until mount -o remount,ro d0; do sleep 0.2; done")
-        .ok();
+    pool.sh("until mount -o remount,ro d0; do sleep 0.2; done").ok();
     let new = Files::sample(&pool, "new", 2);
     pool.await_drive(0, "failing");
     new.verify();

@@ -61,8 +61,7 @@ fn neither_time_nor_status_nor_df_wakes_a_drive() {
     assert_ne!(before, at_first, "the counters do not count");
     // Longer than the five seconds between commits.
     for _ in 0..7 {
-        pool.sh("peelfs status; peelfs status --prometheus; df mnt")
-            .ok();
+        pool.sh("peelfs status; peelfs status --prometheus; df mnt").ok();
         sleep(Duration::from_secs(1));
     }
     assert_eq!(requests(), before, "reads, writes and flushes");

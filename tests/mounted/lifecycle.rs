@@ -70,9 +70,7 @@ fn unmount_needs_no_config_and_refuses_while_a_file_is_open() {
     let sandbox = sandbox!();
     let pool = sandbox.pool(3, Directory, "");
     pool.mount();
-    pool.sh("exec 3>mnt/open; peelfs unmount mnt")
-        .exits(1)
-        .says(&["mnt"]);
+    pool.sh("exec 3>mnt/open; peelfs unmount mnt").exits(1).says(&["mnt"]);
     Files::sample(&pool, "files", 1).verify();
     sandbox.sh(&format!("peelfs unmount {:?}", pool.mnt)).ok();
     eventually("the daemon is gone", || sandbox.is_vacant());
@@ -108,8 +106,7 @@ fn exactly_one_of_several_racing_mounts_wins() {
         for (_, outcome) in lost {
             outcome.exits(1).says(&[winner]);
         }
-        pool.sh(&format!("date >{winner}/file; peelfs unmount {winner}"))
-            .ok();
+        pool.sh(&format!("date >{winner}/file; peelfs unmount {winner}")).ok();
         eventually("nothing is left", || sandbox.is_vacant());
     }
 }

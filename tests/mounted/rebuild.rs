@@ -41,10 +41,7 @@ fn interrupted_replace(while_mounted: bool, interrupt: fn(&Pool, &Process)) {
     let outcome = replace.wait();
     assert_ne!(outcome.code, Some(0), "{outcome}");
     let status = pool.status();
-    assert!(
-        status["state"] == "degraded" && status["margin"] == 0,
-        "{status:#}"
-    );
+    assert!(status["state"] == "degraded" && status["margin"] == 0, "{status:#}");
 
     if !pool.drives[0].path.join("peelfs").exists() {
         assert_eq!(pool.sh("ls -A d0").ok(), "");

@@ -8,8 +8,7 @@ use crate::harness::{Directory, Files, MIB, Pool, Tmpfs, noise, subsets};
 fn attributes(pool: &Pool, source: &str) -> String {
     let format = "%P %y %m %T@ %l";
     let find = format!("-type f -printf '{format} %s\\n' -o -printf '{format}\\n'");
-    pool.sh(&format!("find {source}/include {find} | sort"))
-        .ok()
+    pool.sh(&format!("find {source}/include {find} | sort")).ok()
 }
 
 fn survives_every_loss(pool: &Pool, tolerate: usize) {
@@ -22,8 +21,7 @@ fn survives_every_loss(pool: &Pool, tolerate: usize) {
     for lost in subsets(pool.drives.len(), tolerate) {
         pool.mounted_without(&lost, || {
             assert!(attributes(pool, "mnt") == original, "attributes differ");
-            pool.sh("diff -rq --no-dereference /usr/include mnt/include; cmp large mnt/large")
-                .ok();
+            pool.sh("diff -rq --no-dereference /usr/include mnt/include; cmp large mnt/large").ok();
             assert_eq!(pool.status()["margin"], 0);
         });
     }
@@ -65,8 +63,7 @@ fn a_large_file_on_four_plus_two_costs_under_1_55_times_its_size() {
 fn drives_may_be_in_memory_and_their_other_files_are_left_alone() {
     let sandbox = sandbox!(Root);
     let pool = sandbox.blank_drives(&[Tmpfs(64); 3]);
-    pool.sh("mkdir d0/lost+found; echo mine >d0/lost+found/1; echo mine >d1/notes")
-        .ok();
+    pool.sh("mkdir d0/lost+found; echo mine >d0/lost+found/1; echo mine >d1/notes").ok();
     pool.init("");
     pool.mount();
     let files = Files::sample(&pool, "files", 8);

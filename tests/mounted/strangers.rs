@@ -96,8 +96,7 @@ fn a_majority_of_old_drives_is_not_passed_off_as_the_newest() {
     let pool = sandbox.pool(6, Directory, "--tolerate 2");
     let files = back_up_and_move_on(&pool);
     pool.unmount();
-    pool.sh("mkdir newest; mv d[0-3] newest/; cp -a backup/d[0-3] .")
-        .ok();
+    pool.sh("mkdir newest; mv d[0-3] newest/; cp -a backup/d[0-3] .").ok();
     // It may refuse, or give EIO for what only the newer drives knew.
     if pool.sh("peelfs mount mnt").code == Some(0) {
         assert!(files.unreadable().contains(&"new"));

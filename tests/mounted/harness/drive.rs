@@ -48,12 +48,7 @@ impl<'a> Drive<'a> {
                 source = sandbox.sh(&script).ok().trim().into();
             }
         }
-        let drive = Drive {
-            sandbox,
-            path,
-            source,
-            medium,
-        };
+        let drive = Drive { sandbox, path, source, medium };
         drive.put_back();
         drive
     }
@@ -101,10 +96,7 @@ impl<'a> Drive<'a> {
     /// gives an I/O error until it is mounted again.
     pub fn cut_power(&self) {
         const WITHOUT_FLUSHING_THE_JOURNAL: u32 = 2;
-        self.control(
-            libc::_IOR::<u32>(b'X' as u32, 125),
-            WITHOUT_FLUSHING_THE_JOURNAL,
-        );
+        self.control(libc::_IOR::<u32>(b'X' as u32, 125), WITHOUT_FLUSHING_THE_JOURNAL);
     }
 
     /// Makes every write to an ext4 hang, as `fsfreeze` does.

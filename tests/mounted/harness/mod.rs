@@ -61,8 +61,5 @@ pub fn eventually(what: &str, condition: impl FnMut() -> bool) {
 /// Every way to choose `size` of `count` drives.
 pub fn subsets(count: usize, size: usize) -> Vec<Vec<usize>> {
     let members = |bits: u32| (0..count).filter(|i| bits >> i & 1 == 1).collect();
-    (0..1u32 << count)
-        .filter(|bits| bits.count_ones() as usize == size)
-        .map(members)
-        .collect()
+    (0..1u32 << count).filter(|bits| bits.count_ones() as usize == size).map(members).collect()
 }

@@ -29,12 +29,7 @@ impl Sandbox {
     pub fn blank_drives(&self, media: &[Medium]) -> Pool<'_> {
         let mut names = (0..).map(|number| self.root().join(format!("pool{number}")));
         let folder = names.find(|name| fs::create_dir(name).is_ok()).unwrap();
-        let mut pool = Pool {
-            sandbox: self,
-            mnt: folder.join("mnt"),
-            folder,
-            drives: Vec::new(),
-        };
+        let mut pool = Pool { sandbox: self, mnt: folder.join("mnt"), folder, drives: Vec::new() };
         fs::create_dir(&pool.mnt).unwrap();
         media.iter().for_each(|&medium| pool.plug_in(medium));
         pool
@@ -101,9 +96,7 @@ impl<'a> Pool<'a> {
     /// `kill -9` of the background daemon. Its dead mount stays.
     pub fn kill(&self) {
         self.signal(Signal::KILL);
-        eventually("the daemon ends", || {
-            teardown::daemons_under(&self.folder).is_empty()
-        });
+        eventually("the daemon ends", || teardown::daemons_under(&self.folder).is_empty());
     }
 
     pub fn pull(&self, drives: &[usize]) {

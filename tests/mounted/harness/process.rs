@@ -53,12 +53,7 @@ impl Sandbox {
             .spawn()
             .unwrap();
         self.0.groups.lock().push(Pid::from_child(&child));
-        Process {
-            sandbox: self,
-            script: script.to_owned(),
-            child,
-            outputs,
-        }
+        Process { sandbox: self, script: script.to_owned(), child, outputs }
     }
 }
 
@@ -79,12 +74,7 @@ impl Process<'_> {
             file.read_to_end(&mut bytes).unwrap();
             String::from_utf8_lossy(&bytes).into_owned()
         });
-        Outcome {
-            script: std::mem::take(&mut self.script),
-            code,
-            stdout,
-            stderr,
-        }
+        Outcome { script: std::mem::take(&mut self.script), code, stdout, stderr }
     }
 }
 

@@ -18,9 +18,7 @@ pub fn mounts_under(root: &Path) -> Vec<(PathBuf, String)> {
     let entry = |line: &str| {
         let mut fields = line.split(' ').skip(1);
         let point = PathBuf::from(fields.next()?.replace("\\040", " "));
-        point
-            .starts_with(root)
-            .then_some((point, fields.next()?.to_owned()))
+        point.starts_with(root).then_some((point, fields.next()?.to_owned()))
     };
     let table = String::from_utf8_lossy(&table);
     table.lines().rev().filter_map(entry).collect()
