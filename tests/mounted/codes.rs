@@ -58,22 +58,12 @@ fn the_codes_that_auto_chooses_survive_their_losses() {
 
 #[test]
 fn flat_codes_survive_one_to_four_losses() {
-    all_survive(&[
-        "flat:k=3,t=1",
-        "flat:k=4,t=2",
-        "flat:k=4,t=3",
-        "flat:k=4,t=4",
-    ]);
+    all_survive(&["flat:k=3,t=1", "flat:k=4,t=2", "flat:k=4,t=3", "flat:k=4,t=4"]);
 }
 
 #[test]
 fn glued_and_lt_codes_survive_their_losses() {
-    all_survive(&[
-        "glued:nodes=5",
-        "glued:nodes=8",
-        "glued:nodes=9",
-        "lt:n=5,k=3,rows=4,seed=1",
-    ]);
+    all_survive(&["glued:nodes=5", "glued:nodes=8", "glued:nodes=9", "lt:n=5,k=3,rows=4,seed=1"]);
 }
 
 #[test]

@@ -42,7 +42,7 @@ fn an_open_file_outlives_its_name_and_its_space_returns_after_a_close_or_a_crash
         pool.sh("peelfs sync; peelfs compact").ok();
         assert_eq!(fs::read_dir(&pool.mnt).unwrap().count(), 0);
         for file in [&named, &nameless] {
-            let link = format!("/proc/self/fd/{}", file.as_raw_fd());
+            let link = format!("/proc/thread-self/fd/{}", file.as_raw_fd());
             assert!(read_uncached(link.as_ref()).unwrap() == bytes);
             assert_eq!(file.metadata().unwrap().nlink(), 0);
         }
@@ -63,7 +63,7 @@ fn a_temporary_file_can_be_given_a_name() {
     let pool = small_pool(&sandbox);
     let (mut file, path) = (open(&pool.mnt, libc::O_TMPFILE), pool.mnt.join("named"));
     file.write_all(b"kept").unwrap();
-    let link = format!("/proc/self/fd/{}", file.as_raw_fd());
+    let link = format!("/proc/thread-self/fd/{}", file.as_raw_fd());
     linkat(CWD, link, CWD, &path, AtFlags::SYMLINK_FOLLOW).unwrap();
     file.sync_all().unwrap();
     pool.kill();
@@ -168,8 +168,7 @@ fn flock_and_fcntl_locks_exclude_others_until_the_file_is_closed() {
     assert!(!lock_a_byte());
     drop(holder);
     assert!(lock_a_byte());
-    // Another test's child may have the descriptor for an instant, between fork and exec.
-    eventually("the flock is free", || exclusive().is_ok());
+    exclusive().unwrap();
 }
 
 #[test]
@@ -217,10 +216,7 @@ fn fallocate_extends_with_zeros_keeps_data_and_refuses_what_cannot_fit() {
     let allocate = |flags, length| fallocate(open(&path, 0), flags, 0, length);
     allocate(FallocateFlags::empty(), 5000).unwrap();
     allocate(FallocateFlags::KEEP_SIZE, mib(1)).unwrap();
-    assert_eq!(
-        allocate(FallocateFlags::empty(), 1 << 60),
-        Err(Errno::NOSPC)
-    );
+    assert_eq!(allocate(FallocateFlags::empty(), 1 << 60), Err(Errno::NOSPC));
     let collapse = allocate(FallocateFlags::COLLAPSE_RANGE, 4096);
     assert_eq!(collapse, Err(Errno::OPNOTSUPP));
     remount(&pool);

@@ -40,10 +40,7 @@ pub fn raw(pool: &Pool) -> u64 {
 /// The size and the available bytes, as `df` shows them.
 pub fn df(pool: &Pool) -> (u64, u64) {
     let space = rustix::fs::statvfs(&pool.mnt).unwrap();
-    (
-        space.f_blocks * space.f_frsize,
-        space.f_bavail * space.f_frsize,
-    )
+    (space.f_blocks * space.f_frsize, space.f_bavail * space.f_frsize)
 }
 
 pub fn mib(count: usize) -> u64 {

@@ -11,26 +11,17 @@ const SERVER: &str = "/usr/lib/openssh/sftp-server";
 
 #[test]
 fn a_pool_on_ext4_tmpfs_exfat_and_sshfs_outlives_the_sftp_server() {
-    let sandbox = sandbox!(
-        Loop,
-        Tool("mkfs.exfat"),
-        Tool("mount.exfat-fuse"),
-        Tool("sshfs"),
-        Tool(SERVER)
-    );
+    let sandbox =
+        sandbox!(Loop, Tool("mkfs.exfat"), Tool("mount.exfat-fuse"), Tool("sshfs"), Tool(SERVER));
     let pool = sandbox.blank_drives(&[Ext4(256), Tmpfs(256), Directory, Directory]);
-    pool.sh(
-        "truncate -s 256M image; mkfs.exfat image; mkdir far; mkfifo up down
-         mount.exfat-fuse \"$(losetup --find --show image)\" d2",
-    )
-    .ok();
+    pool.sh("truncate -s 256M image; mkfs.exfat image; mkdir far; mkfifo up down
+         mount.exfat-fuse \"$(losetup --find --show image)\" d2")
+        .ok();
     // The two talk through named pipes, which needs neither keys nor a port.
     let connect = || {
         let server = pool.spawn(&format!("exec {SERVER} <up >down"));
         let client = pool.spawn("exec sshfs -f -o passive \":$PWD/far\" d3 >up <down");
-        eventually("SSHFS is mounted", || {
-            pool.sh("mountpoint -q d3").code == Some(0)
-        });
+        eventually("SSHFS is mounted", || pool.sh("mountpoint -q d3").code == Some(0));
         (server, client)
     };
     let (server, client) = connect();

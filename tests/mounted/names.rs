@@ -19,8 +19,7 @@ use crate::harness::noise;
 fn hard_links_are_one_file_until_the_last_goes() {
     let sandbox = sandbox!();
     let pool = small_pool(&sandbox);
-    pool.sh("cd mnt; mkdir d; echo one >a; ln a b; ln a d/c; echo two >>b; chmod 640 d/c")
-        .ok();
+    pool.sh("cd mnt; mkdir d; echo one >a; ln a b; ln a d/c; echo two >>b; chmod 640 d/c").ok();
     remount(&pool);
     let facts = pool.sh("cd mnt; [[ a -ef d/c ]]; stat -c '%h %a' a; rm a; mv b d/c2; cat d/c");
     assert_eq!(facts.ok(), "3 640\none\ntwo\n");
@@ -35,11 +34,9 @@ fn special_files_keep_their_kind_and_numbers() {
     let sandbox = sandbox!(Root);
     let pool = small_pool(&sandbox);
     drop(UnixListener::bind(pool.mnt.join("socket")).unwrap());
-    pool.sh(
-        "cd mnt; mkfifo fifo; mknod char c 4095 1048575; mknod block b 4000 300
-         ln -s \"$(printf %4095s)\" link",
-    )
-    .ok();
+    pool.sh("cd mnt; mkfifo fifo; mknod char c 4095 1048575; mknod block b 4000 300
+         ln -s \"$(printf %4095s)\" link")
+        .ok();
     remount(&pool);
     let facts = pool.sh("cd mnt; stat -c '%F %t %T %s' *; echo through >fifo & cat fifo");
     let expected = "block special file fa0 12c 0\ncharacter special file fff fffff 0\n\
@@ -53,8 +50,7 @@ fn special_files_keep_their_kind_and_numbers() {
 fn rename_can_refuse_to_replace_and_can_exchange() {
     let sandbox = sandbox!();
     let pool = small_pool(&sandbox);
-    pool.sh("cd mnt; mkdir -p p/dir q; echo inner >p/dir/f; echo a >q/a; echo b >q/b")
-        .ok();
+    pool.sh("cd mnt; mkdir -p p/dir q; echo inner >p/dir/f; echo a >q/a; echo b >q/b").ok();
     let rename =
         |from, to, flags| renameat_with(CWD, pool.mnt.join(from), CWD, pool.mnt.join(to), flags);
     let (keep, exchange) = (RenameFlags::NOREPLACE, RenameFlags::EXCHANGE);

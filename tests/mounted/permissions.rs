@@ -43,8 +43,7 @@ fn acls_are_enforced_and_inherited_as_on_ext4() {
 fn acls_outlast_a_remount() {
     let sandbox = sandbox!(Tool("setfacl"));
     let pool = small_pool(&sandbox);
-    pool.sh("mkdir mnt/d; setfacl -m d:u:1003:rw mnt/d; touch mnt/d/before")
-        .ok();
+    pool.sh("mkdir mnt/d; setfacl -m d:u:1003:rw mnt/d; touch mnt/d/before").ok();
     remount(&pool);
     pool.sh("touch mnt/d/after").ok();
     for name in ["before", "after"] {
@@ -57,18 +56,15 @@ fn acls_outlast_a_remount() {
 fn a_mount_is_private_nosuid_and_nodev_unless_root_asks() {
     let sandbox = sandbox!(Root, Tool("setpriv"));
     let pool = small_pool(&sandbox);
-    pool.sh("install -m 4755 /usr/bin/id mnt; mknod -m 666 mnt/zero c 1 5")
-        .ok();
+    pool.sh("install -m 4755 /usr/bin/id mnt; mknod -m 666 mnt/zero c 1 5").ok();
     let stranger = |command: &str| pool.sh(&format!("{STRANGER} env {command}"));
     stranger("ls mnt").exits(2).says(&["denied"]);
 
-    pool.sh("peelfs unmount mnt; peelfs mount -o allow_other mnt")
-        .ok();
+    pool.sh("peelfs unmount mnt; peelfs mount -o allow_other mnt").ok();
     assert_eq!(stranger("mnt/id -u").ok(), "1003\n");
     stranger("head -c 1 mnt/zero").exits(1).says(&["denied"]);
 
-    pool.sh("peelfs unmount mnt; peelfs mount -o allow_other,suid,dev mnt")
-        .ok();
+    pool.sh("peelfs unmount mnt; peelfs mount -o allow_other,suid,dev mnt").ok();
     assert_eq!(stranger("mnt/id -u").ok(), "0\n");
     assert_eq!(stranger("head -c 1 mnt/zero").ok(), "\0");
 }
@@ -77,11 +73,9 @@ fn a_mount_is_private_nosuid_and_nodev_unless_root_asks() {
 fn files_on_the_drives_are_the_owners_alone_whatever_the_umask() {
     let sandbox = sandbox!();
     let pool = sandbox.blank_drives(&[Directory; 4]);
-    pool.sh("umask 0; peelfs init d0 d1 d2; peelfs mount mnt")
-        .ok();
+    pool.sh("umask 0; peelfs init d0 d1 d2; peelfs mount mnt").ok();
     Files::sample(&pool, "files", 4);
-    pool.sh("umask 0; peelfs unmount mnt; peelfs drive add d3; peelfs rebalance")
-        .ok();
+    pool.sh("umask 0; peelfs unmount mnt; peelfs drive add d3; peelfs rebalance").ok();
     assert!(pool.drives.iter().all(|drive| !drive.columns().is_empty()));
     assert_eq!(pool.sh("find d? -mindepth 1 -perm /077 -ls").ok(), "");
 }

@@ -27,18 +27,15 @@ fn git_clones_collects_garbage_and_finds_no_fault() {
     let pool = four_plus_two(&sandbox, 256);
     let git = "export GIT_CONFIG_GLOBAL=/dev/null
         commit() { git add -A; git -c user.name=test -c user.email=test commit -qm change; }";
-    pool.sh(&format!(
-        "{git}; cp -r /usr/include/linux origin; cd origin; git init -q; commit"
-    ))
-    .ok();
+    pool.sh(&format!("{git}; cp -r /usr/include/linux origin; cd origin; git init -q; commit"))
+        .ok();
     let work = format!(
         "{git}; git clone -q --no-local origin mnt/clone; cd mnt/clone
          for letter in a b c; do sed -i '1i changed' $letter*.h; commit; done
          git gc -q --prune=now; git reset -q --hard HEAD~3"
     );
     interrupt(&pool, &work, "clone/.git/objects/pack");
-    pool.sh("git -C mnt/clone fsck --full --strict; diff -r -x .git origin mnt/clone")
-        .ok();
+    pool.sh("git -C mnt/clone fsck --full --strict; diff -r -x .git origin mnt/clone").ok();
     assert_eq!(pool.sh("git -C mnt/clone status --porcelain").ok(), "");
 }
 
@@ -90,12 +87,10 @@ fn a_second_rsync_copies_nothing() {
 fn cargo_builds_a_program_that_runs_and_stays_fresh() {
     let sandbox = sandbox!(Root, Tool("cargo"));
     let pool = four_plus_two(&sandbox, 256);
-    pool.sh(
-        "cd mnt; cargo new -q --vcs none app; cd app; cargo new -q --vcs none --lib sums
+    pool.sh("cd mnt; cargo new -q --vcs none app; cd app; cargo new -q --vcs none --lib sums
          echo 'sums.path = \"sums\"' >>Cargo.toml
-         echo 'fn main() { println!(\"{}\", sums::add(40, 2)) }' >src/main.rs",
-    )
-    .ok();
+         echo 'fn main() { println!(\"{}\", sums::add(40, 2)) }' >src/main.rs")
+        .ok();
     let build = "cd mnt/app; CARGO_INCREMENTAL=1 cargo build -v --offline --target-dir target";
     interrupt(&pool, build, "app/target/debug/incremental");
     assert_eq!(pool.sh("mnt/app/target/debug/app").ok(), "42\n");

@@ -57,11 +57,7 @@ fn a_pool_under_fsx_goes_from_3_1_to_4_2_to_4_3_to_any2() {
         ("sync", 4, 1),
         ("drive add d4,drive add d5,recode --tolerate 2", 6, 2),
         ("drive add d6,recode --tolerate 3", 7, 3),
-        (
-            "recode --code any2:n=5,drive remove d6,drive remove d5",
-            5,
-            3,
-        ),
+        ("recode --code any2:n=5,drive remove d6,drive remove d5", 5, 3),
     ];
     for (commands, count, tolerate) in steps {
         under_fsx(&pool, &mut files, || {
@@ -116,16 +112,17 @@ fn an_unmounted_pool_grows_shrinks_and_changes_its_code() {
 
 /// Lets a process run only a little at a time, so that its job cannot outrun the test, and kills it
 /// once `is_midway`.
-fn kill_when(pool: &Pool, signal: impl Fn(Signal), is_midway: impl FnMut() -> bool + Send) {
-    let old = pool.drives[0].columns().len();
+fn kill_when(pool: &Pool, is_midway: impl FnMut() -> bool + Send, signal: impl Fn(Signal)) {
+    let old = pool.drives[0].columns();
     thread::scope(|scope| {
         let watcher = scope.spawn(|| eventually("the job shows its progress", is_midway));
         while !watcher.is_finished() {
             signal(Signal::CONT);
             thread::sleep(Duration::from_millis(1));
             signal(Signal::STOP);
-            let is_moving = pool.drives[0].columns().len().abs_diff(old) > 1;
-            thread::sleep(Duration::from_millis(if is_moving { 80 } else { 5 }));
+            let columns = pool.drives[0].columns();
+            let new = columns.iter().filter(|column| !old.contains(column));
+            thread::sleep(Duration::from_millis(5 + 20 * new.count().min(15) as u64));
         }
         signal(Signal::KILL);
     });
@@ -142,11 +139,12 @@ fn a_terminal_shows_the_rate_and_the_time_left() {
     let (pool, _) = stocked(&sandbox, 5, "--tolerate 1", 192);
     let signal = signals_to_daemon(&pool);
     let _job = pool.spawn("TERM=xterm script -qfc 'peelfs recode --tolerate 2' screen");
-    kill_when(&pool, signal, || {
+    let shows_a_bar = || {
         let screen = fs::read(pool.folder.join("screen")).unwrap_or_default();
         let screen = String::from_utf8_lossy(&screen);
         screen.contains("iB/s") && screen.contains("left")
-    });
+    };
+    kill_when(&pool, shows_a_bar, signal);
 }
 
 fn resumes(is_mounted: bool, before: &str, command: &str, (count, tolerate): (usize, usize)) {
@@ -158,24 +156,25 @@ fn resumes(is_mounted: bool, before: &str, command: &str, (count, tolerate): (us
     }
     pool.sh(before).ok();
     let old = segments(&pool);
-    let old_ones_left = || {
-        segments(&pool)
-            .keys()
-            .filter(|s| old.contains_key(*s))
-            .count()
-    };
+    let old_ones_left = || segments(&pool).keys().filter(|s| old.contains_key(*s)).count();
     let job = pool.spawn(&format!("exec peelfs {command}"));
     let is_midway = || {
-        let job = &pool.status()["job"];
-        let [done, total] = ["done", "total"].map(|key| job[key].as_u64().unwrap_or(0));
+        let shown = &pool.status()["job"];
+        let [done, total] = ["done", "total"].map(|key| shown[key].as_u64().unwrap_or(0));
         (mib(4)..total).contains(&done)
     };
     if is_mounted {
-        kill_when(&pool, to_daemon, is_midway);
+        kill_when(&pool, is_midway, |signal| {
+            // The command goes first, since it could otherwise take the work over.
+            if signal == Signal::KILL {
+                job.signal(signal);
+            }
+            to_daemon(signal);
+        });
     } else {
-        kill_when(&pool, |signal| job.signal(signal), is_midway);
+        kill_when(&pool, is_midway, |signal| job.signal(signal));
     }
-    assert_ne!(job.wait().code, Some(0));
+    assert_eq!(job.wait().code, None);
     assert!(old_ones_left() > old.len() / 8, "it was all but done");
     without_each(&pool, &[vec![0], vec![3]], || files.verify());
 

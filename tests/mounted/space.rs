@@ -42,10 +42,8 @@ fn a_pool_full_of_small_files_keeps_them_mounts_and_deletes() {
     for length in [300_000, 5000, 100] {
         let refusal = loop {
             let number = files.expected.len();
-            let (path, bytes) = (
-                files.folder.join(number.to_string()),
-                noise(number as u64, length),
-            );
+            let (path, bytes) =
+                (files.folder.join(number.to_string()), noise(number as u64, length));
             if let Err(error) = fs::write(&path, &bytes) {
                 let _ = fs::remove_file(path);
                 break error;
@@ -197,8 +195,7 @@ fn compact_gives_back_the_rest_mounted_or_not_and_with_a_drive_away() {
         pool.sh("peelfs compact").ok();
         pool.put_back(away);
         if !away.is_empty() {
-            pool.sh("peelfs heal; peelfs rebalance; peelfs compact")
-                .ok();
+            pool.sh("peelfs heal; peelfs rebalance; peelfs compact").ok();
         }
         let cost = raw(&pool) - empty;
         assert!(cost < mib(72 + 6), "48 MiB cost {cost}");

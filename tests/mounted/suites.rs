@@ -50,9 +50,7 @@ pub fn under_fsx(pool: &Pool, files: &mut Files, event: impl FnOnce()) {
              if [[ -e stop ]]; then exec rm stop; fi
          done"
     ));
-    eventually("fsx gets going", || {
-        fs::metadata(&rounds).unwrap().len() > 0 || !fsx.is_running()
-    });
+    eventually("fsx gets going", || fs::metadata(&rounds).unwrap().len() > 0 || !fsx.is_running());
     event();
     fs::write(pool.folder.join("stop"), "").unwrap();
     fsx.wait().exits(0).says(&["A-OK"]);
