@@ -24,12 +24,7 @@ fn columns(code: &Code) -> Vec<BTreeSet<&[usize]>> {
 fn shape(code: &Code) -> [usize; 4] {
     let graph = Graph::of(code).unwrap();
     let edges = graph.colors.iter().map(Vec::len).sum();
-    [
-        graph.nodes,
-        edges,
-        graph.colors.len(),
-        graph.connectivity.unwrap(),
-    ]
+    [graph.nodes, edges, graph.colors.len(), graph.connectivity.unwrap()]
 }
 
 fn is_mds_and_peels(code: &Code) -> bool {
@@ -68,9 +63,7 @@ fn glued_graphs_have_the_stated_edges_and_are_three_colour_connected() {
 #[test]
 fn any_factors_of_a_perfect_factorisation_give_a_connected_graph() {
     for n in (4..=34).step_by(2) {
-        let factors = Graph::of(&spec(&format!("any2:n={}", n - 1)))
-            .unwrap()
-            .colors;
+        let factors = Graph::of(&spec(&format!("any2:n={}", n - 1))).unwrap().colors;
         for t in 1..=n - 3 {
             let code = Code::from_graph("factors", t, &factors[..t + 2]).unwrap();
             assert_eq!(shape(&code), [n - 1, (t + 2) * (n / 2 - 1), t + 2, t + 1]);
@@ -83,11 +76,7 @@ fn the_prime_table_is_any2() {
     for p in [3, 5, 7, 11, 13, 17, 19, 23, 29, 31] {
         // The paper writes p for 0, and this counts from 0.
         let node = |number: usize| (number + p - 1) % p;
-        let color = |i| {
-            (1..=p / 2)
-                .map(|j| (node(j + i), node(p - j + i)))
-                .collect()
-        };
+        let color = |i| (1..=p / 2).map(|j| (node(j + i), node(p - j + i))).collect();
         let colors: Vec<_> = (0..p).map(color).collect();
         let code = Code::from_graph("prime", p - 2, &colors).unwrap();
         assert_eq!(shape(&code), [p, p * (p - 1) / 2, p, p - 1]);
@@ -104,10 +93,7 @@ fn any_two_columns_decode_in_fewer_xors_than_fragments() {
         for (a, b) in (0..n).flat_map(|a| (0..a).map(move |b| (a, b))) {
             let lost: Vec<_> = (0..n).filter(|&c| c != a && c != b).collect();
             let steps = trace(&code, &lost).unwrap().steps;
-            let xors: usize = steps
-                .iter()
-                .map(|s| s.cells.len() + s.known.len() - 1)
-                .sum();
+            let xors: usize = steps.iter().map(|s| s.cells.len() + s.known.len() - 1).sum();
             assert!(steps.len() == code.fragments() && xors < code.fragments());
         }
     }
@@ -117,14 +103,8 @@ fn any_two_columns_decode_in_fewer_xors_than_fragments() {
 fn connected(nodes: usize, colors: &[Vec<(usize, usize)>], lost: u32) -> bool {
     let mut reached = 1u32;
     for _ in 0..nodes {
-        let left = colors
-            .iter()
-            .enumerate()
-            .filter(|(c, _)| lost >> c & 1 == 0);
-        for ends in left
-            .flat_map(|(_, edges)| edges)
-            .map(|(a, b)| 1 << a | 1 << b)
-        {
+        let left = colors.iter().enumerate().filter(|(c, _)| lost >> c & 1 == 0);
+        for ends in left.flat_map(|(_, edges)| edges).map(|(a, b)| 1 << a | 1 << b) {
             reached |= if reached & ends != 0 { ends } else { 0 };
         }
     }
@@ -141,9 +121,7 @@ fn a_code_tolerates_t_exactly_when_its_graph_is_t_plus_one_colour_connected() {
             let high = rng.usize(1..nodes);
             (rng.usize(..high), high)
         };
-        let colors: Vec<Vec<_>> = (0..width)
-            .map(|_| (0..rows).map(|_| edge()).collect())
-            .collect();
+        let colors: Vec<Vec<_>> = (0..width).map(|_| (0..rows).map(|_| edge()).collect()).collect();
         for t in 1..width {
             let Ok(code) = Code::from_graph("random", t, &colors) else {
                 continue;
@@ -210,10 +188,7 @@ fn random_lt_codes_cost_space_or_are_not_found() {
     assert_eq!(code, spec("lt:n=5,k=3,rows=4,seed=1"));
     assert_ne!(code, spec("lt:n=5,k=3,rows=4,seed=2"));
     let (verdict, figures) = (verify(&code).unwrap(), figures(&code));
-    assert_eq!(
-        (verdict.patterns, verdict.stalls, verdict.mds),
-        (10, 0, false)
-    );
+    assert_eq!((verdict.patterns, verdict.stalls, verdict.mds), (10, 0, false));
     assert_eq!((code.fragments(), figures.tries), (10, Some(6310)));
     assert!((figures.overhead - 0.2).abs() < 1e-9);
 

@@ -43,17 +43,13 @@ fn multisets(width: usize, len: usize) -> Vec<Vec<usize>> {
         let next = list.last().copied().unwrap_or(1)..1 << width;
         next.map(|set| [&list[..], &[set]].concat()).collect()
     };
-    (0..len).fold(vec![vec![]], |lists, _| {
-        lists.iter().flat_map(longer).collect()
-    })
+    (0..len).fold(vec![vec![]], |lists, _| lists.iter().flat_map(longer).collect())
 }
 
 /// The verdicts of all flat [n,k,t+1] codes, systematic or not.
 fn all_codes(n: usize, k: usize, t: usize) -> Vec<Verdict> {
     let tables = multisets(k, n).into_iter();
-    tables
-        .filter_map(|columns| proved(&flat(k, t, &columns)?))
-        .collect()
+    tables.filter_map(|columns| proved(&flat(k, t, &columns)?)).collect()
 }
 
 /// The most masks over `r` parities that tolerate `t`, by a search of its own: no column of the
@@ -219,9 +215,7 @@ fn the_four_erasure_table_is_the_best_possible() {
 fn the_four_erasure_sets_reach_only_five_fragments_with_eight_parities() {
     let r: usize = 8;
     let count = |parts: usize| (r.div_ceil(parts) - 2) / 2;
-    let mut sets: Vec<_> = (1..=count(1))
-        .map(|i| [1, 2, 2 * i + 1, 2 * i + 2])
-        .collect();
+    let mut sets: Vec<_> = (1..=count(1)).map(|i| [1, 2, 2 * i + 1, 2 * i + 2]).collect();
     for i in 1..=count(2) {
         sets.extend([[1, 3, 4 * i + 1, 4 * i + 3], [2, 4, 4 * i + 2, 4 * i + 3]]);
     }

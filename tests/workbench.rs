@@ -44,15 +44,9 @@ fn assert_holds(text: &str, parts: &[&str]) {
 #[test]
 fn every_listed_spec_and_shipped_file_verifies() {
     let files = std::fs::read_dir("config/codes").unwrap();
-    let files: Vec<_> = files
-        .map(|f| f.unwrap().path().display().to_string())
-        .collect();
+    let files: Vec<_> = files.map(|f| f.unwrap().path().display().to_string()).collect();
     assert_eq!(files.len(), 10);
-    for spec in FAMILIES
-        .iter()
-        .map(|f| f.example)
-        .chain(files.iter().map(|f| &f[..]))
-    {
+    for spec in FAMILIES.iter().map(|f| f.example).chain(files.iter().map(|f| &f[..])) {
         Code::from_spec(spec, None).unwrap().check().unwrap();
     }
 }
@@ -112,75 +106,30 @@ fn a_mistake_in_a_file_gets_its_line_and_cause() {
     let table = |last| format!("tolerate = 1\ncolumns = [\n['v1'],\n{last},\n]");
     let graph = |last| format!("tolerate = 1\ncolors = [\n[[1, 2]],\n{last},\n]");
     for (text, cause) in [
-        (
-            table("['v1', 'v1^x2']"),
-            "line 4: column 2, cell 2: cannot read",
-        ),
+        (table("['v1', 'v1^x2']"), "line 4: column 2, cell 2: cannot read"),
         (table("['v1 v2']"), "line 4: column 2, cell 1: cannot read"),
         (table("['v1^']"), "line 4: column 2, cell 1: cannot read"),
-        (
-            table("['v0']"),
-            "line 4: column 2, cell 1: fragments count from v1",
-        ),
-        (
-            table("['v1+v1']"),
-            "line 4: column 2, cell 1: v1 is there twice",
-        ),
-        (
-            table("['v3']"),
-            "line 4: column 2, cell 1: v3 is used, but v2 is in no cell",
-        ),
-        (
-            table("['v99999']"),
-            "line 4: column 2, cell 1: fragments go up to v4096",
-        ),
+        (table("['v0']"), "line 4: column 2, cell 1: fragments count from v1"),
+        (table("['v1+v1']"), "line 4: column 2, cell 1: v1 is there twice"),
+        (table("['v3']"), "line 4: column 2, cell 1: v3 is used, but v2 is in no cell"),
+        (table("['v99999']"), "line 4: column 2, cell 1: fragments go up to v4096"),
         (table("[' ']"), "line 4: column 2, cell 1: it is empty"),
         (table("[1]"), "line 4: column 2, cell 1: 1 is not a cell"),
         (table("[]"), "line 4: column 2 is empty"),
-        (
-            table("'v1'"),
-            "line 4: invalid type: string \"v1\", expected a list",
-        ),
+        (table("'v1'"), "line 4: invalid type: string \"v1\", expected a list"),
         (table("[v1]"), "line 4: string values must be quoted"),
         (table("[“v1”]"), "use straight quotes"),
         (table("\u{a0}['v1']"), "retype the no-break space"),
-        (
-            graph("[[2, 2]]"),
-            "line 4: column 2, cell 1: the edge is a self-loop at node 2",
-        ),
-        (
-            graph("[[0, 1]]"),
-            "line 4: column 2, cell 1: [0, 1] is not an edge",
-        ),
-        (
-            graph("[[1, 2, 3]]"),
-            "line 4: column 2, cell 1: [1, 2, 3] is not an edge",
-        ),
-        (
-            graph("[[1, 4]]"),
-            "line 4: column 2, cell 1: node 4 is used, but node 3 has no",
-        ),
-        (
-            graph("[[1, 9999]]"),
-            "line 4: column 2, cell 1: nodes go up to 4097",
-        ),
+        (graph("[[2, 2]]"), "line 4: column 2, cell 1: the edge is a self-loop at node 2"),
+        (graph("[[0, 1]]"), "line 4: column 2, cell 1: [0, 1] is not an edge"),
+        (graph("[[1, 2, 3]]"), "line 4: column 2, cell 1: [1, 2, 3] is not an edge"),
+        (graph("[[1, 4]]"), "line 4: column 2, cell 1: node 4 is used, but node 3 has no"),
+        (graph("[[1, 9999]]"), "line 4: column 2, cell 1: nodes go up to 4097"),
         (table("['v1']") + "\ncolors = []", "line 6: give either"),
-        (
-            table("['v1']").replace("= 1", "= 2"),
-            "line 1: 2 columns can tolerate 1 to 1",
-        ),
-        (
-            table("['v1']").replace("= 1", "= -1"),
-            "line 1: `tolerate` must be",
-        ),
-        (
-            table("['v1']").replace("tolerate", "tolerance"),
-            "line 1: unknown field",
-        ),
-        (
-            table("['v1']").replace("tolerate", "#"),
-            ": add a line such as `tolerate",
-        ),
+        (table("['v1']").replace("= 1", "= 2"), "line 1: 2 columns can tolerate 1 to 1"),
+        (table("['v1']").replace("= 1", "= -1"), "line 1: `tolerate` must be"),
+        (table("['v1']").replace("tolerate", "tolerance"), "line 1: unknown field"),
+        (table("['v1']").replace("tolerate", "#"), ": add a line such as `tolerate"),
         (String::new(), ": the file has neither"),
         (" ".repeat(5 << 20), ": a code file is at most 4 MiB"),
     ] {
@@ -193,12 +142,7 @@ fn a_mistake_in_a_file_gets_its_line_and_cause() {
 
 #[test]
 fn a_code_comes_back_from_its_graph() {
-    for spec in [
-        "mirror:n=3",
-        "any2:n=8",
-        "glued:nodes=10",
-        "config/codes/any-3-of-5.toml",
-    ] {
+    for spec in ["mirror:n=3", "any2:n=8", "glued:nodes=10", "config/codes/any-3-of-5.toml"] {
         let code = Code::from_spec(spec, None).unwrap();
         assert_eq!(load(Graph::of(&code).unwrap().toml()).unwrap(), code);
     }
@@ -236,28 +180,15 @@ fn show_prints_the_table_and_the_peeling_steps() {
 fn verify_gives_a_proof_or_a_counterexample_and_the_bound() {
     let proof = ["all 560 erasure patterns decode", "Peeling stalls on 35"];
     assert_holds(&workbench(&["verify", "flat:k=11,t=3"], 0), &proof);
-    let refutation = [
-        "columns 1, 2 leaves v1, v2 unknown",
-        "no flat MDS",
-        "two-erasure",
-    ];
-    assert_holds(
-        &workbench(&["verify", path(&file(FALSE_CLAIM))], 1),
-        &refutation,
-    );
-    assert_holds(
-        &workbench(&["verify", "lt:n=5,k=3,rows=1"], 1),
-        &["10000 tries"],
-    );
+    let refutation = ["columns 1, 2 leaves v1, v2 unknown", "no flat MDS", "two-erasure"];
+    assert_holds(&workbench(&["verify", path(&file(FALSE_CLAIM))], 1), &refutation);
+    assert_holds(&workbench(&["verify", "lt:n=5,k=3,rows=1"], 1), &["10000 tries"]);
 }
 
 #[test]
 fn a_code_with_too_many_patterns_is_shown_but_not_verified() {
     let wide = file(format!("tolerate = 20\ncolumns = {:?}", [["v1"]; 40]));
-    assert_holds(
-        &workbench(&["verify", path(&wide)], 2),
-        &["too large to verify"],
-    );
+    assert_holds(&workbench(&["verify", path(&wide)], 2), &["too large to verify"]);
     assert_holds(&workbench(&["show", path(&wide)], 0), &["MDS unknown"]);
 }
 
@@ -276,9 +207,7 @@ fn json_has_the_promised_keys() {
         ("verify", "flat:k=4,t=3", 0, &flat),
         ("verify", path(&false_claim), 1, &refuted),
     ] {
-        let found: Value = workbench(&[command, spec, "--json"], status)
-            .parse()
-            .unwrap();
+        let found: Value = workbench(&[command, spec, "--json"], status).parse().unwrap();
         for (key, value) in expected.as_object().unwrap() {
             assert_eq!(&found[key], value, "{command} {spec}: {key}");
         }
@@ -292,8 +221,5 @@ fn graph_draws_codes_of_degree_two() {
     assert_eq!(dot.matches(" -- ").count(), 12);
     let picture = std::fs::read_to_string("docs/g42.svg").unwrap();
     assert_eq!(workbench(&["graph", "glued:nodes=7", "--svg"], 0), picture);
-    assert_holds(
-        &workbench(&["graph", "bcode:n=6"], 2),
-        &["more than two fragments"],
-    );
+    assert_holds(&workbench(&["graph", "bcode:n=6"], 2), &["more than two fragments"]);
 }
