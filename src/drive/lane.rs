@@ -4,7 +4,7 @@
 //! stay where they are, and everyone who waits for it gets an error.
 
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -25,6 +25,7 @@ const STALLED: u32 = 10;
 pub struct Peers {
     patience: Duration,
     threaded: bool,
+    changes: AtomicU64,
     /// The lanes of each drive.
     drives: Mutex<Vec<[Weak<Watch>; 2]>>,
     /// The lanes that only look at paths.
@@ -34,7 +35,18 @@ pub struct Peers {
 impl Peers {
     /// Without threads every job runs as it is submitted, which makes a run repeatable.
     pub fn new(patience: Duration, threaded: bool) -> Arc<Self> {
-        Arc::new(Self { patience, threaded, drives: Mutex::default(), bays: Mutex::default() })
+        Arc::new(Self {
+            patience,
+            threaded,
+            changes: AtomicU64::new(0),
+            drives: Mutex::default(),
+            bays: Mutex::default(),
+        })
+    }
+
+    /// A number that stays the same for as long as every drive's free space and condition do.
+    pub fn changes(&self) -> u64 {
+        self.changes.load(SeqCst)
     }
 
     /// The watches of a drive's two lanes, with this many threads each.
@@ -121,6 +133,11 @@ impl Watch {
 
     pub fn abandon(&self) {
         self.abandoned.store(true, SeqCst);
+        self.note_change();
+    }
+
+    pub fn note_change(&self) {
+        self.peers.changes.fetch_add(1, SeqCst);
     }
 
     /// Takes jobs again, unless one is still stuck.

@@ -162,6 +162,7 @@ impl Drive {
     ) -> Pending<T> {
         let (shared, bytes) = (self.shared.clone(), bytes as u64);
         shared.status.lock().queued += bytes;
+        shared.writing.note_change();
         self.writes.submit(move || {
             let result = work(&*shared.medium);
             let mut status = shared.status.lock();
@@ -181,6 +182,7 @@ impl Drive {
                     shared.fault(error);
                 }
             }
+            shared.writing.note_change();
             result
         })
     }

@@ -82,6 +82,7 @@ impl Store {
             suspects: Default::default(),
             unmended: Default::default(),
             known_margin: None,
+            known_room: None,
             stalled: None,
             seating: 0,
             dirty: false,

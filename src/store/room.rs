@@ -99,7 +99,13 @@ impl State {
 
 impl Store {
     pub fn room(&self) -> Room {
-        self.state.lock().room(&self.tuning)
+        let mut state = self.state.lock();
+        // Every change of a file asks, and few of them reach a drive.
+        let as_of = (self.peers.changes(), state.seating);
+        let known = state.known_room.filter(|(then, _)| *then == as_of);
+        let room = known.map_or_else(|| state.room(&self.tuning), |(_, room)| room);
+        state.known_room = Some((as_of, room));
+        room
     }
 
     /// Reads the drives' free space again.

@@ -15,7 +15,7 @@ use super::record::{Author, Charter, Member};
 use super::segment::{FileName, Seat};
 use super::slots::Slots;
 use super::table::Table;
-use super::{Error, Result};
+use super::{Error, Result, Room};
 use crate::drive::{Bay, Drive, DriveId, Space, Tally};
 
 pub struct State {
@@ -40,6 +40,8 @@ pub struct State {
     pub unmended: BTreeMap<SegmentId, u64>,
     /// The margin, as of when it was last counted.
     pub known_margin: Option<(Situation, i32)>,
+    /// Likewise the room, with the drives' count of changes and the seating as they were then.
+    pub known_room: Option<((u64, u64), Room)>,
     /// Why the last commit failed.
     pub stalled: Option<Error>,
     /// Rises whenever new segments should be placed differently.

@@ -8,13 +8,14 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 
 use super::Change;
+use super::key::Key;
 use super::node::{Link, Node, Nodes};
 use crate::store::{Address, Result, Stream};
 
 /// The most that an entry's two lengths take, and that a node's header does.
 const FRAMING: usize = 5;
 
-type Changes<'a> = &'a [(&'a Vec<u8>, &'a Change)];
+type Changes<'a> = &'a [(&'a [u8], &'a Change)];
 
 #[derive(Clone)]
 enum Value {
@@ -46,10 +47,10 @@ struct Merge<'a> {
 pub fn write(
     nodes: &Nodes,
     root: Option<Address>,
-    changes: &BTreeMap<Vec<u8>, Change>,
+    changes: &BTreeMap<Key, Change>,
 ) -> Result<(Option<Address>, Left)> {
     let mut merge = Merge { nodes, fresh: Vec::new(), replaced: Vec::new(), left: Vec::new() };
-    let changes: Vec<_> = changes.iter().collect();
+    let changes: Vec<_> = changes.iter().map(|(key, change)| (key.bytes(), change)).collect();
     let (mut level, mut entries) = match root {
         Some(root) => {
             let node = nodes.get(Link::root(root))?;
@@ -136,7 +137,7 @@ impl Merge<'_> {
             if let Some(Ok(opened)) = wanted.then(|| self.nodes.get(child)) {
                 run.extend(self.entries(child.address, &opened, own)?);
             } else {
-                self.left.extend(own.iter().map(|&(key, change)| (key.clone(), change.clone())));
+                self.left.extend(own.iter().map(|&(key, change)| (key.to_vec(), change.clone())));
                 entries.extend(self.pack(below, std::mem::take(&mut run)));
                 entries.push((key, Value::Stored(child.address)));
             }

@@ -3,6 +3,7 @@
 //! Changes collect in memory, in front of the stored tree, and [`Tree::write`] merges them in one
 //! pass. So a change cannot fail, a failed write loses nothing, and stored nodes are never edited.
 
+mod key;
 mod merge;
 mod node;
 mod stored;
@@ -10,13 +11,13 @@ mod stored;
 mod tests;
 
 use std::collections::{BTreeMap, HashSet};
-use std::ops::Bound;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use crate::store::{Address, Result, Store};
 use crate::wire::{self, Put, Reader};
+use key::Key;
 use node::{AddressHash, Link, Nodes};
 use stored::Stored;
 
@@ -29,13 +30,13 @@ type Change = Option<Bytes>;
 pub struct Tree {
     nodes: Arc<Nodes>,
     root: Option<Address>,
-    changes: BTreeMap<Vec<u8>, Change>,
+    changes: BTreeMap<Key, Change>,
     /// The keys and values of `changes`, in bytes.
     change_bytes: usize,
     /// The stored nodes that the changes fall in.
     touched: HashSet<Address, AddressHash>,
     /// What each change since [`Tree::begin`] replaced.
-    undo: Option<Vec<(Vec<u8>, Option<Change>)>>,
+    undo: Option<Vec<(Key, Option<Change>)>>,
 }
 
 impl Tree {
@@ -55,7 +56,7 @@ impl Tree {
         out.number(self.root.is_some());
         self.root.inspect(|root| root.put(out));
         out.list(self.changes.iter(), |out, (key, value)| {
-            out.blob(key);
+            out.blob(key.bytes());
             out.number(value.is_some());
             value.as_ref().inspect(|value| out.blob(value));
         });
@@ -65,7 +66,7 @@ impl Tree {
         let mut tree = Self::new(store);
         tree.root = from.option(Address::get)?;
         for (key, value) in from.list(|from| Ok((from.blob()?, from.option(Reader::blob)?)))? {
-            tree.change(key.to_vec(), value.map(Bytes::copy_from_slice));
+            tree.change(key, value.map(Bytes::copy_from_slice));
         }
         Ok(tree)
     }
@@ -102,14 +103,14 @@ impl Tree {
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        if let Some(change) = self.changes.get(key) {
+        if let Some(change) = self.changes.get(&Key::new(key)) {
             return Ok(change.clone());
         }
         let Some(link) = self.leaf_for(key, |_| {})? else {
             return Ok(None);
         };
         let leaf = self.nodes.get(link)?;
-        Ok(leaf.search(key).ok().map(|index| leaf.shared_entry(index).1))
+        Ok(leaf.search(key).ok().map(|index| leaf.shared_value(index)))
     }
 
     /// Visits the entries from `start` up to but not including `end`, until `visit` returns false.
@@ -122,8 +123,9 @@ impl Tree {
         if start >= end {
             return Ok(());
         }
-        let bounds = (Bound::Included(start), Bound::Excluded(end));
-        let mut changes = self.changes.range::<[u8], _>(bounds).peekable();
+        let changes =
+            self.changes.range(Key::new(start)..).map(|(key, change)| (key.bytes(), change));
+        let mut changes = changes.take_while(|&(key, _)| key < end).peekable();
         // Each stored entry comes after the changes before it; `None` stands for the end.
         let mut merged = |stored: Option<(&[u8], &[u8])>| -> Result<bool> {
             let due = |key: &[u8]| stored.is_none_or(|(stored, _)| key <= stored);
@@ -171,33 +173,34 @@ impl Tree {
     }
 
     pub fn put(&mut self, key: Vec<u8>, value: Vec<u8>) {
-        self.change(key, Some(value.into()));
+        self.change(&key, Some(value.into()));
     }
 
     pub fn delete(&mut self, key: Vec<u8>) {
-        self.change(key, None);
+        self.change(&key, None);
     }
 
-    fn change(&mut self, key: Vec<u8>, change: Change) {
-        let replaced = self.set(&key, Some(change));
+    fn change(&mut self, key: &[u8], change: Change) {
+        let replaced = self.set(Key::new(key), Some(change));
         if replaced.is_none() {
             // Only an estimate depends on this, so a node that cannot be read is passed over.
             let mut touched = std::mem::take(&mut self.touched);
-            let leaf = self.leaf_for(&key, |branch| _ = touched.insert(branch)).ok().flatten();
+            let leaf = self.leaf_for(key, |branch| _ = touched.insert(branch)).ok().flatten();
             touched.extend(leaf.map(|leaf| leaf.address));
             self.touched = touched;
         }
         if let Some(undo) = &mut self.undo {
-            undo.push((key, replaced));
+            undo.push((Key::new(key), replaced));
         }
     }
 
-    fn set(&mut self, key: &[u8], change: Option<Change>) -> Option<Change> {
-        let size = |change: &Change| key.len() + change.as_ref().map_or(0, Bytes::len);
+    fn set(&mut self, key: Key, change: Option<Change>) -> Option<Change> {
+        let key_len = key.bytes().len();
+        let size = |change: &Change| key_len + change.as_ref().map_or(0, Bytes::len);
         self.change_bytes += change.as_ref().map_or(0, size);
         let replaced = match change {
-            Some(change) => self.changes.insert(key.to_vec(), change),
-            None => self.changes.remove(key),
+            Some(change) => self.changes.insert(key, change),
+            None => self.changes.remove(&key),
         };
         self.change_bytes -= replaced.as_ref().map_or(0, size);
         replaced
@@ -205,13 +208,13 @@ impl Tree {
 
     /// Starts a group of changes that [`Tree::end`] keeps or takes back as one.
     pub fn begin(&mut self) {
-        self.undo = Some(Vec::new());
+        self.undo = Some(Vec::with_capacity(8));
     }
 
     pub fn end(&mut self, keep: bool) {
         let undo = self.undo.take().filter(|_| !keep);
         for (key, replaced) in undo.into_iter().flatten().rev() {
-            self.set(&key, replaced);
+            self.set(key, replaced);
         }
     }
 
@@ -226,14 +229,14 @@ impl Tree {
         self.changes.clear();
         self.change_bytes = 0;
         self.touched = HashSet::default();
-        left.into_iter().for_each(|(key, change)| drop(self.set(&key, Some(change))));
+        left.into_iter().for_each(|(key, change)| drop(self.set(Key::new(&key), Some(change))));
         Ok(())
     }
 
     /// Makes the next write replace the nodes that lead to a key.
     pub fn touch(&mut self, key: Vec<u8>) {
         if let Ok(value) = self.get(&key) {
-            self.change(key, value);
+            self.change(&key, value);
         }
     }
 

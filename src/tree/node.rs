@@ -73,12 +73,9 @@ impl Node {
         self.keys.len()
     }
 
-    fn key_at(&self, at: &Range<u32>) -> &[u8] {
-        &self.bytes[at.start as usize..at.end as usize]
-    }
-
     pub fn key(&self, index: usize) -> &[u8] {
-        self.key_at(&self.keys[index])
+        let at = &self.keys[index];
+        &self.bytes[at.start as usize..at.end as usize]
     }
 
     pub fn entry(&self, index: usize) -> (&[u8], &[u8]) {
@@ -87,13 +84,17 @@ impl Node {
         (self.key(index), value)
     }
 
+    pub fn shared_value(&self, index: usize) -> Bytes {
+        self.bytes.slice_ref(self.entry(index).1)
+    }
+
     pub fn shared_entry(&self, index: usize) -> (Bytes, Bytes) {
         let (key, value) = self.entry(index);
         (self.bytes.slice_ref(key), self.bytes.slice_ref(value))
     }
 
     pub fn search(&self, key: &[u8]) -> std::result::Result<usize, usize> {
-        self.keys.binary_search_by(|at| self.key_at(at).cmp(key))
+        super::key::search(&self.bytes, &self.keys, key)
     }
 
     /// The child that a key belongs in. The first takes all keys below its own too.
