@@ -2,9 +2,11 @@
 
 mod convert;
 mod options;
+mod relay;
 mod requests;
 
 use std::io;
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -29,7 +31,10 @@ pub fn mount(
 ) -> io::Result<Session> {
     let mut config = options.config(source, fs.store().is_read_only());
     config.n_threads = Some(THREADS);
-    let session = fuser::Session::new(requests::Requests { fs }, mountpoint, &config)?;
+    let relay = Arc::new(relay::Relay::default());
+    let requests = requests::Requests { fs, relay: relay.clone() };
+    let session = fuser::Session::new(requests, mountpoint, &config)?;
+    relay.start(session.as_fd().try_clone_to_owned()?);
     // Only a speed-up, and only root may.
     drop(raise_read_ahead(mountpoint));
     Ok(Session(session))

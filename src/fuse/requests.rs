@@ -18,6 +18,7 @@ use fuser::{
 };
 
 use super::convert::{self, errno};
+use super::relay::Relay;
 use crate::fs::{
     Allocate, Attr, Entry, Error, Fs, Ino, NAME_MAX, NewFile, Rename, Result, SetAttr, SetXattr,
     Writer,
@@ -40,18 +41,20 @@ const WANTED: InitFlags = InitFlags::FUSE_DO_READDIRPLUS
 
 pub struct Requests {
     pub fs: Arc<Fs>,
+    pub relay: Arc<Relay>,
 }
 
-/// Sends the error, or what `$then` makes of the value.
+/// Sends the error, or what `$then` makes of the value. It is the last thing that a request does.
 macro_rules! answer {
-    ($reply:ident, $result:expr, $value:pat => $then:expr) => {
+    ($self:ident, $reply:ident, $result:expr, $value:pat => $then:expr) => {{
         match $result {
             Ok($value) => $then,
             Err(error) => $reply.error(errno(error)),
         }
-    };
-    ($reply:ident, $result:expr) => {
-        answer!($reply, $result, () => $reply.ok())
+        $self.relay.pause();
+    }};
+    ($self:ident, $reply:ident, $result:expr) => {
+        answer!($self, $reply, $result, () => $reply.ok())
     };
 }
 
@@ -79,7 +82,7 @@ impl Requests {
     }
 
     fn entry(&self, reply: ReplyEntry, file: Result<Attr>) {
-        answer!(reply, file, file => reply.entry(&TTL, &self.held(&file), GENERATION));
+        answer!(self, reply, file, file => reply.entry(&TTL, &self.held(&file), GENERATION));
     }
 
     fn make(&self, parent: INodeNo, name: &OsStr, new: &NewFile) -> Result<Attr> {
@@ -137,11 +140,12 @@ impl fuser::Filesystem for Requests {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, times: u64) {
+        // No pause: this may be one of a batch.
         self.fs.forget(Ino(ino.0), times);
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        answer!(reply, self.fs.getattr(Ino(ino.0)), file => reply.attr(&TTL, &convert::attr(&file)));
+        answer!(self, reply, self.fs.getattr(Ino(ino.0)), file => reply.attr(&TTL, &convert::attr(&file)));
     }
 
     fn setattr(
@@ -166,11 +170,11 @@ impl fuser::Filesystem for Requests {
         let (atime, mtime) = (atime.map(convert::time), mtime.map(convert::time));
         let set = SetAttr { mode, uid, gid, size, atime, mtime, clear: 0 };
         let changed = self.change_attributes(request, Ino(ino.0), set, kill);
-        answer!(reply, changed, file => reply.attr(&TTL, &convert::attr(&file)));
+        answer!(self, reply, changed, file => reply.attr(&TTL, &convert::attr(&file)));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        answer!(reply, self.fs.readlink(Ino(ino.0)), target => reply.data(&target));
+        answer!(self, reply, self.fs.readlink(Ino(ino.0)), target => reply.data(&target));
     }
 
     fn mknod(
@@ -230,7 +234,7 @@ impl fuser::Filesystem for Requests {
         reply: ReplyCreate,
     ) {
         let made = self.make(parent, name, &new_file(mode, umask, owner));
-        answer!(reply, made, file => reply.created(&TTL, &self.held(&file), GENERATION, self.writer(file.ino), OPEN));
+        answer!(self, reply, made, file => reply.created(&TTL, &self.held(&file), GENERATION, self.writer(file.ino), OPEN));
     }
 
     fn tmpfile(
@@ -247,7 +251,7 @@ impl fuser::Filesystem for Requests {
         let made = self.fs.create(Ino(parent.0), None, &new_file(mode, umask, owner));
         // The kernel takes the one link away itself.
         let linked = made.map(|file| FileAttr { nlink: 1, ..convert::attr(&file) });
-        answer!(reply, linked, file => reply.created(&TTL, &file, GENERATION, self.writer(Ino(file.ino.0)), OPEN));
+        answer!(self, reply, linked, file => reply.created(&TTL, &file, GENERATION, self.writer(Ino(file.ino.0)), OPEN));
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -255,11 +259,11 @@ impl fuser::Filesystem for Requests {
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.fs.remove(Ino(parent.0), name.as_bytes(), false));
+        answer!(self, reply, self.fs.remove(Ino(parent.0), name.as_bytes(), false));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.fs.remove(Ino(parent.0), name.as_bytes(), true));
+        answer!(self, reply, self.fs.remove(Ino(parent.0), name.as_bytes(), true));
     }
 
     fn rename(
@@ -280,12 +284,13 @@ impl fuser::Filesystem for Requests {
             _ => return reply.error(Errno::EINVAL),
         };
         let (from, to) = ((Ino(from.0), name.as_bytes()), (Ino(to.0), new_name.as_bytes()));
-        answer!(reply, self.fs.rename(from, to, how));
+        answer!(self, reply, self.fs.rename(from, to, how));
     }
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let writes = flags.acc_mode() != OpenAccMode::O_RDONLY;
         reply.opened(if writes { self.writer(Ino(ino.0)) } else { FileHandle(0) }, OPEN);
+        self.relay.pause();
     }
 
     fn release(
@@ -300,6 +305,7 @@ impl fuser::Filesystem for Requests {
     ) {
         self.fs.close_handle(Ino(ino.0), handle.0);
         reply.ok();
+        self.relay.pause();
     }
 
     fn read(
@@ -313,7 +319,7 @@ impl fuser::Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        answer!(reply, self.fs.read(Ino(ino.0), offset, size as usize), bytes => reply.data(&bytes));
+        answer!(self, reply, self.fs.read(Ino(ino.0), offset, size as usize), bytes => reply.data(&bytes));
     }
 
     fn write(
@@ -333,22 +339,22 @@ impl fuser::Filesystem for Requests {
             _ if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) => Writer::Ordinary,
             _ => Writer::Privileged,
         };
-        answer!(reply, self.fs.accept(Ino(ino.0), offset, data, writer), () => {
+        answer!(self, reply, self.fs.accept(Ino(ino.0), offset, data, writer), () => {
             reply.written(data.len() as u32);
             self.fs.write_behind(Ino(ino.0));
         });
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        answer!(reply, self.fs.fsync());
+        answer!(self, reply, self.fs.fsync());
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        answer!(reply, self.fs.fsync());
+        answer!(self, reply, self.fs.fsync());
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        answer!(reply, self.fs.fsync());
+        answer!(self, reply, self.fs.fsync());
     }
 
     fn readdir(
@@ -359,7 +365,7 @@ impl fuser::Filesystem for Requests {
         after: u64,
         mut reply: ReplyDirectory,
     ) {
-        answer!(reply, self.list(dir, after, reply.remaining_capacity() / ENTRY_BYTES.0), entries => {
+        answer!(self, reply, self.list(dir, after, reply.remaining_capacity() / ENTRY_BYTES.0), entries => {
             for Entry { name, ino, kind, cookie } in entries {
                 if reply.add(INodeNo(ino.0), cookie, convert::file_type(kind), OsStr::from_bytes(&name)) {
                     break;
@@ -382,7 +388,7 @@ impl fuser::Filesystem for Requests {
             let describe = |entry: Entry| Ok((self.fs.linked_attr(entry.ino)?, entry));
             entries.into_iter().map(describe).collect::<Result<Vec<_>>>()
         });
-        answer!(reply, described, entries => {
+        answer!(self, reply, described, entries => {
             for (file, Entry { name, ino, cookie, .. }) in entries {
                 let name = OsStr::from_bytes(&name);
                 if reply.add(INodeNo(ino.0), cookie, name, &TTL, &convert::attr(&file), GENERATION) {
@@ -430,15 +436,15 @@ impl fuser::Filesystem for Requests {
             };
             self.fs.set_xattr(file.ino, name.as_bytes(), value, how)
         });
-        answer!(reply, set);
+        answer!(self, reply, set);
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        answer!(reply, self.fs.get_xattr(Ino(ino.0), name.as_bytes()), value => sized(reply, room, &value));
+        answer!(self, reply, self.fs.get_xattr(Ino(ino.0), name.as_bytes()), value => sized(reply, room, &value));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        answer!(reply, self.fs.list_xattrs(Ino(ino.0)), mut names => {
+        answer!(self, reply, self.fs.list_xattrs(Ino(ino.0)), mut names => {
             names.retain(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
             names.iter_mut().for_each(|name| name.push(0));
             sized(reply, room, &names.concat());
@@ -446,7 +452,7 @@ impl fuser::Filesystem for Requests {
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.fs.remove_xattr(Ino(ino.0), name.as_bytes()));
+        answer!(self, reply, self.fs.remove_xattr(Ino(ino.0), name.as_bytes()));
     }
 
     fn fallocate(
@@ -467,7 +473,7 @@ impl fuser::Filesystem for Requests {
             zero: mode & zeroing != 0,
             keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0,
         };
-        answer!(reply, self.fs.allocate(Ino(ino.0), offset, len, how));
+        answer!(self, reply, self.fs.allocate(Ino(ino.0), offset, len, how));
     }
 
     fn lseek(
@@ -485,7 +491,7 @@ impl fuser::Filesystem for Requests {
             (Ok(_), _) => Err(Error::Invalid),
             (Err(_), _) => Ok(None),
         };
-        answer!(reply, found, found => match found {
+        answer!(self, reply, found, found => match found {
             Some(offset) => reply.offset(offset as i64),
             None => reply.error(Errno::ENXIO),
         });
@@ -506,6 +512,6 @@ impl fuser::Filesystem for Requests {
     ) {
         let (source, target) = ((Ino(from.0), from_offset), (Ino(to.0), to_offset));
         // The answer has 32 bits for the count.
-        answer!(reply, self.fs.copy_range(source, target, len.min(1 << 31)), len => reply.written(len as u32));
+        answer!(self, reply, self.fs.copy_range(source, target, len.min(1 << 31)), len => reply.written(len as u32));
     }
 }

@@ -3,11 +3,11 @@
 //! Each drive's own worker computes, seals and writes its column, so the drives encode in parallel.
 
 use std::io;
-use std::sync::Arc;
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use parking_lot::Mutex;
 
 use super::address::Stripe;
 use super::layout::Layout;
@@ -27,23 +27,41 @@ pub(super) struct Outlet {
 pub(super) struct Held {
     pub stripe: Stripe,
     pub capacity: usize,
-    /// Joined into one, and padded, by the first to need them.
-    pub parts: Mutex<Vec<Bytes>>,
+    /// Each part, and where in the stripe it ends.
+    parts: Vec<(usize, Bytes)>,
+    /// The stripe cut into fragments, by the first drive to need them.
+    fragments: OnceLock<Vec<Bytes>>,
 }
 
 impl Held {
-    pub fn bytes(&self) -> Bytes {
-        let mut parts = self.parts.lock();
-        if parts[0].len() < self.capacity {
-            *parts = vec![Buffer::join(&parts, self.capacity)];
+    pub fn new(stripe: Stripe, capacity: usize, parts: Vec<Bytes>) -> Self {
+        let ends = parts.into_iter().scan(0, |end, part| {
+            *end += part.len();
+            Some((*end, part))
+        });
+        Self { stripe, capacity, parts: ends.collect(), fragments: OnceLock::new() }
+    }
+
+    /// Copies only if the range is not within one part. Past the last part there are zeros.
+    pub fn slice(&self, range: Range<usize>) -> Bytes {
+        let first = self.parts.partition_point(|(end, _)| *end <= range.start);
+        let pieces = self.parts[first..].iter().map_while(|(end, part)| {
+            let start = end - part.len();
+            let inside = || range.start.saturating_sub(start)..range.end.min(*end) - start;
+            (start < range.end).then(|| part.slice(inside()))
+        });
+        match &pieces.collect::<Vec<_>>()[..] {
+            [whole] if whole.len() == range.len() => whole.clone(),
+            pieces => Buffer::join(pieces, range.len()),
         }
-        parts[0].clone()
     }
 
     /// One column's pages, preceded by the file's header if this is the first stripe.
     fn encode(&self, pool: PoolId, file: FileName, layout: &Layout) -> Buffer {
-        let (bytes, size) = (self.bytes(), layout.cell_size(self.stripe));
-        let fragment = |number: usize| &bytes[layout.places[number] * size..][..size];
+        let size = layout.cell_size(self.stripe);
+        let cut = |place: &usize| self.slice(place * size..(place + 1) * size);
+        let fragments = self.fragments.get_or_init(|| layout.places.iter().map(cut).collect());
+        let fragment = |number: usize| &fragments[number][..];
         let terms: Vec<_> = layout.cells(file.column).map(|c| layout.code.cell(c)).collect();
         let mut computed = Buffer::new(terms.iter().filter(|t| t.len() > 1).count() * size);
         if !computed.is_empty() {
@@ -70,7 +88,7 @@ impl FileName {
     pub(super) fn room_for(
         &self,
         layout: &Layout,
-        positions: std::ops::Range<u32>,
+        positions: Range<u32>,
         pool: PoolId,
     ) -> (u64, Buffer) {
         let offset = layout.file_len(self.column, positions.start);

@@ -160,9 +160,16 @@ impl Store {
         let held = state.held.get(&(address.segment, address.stripe.start)).cloned();
         let seating = state.seating;
         drop(state);
-        let stripe = held.map(|held| held.bytes()).or_else(|| self.read_cached(&address));
-        let contents = match stripe.filter(|stripe| address.bytes().end <= stripe.len()) {
-            Some(stripe) => Contents::Here(stripe.slice(address.bytes())),
+        let bytes = address.bytes();
+        let at_hand = match held.filter(|held| bytes.end <= held.capacity) {
+            Some(held) => Some(held.slice(bytes)),
+            None => self
+                .read_cached(&address)
+                .filter(|all| bytes.end <= all.len())
+                .map(|all| all.slice(bytes)),
+        };
+        let contents = match at_hand {
+            Some(bytes) => Contents::Here(bytes),
             None => self.fetch(address, false).map_or(Contents::Failed, Contents::Coming),
         };
         Reading { store: self, address, seating, contents }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::MutexGuard;
 
 use super::address::{Address, SegmentId};
 use super::layout::Layout;
@@ -87,11 +87,7 @@ impl Store {
         let parts = fill(Address { segment: open.id, stripe, offset: 0, len: room as u32 });
         let len: usize = parts.iter().map(Bytes::len).sum();
         assert!((1..=room).contains(&len) && stripe.is_valid());
-        let held = Arc::new(Held {
-            stripe,
-            capacity: open.layout.capacity(stripe),
-            parts: Mutex::new(parts),
-        });
+        let held = Arc::new(Held::new(stripe, open.layout.capacity(stripe), parts));
         let mut state = self.state.lock();
         state.held_bytes += held.capacity;
         state.held.insert((open.id, stripe.start), held.clone());
