@@ -44,9 +44,18 @@ impl Buffer {
     /// A copy of `bytes`, followed by zeros up to `len` and then up to a whole page.
     pub fn padded(bytes: &[u8], len: usize) -> Self {
         let mut buffer = Self::new(len.max(bytes.len()).next_multiple_of(PAGE));
-        buffer[..bytes.len()].copy_from_slice(bytes);
-        buffer[bytes.len()..].fill(0);
+        Self::fill(&mut buffer, &[bytes]);
         buffer
+    }
+
+    /// Writes the parts one after another, and then zeros.
+    pub fn fill(mut out: &mut [u8], parts: &[impl AsRef<[u8]>]) {
+        for part in parts {
+            let (head, tail) = out.split_at_mut(part.as_ref().len());
+            head.copy_from_slice(part.as_ref());
+            out = tail;
+        }
+        out.fill(0);
     }
 
     /// Shared bytes that `fill` has written in full.
@@ -63,13 +72,8 @@ impl Buffer {
 
     /// The parts one after another, followed by zeros up to `len`.
     pub fn join(parts: &[impl AsRef<[u8]>], len: usize) -> Bytes {
-        let Ok(bytes) = Self::build::<std::convert::Infallible>(len, |mut rest| {
-            for part in parts {
-                let (head, tail) = rest.split_at_mut(part.as_ref().len());
-                head.copy_from_slice(part.as_ref());
-                rest = tail;
-            }
-            rest.fill(0);
+        let Ok(bytes) = Self::build::<std::convert::Infallible>(len, |out| {
+            Self::fill(out, parts);
             Ok(())
         });
         bytes

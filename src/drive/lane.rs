@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, SendTimeoutError, Sender, bounded};
+use crossbeam_channel::{Receiver, RecvTimeoutError, Select, SendTimeoutError, Sender, bounded};
 use parking_lot::Mutex;
 
 const QUEUE: usize = 1024;
@@ -227,10 +227,18 @@ impl Lane {
     }
 }
 
+/// The next job, if it comes within [`LINGER`]. Selecting goes to sleep at once, where receiving would
+/// spin first, on cores that the other drives' threads are waiting for.
+fn next_soon(jobs: &Receiver<Job>) -> Option<Job> {
+    let mut select = Select::new();
+    select.recv(jobs);
+    select.select_timeout(LINGER).ok()?.recv(jobs).ok()
+}
+
 fn serve(worker: usize, jobs: &Receiver<Job>, watch: &Watch, idle: impl Fn()) {
     while let Ok(job) = jobs.recv() {
         job(worker);
-        while let Ok(job) = jobs.recv_timeout(LINGER) {
+        while let Some(job) = next_soon(jobs) {
             job(worker);
         }
         watch.timed(worker, &idle);

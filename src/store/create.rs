@@ -9,7 +9,7 @@ use super::segment::Seat;
 use super::slots::Slots;
 use super::table::Entries;
 use super::{Error, Policy, Result, Store, Tuning, arrival};
-use crate::drive::{Bay, Buffer, Drive, DriveId, Label, Peers, PoolId, Volume};
+use crate::drive::{Bay, Drive, DriveId, Label, Peers, PoolId, Volume};
 
 /// Labels a blank directory, and attaches it.
 pub(super) fn claim(bay: &Bay, label: Label, peers: &Arc<Peers>) -> Result<Arc<Drive>> {
@@ -95,7 +95,7 @@ fn write_first_records(
         changes: Entries::default(),
         root: Vec::new(),
     };
-    let (bytes, by) = (Arc::new(Buffer::padded(&record.encode(pool), 0)), (pool, record.author));
+    let (bytes, by) = (Arc::new(record.encode(pool)), (pool, record.author));
     drives.iter().try_for_each(|(bay, drive)| {
         let bytes = bytes.clone();
         let written = drive.write(0, move |medium| {

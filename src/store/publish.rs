@@ -8,7 +8,7 @@ use super::seats::State;
 use super::segment::Seat;
 use super::slots::Slots;
 use super::{Error, Result, Store};
-use crate::drive::{Buffer, Drive, Pending};
+use crate::drive::{Drive, Pending};
 
 /// What whoever writes records must remember.
 pub(super) struct Chair {
@@ -59,7 +59,7 @@ impl Store {
             if bytes.len() > MOST_BYTES || ballot.lacking(&roomy) > 0 {
                 return Err(Error::NoSpace);
             }
-            let bytes = Arc::new(Buffer::padded(&bytes, 0));
+            let bytes = Arc::new(bytes);
             let (by, reserve) = ((self.pool, record.author), self.tuning.slot_bytes);
             let writes = voters.into_iter().map(|(seat, drive, slots)| {
                 let bytes = bytes.clone();

@@ -11,7 +11,7 @@ use super::layout::Layout;
 use super::placement::Policy;
 use super::segment::Seat;
 use super::table::Entries;
-use crate::drive::{DriveId, PoolId, Space, Tally};
+use crate::drive::{Buffer, DriveId, PAGE, PoolId, Space, Tally};
 use crate::wire::{self, Put, Reader};
 
 pub const FORMAT: u32 = 1;
@@ -119,18 +119,19 @@ impl Header {
     }
 }
 
-/// Puts a header in front of a body.
-pub fn frame(pool: PoolId, author: Author, body: &[u8]) -> Vec<u8> {
-    let mut out = Vec::with_capacity(HEADER + body.len());
-    out.extend(MAGIC);
-    out.extend(pool.0);
-    for word in [FORMAT, author.epoch, author.salt, body.len() as u32] {
-        out.extend(word.to_le_bytes());
+/// Puts a header in front of a body that is given in parts, and zeros after it up to a whole page.
+pub fn frame(pool: PoolId, author: Author, body: &[&[u8]]) -> Buffer {
+    let len: usize = body.iter().map(|part| part.len()).sum();
+    let mut out = Buffer::new((HEADER + len).next_multiple_of(PAGE));
+    Buffer::fill(&mut out[HEADER..], body);
+    let mut header = [&MAGIC[..], &pool.0].concat();
+    for word in [FORMAT, author.epoch, author.salt, len as u32] {
+        header.extend(word.to_le_bytes());
     }
-    out.extend(FEATURES.to_le_bytes());
-    out.extend(XxHash3_64::oneshot(body).to_le_bytes());
-    out.extend(XxHash3_64::oneshot(&out).to_le_bytes());
-    out.extend(body);
+    header.extend(FEATURES.to_le_bytes());
+    header.extend(XxHash3_64::oneshot(&out[HEADER..][..len]).to_le_bytes());
+    header.extend(XxHash3_64::oneshot(&header).to_le_bytes());
+    out[..HEADER].copy_from_slice(&header);
     out
 }
 
@@ -143,16 +144,16 @@ impl Record {
         }
     }
 
-    pub fn encode(&self, pool: PoolId) -> Vec<u8> {
-        let mut out = Vec::with_capacity(self.root.len() + 8192);
+    pub fn encode(&self, pool: PoolId) -> Buffer {
+        let mut out = Vec::with_capacity(2 * PAGE);
         put_history(&self.history, &mut out);
         put_charter(&self.charter, &mut out);
         out.list(self.members.iter(), put_member);
         out.number(self.next_sequence);
         out.list(self.snapshot.iter(), |out, address| address.put(out));
         self.changes.put(&mut out);
-        out.blob(&self.root);
-        frame(pool, self.author, &out)
+        out.count(self.root.len());
+        frame(pool, self.author, &[&out, &self.root])
     }
 
     /// `bytes` begin with the header.

@@ -129,7 +129,7 @@ fn damaged_records_are_refused_or_safe_to_use() {
     fuzz(record, |bytes| parse(bytes).inspect(|_| assert!(bytes.starts_with(record))).is_some());
     // With the checksums made right again, so that the parser itself meets the damage.
     fuzz(&record[HEADER..], |body| {
-        let parsed = parse(&frame(rig.pool, header.author, body));
+        let parsed = parse(&frame(rig.pool, header.author, &[body]));
         parsed.inspect(|record| assert!(parse(&record.encode(rig.pool)).is_some())).is_some()
     });
 }

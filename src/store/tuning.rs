@@ -49,7 +49,7 @@ impl Default for Tuning {
             slot_bytes: 256 << 10,
             unsettled_bytes: 48 << 20,
             node_bytes: 8 << 10,
-            carried_bytes: 96 << 10,
+            carried_bytes: 64 << 10,
         }
     }
 }
