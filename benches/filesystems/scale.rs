@@ -12,6 +12,8 @@ use crate::work::settle;
 
 /// Operations in each sample.
 const SAMPLE: usize = 20_000;
+/// So few reads that hardly any finds its nodes cached by an earlier one.
+const COLD: usize = 300;
 
 struct Pool<'a> {
     peelfs: Peelfs,
@@ -57,7 +59,7 @@ impl Pool<'_> {
     }
 
     /// One row of figures, with `files` in the pool.
-    fn sample(&self, files: usize) -> [f64; 7] {
+    fn sample(&self, files: usize) -> [f64; 8] {
         let micros = |work: &dyn Fn()| 1e6 / rate(SAMPLE, work);
         let extra = files..files + SAMPLE;
         let create = micros(&|| self.create(extra.clone()));
@@ -71,15 +73,18 @@ impl Pool<'_> {
         let mut numbers: Vec<_> = (0..files).collect();
         fastrand::Rng::with_seed(4).shuffle(&mut numbers);
         let paths: Vec<_> = numbers[..SAMPLE].iter().map(|&number| self.path(number)).collect();
-        let stat = micros(&|| paths.iter().for_each(|path| assert!(path.exists())));
-        let read = micros(&|| {
-            paths.iter().for_each(|path| assert_eq!(fs::read(path).unwrap().len(), 1024))
-        });
+        let read = |paths: &[PathBuf]| {
+            let read = |path| assert_eq!(fs::read(path).unwrap().len(), 1024);
+            1e6 / rate(paths.len(), || paths.iter().for_each(read))
+        };
+        let (cold, warming) = (read(&paths[..COLD]), read(&paths[COLD..]));
+        drop_caches();
+        let warm = read(&paths);
         let (peak, pid) = (peak.max(self.peak()), self.peelfs.pid());
         fs::write(self.mount.join("unsynced"), noise(1, 20 << 20)).unwrap();
         run!("kill", "-KILL", pid.to_string());
         wait_until("the daemon's end", || fs::read_dir(&self.mount).is_err());
-        [create, stat, read, remove, peak, mount, self.time_mount()]
+        [create, remove, cold, warming, warm, peak, mount, self.time_mount()]
     }
 
     fn grow(&self, label: &str, sizes: [usize; 2]) {
@@ -91,10 +96,10 @@ impl Pool<'_> {
             let column =
                 |index: usize| samples.iter().map(|sample| sample[index]).collect::<Vec<_>>();
             let figure = |index| match index {
-                4 => column(index).into_iter().fold(0.0, f64::max),
+                5 => column(index).into_iter().fold(0.0, f64::max),
                 _ => median(column(index)),
             };
-            let cells: Vec<_> = (0..7).map(|index| format!("{:.0}", figure(index))).collect();
+            let cells: Vec<_> = (0..8).map(|index| format!("{:.0}", figure(index))).collect();
             println!("| {files} {label} | {} |", cells.join(" | "));
         }
         self.peelfs.unmount();
@@ -105,9 +110,9 @@ pub fn run(scratch: &Path) {
     let (devices, mount) = (Device::several(scratch, WIDTH, 1024), scratch.join("mount"));
     fs::create_dir_all(&mount).unwrap();
     println!(
-        "| files | create, µs | cold stat, µs | cold read, µs | delete, µs | peak memory, MiB | mount, ms | after a crash, ms |"
+        "| files | create, µs | delete, µs | first reads, µs | next reads, µs | the same again, µs | peak memory, MiB | mount, ms | after a crash, ms |"
     );
-    println!("|---|{}", "--:|".repeat(7));
+    println!("|---|{}", "--:|".repeat(8));
     let shapes = [("in folders of 1000", 1000, 1_000_000), ("in one folder", usize::MAX, 500_000)];
     for (label, crowd, most) in shapes {
         let pool = Pool {
