@@ -1,0 +1,148 @@
+//! "Column files": from an address to its bytes.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::path::PathBuf;
+
+use super::record::{Entries, Record, Segment, label};
+use super::wire::{Address, Id, Pair, Wire, checksum, whole};
+
+const PAGE: usize = 4096;
+const PAYLOAD: usize = 4080;
+
+pub struct Store {
+    pool: Id,
+    drives: BTreeMap<Id, PathBuf>,
+    pub record: Record,
+    pub segments: BTreeMap<Pair, Segment>,
+    /// How many of the stripes read so far lacked a column.
+    pub incomplete: Cell<usize>,
+    stripes: RefCell<BTreeMap<(Pair, u64), Vec<u8>>>,
+}
+
+impl Store {
+    /// The drives must agree on their forks.
+    pub fn open(paths: &[PathBuf]) -> Store {
+        let pool = label(&paths[0]).0;
+        let slots = ["peelfs/commit-a", "peelfs/commit-b"];
+        let slots = paths.iter().flat_map(|path| slots.map(|slot| path.join(slot)));
+        let records = slots.filter_map(|slot| Record::read(&slot, pool));
+        let record = records.max_by_key(|record| record.stamp).unwrap();
+        let mut store = Store {
+            pool,
+            drives: paths.iter().map(|path| (label(path).1, path.clone())).collect(),
+            segments: record.changes.segments.clone(),
+            record,
+            incomplete: Cell::new(0),
+            stripes: RefCell::default(),
+        };
+        let snapshot: Vec<u8> =
+            store.record.snapshot.iter().flat_map(|&block| store.block(block)).collect();
+        if !snapshot.is_empty() {
+            for (id, segment) in whole(&snapshot, Entries::read).segments {
+                if !store.record.changes.gone.contains(&id) {
+                    store.segments.entry(id).or_insert(segment);
+                }
+            }
+        }
+        store
+    }
+
+    pub fn block(&self, at: Address) -> Vec<u8> {
+        let mut stripes = self.stripes.borrow_mut();
+        let stripe = stripes.entry((at.segment, at.start)).or_insert_with(|| self.stripe(at));
+        stripe[at.offset as usize..][..at.length as usize].to_vec()
+    }
+
+    fn stripe(&self, at: Address) -> Vec<u8> {
+        let columns = &self.segments[&at.segment].code.columns;
+        let tallest = columns.iter().map(Vec::len).max().unwrap();
+        let pages = |height: usize| {
+            let page = |position: u64| (position as usize * height).div_ceil(tallest);
+            page(at.start)..page(at.start + at.span)
+        };
+        let room = columns.iter().map(|cells| pages(cells.len()).len() * PAYLOAD / cells.len());
+        let cell_size = room.min().unwrap() / 16 * 16;
+
+        let (mut equations, mut is_complete) = (Vec::new(), true);
+        for (column, cells) in columns.iter().enumerate() {
+            let Some(payload) = self.payload(at, column, pages(cells.len())) else {
+                is_complete = false;
+                continue;
+            };
+            for (cell, bytes) in cells.iter().zip(payload.chunks(cell_size)) {
+                equations.push((cell.iter().copied().collect(), bytes.to_vec()));
+            }
+        }
+        self.incomplete.update(|count| count + usize::from(!is_complete));
+
+        let mut fragments = solve(equations);
+        let every: BTreeSet<_> = columns.iter().flatten().flatten().collect();
+        assert_eq!(fragments.len(), every.len(), "too few columns");
+        let plain = columns.iter().flatten().filter(|cell| cell.len() == 1).flatten();
+        plain.chain(every).filter_map(|number| fragments.remove(number)).flatten().collect()
+    }
+
+    /// What one column holds of a stripe, if all of that verifies.
+    fn payload(
+        &self,
+        at: Address,
+        column: usize,
+        pages: std::ops::Range<usize>,
+    ) -> Option<Vec<u8>> {
+        let Segment { salt, code, seats } = &self.segments[&at.segment];
+        let (epoch, sequence) = at.segment;
+        let drive = self.drives.get(self.record.members.get(&seats[column])?)?;
+        let name =
+            format!("{:06x}/{epoch:08x}{sequence:08x}-{salt:08x}-{column:02}", sequence / 1024);
+        let file = fs::read(drive.join("peelfs").join(name)).ok()?;
+
+        let numbers = [epoch as u32, sequence as u32, *salt, column as u32].map(u32::to_le_bytes);
+        let identity = [&self.pool, numbers.as_flattened()].concat();
+        let read = |pages: std::ops::Range<usize>, stripe: [u64; 2]| {
+            let mut payload = Vec::new();
+            for number in pages {
+                let page = file.get(number * PAGE..(number + 1) * PAGE)?;
+                let mut trailer = Wire(&page[PAYLOAD..]);
+                let named = [trailer.u32(), trailer.u32()].map(u64::from);
+                let seed = checksum(0, &identity).wrapping_add(number as u64);
+                (trailer.u64() == checksum(seed, &page[..PAGE - 8])).then_some(())?;
+                assert_eq!(named, stripe);
+                payload.extend(&page[..PAYLOAD]);
+            }
+            Some(payload)
+        };
+
+        let [version, length] = [1, code.bytes.len() as u32].map(u32::to_le_bytes);
+        let mut header = [&b"PEELFSCO"[..], &version, &identity, &length, &code.bytes].concat();
+        let first = header.len().div_ceil(PAYLOAD);
+        header.resize(first * PAYLOAD, 0);
+        assert!(read(0..first, [0, 0])? == header, "another header");
+        read(first + pages.start..first + pages.end, [at.start, at.span])
+    }
+}
+
+/// Some fragments, and their XOR.
+type Equation = (BTreeSet<u64>, Vec<u8>);
+
+/// Gauss-Jordan elimination. Cells beyond those needed must agree with the others.
+fn solve(equations: Vec<Equation>) -> BTreeMap<u64, Vec<u8>> {
+    let cancel = |fragment: u64, from: &mut Equation, with: &Equation| {
+        if from.0.contains(&fragment) {
+            from.0 = &from.0 ^ &with.0;
+            from.1.iter_mut().zip(&with.1).for_each(|(byte, other)| *byte ^= other);
+        }
+    };
+    let mut pivots: BTreeMap<u64, Equation> = BTreeMap::new();
+    for mut equation in equations {
+        pivots.iter().for_each(|(&fragment, pivot)| cancel(fragment, &mut equation, pivot));
+        let Some(&fragment) = equation.0.first() else {
+            assert!(equation.1.iter().all(|&byte| byte == 0), "the parity is wrong");
+            continue;
+        };
+        pivots.values_mut().for_each(|pivot| cancel(fragment, pivot, &equation));
+        pivots.insert(fragment, equation);
+    }
+    pivots.into_iter().map(|(fragment, (_, bytes))| (fragment, bytes)).collect()
+}

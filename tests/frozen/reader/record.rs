@@ -1,0 +1,120 @@
+//! "A drive", "Commit records" and "The segment table".
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::Path;
+
+use super::wire::{Address, Id, Pair, Wire, checksum, whole};
+
+/// The ids of the pool and of the drive.
+pub fn label(drive: &Path) -> (Id, Id) {
+    let text = fs::read_to_string(drive.join("peelfs.label")).unwrap();
+    let words: Vec<_> = text.split_whitespace().collect();
+    let named = format!("peelfs pool {} drive {}", words[2], words[4]);
+    assert_eq!(text, format!("{named} check {:016x}\n", checksum(0, named.as_bytes())).repeat(4));
+    let id = |hex| u128::from_str_radix(hex, 16).unwrap().to_be_bytes();
+    (id(words[2]), id(words[4]))
+}
+
+pub struct Record {
+    pub stamp: Pair,
+    pub forks: usize,
+    /// The drive in each seat.
+    pub members: BTreeMap<u64, Id>,
+    pub snapshot: Vec<Address>,
+    pub changes: Entries,
+    pub root: Vec<u8>,
+}
+
+impl Record {
+    /// `None` if the slot is empty or torn.
+    pub fn read(slot: &Path, pool: Id) -> Option<Record> {
+        let bytes = fs::read(slot).ok()?;
+        let mut header = Wire(bytes.get(..64)?);
+        let (magic, owner, version) = (header.take(8), header.id(), header.u32());
+        let (_epoch, _salt, length) = (header.u32(), header.u32(), header.u32());
+        let (features, of_body, of_header) = (header.u64(), header.u64(), header.u64());
+        let body = bytes[64..].get(..length as usize)?;
+        if (of_header, of_body) != (checksum(0, &bytes[..56]), checksum(0, body)) {
+            return None;
+        }
+        assert_eq!((magic, owner, version, features), (&b"PEELFSCR"[..], pool, 1, 0));
+        Some(whole(body, Record::body))
+    }
+
+    fn body(wire: &mut Wire) -> Record {
+        let (stamp, _changed, _changed_before) = (wire.pair(), wire.pair(), wire.pair());
+        let forks = wire.list(|fork| (fork.num(), fork.pair(), fork.list(Wire::id)));
+        let _participants = wire.list(Wire::id);
+        if wire.flag() {
+            Code::read(wire.blob());
+        } else {
+            wire.num();
+        }
+        let _restripe = wire.opt(|goal| (goal.pair(), goal.flag()));
+        let _next_seat = wire.num();
+        let members = wire.list(|member| {
+            let (seat, id, _path) = (member.num(), member.id(), member.blob());
+            let (_offline, _draining) = (member.flag(), member.flag());
+            let _replacing = member.opt(|old| (old.id(), old.blob()));
+            let _counts = member.nums::<5>();
+            (seat, id)
+        });
+        let _next_sequence = wire.num();
+        Record {
+            stamp,
+            forks: forks.len(),
+            members: members.into_iter().collect(),
+            snapshot: wire.list(Wire::address),
+            changes: Entries::read(wire),
+            root: wire.blob().to_vec(),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Code {
+    pub name: String,
+    pub bytes: Vec<u8>,
+    /// For each column its cells, and for each cell its fragments.
+    pub columns: Vec<Vec<Vec<u64>>>,
+}
+
+impl Code {
+    fn read(bytes: &[u8]) -> Code {
+        whole(bytes, |wire| {
+            let name = String::from_utf8(wire.blob().to_vec()).unwrap();
+            let _tolerance = wire.num();
+            let columns = wire.list(|column| column.list(|cell| cell.list(Wire::num)));
+            Code { name, bytes: bytes.to_vec(), columns }
+        })
+    }
+}
+
+#[derive(Clone)]
+pub struct Segment {
+    pub salt: u32,
+    pub code: Code,
+    /// The seat of each column.
+    pub seats: Vec<u64>,
+}
+
+#[derive(Default)]
+pub struct Entries {
+    pub segments: BTreeMap<Pair, Segment>,
+    pub gone: Vec<Pair>,
+}
+
+impl Entries {
+    pub fn read(wire: &mut Wire) -> Entries {
+        let codes = wire.list(|code| Code::read(code.blob()));
+        let segments = wire.list(|wire| {
+            let (id, salt, _bits) = (wire.pair(), wire.u32(), wire.u8());
+            let [code, _length, _live] = wire.nums();
+            let code = codes[code as usize].clone();
+            let seats = code.columns.iter().map(|_| wire.nums::<2>()[0]).collect();
+            (id, Segment { salt, code, seats })
+        });
+        Entries { segments: segments.into_iter().collect(), gone: wire.list(Wire::pair) }
+    }
+}
