@@ -29,9 +29,10 @@ pub struct Args {
 }
 
 /// Where our own helper is not installed, mount.fuse runs `peelfs SOURCE MOUNTPOINT -o OPTS`.
+/// For a remount, the source is the mount table's.
 pub fn recognise(mut words: Vec<OsString>) -> Vec<OsString> {
     if let [_, source, _, flag, options] = &mut words[..]
-        && Path::new(source).is_absolute()
+        && (Path::new(source).is_absolute() || mounts::is_source(source))
         && flag == "-o"
     {
         // It appends `dev` and `suid` unless their opposites were given, but nobody asked.

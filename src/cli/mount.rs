@@ -11,7 +11,7 @@ use crate::config::{self, Config};
 use crate::daemon::mount::{self, Settings};
 use crate::failure::{Exit, Failure, Result};
 use crate::fuse;
-use crate::printable::show;
+use crate::printable::{show, word};
 
 #[derive(clap::Args, Default)]
 pub struct Args {
@@ -53,6 +53,11 @@ impl Args {
                     wait = seconds.parse::<u16>().map_err(|_| refusal())?;
                 }
                 None if option == "force" => force = true,
+                None if option == "remount" => {
+                    let point = word(&self.mountpoint);
+                    return Err(Failure::usage("a mounted pool's options cannot be changed")
+                        .and(format!("Run `peelfs unmount {point}`, and mount it again.")));
+                }
                 _ => for_fuse.push(option.clone()),
             }
         }

@@ -28,7 +28,10 @@ pub fn parse(text: &str, file: &Path) -> Result<Config> {
         let line = 1 + before.filter(|&byte| byte == b'\n').count();
         Failure::usage(format!("{}, line {line}: {what}", show(file)))
     };
-    let document = Document::parse(text).map_err(|error| mistake(error.span(), error.message()))?;
+    let document = Document::parse(text).map_err(|error| {
+        let what = pasted(text, error.span()).unwrap_or(error.message());
+        mistake(error.span(), what)
+    })?;
     let mut config = Config { file: file.to_owned(), ..Config::default() };
     for (key, item) in document.iter() {
         let span = document.key(key).and_then(|key| key.span());
@@ -39,6 +42,17 @@ pub fn parse(text: &str, file: &Path) -> Result<Config> {
             .and(r#"Add a line such as: drives = ["/mnt/a", "/mnt/b", "/mnt/c"]"#));
     }
     Ok(config)
+}
+
+/// Names a look-alike character, as web pages have them, where the syntax went wrong.
+fn pasted(text: &str, span: Option<Range<usize>>) -> Option<&'static str> {
+    let span = span?;
+    let mut near = text.char_indices().filter(|(at, _)| (span.start..=span.end).contains(at));
+    near.find_map(|(_, character)| match character {
+        '\u{a0}' => Some("there is a no-break space; type a plain space"),
+        '“' | '”' | '‘' | '’' => Some("there is a curly quote; type a straight one"),
+        _ => None,
+    })
 }
 
 fn set(config: &mut Config, key: &str, item: &Item) -> Result<(), String> {
@@ -134,6 +148,9 @@ mod tests {
             ("pool = 'abc'", "32 hex digits"),
             ("log = 3", "`log` must be text"),
             ("\nhook = 'open", "line 4: "),
+            ("tolerate =\u{a0}1", "line 3: there is a no-break space"),
+            ("tolerate\u{a0}= 1", "line 3: there is a no-break space"),
+            ("log = “file”", "line 3: there is a curly quote"),
         ] {
             let message = with(lines).err().unwrap().message;
             assert!(message.contains(expected), "{message}");

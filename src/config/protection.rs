@@ -1,6 +1,7 @@
 //! The protection that a user asks for, and the store policy that it means.
 
 use std::fmt::{self, Display};
+use std::path::Path;
 use std::sync::Arc;
 
 use peelfs::code::Code;
@@ -91,10 +92,15 @@ impl Protection {
         if self.describes(policy) {
             return None;
         }
-        let actual = Self::naming(policy);
-        Some(format!(
-            "the config's `{self}` is ignored: the drives say `{actual}`. Correct the config, or run `peelfs recode`"
-        ))
+        let remedy = match (Self::describing(policy, None), self) {
+            (Some(actual), _) => format!("the drives say `{actual}`. Correct the config"),
+            // The drives hold the table, so the file that it came from may go.
+            (None, Self::Code(file)) if file.starts_with('/') && !Path::new(file).exists() => {
+                return None;
+            }
+            (None, _) => "the drives hold a code that came from a file. Delete that line".into(),
+        };
+        Some(format!("the config's `{self}` is ignored: {remedy}, or run `peelfs recode`"))
     }
 }
 
@@ -143,5 +149,17 @@ mod tests {
         assert_eq!(code("any2").disagreement(&policy), None);
         assert!(code("bcode").disagreement(&policy).unwrap().contains("any2:n=5"));
         assert!(Protection::Tolerate(1).disagreement(&policy).is_some());
+        assert!(code("/no/such.toml").disagreement(&policy).is_some());
+    }
+
+    #[test]
+    fn a_code_from_a_file_is_never_offered_by_name_and_the_file_may_go() {
+        let file = concat!(env!("CARGO_MANIFEST_DIR"), "/config/codes/g42.toml");
+        let policy = code(file).policy(4).unwrap();
+        assert_eq!(code(file).disagreement(&policy), None);
+        assert_eq!(code("/no/such.toml").disagreement(&policy), None);
+        for other in [code("any2"), code(&file.replace("g42", "g41"))] {
+            assert!(other.disagreement(&policy).unwrap().contains("Delete that line"));
+        }
     }
 }

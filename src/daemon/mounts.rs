@@ -1,6 +1,6 @@
 //! The kernel's mount table, and taking a peelfs mount out of it.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -29,6 +29,10 @@ pub struct Mount {
 /// What the table shows as the source of a pool's mount.
 pub fn source(pool: PoolId) -> String {
     format!("{SOURCE_PREFIX}{pool}")
+}
+
+pub fn is_source(word: &OsStr) -> bool {
+    word.as_encoded_bytes().starts_with(SOURCE_PREFIX.as_bytes())
 }
 
 /// The topmost peelfs mount at a path whose links are resolved.
