@@ -12,7 +12,7 @@ use rustix::process::{Resource, Rlimit};
 use super::events::{self, Event};
 use super::hook::Hook;
 use super::watch::Watch;
-use super::{Lock, mounts, probe};
+use super::{Lock, mounts};
 use crate::config::Config;
 use crate::config::edit::Draft;
 use crate::drive::{self, PoolId};
@@ -64,7 +64,12 @@ pub fn salvage(config: &Config) -> Result<Arc<Store>> {
 fn die_on_panic(pool: PoolId) {
     std::panic::set_hook(Box::new(move |panic| {
         tracing::error!("stopping at the last commit, because of a bug: {panic}");
-        probe::within(Duration::from_secs(1), move || mounts::of(pool).map(|mount| mount.detach()));
+        // Unmounting may hang, and the panic may be that no thread can be started.
+        let _ = thread::Builder::new().spawn(|| {
+            thread::sleep(Duration::from_secs(1));
+            signal_hook::low_level::exit(1);
+        });
+        let _ = mounts::of(pool).map(|mount| mount.detach());
         signal_hook::low_level::exit(1);
     }));
 }
