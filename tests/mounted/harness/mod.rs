@@ -22,7 +22,7 @@ pub use drive::Medium::{self, Directory, Ext4, Tmpfs};
 pub use files::{Files, MIB, noise, read_uncached, write_synced};
 pub use needs::{Need, are_met};
 pub use pool::Pool;
-pub use process::Process;
+pub use process::{Outcome, Process};
 pub use sandbox::Sandbox;
 
 /// A [`Sandbox`], if this machine has FUSE and these [`Need`]s. If not, the test ends here.

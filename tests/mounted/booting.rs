@@ -1,0 +1,109 @@
+//! fstab and systemd. What has to be installed is installed in a private mount namespace.
+
+use std::fs;
+use std::os::unix::net::UnixDatagram;
+use std::time::Duration;
+
+use rustix::process::Signal;
+
+use crate::harness::{Directory, Outcome, Pool};
+
+const PACKAGING: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/packaging");
+
+/// Runs a script whose mounts nobody else sees.
+pub fn isolated(pool: &Pool, script: &str) -> Outcome {
+    // Its copies of other tests' mounts would keep their daemons and loop devices alive.
+    let start = "findmnt -rno TARGET | grep /peelfs-test- | tac | xargs -r umount -cil || true";
+    fs::write(pool.folder.join("script"), format!("{start}\n{script}")).unwrap();
+    pool.sh("unshare --mount bash -euxo pipefail script")
+}
+
+/// Runs a script with peelfs in /usr/bin, these files of packaging/ in /sbin, and a file `fstab`.
+fn installed(pool: &Pool, helpers: &str, options: &str, script: &str) -> Outcome {
+    let install = format!(
+        "mkdir bin sbin; ln -s \"$(command -v peelfs)\" bin
+         for helper in {helpers}; do cp {PACKAGING:?}/$helper sbin; done
+         mount -t overlay -o \"lowerdir=$PWD/sbin:/sbin\" overlay /sbin
+         mount -t overlay -o \"lowerdir=$PWD/bin:/usr/bin\" overlay /usr/bin
+         mount -t tmpfs tmpfs /usr/local; mount -t tmpfs tmpfs /run
+         echo \"$PEELFS_CONFIG $PWD/mnt fuse.peelfs {options} 0 0\" >fstab
+         unset PEELFS_CONFIG; hash -r"
+    );
+    isolated(pool, &format!("{install}\n{script}"))
+}
+
+#[test]
+fn an_fstab_line_works_with_the_helpers_and_without() {
+    let sandbox = sandbox!(Root, Tool("unshare"), Tool("/sbin/mount.fuse"));
+    for helpers in ["mount.fuse.peelfs umount.fuse.peelfs", ""] {
+        let pool = sandbox.pool(3, Directory, "");
+        let options = "defaults,allow_other,noexec,noatime,nofail,_netdev,x-systemd.after=/mnt/a";
+        let script = "mount --fstab fstab --all; mount --fstab fstab --all
+                      findmnt -no FSTYPE,OPTIONS mnt
+                      mount -o remount,ro mnt && exit 1
+                      echo kept >mnt/file; umount -c \"$PWD/mnt\"
+                      mount --fstab fstab -o ro \"$PWD/mnt\"
+                      cat mnt/file; touch mnt/other && exit 1
+                      peelfs unmount mnt";
+        let outcome = installed(&pool, helpers, options, script).exits(0);
+        let [mount, "kept"] = outcome.stdout.lines().collect::<Vec<_>>()[..] else {
+            panic!("{outcome}");
+        };
+        for word in ["fuse.peelfs", "rw,nosuid,nodev,noexec", "allow_other"] {
+            assert!(mount.contains(word), "{mount}");
+        }
+        outcome.says(&["options cannot be changed", "Read-only file system"]);
+    }
+}
+
+#[test]
+fn a_mount_waits_for_late_drives_but_not_for_ever() {
+    let sandbox = sandbox!(Root, Tool("unshare"));
+    let pool = sandbox.pool(3, Directory, "");
+    pool.pull(&[1, 2]);
+    // Without the wait, the first mount would be refused.
+    let script = "(sleep 1; mv d1.away d1; mv d2.away d2) &
+                  mount --fstab fstab --all; peelfs status; umount -c \"$PWD/mnt\"
+                  mv d2 late; mount --fstab fstab -o wait=1 \"$PWD/mnt\"
+                  seq 99999 >mnt/file; peelfs sync; peelfs status && exit 1
+                  mv late d2; until peelfs status >/dev/null; do sleep 0.2; done
+                  umount -c \"$PWD/mnt\"";
+    let outcome = installed(&pool, "mount.fuse.peelfs umount.fuse.peelfs", "nofail", script);
+    outcome.exits(0).says(&["healthy: ", "degraded: "]);
+    pool.mounted_without(&[0], || drop(pool.sh("seq 99999 | cmp - mnt/file").ok()));
+}
+
+#[test]
+fn systemd_finds_no_fault_in_the_units() {
+    let sandbox = sandbox!(Root, Tool("unshare"), Tool("systemd-analyze"));
+    let pool = sandbox.blank_drives(&[]);
+    let script = format!(
+        "mkdir units; cp {PACKAGING:?}/*@.* units
+         systemd-analyze verify --man=no units/peelfs{{@a.service,-scrub@a.{{service,timer}}}} 2>&1"
+    );
+    // It only warns of an unknown key, and also warns of the machine's own units.
+    let warnings = installed(&pool, "", "", &script).ok();
+    assert!(!warnings.contains("peelfs"), "{warnings}");
+}
+
+#[test]
+fn the_units_command_reports_ready_and_commits_when_it_is_stopped() {
+    let sandbox = sandbox!();
+    let pool = sandbox.pool(3, Directory, "");
+    let unit = fs::read_to_string(format!("{PACKAGING}/peelfs@.service")).unwrap();
+    let command = unit.lines().find_map(|line| line.strip_prefix("ExecStart=/usr/bin/")).unwrap();
+    let command = command.replace("/etc/peelfs/%i.toml", "peelfs.toml");
+    let systemd = UnixDatagram::bind(pool.folder.join("notify")).unwrap();
+    systemd.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    let variables = "MOUNTPOINT=mnt OPTIONS=wait=20; export NOTIFY_SOCKET=$PWD/notify";
+    let service = pool.spawn(&format!("{variables}; exec {command}"));
+
+    let mut message = [0; 64];
+    let length = systemd.recv(&mut message).unwrap();
+    assert_eq!(&message[..length], b"READY=1");
+    assert!(pool.is_mounted());
+    fs::write(pool.mnt.join("last"), "words").unwrap();
+    service.signal(Signal::TERM);
+    service.wait().ok();
+    assert_eq!(pool.sh("peelfs extract out >&2; cat out/last").ok(), "words");
+}
