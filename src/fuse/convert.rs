@@ -1,6 +1,6 @@
 //! The filesystem's values and errors in the kernel's terms.
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, Request, TimeOrNow};
+use fuser::{Errno, FileAttr, FileType, INodeNo, TimeOrNow};
 
 use crate::fs::{Attr, Error, Time};
 use crate::store;
@@ -79,25 +79,5 @@ pub fn time(time: TimeOrNow) -> Time {
     match time {
         TimeOrNow::SpecificTime(time) => time.into(),
         TimeOrNow::Now => Time::now(),
-    }
-}
-
-/// Requests carry no secondary groups, so those are read from /proc.
-pub fn is_in_group(request: &Request, gid: u32) -> bool {
-    request.gid() == Some(gid) || {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", request.pid()));
-        let status = status.unwrap_or_default();
-        let groups = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or("");
-        groups.split_whitespace().any(|group| group.parse() == Ok(gid))
-    }
-}
-
-/// The file's setgid bit, if the caller is neither root nor in the file's group.
-pub fn unearned_setgid(request: &Request, file: &Attr) -> u32 {
-    let setgid = file.mode & libc::S_ISGID;
-    if setgid == 0 || request.uid() == Some(0) || is_in_group(request, file.gid) {
-        0
-    } else {
-        setgid
     }
 }

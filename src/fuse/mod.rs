@@ -2,6 +2,7 @@
 
 mod convert;
 mod options;
+mod privileges;
 mod relay;
 mod requests;
 

@@ -18,6 +18,7 @@ use fuser::{
 };
 
 use super::convert::{self, errno};
+use super::privileges;
 use super::relay::Relay;
 use crate::fs::{
     Allocate, Attr, Entry, Error, Fs, Ino, NAME_MAX, NewFile, Rename, Result, SetAttr, SetXattr,
@@ -101,30 +102,6 @@ impl Requests {
         });
         Ok(dots.chain(self.fs.readdir(dir.ino, after, limit)?).collect())
     }
-
-    /// The kernel leaves dropping setuid and setgid to the daemon. It says when, except that for
-    /// `fallocate`, `copy_file_range` and `chown(-1, -1)` it sends a request that changes nothing.
-    fn change_attributes(
-        &self,
-        request: &Request,
-        ino: Ino,
-        mut set: SetAttr,
-        told: bool,
-    ) -> Result<Attr> {
-        let empty = set == SetAttr::default();
-        if told || empty {
-            let file = self.fs.getattr(ino)?;
-            let unearned = if file.is_dir() { 0 } else { convert::unearned_setgid(request, &file) };
-            set.clear = file.privileges() | unearned;
-            let owns = [Some(0), Some(file.uid)].contains(&request.uid());
-            let by_group = || convert::is_in_group(request, file.gid) || self.fs.has_acl(ino);
-            let writes = || file.mode & 0o002 != 0 || (file.mode & 0o020 != 0 && by_group());
-            if empty && set.clear != 0 && !owns && !writes() {
-                return Err(Error::NotPermitted);
-            }
-        }
-        self.fs.setattr(ino, &set)
-    }
 }
 
 impl fuser::Filesystem for Requests {
@@ -169,7 +146,7 @@ impl fuser::Filesystem for Requests {
     ) {
         let (atime, mtime) = (atime.map(convert::time), mtime.map(convert::time));
         let set = SetAttr { mode, uid, gid, size, atime, mtime, clear: 0 };
-        let changed = self.change_attributes(request, Ino(ino.0), set, kill);
+        let changed = privileges::set_attributes(&self.fs, request, Ino(ino.0), set, kill);
         answer!(self, reply, changed, file => reply.attr(&TTL, &convert::attr(&file)));
     }
 
@@ -432,7 +409,7 @@ impl fuser::Filesystem for Requests {
         let set = self.fs.getattr(Ino(ino.0)).and_then(|file| {
             let how = SetXattr {
                 existing: (flags != 0).then_some(flags & libc::XATTR_REPLACE != 0),
-                clear: convert::unearned_setgid(request, &file),
+                clear: privileges::unearned_setgid(request, &file),
             };
             self.fs.set_xattr(file.ino, name.as_bytes(), value, how)
         });
