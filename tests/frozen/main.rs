@@ -12,7 +12,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
 use harness::{Need, Sandbox, are_met};
-use listing::assert_same;
+use listing::{Listing, assert_same};
 use reader::{Store, Tree};
 
 const ARCHIVES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/frozen/v1");
@@ -22,11 +22,21 @@ fn drives(sandbox: &Sandbox) -> Vec<PathBuf> {
     entries.map(|entry| entry.unwrap().path()).collect()
 }
 
+fn extract(sandbox: &Sandbox, folder: &str) -> Listing {
+    let outcome = sandbox.sh(&format!("peelfs extract {folder}"));
+    if rustix::process::geteuid().is_root() {
+        outcome.ok();
+    } else {
+        outcome.exits(1).says(&["device-char", "device-block", "2 paths could not be written"]);
+    }
+    listing::of(&sandbox.root().join(folder))
+}
+
 /// All in one test for each pool, since two copies of a pool share its lock. `is_special` says
 /// what this pool is there to cover.
 fn check(name: &str, is_special: impl FnOnce(&Store, &Tree)) {
     let sandbox = Sandbox::new();
-    let listing_of = |folder| listing::of(&sandbox.root().join(folder));
+    let originals = || listing::of(&sandbox.root().join("files"));
     let unpack = format!(
         "mkdir drives files mnt
          tar -xf {ARCHIVES:?}/{name}.tar.gz -C drives
@@ -34,7 +44,7 @@ fn check(name: &str, is_special: impl FnOnce(&Store, &Tree)) {
          tar -xpf {ARCHIVES:?}/files.tar.gz -C files --xattrs --xattrs-include='*' ${{devices:-}}"
     );
     sandbox.sh(&unpack).ok();
-    let expected = listing_of("files");
+    let expected = originals();
 
     let store = Store::open(&drives(&sandbox));
     let tree = Tree::read(&store);
@@ -43,8 +53,8 @@ fn check(name: &str, is_special: impl FnOnce(&Store, &Tree)) {
     assert!(tree.blocks.values().any(|&(references, _)| references > 1));
     is_special(&store, &tree);
 
-    sandbox.sh("peelfs import drives/*; peelfs extract out").ok();
-    assert_same(listing_of("out"), &expected);
+    sandbox.sh("peelfs import drives/*").ok();
+    assert_same(extract(&sandbox, "out"), &expected);
     assert!(sandbox.root().join("out/sparse").metadata().unwrap().blocks() < 256);
 
     let scrub = sandbox.sh("peelfs scrub --json").ok();
@@ -54,18 +64,19 @@ fn check(name: &str, is_special: impl FnOnce(&Store, &Tree)) {
     // Only what a drive missed while it was away needs repair.
     assert!(scrub["repaired"] == 0 || name == "degraded", "{scrub}");
 
-    if are_met(&[Need::Fuse]) {
+    // The files in the pool are root's.
+    if are_met(&[Need::Fuse, Need::Root]) {
         let change = "cd $top; rm -r many/1*; mv large moved; seq 99999 >>shared; seq 99999 >new
                       touch -d @1 many shared new; cd -";
         let script = format!(
             "echo 'log = \"daemon.log\"' >>peelfs.toml
              peelfs mount mnt
              for top in mnt files; do {change}; done
-             peelfs unmount mnt; peelfs compact; peelfs extract again"
+             peelfs unmount mnt; peelfs compact"
         );
         sandbox.sh(&script).ok();
-        let expected = listing_of("files");
-        assert_same(listing_of("again"), &expected);
+        let expected = originals();
+        assert_same(extract(&sandbox, "again"), &expected);
         assert_same(Tree::read(&Store::open(&drives(&sandbox))).listing(), &expected);
     }
 }

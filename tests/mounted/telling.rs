@@ -9,7 +9,7 @@ use crate::booting::isolated;
 use crate::harness::{Directory, Ext4, Files, Pool, eventually};
 
 const HOOK: &str = "hook = 'echo $PEELFS_EVENT ${PEELFS_DRIVE##*/} $PEELFS_JOB \
-                    $PEELFS_STATE $PEELFS_MARGIN >>events'";
+                    $PEELFS_MARGIN $PEELFS_STATE >>events'";
 
 /// Waits for a line from the hook with each of these beginnings, and then forgets all lines.
 #[track_caller]
@@ -32,15 +32,15 @@ fn the_hook_hears_of_drives_margins_damage_and_jobs() {
     pool.mount();
     Files::sample(&pool, "files", 2);
     pool.pull(&[1]);
-    is_told(&pool, &["drive-left d1 degraded 0", "margin degraded 0"]);
+    is_told(&pool, &["drive-left d1 0 degraded", "margin 0 degraded"]);
     pool.put_back(&[1]);
-    is_told(&pool, &["drive-returned d1", "margin healthy 1"]);
+    is_told(&pool, &["drive-returned d1", "margin 1"]);
     pool.unmount();
 
     let column = pool.drives[2].largest_column();
     pool.sh(&format!("echo rot | dd of={column:?} bs=1 seek=9000 conv=notrunc; peelfs scrub")).ok();
     is_told(&pool, &["damage d2", "job-ended scrub"]);
-    pool.mounted_without(&[0], || is_told(&pool, &["mounted-degraded degraded 0"]));
+    pool.mounted_without(&[0], || is_told(&pool, &["mounted-degraded 0 degraded"]));
 }
 
 #[test]
@@ -54,12 +54,12 @@ fn the_hook_hears_of_a_failing_drive_and_cannot_hold_the_pool_up() {
     let mut files = Files::sample(&pool, "files", 1);
     pool.drives[2].cut_power();
     files.write("first", 1 << 20);
-    is_told(&pool, &["drive-failing d2 degraded 0"]);
+    is_told(&pool, &["drive-failing d2 0 degraded"]);
     files.write("second", 1 << 20);
     files.verify();
     assert!(!pool.folder.join("events").exists(), "one event at a time");
     pool.sh("rm hang").ok();
-    is_told(&pool, &["margin degraded 0"]);
+    is_told(&pool, &["margin 0 degraded"]);
 }
 
 #[test]
