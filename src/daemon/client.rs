@@ -3,6 +3,7 @@
 use std::io::{self, BufReader, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
@@ -10,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use signal_hook::consts::{SIGINT, SIGTERM};
 
+use super::layout::Layout;
 use super::mounts::{self, Mount};
 use super::pool::Pool;
 use super::protocol::{self, Answer, Holder, Job, Reply, Report, Request};
@@ -201,8 +203,36 @@ pub fn unmount(mount: &Mount, force: bool) -> Result<Option<String>> {
     }
 }
 
+/// A copy of a pool's drives has the pool's id, and so its socket. What is meant for the one must
+/// not be done to the other.
+fn require_same_drives(config: &Config) -> Result<()> {
+    let asked =
+        ask(|| Connection::to_pool(config), &Request::Status(None), Duration::ZERO, &mut |_| {})?;
+    let Attempt::Answered(Answer::Status(status)) = asked else {
+        return Ok(());
+    };
+    let theirs: Vec<PathBuf> =
+        status.drives.iter().map(|drive| drive.path.clone().into()).collect();
+    if config
+        .drives
+        .iter()
+        .any(|drive| theirs.contains(drive) || Layout::of(&theirs).find(drive).is_some())
+    {
+        return Ok(());
+    }
+    Err(Failure::failed(format!(
+        "the pool is open on other drives than those of {}, so one set is a copy",
+        show(&config.file)
+    ))
+    .and("Unmount the other first, or use its config."))
+}
+
 /// Does a maintenance request, mounted or not.
 pub fn maintain(config: &Config, request: Request, progress: OnProgress) -> Result<Report> {
+    // Taking a drive offline cannot wait, and names a drive that the daemon has to know anyway.
+    if !matches!(request, Request::Offline(_)) {
+        require_same_drives(config)?;
+    }
     let answer = loop {
         match ask(|| Connection::to_pool(config), &request, LONGEST_WAIT, progress)? {
             Attempt::Answered(answer) => break answer,

@@ -129,6 +129,12 @@ impl Pool {
     }
 
     fn add(&self, path: &Path) -> Result<Report> {
+        if let Ok(known) = self.drive_named(path)
+            && self.store().keep_drive(&known)
+        {
+            self.fs.checkpoint()?;
+            return Ok(Report::default());
+        }
         let members = self.store().health().drives.into_iter().filter(|drive| drive.member);
         let warnings = self.check_newcomer(path, members.map(|drive| drive.path).collect())?;
         layout::require_blank(path)?;

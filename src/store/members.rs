@@ -142,14 +142,9 @@ impl Store {
     pub fn add_drive(&self, volume: Arc<dyn Volume>) -> Result<()> {
         self.writable()?;
         let _looking = self.looking.lock();
-        let mut state = self.state.lock();
+        let state = self.state.lock();
         let path = volume.path().to_owned();
-        if let Some(seat) = state.seat_at(&path) {
-            // Adding a drive that is being removed calls the removal off.
-            if std::mem::take(&mut state.occupant(seat).member.leaving) {
-                state.reseat();
-                return Ok(());
-            }
+        if state.seat_at(&path).is_some() {
             return refuse(format!(
                 "{0} is already a drive of this pool; if it is blank now, run `peelfs drive replace {0} {0}`",
                 path.display()
@@ -279,6 +274,18 @@ impl Store {
         state.charter.policy = policy;
         state.reseat();
         Ok(())
+    }
+
+    /// Calls off the removal of a drive. Returns false if it is not being removed.
+    pub fn keep_drive(&self, path: &Path) -> bool {
+        let mut state = self.state.lock();
+        let seat = state.seat_at(path);
+        let kept =
+            seat.is_some_and(|seat| std::mem::take(&mut state.occupant(seat).member.leaving));
+        if kept {
+            state.reseat();
+        }
+        kept
     }
 
     /// New data takes the policy at once; old data is marked for restriping.

@@ -79,3 +79,15 @@ fn files_on_the_drives_are_the_owners_alone_whatever_the_umask() {
     assert!(pool.drives.iter().all(|drive| !drive.columns().is_empty()));
     assert_eq!(pool.sh("find d? -mindepth 1 -perm /077 -ls").ok(), "");
 }
+
+#[test]
+fn what_root_writes_to_a_users_pool_stays_the_users() {
+    let sandbox = sandbox!(Root);
+    let pool = sandbox.pool(3, Directory, "");
+    pool.sh("chown -R 1003:1003 d?; rm d0/peelfs/label").ok();
+    pool.mount();
+    Files::sample(&pool, "files", 4);
+    pool.unmount();
+    assert!(pool.drives.iter().all(|drive| !drive.columns().is_empty()));
+    assert_eq!(pool.sh("test -f d0/peelfs/label; find d? ! -uid 1003 -ls").ok(), "");
+}

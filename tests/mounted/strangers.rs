@@ -107,3 +107,13 @@ fn a_majority_of_old_drives_is_not_passed_off_as_the_newest() {
     pool.sh("rm -r d[0-3]; mv newest/* .").ok();
     pool.mounted_without(&[], || files.verify());
 }
+
+#[test]
+fn a_command_for_a_copy_of_the_pool_does_not_reach_the_original() {
+    let sandbox = sandbox!();
+    let pool = sandbox.pool(4, Directory, "--tolerate 1");
+    pool.sh("mkdir copy; cp -a d? copy; peelfs import --config copy.toml copy/d?").ok();
+    pool.mount();
+    pool.sh("peelfs recode --config copy.toml --tolerate 2").exits(1).says(&["one set is a copy"]);
+    assert_eq!(pool.status()["tolerate"], 1);
+}

@@ -86,3 +86,15 @@ fn a_drive_that_cannot_be_listed_is_still_read() {
     rig.disks[0].platter().unlistable = true;
     assert_eq!(read(&rig.open(Access::ReadOnly).unwrap(), "file").unwrap(), noise(0, 50_000));
 }
+
+#[test]
+fn a_removal_can_be_called_off() {
+    let mut rig = Rig::plain(20, 4, 1);
+    visit(&mut rig, &[0, 1, 2, 3], Access::ReadWrite, "file");
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    Upkeep::new(fs.clone()).remove_drive("/disk0".as_ref()).unwrap();
+    let fs = crash(&mut rig, fs);
+    assert!(fs.store().keep_drive("/disk0".as_ref()) && !fs.store().keep_drive("/disk1".as_ref()));
+    assert_eq!(Upkeep::new(fs.clone()).finish().unwrap().moved, 0);
+    assert_eq!(states(&fs), [DriveState::Online; 4]);
+}
