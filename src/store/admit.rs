@@ -44,7 +44,7 @@ impl State {
             ),
             Some(Some(Ordering::Greater)) => {
                 if self.read_only.is_none() {
-                    self.fence(seat);
+                    self.fence(id);
                 }
                 foreign("it holds a newer state of this pool than is mounted; mount again")
             }

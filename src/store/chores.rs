@@ -7,7 +7,7 @@ use super::address::SegmentId;
 use super::layout::Layout;
 use super::margin::Situation;
 use super::placement::Placer;
-use super::record::Charter;
+use super::record::{Charter, Restripe};
 use super::seats::State;
 use super::segment::{Class, Column, Seat, Segment};
 use super::{Policy, Store, Tuning};
@@ -205,7 +205,9 @@ impl Store {
             segment.live > 0 && aim.is_missed_by(segment, &state.charter, &mut state.placer)
         });
         let victims: Vec<_> = misplaced.map(|s| Victim::new(s, s.live)).collect();
-        if victims.is_empty() && state.read_only.is_none() {
+        let is_met =
+            |restripe: &Restripe| victims.iter().all(|victim| victim.id >= restripe.before);
+        if state.charter.restripe.as_ref().is_some_and(is_met) && state.read_only.is_none() {
             state.dirty |= state.charter.restripe.take().is_some();
         }
         victims

@@ -66,7 +66,11 @@ impl Store {
         state.check_writable().is_ok()
             && (state.is_in_one_slot()
                 || state.errors() != state.saved_errors
-                || state.ballot().participants != state.history.participants)
+                || !state.voters().iter().map(|(drive, _)| drive.label().drive).eq(state
+                    .history
+                    .participants
+                    .iter()
+                    .copied()))
     }
 
     /// Marks the segments without live blocks for deletion by the next commit. Returns the data
@@ -167,10 +171,16 @@ impl Store {
             history.changed = if unchanged { changed_before } else { history.stamp };
             history.changed_before = changed_before;
             state.refresh(record);
+            record.earlier.clone_from(&ballot.earlier);
         })?;
         (chair.root, chair.changed) = (root_hash, record.history.changed);
         let mut state = self.state.lock();
         state.table.losses_saved = draft.losses;
+        state
+            .leavers
+            .retain(|leaver| record.members.iter().any(|m| m.id == leaver.drive.label().drive));
+        // The next record will say that this one was acknowledged, so that the old rules lapse.
+        state.dirty |= !record.earlier.is_empty();
         let litter = state.bury(&draft.dead);
         drop(state);
         if draft.wrote || !litter.is_empty() {
@@ -214,6 +224,7 @@ impl State {
         Record {
             author: self.author,
             history: self.history.clone(),
+            earlier: Vec::new(),
             charter: self.charter.clone(),
             members: Vec::new(),
             next_sequence: 0,

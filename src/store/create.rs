@@ -88,6 +88,7 @@ fn write_first_records(
     let record = Record {
         author: Author { epoch: 0, salt: 0 },
         history: History { participants, ..History::default() },
+        earlier: Vec::new(),
         charter: Charter { policy, restripe: None, next_seat: members.len() as u32 },
         members,
         next_sequence: 0,

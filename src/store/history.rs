@@ -1,9 +1,10 @@
 //! Which commit record is the newest, and which drives may go on from it. Pure functions.
 //!
 //! Without `--force` all acknowledged records form one line, ordered by their stamps, because:
-//! - a mount writes only if it must have met the last acknowledged record ([`Ballot::is_proven`]);
+//! - a mount writes only if it must have met the last acknowledged record ([`is_proven`]);
 //! - a running pool commits only to drives that every earlier set would miss
 //!   ([`Ballot::is_followed_by`]);
+//! - a record that changes the drives or the tolerance is held to the old rules and the new;
 //! - a mount has its epoch promised by all its drives before it stamps anything with it.
 
 #[cfg(test)]
@@ -90,15 +91,14 @@ pub fn heads(histories: &[&History]) -> Vec<usize> {
     all.clone().filter(unbeaten).collect()
 }
 
-/// Who could vote on a record, and who did.
+/// The pool's drives, and how many of them may be absent.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Ballot {
+pub struct Rules {
     pub members: Vec<DriveId>,
-    pub participants: Vec<DriveId>,
     pub tolerate: usize,
 }
 
-impl Ballot {
+impl Rules {
     fn members_among(&self, drives: &[DriveId]) -> usize {
         self.members.iter().filter(|id| drives.contains(id)).count()
     }
@@ -107,17 +107,63 @@ impl Ballot {
     pub fn lacking(&self, drives: &[DriveId]) -> usize {
         (self.members.len() - self.members_among(drives)).saturating_sub(self.tolerate)
     }
+}
+
+/// Who could vote on a record, and who did.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Ballot {
+    pub rules: Rules,
+    /// The rules that this record changes. They hold too, until it is known to be acknowledged.
+    pub earlier: Vec<Rules>,
+    pub participants: Vec<DriveId>,
+}
+
+impl Ballot {
+    /// The ballot of a record that follows some others.
+    pub fn after(before: &[Self], rules: Rules, participants: Vec<DriveId>) -> Self {
+        let mut earlier = Vec::new();
+        for other in before.iter().flat_map(Self::all_rules) {
+            if *other != rules && !earlier.contains(other) {
+                earlier.push(other.clone());
+            }
+        }
+        Self { rules, earlier, participants }
+    }
+
+    pub fn acknowledged(self) -> Self {
+        Self { earlier: Vec::new(), ..self }
+    }
+
+    pub fn all_rules(&self) -> impl Iterator<Item = &Rules> {
+        self.earlier.iter().chain([&self.rules])
+    }
+
+    /// Whether the members other than `drives` are too few to write.
+    fn leaves_too_few(&self, drives: &[DriveId]) -> bool {
+        self.all_rules().all(|rules| rules.members_among(drives) > rules.tolerate)
+    }
 
     /// Whether this record, being the newest on `present`, is the newest anywhere: the others are
     /// too few to have written alone, or had all left before it.
-    pub fn is_proven(&self, present: &[DriveId]) -> bool {
-        self.members_among(present) > self.tolerate
-            || self.participants.iter().all(|id| present.contains(id))
+    fn is_proven(&self, present: &[DriveId]) -> bool {
+        self.earlier.iter().all(|rules| rules.lacking(present) == 0)
+            && (self.leaves_too_few(present)
+                || self.participants.iter().all(|id| present.contains(id)))
     }
 
     /// Whether a record on `drives` is sure to be met by any mount that could prove this one.
     pub fn is_followed_by(&self, drives: &[DriveId]) -> bool {
-        self.members_among(drives) > self.tolerate
-            || self.participants.iter().any(|id| drives.contains(id))
+        self.all_rules().all(|rules| rules.lacking(drives) == 0)
+            && (self.leaves_too_few(drives)
+                || self.participants.iter().any(|id| drives.contains(id)))
     }
+}
+
+/// Whether the newest record on `present`, given by its ballot and its stamp's epoch, is the newest
+/// anywhere. `found` has the ballot of each drive's record, and the epoch that wrote it there.
+///
+/// A later mount that copied an older record never met the newest one, and may have gone on alone.
+pub fn is_proven(newest: (&Ballot, u32), found: &[(Ballot, u32)], present: &[DriveId]) -> bool {
+    let later = found.iter().filter(|(_, epoch)| *epoch > newest.1).map(|(ballot, _)| ballot);
+    later.chain([newest.0]).all(|ballot| ballot.is_proven(present))
 }

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use super::arrival;
 use super::create::claim;
 use super::error::size;
+
 use super::ledger::Used;
 use super::record::{MOST_DRIVES, Member, Restripe};
 use super::seats::{Attached, Donor, Occupant, Place, Sight, State};
@@ -110,7 +111,7 @@ impl Store {
         let known = state.place(volume.path()).map(|place| place.bay.clone());
         let bay = known.unwrap_or_else(|| Bay::new(volume, &self.peers));
         let drive = DriveId::random(&mut state.rng);
-        let members = state.ballot().members;
+        let members = state.rules().members;
         drop(state);
         for found in arrival::inspect(std::slice::from_ref(&bay), self.pool, &self.peers) {
             let why = match found {
@@ -188,11 +189,11 @@ impl Store {
         }
         let seat = state.seat_at(&path).map_or_else(|| state.seat_named(old), Ok)?;
         let old_path = state.paths().remove(&seat).unwrap_or_default();
-        let others =
-            state.seats.iter().filter(|(other, o)| **other != seat && o.writable().is_some());
-        if others.count() == 0 {
+        let occupant = &state.seats[&seat];
+        if occupant.donor.is_some() && occupant.attached.is_some() {
             return refuse(format!(
-                "{} is the only drive present; replace the missing ones first",
+                "{} is itself replacing a drive, and each has data that the other lacks; let that \
+                 end first, with `peelfs heal`",
                 old.display()
             ));
         }
@@ -217,16 +218,18 @@ impl Store {
             Some((segment.id, column, segment.columns[column].good == segment.len))
         });
         let columns: Vec<_> = columns.collect();
+        let leaver = state.occupant(seat).attached.clone();
+        state.leavers.extend(leaver);
         let occupant = state.occupant(seat);
         let outgoing = occupant.detach();
         let mut member = Member::new(seat, attached.drive.label().drive, path);
         member.leaving = occupant.member.leaving;
         let mut departing = Vec::new();
         match (outgoing, occupant.member.former.take()) {
-            // The replacement is itself replaced, and the first drive is still the best source.
-            (outgoing, Some(former)) if occupant.donor.is_some() || outgoing.is_none() => {
+            // A replacement that has gone is itself replaced, and the first drive is still the source.
+            (None, Some(former)) => {
                 member.former = Some(former);
-                departing.push((old_path, outgoing));
+                departing.push((old_path, None));
             }
             (outgoing, former) => {
                 let holds =

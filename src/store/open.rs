@@ -9,7 +9,7 @@ use super::arrival::{self, Arrival};
 use super::history::{self, Fork};
 use super::publish::Chair;
 use super::record::{Author, Member, Record};
-use super::seats::{Occupant, Place, Sight, State};
+use super::seats::{Attached, Occupant, Place, Sight, State};
 use super::table::{Entries, Table};
 use super::{Error, Result, Store, Tuning, error, join};
 use crate::drive::{Bay, DriveId, Peers, PoolId, Volume};
@@ -71,6 +71,7 @@ impl Store {
             history: record.history.clone(),
             charter: record.charter.clone(),
             seats: seats.collect(),
+            leavers: Vec::new(),
             places,
             table: Table::from_record(record.snapshot.clone(), record.changes.clone()),
             next_sequence: record.next_sequence,
@@ -114,15 +115,16 @@ impl Store {
     }
 
     fn start(&self, record: Record, arrivals: Vec<Arrival>, access: Access) -> Result<()> {
+        let records = arrivals.iter().filter_map(Arrival::record);
+        let behind = records.filter(|own| record.history.may_overwrite(&own.history));
+        let found: Vec<_> = behind.map(|own| (own.ballot(), own.author.epoch)).collect();
         let witnesses = self.seat_all(&record, arrivals, access)?;
-        let ballot = record.ballot();
-        let proven = ballot.is_proven(&witnesses);
+        let proven =
+            history::is_proven((&record.ballot(), record.history.stamp.epoch), &found, &witnesses);
         let mut state = self.state.lock();
         if !proven && access != Access::Force {
             let paths = state.paths();
-            let unheard = record.members.iter().filter(|member| {
-                ballot.participants.contains(&member.id) && !witnesses.contains(&member.id)
-            });
+            let unheard = record.members.iter().filter(|member| !witnesses.contains(&member.id));
             let unheard: Vec<_> = unheard.map(|member| paths[&member.seat].clone()).collect();
             let why = format!(
                 "the pool may have gone on without these drives, on {}, so they cannot prove \
@@ -166,7 +168,18 @@ impl Store {
         });
         let offline: Vec<_> = offline.collect();
         let (mut seated, mut unused) = (Vec::new(), Vec::new());
+        let mut witnesses = Vec::new();
         for arrival in arrivals {
+            // The record may not have been acknowledged, and then its old drives still count.
+            let (id, drive, slots) = (arrival.id(), arrival.drive.clone(), arrival.contents.slots);
+            let leaves = record.earlier.iter().any(|rules| rules.members.contains(&id))
+                && !(record.members.iter().any(|member| member.id == id)
+                    || witnesses.contains(&id))
+                && arrival.record().is_some_and(|own| record.history.may_overwrite(&own.history));
+            if leaves {
+                witnesses.push(id);
+                state.leavers.push(Attached { drive, slots, current: false, litter: Vec::new() });
+            }
             match state.judge(&arrival) {
                 Ok(seat) => {
                     state.admit(seat, &arrival);
@@ -176,7 +189,7 @@ impl Store {
                     if let Some(place) = state.place(&arrival.path) {
                         place.sight = sight;
                     }
-                    unused.push(arrival.drive);
+                    unused.extend((!leaves).then_some(arrival.drive));
                 }
             }
         }
@@ -187,7 +200,6 @@ impl Store {
         let snapshot = self.read_snapshot(record)?;
         let mut state = self.state.lock();
         state.table.underlay(snapshot);
-        let mut witnesses = Vec::new();
         for (seat, arrival) in &seated {
             state.reconcile(*seat, arrival);
             let heard = arrival.record().is_some() && !arrival.contents.unreadable;
@@ -273,7 +285,7 @@ fn choose(arrivals: &[Arrival], places: &[Place]) -> Result<Record> {
     };
     let can_open = |head: &&&Record| {
         let ids: Vec<_> = followers(head).into_iter().map(Arrival::id).collect();
-        heads.len() == 1 || head.ballot().lacking(&ids) == 0
+        heads.len() == 1 || head.ballot().rules.lacking(&ids) == 0
     };
     if let [only] = heads.iter().filter(can_open).collect::<Vec<_>>()[..] {
         return Ok((*only).clone());

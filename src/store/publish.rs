@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use super::history::{Ballot, Stamp};
 use super::record::{MOST_BYTES, Record};
-use super::seats::State;
-use super::segment::Seat;
+use super::seats::{State, Voters};
+
 use super::slots::Slots;
 use super::{Error, Result, Store};
-use crate::drive::{Drive, Pending};
+use crate::drive::{Drive, DriveId, Pending};
 
 /// What whoever writes records must remember.
 pub(super) struct Chair {
@@ -38,14 +38,7 @@ impl Store {
                 self.look_now();
             }
             let mut state = self.state.lock();
-            let ballot = state.check_succession(&chair.ballots)?;
-            let voters =
-                state.seats.iter().filter(|(_, o)| ballot.participants.contains(&o.member.id));
-            let voters = voters.filter_map(|(&seat, o)| {
-                let attached = o.attached.as_ref()?;
-                Some((seat, attached.drive.clone(), attached.slots))
-            });
-            let voters: Vec<_> = voters.collect();
+            let (ballot, voters) = state.check_succession(&chair.ballots)?;
             renew(&mut state, record, &ballot);
             drop(state);
             if !chair.ballots.contains(&ballot) {
@@ -54,30 +47,30 @@ impl Store {
             let bytes = record.encode(self.pool);
             // A record that outgrows its slot must not be half written, or no mount could copy it.
             let beyond = bytes.len().saturating_sub(self.tuning.slot_bytes) as u64;
-            let roomy = voters.iter().filter(|(_, drive, _)| drive.space().free >= 2 * beyond);
-            let roomy: Vec<_> = roomy.map(|(_, drive, _)| drive.label().drive).collect();
-            if bytes.len() > MOST_BYTES || ballot.lacking(&roomy) > 0 {
+            let roomy = voters.iter().filter(|(drive, _)| drive.space().free >= 2 * beyond);
+            let roomy: Vec<_> = roomy.map(|(drive, _)| drive.label().drive).collect();
+            if bytes.len() > MOST_BYTES || ballot.rules.lacking(&roomy) > 0 {
                 return Err(Error::NoSpace);
             }
             let bytes = Arc::new(bytes);
             let (by, reserve) = ((self.pool, record.author), self.tuning.slot_bytes);
-            let writes = voters.into_iter().map(|(seat, drive, slots)| {
+            let writes = voters.into_iter().map(|(drive, slots)| {
                 let bytes = bytes.clone();
                 let write = drive.write(0, move |medium| slots.write(medium, by, &bytes, reserve));
-                (seat, drive, write)
+                (drive, write)
             });
             let mut taken = true;
-            for (seat, drive, write) in writes.collect::<Vec<_>>() {
+            for (drive, write) in writes.collect::<Vec<_>>() {
                 let answer = write.wait();
                 taken &= matches!(answer, Ok(Some(_)));
                 match answer {
-                    Ok(Some(slots)) => self.state.lock().took(seat, &drive, slots),
-                    Ok(None) => self.state.lock().fence(seat),
+                    Ok(Some(slots)) => self.state.lock().took(&drive, slots),
+                    Ok(None) => self.state.lock().fence(drive.label().drive),
                     Err(error) => drive.fail(&error),
                 }
             }
             if taken {
-                chair.ballots = vec![ballot];
+                chair.ballots = vec![ballot.acknowledged()];
                 return Ok(());
             }
         }
@@ -86,30 +79,35 @@ impl Store {
 }
 
 impl State {
-    /// The ballot of a record written now, if that record could follow all of `earlier`.
-    fn check_succession(&self, earlier: &[Ballot]) -> Result<Ballot> {
-        let ballot = self.ballot();
-        match ballot.lacking(&ballot.participants) {
-            0 => {}
-            needed => return Err(self.too_few(needed, |_| true)),
+    /// The ballot and the voters of a record written now, if it could follow all of `before`.
+    fn check_succession(&self, before: &[Ballot]) -> Result<(Ballot, Voters)> {
+        let voters = self.voters();
+        let ids = voters.iter().map(|(drive, _)| drive.label().drive).collect();
+        let ballot = Ballot::after(before, self.rules(), ids);
+        for rules in ballot.all_rules() {
+            if let needed @ 1.. = rules.lacking(&ballot.participants) {
+                return Err(self.too_few(needed, |id| rules.members.contains(id)));
+            }
         }
-        match earlier.iter().find(|e| !e.is_followed_by(&ballot.participants)) {
+        match before.iter().find(|earlier| !earlier.is_followed_by(&ballot.participants)) {
             Some(unmet) => Err(self.too_few(1, |id| unmet.participants.contains(id))),
-            None => Ok(ballot),
+            None => Ok((ballot, voters)),
         }
     }
 
-    fn took(&mut self, seat: Seat, drive: &Arc<Drive>, slots: Slots) {
-        let attached = self.seats.get_mut(&seat).and_then(|o| o.attached.as_mut());
-        if let Some(attached) = attached.filter(|a| Arc::ptr_eq(&a.drive, drive)) {
+    fn took(&mut self, drive: &Arc<Drive>, slots: Slots) {
+        let seated = self.seats.values_mut().filter_map(|occupant| occupant.attached.as_mut());
+        for attached in seated.chain(&mut self.leavers).filter(|a| Arc::ptr_eq(&a.drive, drive)) {
             attached.slots = slots;
             attached.current = true;
         }
     }
 
-    /// Stops all writing, because the drive at `seat` has another mount's record.
-    pub(super) fn fence(&mut self, seat: Seat) {
-        let path = self.paths().remove(&seat).unwrap_or_default();
+    /// Stops all writing, because a drive has another mount's record.
+    pub(super) fn fence(&mut self, drive: DriveId) {
+        let member = self.seats.values().find(|occupant| occupant.member.id == drive);
+        let path =
+            member.map_or("an old drive".as_ref(), |occupant| occupant.member.path.as_path());
         let why = format!(
             "another mount has written to {}; unmount both, then mount again",
             path.display()

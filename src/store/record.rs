@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use twox_hash::XxHash3_64;
 
 use super::address::{Address, SegmentId};
-use super::history::{Ballot, Fork, History, Stamp};
+use super::history::{Ballot, Fork, History, Rules, Stamp};
 use super::layout::Layout;
 use super::placement::Policy;
 use super::segment::Seat;
@@ -68,6 +68,8 @@ pub struct Restripe {
 pub struct Record {
     pub author: Author,
     pub history: History,
+    /// See [`Ballot::earlier`].
+    pub earlier: Vec<Rules>,
     pub charter: Charter,
     pub members: Vec<Member>,
     pub next_sequence: u32,
@@ -138,15 +140,22 @@ pub fn frame(pool: PoolId, author: Author, body: &[&[u8]]) -> Buffer {
 impl Record {
     pub fn ballot(&self) -> Ballot {
         Ballot {
-            members: self.members.iter().map(|member| member.id).collect(),
+            rules: Rules {
+                members: self.members.iter().map(|member| member.id).collect(),
+                tolerate: self.charter.policy.tolerate(),
+            },
+            earlier: self.earlier.clone(),
             participants: self.history.participants.clone(),
-            tolerate: self.charter.policy.tolerate(),
         }
     }
 
     pub fn encode(&self, pool: PoolId) -> Buffer {
         let mut out = Vec::with_capacity(2 * PAGE);
         put_history(&self.history, &mut out);
+        out.list(self.earlier.iter(), |out, rules| {
+            put_ids(&rules.members, out);
+            out.count(rules.tolerate);
+        });
         put_charter(&self.charter, &mut out);
         out.list(self.members.iter(), put_member);
         out.number(self.next_sequence);
@@ -166,6 +175,8 @@ impl Record {
         let record = Self {
             author: header.author,
             history: get_history(from)?,
+            earlier: from
+                .list(|from| Ok(Rules { members: from.list(get_id)?, tolerate: from.number()? }))?,
             charter: get_charter(from)?,
             members: from.list(get_member)?,
             next_sequence: from.number()?,

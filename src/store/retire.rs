@@ -28,6 +28,7 @@ impl Store {
                 state.departing.push((former, donor.map(|donor| donor.drive)));
             }
             if drained && let Some(mut occupant) = state.seats.remove(&seat) {
+                state.leavers.extend(occupant.attached.clone());
                 state.departing.push((path, occupant.detach()));
                 state.reseat();
             }

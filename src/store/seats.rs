@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::address::SegmentId;
-use super::history::{Ballot, History};
+use super::history::{History, Rules};
 use super::margin::Situation;
 use super::outlet::Held;
 use super::placement::Placer;
@@ -24,6 +24,8 @@ pub struct State {
     pub history: History,
     pub charter: Charter,
     pub seats: BTreeMap<Seat, Occupant>,
+    /// Drives that have just lost their seats. They vote on the record that says so.
+    pub leavers: Vec<Attached>,
     pub places: Vec<Place>,
     pub table: Table,
     pub next_sequence: u32,
@@ -58,6 +60,9 @@ pub struct State {
     pub closed: bool,
 }
 
+/// Drives, each with what is known of its slots.
+pub type Voters = Vec<(Arc<Drive>, Slots)>;
+
 pub struct Suspicion {
     /// One bit for each column.
     pub columns: u64,
@@ -73,6 +78,7 @@ pub struct Occupant {
     pub departures: Vec<Instant>,
 }
 
+#[derive(Clone)]
 pub struct Attached {
     pub drive: Arc<Drive>,
     pub slots: Slots,
@@ -171,17 +177,15 @@ impl State {
         (sum.read_errors).wrapping_add(sum.write_errors).wrapping_add(sum.checksum_errors)
     }
 
-    /// The ballot of a record written now.
-    pub fn ballot(&self) -> Ballot {
-        let ids = |all: bool| -> Vec<DriveId> {
-            let seats = self.seats.values().filter(|o| all || o.writable().is_some());
-            seats.map(|occupant| occupant.member.id).collect()
-        };
-        Ballot {
-            members: ids(true),
-            participants: ids(false),
-            tolerate: self.charter.policy.tolerate(),
-        }
+    pub fn rules(&self) -> Rules {
+        let members = self.seats.values().map(|occupant| occupant.member.id).collect();
+        Rules { members, tolerate: self.charter.policy.tolerate() }
+    }
+
+    /// The drives that a record written now would go to.
+    pub fn voters(&self) -> Voters {
+        let attached = self.seats.values().filter_map(|o| o.attached.as_ref()).chain(&self.leavers);
+        attached.filter(|a| a.drive.is_writable()).map(|a| (a.drive.clone(), a.slots)).collect()
     }
 
     /// The error for want of `needed` of the absent drives that `wanted` accepts.

@@ -4,6 +4,7 @@
 
 use super::address::SegmentId;
 use super::gather::Gather;
+use super::seats::Suspicion;
 use super::walk::{Mended, Pace, Walk};
 use super::{Result, Store, join, slots};
 use crate::drive::{Buffer, PAGE};
@@ -25,10 +26,10 @@ impl Store {
             return Ok(());
         };
         let (segment, layout) = (gather.segment.clone(), gather.segment.layout.clone());
-        let suspicion = self.state.lock().suspects.remove(&id);
+        let suspicion = self.state.lock().suspects.get(&id).map(|known| known.positions.clone());
         let positions = match (scope, suspicion) {
             (Scope::Whole, _) => 0..segment.len,
-            (Scope::Suspected, Some(suspicion)) => suspicion.positions,
+            (Scope::Suspected, Some(suspicion)) => suspicion,
             (Scope::Suspected, None) => return Ok(()),
         };
         let outlets: Vec<_> = (0..layout.width()).map(|c| gather.outlet(c)).collect();
@@ -99,6 +100,12 @@ impl Store {
         let unwritable = (0..layout.width()).filter(|&column| outlets[column].is_none());
         let unmended = failed | unwritable.fold(0, |bits, column| bits | faulty & 1 << column);
         let mut state = self.state.lock();
+        let is_covered = |known: &Suspicion| {
+            known.positions.start >= positions.start && known.positions.end <= position
+        };
+        if state.suspects.get(&id).is_some_and(is_covered) {
+            state.suspects.remove(&id);
+        }
         let whole = positions.start == 0 && position >= segment.len;
         let damaged = walk.lost || (segment.damaged && !whole);
         if damaged != segment.damaged {

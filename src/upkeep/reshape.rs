@@ -73,7 +73,8 @@ impl Run<'_> {
         let fs = &self.upkeep.fs;
         let _working = self.upkeep.working.lock();
         if fs.store().conclude() {
-            fs.checkpoint()?;
+            // The first record still counts on the old drives; the second no longer does.
+            fs.checkpoint().and_then(|()| fs.checkpoint())?;
             fs.store().dismiss();
         }
         Ok(())

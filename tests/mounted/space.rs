@@ -107,7 +107,6 @@ fn a_pool_80_percent_full_takes_random_overwrites_of_five_times_its_size() {
 }
 
 #[test]
-#[ignore = "slow; the test above mixes in larger writes"]
 fn a_pool_80_percent_full_takes_those_overwrites_4_kib_at_a_time() {
     survives_overwrites(48, &[4096]);
 }

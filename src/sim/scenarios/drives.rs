@@ -50,10 +50,10 @@ fn an_old_drive_that_falters_during_its_replacement_is_not_given_up() {
     {
         let mut rig = Rig::plain(12, 3, 1);
         visit(&mut rig, &[0, 1, 2], Access::ReadWrite, "file");
-        rig.connect(&[0, 2]);
         let fs = rig.open(Access::ReadWrite).unwrap();
         let upkeep = Upkeep::new(fs.clone());
         upkeep.replace_drive("/disk0".as_ref(), rig.add_disk(64 << 20)).unwrap();
+        rig.connect(&[0, 2, 3]);
         rig.disks[0].platter().arm(calls, fault);
         drop(upkeep.finish());
         rig.connect(&[0, 2, 3]);
@@ -97,4 +97,52 @@ fn a_removal_can_be_called_off() {
     assert!(fs.store().keep_drive("/disk0".as_ref()) && !fs.store().keep_drive("/disk1".as_ref()));
     assert_eq!(Upkeep::new(fs.clone()).finish().unwrap().moved, 0);
     assert_eq!(states(&fs), [DriveState::Online; 4]);
+}
+
+#[test]
+fn a_repair_that_is_stopped_is_still_due() {
+    let mut rig = Rig::plain(22, 3, 1);
+    rig.tuning.column_bytes = (1 << 20, 1 << 20);
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    let bytes = noise(6, 300_000);
+    fs.write(create(&fs, "file"), 0, &bytes, Writer::Ordinary).unwrap();
+    fs.close().unwrap();
+    for at in [0, 299_000] {
+        assert!(
+            rig.disks.iter().map(|disk| disk.platter().spoil(&bytes[at..][..16])).sum::<usize>()
+                > 0
+        );
+    }
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    assert_eq!(read(&fs, "file").unwrap(), bytes);
+    let due = fs.store().to_repair();
+    fs.store().verify(due[0].id, store::Scope::Suspected, &mut |_| false).unwrap();
+    assert_eq!(fs.store().to_repair().len(), 1);
+    assert!(Upkeep::new(fs.clone()).heal().unwrap().repaired > 0);
+    assert_eq!(fs.store().health().margin, 1);
+}
+
+#[test]
+fn an_unfinished_replacement_is_not_replaced_in_turn() {
+    let mut rig = Rig::plain(21, 3, 1);
+    visit(&mut rig, &[0, 1, 2], Access::ReadWrite, "file");
+    let upkeep = Upkeep::new(rig.open(Access::ReadWrite).unwrap());
+    upkeep.replace_drive("/disk0".as_ref(), rig.add_disk(64 << 20)).unwrap();
+    let error = upkeep.replace_drive("/disk3".as_ref(), rig.add_disk(64 << 20)).unwrap_err();
+    assert!(error.to_string().contains("is itself replacing"), "{error}");
+}
+
+#[test]
+fn a_replaced_drive_and_an_absent_one_are_no_pool_of_their_own() {
+    let mut rig = Rig::plain(23, 3, 1);
+    visit(&mut rig, &[0, 1, 2], Access::ReadWrite, "file");
+    rig.connect(&[0, 1]);
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    Upkeep::new(fs.clone()).replace_drive("/disk0".as_ref(), rig.add_disk(64 << 20)).unwrap();
+    create(&fs, "later");
+    fs.close().unwrap();
+    rig.connect(&[0, 2]);
+    assert!(matches!(rig.open_store(Access::ReadWrite), Err(store::Error::TooFewDrives { .. })));
+    rig.connect(&[0, 1, 2, 3]);
+    assert_eq!(names(&rig.open(Access::ReadWrite).unwrap()), ["file", "later"]);
 }

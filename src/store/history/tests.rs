@@ -9,6 +9,7 @@ use super::*;
 struct Known {
     history: History,
     changes: u32,
+    ballot: Ballot,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -27,14 +28,22 @@ struct World {
     acknowledged: u32,
 }
 
-struct Rules {
+struct Search {
     drives: usize,
     tolerate: usize,
     force: bool,
+    /// There is one more drive, and the drives and the tolerance may be changed once.
+    reshape: bool,
 }
 
 fn ids(set: u32) -> Vec<DriveId> {
     (0..8).filter(|drive| set & 1 << drive != 0).map(|drive| DriveId([drive; 16])).collect()
+}
+
+/// Whether `drives` may all be sent a record, and are enough to write it.
+fn can_vote(ballot: &Ballot, drives: &[DriveId]) -> bool {
+    let is_voter = |id| ballot.all_rules().any(|rules| rules.members.contains(id));
+    drives.iter().all(is_voter) && ballot.rules.lacking(drives) == 0
 }
 
 fn subsets(of: u32) -> impl Iterator<Item = u32> {
@@ -62,19 +71,26 @@ impl World {
     }
 }
 
-impl Rules {
-    fn ballot(&self, participants: Vec<DriveId>) -> Ballot {
-        Ballot { members: ids((1 << self.drives) - 1), participants, tolerate: self.tolerate }
+impl Search {
+    fn first_rules(&self) -> Rules {
+        Rules { members: ids((1 << self.drives) - 1), tolerate: self.tolerate }
     }
 
-    /// The sets of drives that are large enough to write.
-    fn quorums(&self, world: &World) -> Vec<u32> {
-        let enough = |set: &u32| self.ballot(Vec::new()).lacking(&ids(*set)) == 0;
-        subsets((1 << world.drives.len()) - 1).filter(enough).collect()
+    /// The rules that the next record may have: the same, or with a drive added, removed or
+    /// replaced, or with another tolerance.
+    fn successions(&self, rules: &Rules) -> Vec<Rules> {
+        let (all, spare, tolerate) = ((1 << self.drives) - 1, 1 << self.drives, self.tolerate);
+        let changed = [(all | spare, tolerate), (all ^ 1, tolerate), (all ^ 1 | spare, tolerate)];
+        let changed = changed.into_iter().chain([(all, tolerate - 1), (all, tolerate + 1)]);
+        let changed = changed.map(|(members, tolerate)| Rules { members: ids(members), tolerate });
+        let may_change = self.reshape && *rules == self.first_rules();
+        let valid =
+            changed.filter(|new| may_change && (1..new.members.len()).contains(&new.tolerate));
+        valid.chain([rules.clone()]).collect()
     }
 
-    fn mounts(&self, world: &World, step: u32, next: &mut Vec<World>) {
-        for present in self.quorums(world) {
+    fn mounts(&self, world: &World, step: u32, next: &mut dyn FnMut(World)) {
+        for present in subsets((1 << world.drives.len()) - 1) {
             let seen: Vec<_> = world.clone().on(present).map(|drive| drive.clone()).collect();
             let histories: Vec<_> = seen.iter().map(|(known, _)| &known.history).collect();
             let [head] = heads(&histories)[..] else {
@@ -82,18 +98,22 @@ impl Rules {
                 continue;
             };
             let (chosen, epoch) = (&seen[head].0, seen.iter().map(|d| d.1).max().unwrap() + 1);
-            if !histories.iter().all(|history| chosen.history.may_overwrite(history)) {
+            if !can_vote(&chosen.ballot, &ids(present))
+                || !histories.iter().all(|history| chosen.history.may_overwrite(history))
+            {
                 continue;
             }
-            let ballot = self.ballot(chosen.history.participants.clone());
-            let proven = ballot.is_proven(&ids(present));
+            let ballot = &chosen.ballot;
+            let found: Vec<_> =
+                seen.iter().map(|(known, epoch)| (known.ballot.clone(), *epoch)).collect();
+            let proven = is_proven((ballot, chosen.history.stamp.epoch), &found, &ids(present));
             if proven && !self.force {
                 assert_eq!(world.acknowledged & !chosen.changes, 0, "an older state was proven");
             }
             for landed in subsets(present).filter(|_| proven || self.force) {
                 let mut world = world.written(landed, chosen, epoch);
                 let mut at = chosen.clone();
-                let mut ballots = vec![self.ballot(ids(present))];
+                let mut ballots = vec![Ballot::after(&[], ballot.rules.clone(), ids(present))];
                 if proven {
                     ballots.push(ballot.clone());
                 } else {
@@ -103,22 +123,28 @@ impl Rules {
                 let acknowledged = at.history.changed;
                 world.daemon =
                     (landed == present).then_some(Daemon { epoch, at, acknowledged, ballots });
-                next.push(world);
+                next(world);
             }
         }
     }
 
-    fn commits(&self, world: &World, daemon: &Daemon, step: u32, next: &mut Vec<World>) {
-        for set in self.quorums(world) {
+    fn commits(&self, world: &World, daemon: &Daemon, step: u32, next: &mut dyn FnMut(World)) {
+        let sets = || subsets((1 << world.drives.len()) - 1);
+        let rules = self.successions(&daemon.at.ballot.rules).into_iter();
+        for (rules, set) in rules.flat_map(|rules| sets().map(move |set| (rules.clone(), set))) {
+            let ballot = Ballot::after(&daemon.ballots, rules, ids(set));
             let follows =
                 |drive: &mut (Known, u32)| daemon.at.history.may_overwrite(&drive.0.history);
-            if !world.clone().on(set).all(follows)
+            if !can_vote(&ballot, &ids(set))
+                || !world.clone().on(set).all(follows)
                 || !daemon.ballots.iter().all(|b| b.is_followed_by(&ids(set)))
             {
                 continue;
             }
+            // Only the rules for branches care whether a commit changes anything.
+            let changes = [1 << step, 0].into_iter().take(1 + usize::from(self.force));
             for (landed, changes) in
-                subsets(set).flat_map(|landed| [(landed, 0), (landed, 1 << step)])
+                changes.flat_map(|c| subsets(set).map(move |landed| (landed, c)))
             {
                 let mut daemon = daemon.clone();
                 let history = &mut daemon.at.history;
@@ -130,50 +156,63 @@ impl Rules {
                 }
                 history.participants = ids(set);
                 daemon.at.changes |= changes;
+                daemon.at.ballot = ballot.clone();
                 let mut world = world.written(landed, &daemon.at, daemon.epoch);
                 if landed == set {
-                    daemon.ballots.clear();
+                    daemon.ballots = vec![ballot.clone().acknowledged()];
                     daemon.acknowledged = daemon.at.history.changed;
                     world.acknowledged |= daemon.at.changes;
+                } else {
+                    daemon.ballots.push(ballot.clone());
                 }
-                daemon.ballots.push(self.ballot(ids(set)));
                 world.daemon = Some(daemon);
-                next.push(world);
+                next(world);
             }
         }
     }
 
-    /// Returns how many different worlds the last step began from.
+    /// Takes every way from a mounted pool, and then tries every mount. Returns how many ways.
     fn explore(&self, steps: u32) -> usize {
-        let history = History { participants: ids((1 << self.drives) - 1), ..History::default() };
-        let drives = vec![(Known { history, changes: 0 }, 0); self.drives];
-        let mut worlds = HashSet::from([World { drives, daemon: None, acknowledged: 0 }]);
+        let ballot = Ballot::after(&[], self.first_rules(), self.first_rules().members);
+        let history = History { participants: ballot.participants.clone(), ..History::default() };
+        let (ballots, acknowledged) = (vec![ballot.clone()], history.changed);
+        let at = Known { history, changes: 0, ballot };
+        let mut drives = vec![(at.clone(), 1); self.drives];
+        drives.extend(self.reshape.then(|| (at.clone(), 0)));
+        let daemon = Some(Daemon { epoch: 1, at, acknowledged, ballots });
+        let mut worlds = HashSet::from([World { drives, daemon, acknowledged: 0 }]);
         for step in 0..steps {
             let mut reached = HashSet::new();
             for world in &worlds {
-                let mut next = Vec::new();
-                self.mounts(world, step, &mut next);
-                world.daemon.iter().for_each(|daemon| self.commits(world, daemon, step, &mut next));
-                reached.extend(next.into_iter().filter(|_| step + 1 < steps));
+                self.mounts(world, step, &mut |next| _ = reached.insert(next));
+                if let Some(daemon) = &world.daemon {
+                    self.commits(world, daemon, step, &mut |next| _ = reached.insert(next));
+                }
             }
-            if step + 1 < steps {
-                worlds = reached;
-            }
+            worlds = reached;
         }
+        worlds.iter().for_each(|world| self.mounts(world, steps, &mut drop));
         worlds.len()
     }
 }
 
 #[test]
 fn a_proven_record_holds_every_acknowledged_change() {
-    for (drives, tolerate, steps) in [(2, 1, 7), (3, 1, 5), (3, 2, 5), (4, 2, 4)] {
-        assert!(Rules { drives, tolerate, force: false }.explore(steps) > 1000);
+    for (drives, tolerate, steps) in [(2, 1, 6), (3, 1, 4), (3, 2, 4), (4, 2, 3)] {
+        assert!(Search { drives, tolerate, force: false, reshape: false }.explore(steps) > 1000);
     }
 }
 
 #[test]
 fn forced_branches_never_overwrite_each_other() {
-    for (drives, tolerate, steps) in [(2, 1, 7), (3, 2, 5)] {
-        assert!(Rules { drives, tolerate, force: true }.explore(steps) > 1000);
+    for (drives, tolerate, steps) in [(2, 1, 5), (3, 2, 3)] {
+        assert!(Search { drives, tolerate, force: true, reshape: false }.explore(steps) > 1000);
+    }
+}
+
+#[test]
+fn a_proven_record_holds_them_while_the_drives_or_the_tolerance_change() {
+    for (drives, tolerate, steps) in [(2, 1, 4), (3, 1, 3), (3, 2, 2)] {
+        assert!(Search { drives, tolerate, force: false, reshape: true }.explore(steps) > 1000);
     }
 }

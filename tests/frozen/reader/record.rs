@@ -46,6 +46,7 @@ impl Record {
         let (stamp, _changed, _changed_before) = (wire.pair(), wire.pair(), wire.pair());
         let forks = wire.list(|fork| (fork.num(), fork.pair(), fork.list(Wire::id)));
         let _participants = wire.list(Wire::id);
+        let _earlier_rules = wire.list(|rules| (rules.list(Wire::id), rules.num()));
         if wire.flag() {
             Code::read(wire.blob());
         } else {
