@@ -14,16 +14,18 @@ use crate::work::settle;
 const SAMPLE: usize = 20_000;
 /// So few reads that hardly any finds its nodes cached by an earlier one.
 const COLD: usize = 300;
+const ROUNDS: usize = 5;
+/// Which of a sample's figures is the memory.
+const PEAK: usize = 5;
 
-struct Pool<'a> {
+struct Pool {
     peelfs: Peelfs,
-    devices: &'a [Device],
     mount: PathBuf,
     /// Files in each directory.
     crowd: usize,
 }
 
-impl Pool<'_> {
+impl Pool {
     /// Names in no order, so that new ones land all over a directory's index.
     fn path(&self, number: usize) -> PathBuf {
         let scattered = (number as u32).wrapping_mul(0x9e37_79b1);
@@ -86,41 +88,46 @@ impl Pool<'_> {
         wait_until("the daemon's end", || fs::read_dir(&self.mount).is_err());
         [create, remove, cold, warming, warm, peak, mount, self.time_mount()]
     }
+}
 
-    fn grow(&self, label: &str, sizes: [usize; 2]) {
-        self.peelfs.mount(self.devices);
-        let mut made = 0;
-        for files in sizes {
-            self.create(std::mem::replace(&mut made, files)..files);
-            let samples: Vec<_> = (0..3).map(|_| self.sample(files)).collect();
-            let column =
-                |index: usize| samples.iter().map(|sample| sample[index]).collect::<Vec<_>>();
-            let figure = |index| match index {
-                5 => column(index).into_iter().fold(0.0, f64::max),
-                _ => median(column(index)),
-            };
-            let cells: Vec<_> = (0..8).map(|index| format!("{:.0}", figure(index))).collect();
-            println!("| {files} {label} | {} |", cells.join(" | "));
-        }
-        self.peelfs.unmount();
+/// Pools of two sizes are sampled in turns, so that a busy machine slows both alike.
+fn compare(scratch: &Path, label: &str, crowd: usize, sizes: [usize; 2]) {
+    let folders = sizes.map(|files| scratch.join(files.to_string()));
+    let pools = [0, 1].map(|index| {
+        let (folder, mount) = (&folders[index], folders[index].join("mount"));
+        fs::create_dir_all(&mount).unwrap();
+        let devices = Device::several(folder, WIDTH, [256, 1024][index]);
+        let pool = Pool { peelfs: Peelfs::format(folder, &devices), mount, crowd };
+        pool.peelfs.mount(&devices);
+        pool.create(0..sizes[index]);
+        (pool, devices)
+    });
+    let round = |_| [0, 1].map(|index| pools[index].0.sample(sizes[index]));
+    let rounds: Vec<_> = (0..ROUNDS).map(round).collect();
+    for (index, (pool, _)) in pools.iter().enumerate() {
+        let figure = |field: usize| {
+            let samples = rounds.iter().map(|round| round[index][field]);
+            let figure =
+                if field == PEAK { samples.fold(0.0, f64::max) } else { median(samples.collect()) };
+            format!("{figure:.0}")
+        };
+        println!(
+            "| {} {label} | {} |",
+            sizes[index],
+            Vec::from_iter((0..8).map(figure)).join(" | ")
+        );
+        pool.peelfs.unmount();
     }
+    drop(pools);
+    folders.iter().for_each(|folder| fs::remove_dir_all(folder).unwrap());
 }
 
 pub fn run(scratch: &Path) {
-    let (devices, mount) = (Device::several(scratch, WIDTH, 1024), scratch.join("mount"));
-    fs::create_dir_all(&mount).unwrap();
     println!(
-        "| files | create, µs | delete, µs | first reads, µs | next reads, µs | the same again, µs | peak memory, MiB | mount, ms | after a crash, ms |"
+        "| files | create, µs | delete, µs | first reads, µs | next reads, µs | the same again, µs \
+         | peak memory, MiB | mount, ms | after a crash, ms |"
     );
     println!("|---|{}", "--:|".repeat(8));
-    let shapes = [("in folders of 1000", 1000, 1_000_000), ("in one folder", usize::MAX, 500_000)];
-    for (label, crowd, most) in shapes {
-        let pool = Pool {
-            peelfs: Peelfs::format(scratch, &devices),
-            devices: &devices,
-            mount: mount.clone(),
-            crowd,
-        };
-        pool.grow(label, [100_000, most]);
-    }
+    compare(scratch, "in folders of 1000", 1000, [100_000, 1_000_000]);
+    compare(scratch, "in one folder", usize::MAX, [100_000, 500_000]);
 }
