@@ -104,6 +104,7 @@ mod tests {
 
     fn health(state: DriveState, margin: i32, checksum_errors: u64) -> Health {
         let drive = DriveHealth {
+            id: None,
             path: "/a".into(),
             state,
             note: None,
@@ -127,6 +128,7 @@ mod tests {
             damaged: false,
             read_only: None,
             stalled: None,
+            warnings: Vec::new(),
             drives: vec![drive],
         }
     }

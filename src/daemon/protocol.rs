@@ -96,6 +96,12 @@ pub struct Report {
     pub freed: u64,
     /// Paths in the pool that are beyond repair.
     pub damaged: Vec<String>,
+    /// Paths in the pool that cannot be read until drives return. Older daemons do not send this.
+    #[serde(default)]
+    pub unreachable: Vec<String>,
+    /// The parts of the job that were not done. Older daemons do not send this.
+    #[serde(default)]
+    pub unfinished: Vec<String>,
     pub warnings: Vec<String>,
 }
 

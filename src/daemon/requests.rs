@@ -25,7 +25,9 @@ impl From<Outcome> for Report {
             moved: outcome.moved,
             freed: outcome.freed,
             damaged: outcome.damaged.iter().map(text).collect(),
-            warnings: Vec::new(),
+            unreachable: outcome.unreachable.iter().map(text).collect(),
+            unfinished: outcome.unfinished,
+            warnings: outcome.remarks,
         }
     }
 }

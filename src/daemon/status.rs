@@ -170,7 +170,9 @@ impl Status {
                 files: space.files,
             }),
             drives: health.drives.iter().map(Drive::from).collect(),
-            warnings: read_only.chain(stalled).chain(disagreement).collect(),
+            warnings: (read_only.chain(stalled).chain(health.warnings.iter().cloned()))
+                .chain(disagreement)
+                .collect(),
             ..Status::default()
         }
     }

@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 use rustix::fs::{self, AtFlags, CWD, FileType, OFlags};
 
 use super::dir::{self, Found, HOME, LABELS, Mark, is_absent};
-use super::{Label, Medium, PAGE, Space, gone};
+use super::{Label, Medium, PAGE, Space, gone, hardware};
 
 /// How long the path is trusted to lead to the open handle.
 const RECHECK: Duration = Duration::from_millis(100);
@@ -301,7 +301,7 @@ impl Medium for Files {
         Ok(Space {
             size: stat.f_blocks.saturating_mul(stat.f_frsize),
             free: stat.f_bavail.saturating_mul(stat.f_frsize),
-            device: fs::fstat(&root)?.st_dev,
+            device: hardware::free_space_id(&root)?,
         })
     }
 

@@ -8,6 +8,7 @@ mod bay;
 mod buffer;
 mod dir;
 mod files;
+pub mod hardware;
 mod label;
 mod lane;
 #[cfg(test)]

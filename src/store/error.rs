@@ -24,8 +24,12 @@ pub enum Error {
         .0.iter().map(|side| names(side)).collect::<Vec<_>>().join(" against ")
     )]
     Diverged(Vec<Vec<PathBuf>>),
+    /// Every drive has been heard, and too little is left. No drive's return would help.
     #[error("too many columns of segment {segment} are missing or damaged; see `peelfs status`")]
     Unreadable { segment: SegmentId },
+    /// What is needed may be on a drive that is away, or that did not answer.
+    #[error("part of segment {segment} is on drives that are away or silent; see `peelfs status`")]
+    OutOfReach { segment: SegmentId },
     #[error("too few drives took the latest writes; they are kept in memory; see `peelfs status`")]
     Unsettled,
     #[error("a drive left while it was being worked on; see `peelfs status`")]

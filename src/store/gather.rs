@@ -127,6 +127,11 @@ impl Gather {
         }
     }
 
+    /// Whether every column's drive is there to be read.
+    pub fn has_heard_all(&self) -> bool {
+        self.columns.iter().all(|source| source.drive.as_ref().is_some_and(|d| d.is_readable()))
+    }
+
     /// Begins to read the pages that have not been asked for yet, in few requests.
     pub fn request(&mut self, mut wanted: Vec<(usize, Range<u32>)>) {
         wanted.sort_unstable_by_key(|(column, pages)| (*column, pages.start));

@@ -6,7 +6,7 @@ use super::ledger::Used;
 use super::seats::{Occupant, Sight, State};
 use super::segment::Class;
 use super::{Policy, Store};
-use crate::drive::{Condition, PoolId, Space, Tally};
+use crate::drive::{Condition, DriveId, PoolId};
 
 #[derive(Clone, Debug)]
 pub struct Health {
@@ -22,11 +22,15 @@ pub struct Health {
     pub stalled: Option<String>,
     /// Why nothing can be written, unless that was asked for.
     pub read_only: Option<String>,
+    /// What else the user should know, such as that a drive has run out of inodes.
+    pub warnings: Vec<String>,
     pub drives: Vec<DriveHealth>,
 }
 
 #[derive(Clone, Debug)]
 pub struct DriveHealth {
+    /// The id in its label. A path that holds none of the pool's drives has none.
+    pub id: Option<DriveId>,
     pub path: PathBuf,
     pub state: DriveState,
     pub note: Option<String>,
@@ -94,10 +98,12 @@ impl DriveHealth {
     fn new(
         path: PathBuf,
         (state, note): (DriveState, Option<String>),
-        seated: Option<(Space, Tally, Used)>,
+        seated: Option<(&Occupant, Used)>,
     ) -> Self {
-        let (space, tally, used) = seated.unwrap_or_default();
+        let figures = seated.map(|(occupant, used)| (occupant.space(), occupant.tally(), used));
+        let (space, tally, used) = figures.unwrap_or_default();
         Self {
+            id: seated.map(|(occupant, _)| occupant.member.id),
             path,
             state,
             note,
@@ -129,8 +135,7 @@ impl Store {
             let unrecorded =
                 state.read_only.is_none() && occupant.attached.as_ref().is_some_and(|a| !a.current);
             let described = state.describe(occupant, sight, used.behind > 0 || unrecorded);
-            let seated = (occupant.space(), occupant.tally(), used);
-            drives.push(DriveHealth::new(paths[seat].clone(), described, Some(seated)));
+            drives.push(DriveHealth::new(paths[seat].clone(), described, Some((occupant, used))));
         }
         for place in
             state.places.iter().filter(|p| !paths.values().any(|path| path == p.bay.path()))
@@ -160,6 +165,7 @@ impl Store {
             damaged: state.table.ledger.damaged > 0,
             stalled: state.stalled.as_ref().map(ToString::to_string),
             read_only: state.read_only.clone().filter(|(_, asked)| !asked).map(|(why, _)| why),
+            warnings: Vec::new(),
             drives,
         }
     }

@@ -23,16 +23,29 @@ fn refuse<T>(why: String) -> Result<T> {
 }
 
 impl State {
-    fn seat_named(&self, path: &Path) -> Result<Seat> {
-        self.seat_at(path).map_or_else(
-            || {
-                refuse(format!(
-                    "{} is not a drive of this pool; see `peelfs status`",
-                    path.display()
-                ))
-            },
-            Ok,
-        )
+    /// The seat that a name stands for, and the path to call it by. A name is a drive's id, or its
+    /// path. Two drives can share a path, when one has come up where the other was last seen.
+    fn seat_named(&self, name: &Path) -> Result<(Seat, PathBuf)> {
+        let id = name.to_str().and_then(|text| text.parse::<DriveId>().ok());
+        let is_named = |(seat, path): &(Seat, PathBuf)| match id {
+            Some(id) => self.seats[seat].member.id == id,
+            None => path == name,
+        };
+        let mut named: Vec<_> = self.paths().into_iter().filter(is_named).collect();
+        let ids: Vec<_> =
+            named.iter().map(|(seat, _)| self.seats[seat].member.id.to_string()).collect();
+        match (named.pop(), ids.len()) {
+            (Some(only), 1) => Ok(only),
+            (Some(_), _) => refuse(format!(
+                "{} stands for more than one drive; name one by its id: {}",
+                name.display(),
+                ids.join(" or ")
+            )),
+            (None, _) => refuse(format!(
+                "{} is not a drive of this pool; see `peelfs status`",
+                name.display()
+            )),
+        }
     }
 
     pub(super) fn occupant(&mut self, seat: Seat) -> &mut Occupant {
@@ -83,10 +96,11 @@ impl State {
 
 impl Store {
     /// Lets go of a drive at once, or takes it back.
-    pub fn set_offline(&self, path: &Path, offline: bool) -> Result<()> {
+    pub fn set_offline(&self, name: &Path, offline: bool) -> Result<()> {
         let mut state = self.state.lock();
-        let seat = state.seat_named(path)?;
+        let (seat, path) = state.seat_named(name)?;
         let occupant = state.occupant(seat);
+        let id = Some(occupant.member.id);
         let changed = std::mem::replace(&mut occupant.member.offline, offline) != offline;
         occupant.departures.clear();
         let drive = offline.then(|| occupant.detach()).flatten();
@@ -100,7 +114,7 @@ impl Store {
         if self.state.lock().writable(seat).is_some() {
             return Ok(());
         }
-        let row = self.health().drives.into_iter().find(|row| row.path == path);
+        let row = self.health().drives.into_iter().find(|row| row.id == id);
         let why = row.and_then(|row| row.note).unwrap_or_else(|| "it is not there".to_owned());
         refuse(format!("{} will be used once it can be, but now {why}", path.display()))
     }
@@ -145,7 +159,7 @@ impl Store {
         let _looking = self.looking.lock();
         let state = self.state.lock();
         let path = volume.path().to_owned();
-        if state.seat_at(&path).is_some() {
+        if !state.seats_at(&path).is_empty() {
             return refuse(format!(
                 "{0} is already a drive of this pool; if it is blank now, run `peelfs drive replace {0} {0}`",
                 path.display()
@@ -175,26 +189,31 @@ impl Store {
         let _looking = self.looking.lock();
         let state = self.state.lock();
         let path = new.path().to_owned();
-        if let Some(there) = state.seat_at(&path).map(|seat| &state.seats[&seat]) {
-            let resumed = there.member.former.as_ref().is_some_and(|(_, former)| former == old);
-            if resumed && there.attached.is_some() {
-                return Ok(());
-            }
-            if there.attached.is_some() || (path != old && !resumed) {
-                return refuse(format!(
-                    "{} is a drive of this pool; a replacement must be blank",
-                    path.display()
-                ));
-            }
+        let is_old = |(id, former): &(DriveId, PathBuf)| former == old || *old == *id.to_string();
+        let resumed = state
+            .seats_at(&path)
+            .into_iter()
+            .find(|seat| state.seats[seat].member.former.as_ref().is_some_and(is_old));
+        let seat = match resumed {
+            Some(seat) if state.seats[&seat].attached.is_some() => return Ok(()),
+            Some(seat) => seat,
+            None => state.seat_named(old)?.0,
+        };
+        let there = state.seats_at(&path);
+        let is_in_use = there.iter().any(|seat| state.seats[seat].attached.is_some());
+        if is_in_use || !(there.is_empty() || there.contains(&seat)) {
+            return refuse(format!(
+                "{} is a drive of this pool; a replacement must be blank",
+                path.display()
+            ));
         }
-        let seat = state.seat_at(&path).map_or_else(|| state.seat_named(old), Ok)?;
         let old_path = state.paths().remove(&seat).unwrap_or_default();
         let occupant = &state.seats[&seat];
         if occupant.donor.is_some() && occupant.attached.is_some() {
             return refuse(format!(
                 "{} is itself replacing a drive, and each has data that the other lacks; let that \
                  end first, with `peelfs heal`",
-                old.display()
+                old_path.display()
             ));
         }
         let used = state.table.ledger.of(seat);
@@ -254,11 +273,11 @@ impl Store {
         let mut state = self.state.lock();
         let donor =
             state.seats.values().any(|o| o.member.former.as_ref().is_some_and(|f| f.1 == path));
-        if state.seat_at(path).is_none() && state.place(path).is_some() && !donor {
+        if state.seats_at(path).is_empty() && state.place(path).is_some() && !donor {
             state.retire(path.to_owned());
             return Ok(());
         }
-        let seat = state.seat_named(path)?;
+        let (seat, path) = state.seat_named(path)?;
         if state.occupant(seat).member.leaving {
             return Ok(());
         }
@@ -280,9 +299,9 @@ impl Store {
     }
 
     /// Calls off the removal of a drive. Returns false if it is not being removed.
-    pub fn keep_drive(&self, path: &Path) -> bool {
+    pub fn keep_drive(&self, name: &Path) -> bool {
         let mut state = self.state.lock();
-        let seat = state.seat_at(path);
+        let seat = state.seat_named(name).ok().map(|(seat, _)| seat);
         let kept =
             seat.is_some_and(|seat| std::mem::take(&mut state.occupant(seat).member.leaving));
         if kept {

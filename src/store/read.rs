@@ -80,7 +80,10 @@ impl Fetch {
                 let (out, tail) = rest.split_at_mut(wish.targets.len() * wish.window.len());
                 let mut outs: Vec<_> = out.chunks_mut(wish.window.len()).collect();
                 if !self.gather.solve(wish, &mut outs) {
-                    return Err(Error::Unreadable { segment });
+                    return Err(match self.gather.has_heard_all() {
+                        true => Error::Unreadable { segment },
+                        false => Error::OutOfReach { segment },
+                    });
                 }
                 rest = tail;
             }

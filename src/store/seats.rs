@@ -238,9 +238,9 @@ impl State {
         paths
     }
 
-    pub fn seat_at(&self, path: &Path) -> Option<Seat> {
-        let mut paths = self.paths().into_iter();
-        paths.find_map(|(seat, known)| (known == path).then_some(seat))
+    pub fn seats_at(&self, path: &Path) -> Vec<Seat> {
+        let paths = self.paths().into_iter();
+        paths.filter_map(|(seat, known)| (known == path).then_some(seat)).collect()
     }
 
     pub fn suspect(&mut self, id: SegmentId, columns: u64, positions: Range<u32>) {

@@ -50,7 +50,14 @@ pub struct Outcome {
     pub repaired: u64,
     pub moved: u64,
     pub freed: u64,
+    /// Paths that no drive's return would make readable.
     pub damaged: Vec<PathBuf>,
+    /// Paths that cannot be read now, but may be whole on drives that are away.
+    pub unreachable: Vec<PathBuf>,
+    /// The parts of the job that were not done, in words for the user. With any, it has failed.
+    pub unfinished: Vec<String>,
+    /// What else the user should know of it.
+    pub remarks: Vec<String>,
 }
 
 impl Upkeep {

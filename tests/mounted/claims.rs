@@ -1,0 +1,1 @@
+//! What scrub and status say is so.

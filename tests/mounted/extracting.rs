@@ -1,0 +1,1 @@
+//! `extract` onto destinations that are full, remote or interrupted.

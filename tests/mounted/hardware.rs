@@ -1,0 +1,1 @@
+//! Drives that share hardware, or lack what peelfs needs.

@@ -1,0 +1,1 @@
+//! Drives are named by their ids.

@@ -1,0 +1,1 @@
+//! One life cycle on each kind of drive.

@@ -1,0 +1,1 @@
+//! The pool lock and the control socket, across namespaces, users and releases.

@@ -1,0 +1,1 @@
+//! Files that are written through `mmap`, or around the page cache.

@@ -1,0 +1,1 @@
+//! Root works on an ordinary user's pool.

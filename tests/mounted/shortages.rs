@@ -1,0 +1,1 @@
+//! Drives run out of room or inodes, and the daemon out of descriptors.

@@ -1,0 +1,1 @@
+//! A sector takes its time to fail.
