@@ -1,5 +1,6 @@
 //! The `peelfs` program.
 
+mod account;
 mod cli;
 mod config;
 mod daemon;

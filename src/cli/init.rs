@@ -58,7 +58,7 @@ pub fn create(mut draft: Draft, drives: &[PathBuf], asked: Option<Protection>) -
 
     let volumes = drives.iter().map(|path| drive::directory(path)).collect();
     let pool = Store::create(volumes, policy.clone(), &Tuning::default())?;
-    let _lock = Lock::try_take(pool)?;
+    let _lock = Lock::try_take_new(pool)?;
     draft.set_pool(pool);
     if let Some(protection) = Protection::describing(&policy, Some(&asked)) {
         draft.set_protection(&protection);

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
-use crate::config::{self, Config};
+use crate::config::{self, Config, Origin};
 use crate::daemon::mount::{self, Settings};
 use crate::failure::{Exit, Failure, Result};
 use crate::fuse;
@@ -27,6 +27,9 @@ pub struct Args {
     /// Be the daemon, and report to the parent on standard output
     #[arg(long, hide = true)]
     daemon: bool,
+    /// The parent found the config by itself, so the user has not vouched for it
+    #[arg(long, hide = true, requires = "daemon")]
+    found: bool,
     /// An existing directory outside the drives
     mountpoint: PathBuf,
 }
@@ -68,15 +71,20 @@ impl Args {
             wait: Duration::from_secs(wait.into()),
             in_background: !self.foreground,
         };
-        Ok((config::locate::load(named)?, settings))
+        let config = match named {
+            Some(file) if self.found => Config::load_from(file, Origin::Found)?,
+            _ => config::locate::load(named)?,
+        };
+        Ok((config, settings))
     }
 }
 
 pub fn run(named: Option<&Path>, args: Args) -> Result<Exit> {
-    let (config, settings) = args.resolve(named)?;
     if args.daemon {
-        return Ok(be_daemon(&config, settings));
+        return Ok(be_daemon(named, &args));
     }
+
+    let (config, settings) = args.resolve(named)?;
     if args.foreground {
         // A daemon's working directory would keep a drive from being unmounted.
         let _ = std::env::set_current_dir("/");
@@ -103,6 +111,7 @@ fn cannot_start(error: io::Error) -> Failure {
 fn daemon_for(config: &Config, settings: &Settings, options: &[String]) -> Result<Command> {
     let mut words: Vec<OsString> =
         vec!["mount".into(), "--daemon".into(), "--config".into(), config.file.clone().into()];
+    words.extend((config.origin == Origin::Found).then(|| "--found".into()));
     words.extend(settings.force.then(|| "--force".into()));
     let passed_on =
         options.iter().filter(|option| !option.is_empty() && !option.starts_with("config="));
@@ -126,14 +135,16 @@ fn start(mut command: Command) -> Result<()> {
     })
 }
 
-fn be_daemon(config: &Config, settings: Settings) -> Exit {
+fn be_daemon(named: Option<&Path>, args: &Args) -> Exit {
     // SAFETY: close_range takes no pointers, and this process has no file open of its own yet.
     // What it inherited could keep a drive busy, or a caller waiting on a pipe.
     unsafe { libc::syscall(libc::SYS_close_range, 3u32, u32::MAX, 0u32) };
     let mut is_ready = false;
-    let outcome = mount::serve(config, settings, || {
-        is_ready = true;
-        leave_parent(&Ok(()));
+    let outcome = args.resolve(named).and_then(|(config, settings)| {
+        mount::serve(&config, settings, || {
+            is_ready = true;
+            leave_parent(&Ok(()));
+        })
     });
     let Err(failure) = &outcome else {
         return Exit::Done;

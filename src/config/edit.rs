@@ -7,10 +7,11 @@ use std::path::{Path, PathBuf};
 
 use toml_edit::{Array, DocumentMut, RawString, Value};
 
-use super::Protection;
+use super::{Config, Protection};
+use crate::account::{self, Account};
 use crate::drive::PoolId;
 use crate::failure::{Failure, Result};
-use crate::printable::show;
+use crate::printable::{show, word};
 
 const TEMPLATE: &str = "\
 # A peelfs pool. If this file is lost, `peelfs import DIR...` writes it again.
@@ -24,12 +25,14 @@ pub struct Draft {
     file: PathBuf,
     document: DocumentMut,
     is_new: bool,
+    /// The user with whose rights root writes the file.
+    editor: Option<Account>,
 }
 
 impl Draft {
     pub fn new(file: &Path, drives: &[PathBuf]) -> Draft {
         let document = TEMPLATE.parse().expect("the template is TOML");
-        let mut draft = Draft { file: file.to_owned(), document, is_new: true };
+        let mut draft = Draft { file: file.to_owned(), document, is_new: true, editor: None };
         for drive in drives {
             draft.add_drive(drive);
         }
@@ -37,10 +40,27 @@ impl Draft {
     }
 
     pub fn open(file: &Path) -> Result<Draft> {
-        let text = super::read(file)?;
-        super::parse::parse(&text, file)?;
+        Draft::read(file).map(|(draft, _)| draft)
+    }
+
+    /// Opens the file that `config` came from, unless something else has taken its place.
+    pub fn of(config: &Config) -> Result<Draft> {
+        let (draft, now) = Draft::read(&config.file)?;
+        config.require_same(&now)?;
+        Ok(draft)
+    }
+
+    fn read(file: &Path) -> Result<(Draft, Config)> {
+        let (text, owner) = super::read(file)?;
+        let config = Config { owner, ..super::parse::parse(&text, file)? };
         let document = text.parse().map_err(Failure::cannot("parse", file))?;
-        Ok(Draft { file: file.to_owned(), document, is_new: false })
+        let mut draft = Draft { file: file.to_owned(), document, is_new: false, editor: None };
+
+        // A user's file that was moved into /etc can be replaced only by root, and safely so.
+        if !account::as_caller(|| account::is_roots_alone(draft.folder())) {
+            draft.editor = config.author();
+        }
+        Ok((draft, config))
     }
 
     /// Refuses a config that is already in use for a pool.
@@ -139,23 +159,43 @@ impl Draft {
 
     /// Finds out, before any drive is touched, whether saving is likely to work.
     pub fn check_writable(&self) -> Result<()> {
-        let unwritable = |cause| {
-            Failure::usage(format!("cannot write the config {}: {cause}", show(&self.file)))
-        };
-        self.stage().map(drop).map_err(unwritable)
+        let tried = self.as_editor(|| self.stage().map(drop));
+        tried.map_err(|failure| Failure::usage(failure.message))
     }
 
     pub fn save(&self) -> Result<()> {
-        let write = || {
+        self.as_editor(|| {
             let staged = self.stage()?;
             if self.is_new {
                 staged.persist_noclobber(&self.file)?;
             } else {
                 staged.persist(&self.file)?;
             }
-            File::open(self.folder())?.sync_all()
-        };
-        write().map_err(Failure::cannot("write the config", &self.file))
+
+            match File::open(self.folder())?.sync_all() {
+                // Some network filesystems cannot sync a folder. The file is in place all the same.
+                Err(error)
+                    if matches!(error.raw_os_error(), Some(libc::EINVAL | libc::ENOTSUP)) =>
+                {
+                    Ok(())
+                }
+                synced => synced,
+            }
+        })
+    }
+
+    fn as_editor(&self, write: impl FnOnce() -> io::Result<()>) -> Result<()> {
+        let written = account::act_as(self.editor.as_ref()).and_then(|_acting| write());
+        written.map_err(|error| {
+            let failure = Failure::cannot("write the config", &self.file)(&error);
+            match &self.editor {
+                Some(editor) if error.kind() == io::ErrorKind::PermissionDenied => failure.and(format!(
+                    "Root changes it as its owner, {editor}. Let that user write to its folder, or run: chown root {}",
+                    word(&self.file)
+                )),
+                _ => failure,
+            }
+        })
     }
 
     fn folder(&self) -> &Path {

@@ -2,9 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use super::Config;
+use super::{Config, Origin};
 use crate::failure::{Failure, Result};
-use crate::printable::{show, word};
+use crate::printable::show;
 
 const NAME: &str = "peelfs.toml";
 
@@ -14,21 +14,13 @@ pub fn load(named: Option<&Path>) -> Result<Config> {
         return Config::load(file);
     }
     let places = places();
-    let Some(file) = places.iter().find(|file| file.exists()) else {
+    // A link that leads nowhere is an error. The next place may hold another pool's config.
+    let Some(file) = places.iter().find(|file| file.symlink_metadata().is_ok()) else {
         let tried: Vec<String> = places.iter().map(show).collect();
         return Err(Failure::usage(format!("no config found; looked for {}", tried.join(", ")))
             .and("Name one with --config, make a pool with `peelfs init DIR...`, or recover a lost config with `peelfs import DIR...`."));
     };
-    let config = Config::load(file)?;
-    // Standing in somebody else's folder must not run their commands or write where they say.
-    if (config.hook.is_some() || config.log.is_some()) && !trusted(config.owner) {
-        return Err(Failure::usage(format!(
-            "{} belongs to another user and sets `hook` or `log`",
-            show(&config.file)
-        ))
-        .and(format!("If you trust it, pass --config {}.", word(&config.file))));
-    }
-    Ok(config)
+    Config::load_from(file, Origin::Found)
 }
 
 /// Where a new config goes. Nothing may be there yet.
@@ -50,10 +42,4 @@ fn places() -> Vec<PathBuf> {
     let mut places = vec![Path::new(".").join(NAME)];
     places.extend(folders.map(|folder| folder.join("peelfs").join(NAME)));
     places
-}
-
-fn trusted(owner: u32) -> bool {
-    owner == 0
-        || owner == rustix::process::geteuid().as_raw()
-        || std::env::var("SUDO_UID").is_ok_and(|uid| uid == owner.to_string())
 }

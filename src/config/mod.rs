@@ -10,26 +10,39 @@ pub mod path;
 mod protection;
 mod size;
 
-use std::os::unix::fs::MetadataExt;
+use std::io::{self, Read};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 pub use protection::Protection;
 
+use crate::account::{self, Account, Owner};
 use crate::drive::PoolId;
 use crate::failure::{Failure, Result};
-use crate::printable::show;
+use crate::printable::{show, word};
 use crate::store::Tuning;
 
 /// No config is anywhere near this long; a wrong path may well be.
 const LONGEST: u64 = 1 << 20;
 
+/// How a config was chosen.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Origin {
+    /// The user named it, and so vouches for it.
+    #[default]
+    Named,
+    /// It lay in one of the usual places, which may be somebody else's folder.
+    Found,
+}
+
 /// A config with every path made absolute.
 #[derive(Clone, Default)]
 pub struct Config {
     pub file: PathBuf,
-    /// The user id that owns the file.
-    pub owner: u32,
+    /// Who owned the file that was read.
+    pub owner: Owner,
+    pub origin: Origin,
     /// Absent until `init` has run.
     pool: Option<PoolId>,
     pub drives: Vec<PathBuf>,
@@ -43,13 +56,52 @@ pub struct Config {
 }
 
 impl Config {
+    /// Loads a config that the user has named.
     pub fn load(file: &Path) -> Result<Config> {
-        let unreadable =
-            |cause| Failure::usage(format!("cannot read the config {}: {cause}", show(file)));
-        let file = file.canonicalize().map_err(unreadable)?;
-        let owner = file.metadata().map_err(unreadable)?.uid();
-        let config = parse::parse(&read(&file)?, &file)?;
-        Ok(Config { owner, ..config })
+        Config::load_from(file, Origin::Named)
+    }
+
+    /// Every load of a config comes through here, and so through the same check.
+    pub fn load_from(file: &Path, origin: Origin) -> Result<Config> {
+        let file = file.canonicalize().map_err(|cause| unreadable(file, cause))?;
+        let (text, owner) = read(&file)?;
+        let config = Config { owner, origin, ..parse::parse(&text, &file)? };
+
+        // Standing in somebody else's folder must not run their commands or write where they say.
+        let acts = config.hook.is_some() || config.log.is_some();
+        if acts && origin == Origin::Found && !is_trusted(owner.user) {
+            return Err(Failure::usage(format!(
+                "{} belongs to another user and sets `hook` or `log`",
+                show(&file)
+            ))
+            .and(format!("If you trust it, pass --config {}.", word(&file))));
+        }
+        Ok(config)
+    }
+
+    /// The config as it is now. It must still be the same user's, and for the same pool.
+    pub fn reload(&self) -> Result<Config> {
+        let now = Config::load_from(&self.file, self.origin)?;
+        self.require_same(&now)?;
+        Ok(now)
+    }
+
+    fn require_same(&self, now: &Config) -> Result<()> {
+        let change = if now.pool != self.pool {
+            "describes another pool"
+        } else if now.owner.user != self.owner.user || now.file != self.file {
+            "has another owner, or leads to another file,"
+        } else {
+            return Ok(());
+        };
+        Err(Failure::usage(format!("{} {change} than when it was first read", show(&self.file)))
+            .and("Check it, and run the command again. If the pool is mounted, unmount it first."))
+    }
+
+    /// The user whose rights root takes on to do what this config says: to run its hook, to write
+    /// its log, and to change it.
+    pub fn author(&self) -> Option<Account> {
+        Account::behind(self.owner)
     }
 
     /// The pool that this config describes.
@@ -69,17 +121,36 @@ impl Config {
     }
 }
 
-/// The file's text, however an editor encoded it.
-fn read(file: &Path) -> Result<String> {
-    let decoded = match file.metadata() {
-        Ok(meta) if !meta.is_file() => Err("it is not a plain file".to_owned()),
-        Ok(meta) if meta.len() > LONGEST => Err("it is over 1 MiB long".to_owned()),
-        _ => match std::fs::read(file) {
-            Ok(bytes) => peelfs::text::decode(&bytes),
-            Err(error) => Err(error.to_string()),
-        },
+fn is_trusted(owner: u32) -> bool {
+    owner == 0
+        || owner == account::caller()
+        || std::env::var("SUDO_UID").is_ok_and(|uid| uid == owner.to_string())
+}
+
+fn unreadable(file: &Path, cause: impl std::fmt::Display) -> Failure {
+    Failure::usage(format!("cannot read the config {}: {cause}", show(file)))
+}
+
+/// The file's text, however an editor encoded it, and its owner. Both come from one open file, so
+/// that nobody can pass their text off as another's by swapping files in between.
+fn read(file: &Path) -> Result<(String, Owner)> {
+    let attempt = || {
+        let not_plain = || io::Error::other("it is not a plain file");
+        // Merely opening a device can set it off.
+        if !file.metadata()?.is_file() {
+            return Err(not_plain());
+        }
+
+        let flags = libc::O_NONBLOCK | libc::O_NOCTTY;
+        let opened = std::fs::File::options().read(true).custom_flags(flags).open(file)?;
+        let meta = Some(opened.metadata()?).filter(|meta| meta.is_file()).ok_or_else(not_plain)?;
+        let mut bytes = Vec::new();
+        if opened.take(LONGEST + 1).read_to_end(&mut bytes)? as u64 > LONGEST {
+            return Err(io::Error::other("it is over 1 MiB long"));
+        }
+        Ok((peelfs::text::decode(&bytes).map_err(io::Error::other)?, Owner::from(&meta)))
     };
-    decoded.map_err(|why| Failure::usage(format!("cannot read the config {}: {why}", show(file))))
+    account::as_caller(attempt).map_err(|cause| unreadable(file, cause))
 }
 
 #[cfg(test)]

@@ -2,6 +2,7 @@
 
 use std::path::{Component, Path, PathBuf};
 
+use crate::account::{Account, Owner};
 use crate::failure::{Failure, Result};
 use crate::printable::show;
 
@@ -31,10 +32,16 @@ pub(super) fn written_in(file: &Path, written: &str) -> Result<PathBuf, String> 
         return Err(format!("{written:?} is not a path"));
     }
     let path = match Path::new(written).strip_prefix("~") {
-        Ok(rest) => std::env::home_dir().ok_or("`~` is used, but HOME is not set")?.join(rest),
+        Ok(rest) => home_for(file).ok_or("`~` is used, but HOME is not set")?.join(rest),
         Err(_) => file.parent().unwrap_or(file).join(written),
     };
     Ok(tidy(&path))
+}
+
+/// What `~` means in the config `file`. When root reads a user's config, it is that user's home.
+fn home_for(file: &Path) -> Option<PathBuf> {
+    let author = file.metadata().ok().and_then(|meta| Account::behind(Owner::from(&meta)));
+    author.as_ref().and_then(Account::home).map(Path::to_owned).or_else(std::env::home_dir)
 }
 
 /// Drops `.`, `..` and spare slashes from an absolute path.

@@ -1,8 +1,6 @@
 //! Getting a request done: by the lock holder if there is one, else by this process.
 
-use std::io::{self, BufReader, ErrorKind};
-use std::os::unix::fs::MetadataExt;
-use std::os::unix::net::UnixStream;
+use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -11,14 +9,15 @@ use std::time::{Duration, Instant};
 
 use signal_hook::consts::{SIGINT, SIGTERM};
 
+use super::Lock;
+use super::connection::Connection;
 use super::layout::Layout;
 use super::mounts::{self, Mount};
+use super::owner::Trust;
 use super::pool::Pool;
 use super::protocol::{self, Answer, Holder, Job, Reply, Report, Request};
 use super::status::Status;
-use super::{Lock, probe};
 use crate::config::Config;
-use crate::drive::{LABEL_FILE, PoolId};
 use crate::failure::{Failure, Result};
 use crate::printable::{show, word};
 use crate::store::Access;
@@ -32,69 +31,32 @@ const SILENCE: Duration = Duration::from_secs(30);
 /// Is told now and then what job is running.
 pub type OnProgress<'a> = &'a mut dyn FnMut(Option<Job>);
 
-pub(super) struct Connection(BufReader<UnixStream>);
+/// Waits before another try. The time varies, so that two who withdrew from the lock at once do
+/// not meet again.
+pub(super) fn pause() {
+    thread::sleep(RETRY.mul_f32(0.5 + fastrand::f32()));
+}
 
-impl Connection {
-    /// `None` if nobody listens. Any user can bind the name, so the listener has to be root,
-    /// ourselves, or somebody who `owns` the pool.
-    pub fn open(pool: PoolId, owns: impl Fn(u32) -> bool) -> Result<Option<Connection>> {
-        let unreachable =
-            |error| Failure::failed(format!("cannot reach the daemon of pool {pool}: {error}"));
-        let stream = match UnixStream::connect_addr(&protocol::address(pool)) {
-            Err(error) if error.kind() == ErrorKind::ConnectionRefused => return Ok(None),
-            other => other.map_err(unreachable)?,
-        };
-        let user = protocol::peer(&stream).map_err(unreachable)?;
-        if !protocol::is_root_or_us(user) && !owns(user) {
-            return Err(Failure::failed(format!("the control socket of pool {pool} is held by user {user}, who does not own the pool"))
-                .and("Find the process with: ss -xlp | grep peelfs"));
-        }
-        Ok(Some(Connection(BufReader::new(stream))))
-    }
-
-    pub fn to_pool(config: &Config) -> Result<Option<Connection>> {
-        let owns_a_label = |user| {
-            let owners = probe::each(&config.drives, Duration::from_secs(3), |drive| {
-                drive.join(LABEL_FILE).metadata().ok().map(|meta| meta.uid())
-            });
-            owners.contains(&Some(Some(user)))
-        };
-        Connection::open(config.pool()?, |user| user == config.owner || owns_a_label(user))
-    }
-
-    /// A failure shows in the reply, which may say why we were turned away.
-    pub fn send(&mut self, request: &Request) {
-        let _ = protocol::send(self.0.get_ref(), request);
-    }
-
-    pub fn receive(&mut self, patience: Duration) -> io::Result<Reply> {
-        self.0.get_ref().set_read_timeout(Some(patience))?;
-        protocol::receive(&mut self.0, u64::MAX)
-    }
-
-    /// Follows the replies to their end. `begun` says that one has been read already.
-    fn follow(mut self, mut begun: bool, progress: OnProgress) -> Result<Attempt> {
-        loop {
-            match self.receive(SILENCE) {
-                Ok(Reply::Working(job)) => progress(job),
-                Ok(Reply::Busy(holder)) => return Ok(Attempt::Busy(Some(holder))),
-                Ok(Reply::Done(answer)) => return answer.map(Attempt::Answered),
-                Err(error)
-                    if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::InvalidData) =>
-                {
-                    return Err(Failure::failed(format!("the pool's daemon gives no usable answer: {error}"))
-                        .and("It may be stopped, or of another version. Find it with: ss -xlp | grep peelfs"));
-                }
-                Err(_) if begun => {
-                    return Err(Failure::failed(
-                        "the pool's daemon ended before the work was done",
-                    )
-                    .and("Check `peelfs status`, then run the command again."));
-                }
-                Err(_) => return Ok(Attempt::Busy(None)),
+/// Follows the replies to their end. `begun` says that one has been read already.
+fn follow(mut connection: Connection, mut begun: bool, progress: OnProgress) -> Result<Attempt> {
+    loop {
+        match connection.receive(SILENCE) {
+            Ok(Reply::Working(job)) => progress(job),
+            Ok(Reply::Busy(holder)) => return Ok(Attempt::Busy(Some(holder))),
+            Ok(Reply::Done(answer)) => return answer.map(Attempt::Answered),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                return Err(protocol::silent(format!("it was silent for {SILENCE:?}")));
             }
-            begun = true;
+            Err(error) if error.kind() == ErrorKind::InvalidData => {
+                return Err(protocol::silent(error));
+            }
+            Err(_) if begun => {
+                return Err(Failure::failed("the pool's daemon ended before the work was done")
+                    .and("Check `peelfs status`, then run the command again."));
+            }
+            Err(_) => return Ok(Attempt::Busy(None)),
         }
+        begun = true;
     }
 }
 
@@ -117,8 +79,8 @@ fn ask(
             return Ok(Attempt::Nobody);
         };
         connection.send(request);
-        match connection.follow(false, progress)? {
-            Attempt::Busy(_) if Instant::now() < deadline => thread::sleep(RETRY),
+        match follow(connection, false, progress)? {
+            Attempt::Busy(_) if Instant::now() < deadline => pause(),
             attempt => return Ok(attempt),
         }
     }
@@ -151,7 +113,8 @@ pub fn status(config: &Config) -> Result<Status> {
 
 /// Returns once all that was written is durable.
 pub fn sync(config: &Config) -> Result<()> {
-    let mount = mounts::of(config.pool()?);
+    let trust = Trust::of(config);
+    let mount = mounts::all_of(config.pool()?).find(|mount| trust.includes(mount.owner.user));
     let flushed = mount.as_ref().map_or(Ok(()), Mount::flush);
     match (ask(|| Connection::to_pool(config), &Request::Sync, LONGEST_WAIT, &mut |_| {})?, mount) {
         (Attempt::Busy(holder), _) => Err(in_use(holder)),
@@ -160,13 +123,16 @@ pub fn sync(config: &Config) -> Result<()> {
             show(&mount.point)
         ))
         .and(format!("Mount the pool again: peelfs mount {}", word(&mount.point)))),
-        _ => flushed,
+        // Pages that the daemon refused while it was being waited for show only now.
+        (_, mount) => flushed.and_then(|()| mount.as_ref().map_or(Ok(()), Mount::flush)),
     }
 }
 
 /// Unmounts, and returns once the daemon has let go of the drives. Gives back any warning.
 pub fn unmount(mount: &Mount, force: bool) -> Result<Option<String>> {
-    let connect = || Connection::open(mount.pool, |user| user == mount.owner);
+    mount.require_on_top()?;
+    let trust = Trust::in_user(mount.owner.user);
+    let connect = || Connection::open(mount.pool, &trust);
     let orphaned = || {
         if mount.is_dead() { mount.detach() } else { mount.unmount() }?;
         Ok(Some(
@@ -191,13 +157,13 @@ pub fn unmount(mount: &Mount, force: bool) -> Result<Option<String>> {
         return Err(refusal);
     }
     mount.unmount()?;
-    if let Some(other) = mounts::of(mount.pool) {
+    if let Some(other) = mounts::all_of(mount.pool).find(|other| other.owner == mount.owner) {
         return Ok(Some(format!(
             "the pool is still mounted at {}, so its drives are not free",
             show(&other.point)
         )));
     }
-    match connection.follow(true, &mut |_| {}) {
+    match follow(connection, true, &mut |_| {}) {
         Err(failure) if !force => Err(failure),
         ending => Ok(ending.err().or(undelivered).map(|failure| failure.message)),
     }
@@ -237,9 +203,9 @@ pub fn maintain(config: &Config, request: Request, progress: OnProgress) -> Resu
         match ask(|| Connection::to_pool(config), &request, LONGEST_WAIT, progress)? {
             Attempt::Answered(answer) => break answer,
             Attempt::Busy(holder) => return Err(in_use(holder)),
-            Attempt::Nobody => match Lock::try_take(config.pool()?)? {
+            Attempt::Nobody => match Lock::try_take(config)? {
                 Some(lock) => break answer_here(config, lock, request, progress)?,
-                None => thread::sleep(RETRY),
+                None => pause(),
             },
         }
     };
@@ -256,16 +222,22 @@ fn answer_here(
     progress: OnProgress,
 ) -> Result<Answer> {
     // The last holder may have changed the list of drives.
-    let pool = Pool::open(&Config::load(&config.file)?, Access::ReadWrite, None)?;
-    pool.start();
+    let config = config.reload()?;
+    let _acting = lock.act_as_owner()?;
+    let pool = Pool::open(&config, &lock, Access::ReadWrite, None)?;
+    if let Err(failure) = pool.start() {
+        let _ = pool.close(lock);
+        return Err(failure);
+    }
     lock.server.serve(&pool);
+
     let interrupted = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM] {
         // The first signal ends the job in good order, a second one ends the process.
         let _ = signal_hook::flag::register_conditional_default(signal, interrupted.clone());
         let _ = signal_hook::flag::register(signal, interrupted.clone());
     }
-    let answer = pool.answer(request, &mut |job| {
+    let answer = pool.attend(request, &mut |job| {
         if interrupted.load(Ordering::Relaxed) {
             pool.upkeep.stop();
         }

@@ -13,7 +13,9 @@ use rustix::process::{Pid, Signal};
 
 use super::events::{DAMAGE, Event};
 use super::status::{State, margin};
+use crate::account::{self, Account};
 use crate::config::Config;
+use crate::failure::Result;
 use crate::store::Health;
 
 const LONGEST_RUN: Duration = Duration::from_secs(60);
@@ -26,6 +28,8 @@ const QUEUE: usize = 256;
 pub struct Hook {
     line: Option<String>,
     config: PathBuf,
+    /// The user who wrote the line, if that is not the root who runs the pool.
+    author: Option<Account>,
     mountpoint: PathBuf,
     queue: Sender<Task>,
     last_damage: Mutex<HashMap<PathBuf, Instant>>,
@@ -38,9 +42,11 @@ enum Task {
 }
 
 impl Hook {
-    pub fn start(config: &Config, mountpoint: Option<&Path>) -> Hook {
+    pub fn start(config: &Config, mountpoint: Option<&Path>) -> Result<Hook> {
         let (queue, tasks) = crossbeam_channel::bounded(QUEUE);
         super::spawn("hook", move || {
+            // A hook of root's own must not get the groups of the drives' owner.
+            let _acting = account::act_as(None);
             for task in tasks {
                 match task {
                     Task::Mark(mark) => drop(mark),
@@ -51,14 +57,16 @@ impl Hook {
                     }
                 }
             }
-        });
-        Hook {
+        })?;
+
+        Ok(Hook {
             line: config.hook.clone(),
             config: config.file.clone(),
+            author: config.author(),
             mountpoint: mountpoint.map(Path::to_owned).unwrap_or_default(),
             queue,
             last_damage: Mutex::default(),
-        }
+        })
     }
 
     pub fn tell(&self, events: impl IntoIterator<Item = Event>, health: &Health) {
@@ -102,12 +110,18 @@ impl Hook {
     /// Details go into the environment, never into the shell line.
     fn command(&self, line: &str, event: Event) -> Command {
         let (drive, drive_state) = event.drive.unwrap_or_default();
+        let folder = self.config.parent().filter(|folder| account::as_caller(|| folder.is_dir()));
+        let folder = folder.unwrap_or(Path::new("/"));
+
+        // Either way it leads a process group, by which it can be killed with its children.
         let mut command = Command::new("/bin/sh");
+        match &self.author {
+            Some(author) => author.confine(&mut command, folder),
+            None => _ = command.current_dir(folder).process_group(0),
+        }
+
         command
             .args(["-c", line])
-            .current_dir(
-                self.config.parent().filter(|folder| folder.is_dir()).unwrap_or(Path::new("/")),
-            )
             .env("PEELFS_EVENT", event.kind)
             .env("PEELFS_MESSAGE", event.message)
             .env("PEELFS_CONFIG", &self.config)
@@ -121,7 +135,7 @@ impl Hook {
 }
 
 fn run(command: &mut Command, limit: Duration) -> io::Result<()> {
-    let mut child = command.stdin(Stdio::null()).stdout(Stdio::null()).process_group(0).spawn()?;
+    let mut child = command.stdin(Stdio::null()).stdout(Stdio::null()).spawn()?;
     let deadline = Instant::now() + limit;
     while Instant::now() < deadline {
         match child.try_wait()? {
@@ -150,7 +164,8 @@ mod tests {
         config.file = folder.path().join("p.toml");
         let path = "/mnt/$(echo x) 'a'\n";
         let line = r#"printf %s "$PEELFS_EVENT $PEELFS_DRIVE" > seen"#;
-        run(&mut Hook::start(&config, None).command(line, damage_on(path)), LONGEST_RUN).unwrap();
+        run(&mut Hook::start(&config, None).unwrap().command(line, damage_on(path)), LONGEST_RUN)
+            .unwrap();
         assert_eq!(
             std::fs::read_to_string(folder.path().join("seen")).unwrap(),
             format!("damage {path}")
@@ -159,13 +174,15 @@ mod tests {
 
     #[test]
     fn a_hook_that_hangs_is_killed() {
-        let error = run(Command::new("sleep").arg("600"), Duration::from_millis(20)).unwrap_err();
+        let error =
+            run(Command::new("sleep").arg("600").process_group(0), Duration::from_millis(20))
+                .unwrap_err();
         assert!(error.to_string().starts_with("killed"));
     }
 
     #[test]
     fn damage_is_told_once_for_each_drive() {
-        let hook = Hook::start(&Config::default(), None);
+        let hook = Hook::start(&Config::default(), None).unwrap();
         assert_eq!(
             ["/a", "/a", "/b"].map(|drive| hook.is_repeat(&damage_on(drive))),
             [false, true, false]

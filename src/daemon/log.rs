@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs::{File, OpenOptions};
+use std::io::ErrorKind::PermissionDenied;
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
@@ -14,13 +15,15 @@ use tracing::{Level, Metadata};
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::time::{FormatTime, SystemTime};
 
+use crate::account::{self, Account};
+use crate::config::{self, Config};
 use crate::failure::{Failure, Result};
-use crate::printable::show;
+use crate::printable::{show, word};
 
 struct Sinks {
     /// The least severe level that goes to standard error.
     terminal: LevelFilter,
-    file: Option<PathBuf>,
+    file: Option<LogFile>,
     syslog: bool,
 }
 
@@ -40,25 +43,67 @@ pub fn start() {
         .init();
 }
 
-/// Adds a mount's own log: the file if there is one, else the terminal or syslog.
-pub(super) fn for_daemon(file: Option<&Path>, in_background: bool) -> Result<()> {
-    if let Some(file) = file {
-        append_to(file).map_err(|error| {
-            Failure::usage(format!("cannot write the log {}: {error}", show(file)))
-        })?;
+/// Adds a mount's own log: the config's file if it has one, else the terminal or syslog.
+pub(super) fn for_daemon(config: &Config, in_background: bool) -> Result<()> {
+    let mut file = config.log.as_deref().map(|path| LogFile::new(path, config.author()));
+    if let Some(log) = &file
+        && let Err(error) = log.open()
+    {
+        let problem = format!("cannot write the log {}: {error}", show(&log.path));
+        let Some(author) = log.author.as_ref().filter(|_| error.kind() == PermissionDenied) else {
+            return Err(Failure::usage(problem));
+        };
+
+        // The file may date from when root wrote it as root. That must not cost the mount.
+        tracing::warn!(
+            "{problem}. It is written as the user {author}, who owns the config, so this mount goes \
+             without it. Give the log to that user, or the config to root: chown root {}",
+            word(&config.file)
+        );
+        file = None;
     }
+
     let mut sinks = SINKS.write();
-    sinks.file = file.map(Path::to_owned);
     sinks.syslog = in_background && file.is_none();
+    sinks.file = file;
     if !in_background {
         sinks.terminal = LevelFilter::TRACE;
     }
     Ok(())
 }
 
-/// Opened for each line, so that rotation needs no signal and no filesystem is kept busy.
-fn append_to(file: &Path) -> io::Result<File> {
-    OpenOptions::new().append(true).create(true).mode(0o600).open(file)
+struct LogFile {
+    path: PathBuf,
+    /// The user who chose the path, and with whose rights root writes there.
+    author: Option<Account>,
+    flags: i32,
+}
+
+impl LogFile {
+    fn new(path: &Path, author: Option<Account>) -> LogFile {
+        // A pipe that nobody reads must not stop the pool.
+        let mut flags = libc::O_NONBLOCK | libc::O_NOCTTY;
+
+        // Root's own log may lie in a folder where a user can put a link in its place.
+        let folder = config::path::real(path.parent().unwrap_or(path));
+        if account::caller() == 0 && author.is_none() && !account::is_roots_alone(&folder) {
+            flags |= libc::O_NOFOLLOW;
+        }
+        LogFile { path: path.to_owned(), author, flags }
+    }
+
+    /// Opened for each line, so that rotation needs no signal and no filesystem is kept busy.
+    fn open(&self) -> io::Result<File> {
+        let _acting = account::act_as(self.author.as_ref())?;
+        let mut options = OpenOptions::new();
+        options.append(true).create(true).mode(0o600).custom_flags(self.flags).open(&self.path)
+    }
+
+    fn append(&self, line: &str) -> io::Result<()> {
+        let mut time = String::new();
+        let _ = SystemTime.format_time(&mut Writer::new(&mut time));
+        self.open()?.write_all(format!("{time} {line}\n").as_bytes())
+    }
 }
 
 struct Lines;
@@ -91,12 +136,9 @@ impl Write for Line {
         if self.0 <= sinks.terminal {
             let _ = writeln!(io::stderr(), "peelfs: {prefix}{message}");
         }
-        if let Some(Ok(mut file)) = sinks.file.as_deref().map(append_to) {
-            let mut time = String::new();
-            let _ = SystemTime.format_time(&mut Writer::new(&mut time));
-            let _ = file.write_all(format!("{time} {prefix}{message}\n").as_bytes());
-        }
-        if sinks.syslog {
+        let filed = sinks.file.as_ref().map(|file| file.append(&format!("{prefix}{message}")));
+        // What the file cannot take, as on a full disk, is not to be lost.
+        if sinks.syslog || matches!(filed, Some(Err(_))) {
             let _ = syslog(severity, &message);
         }
         Ok(event.len())

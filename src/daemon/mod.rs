@@ -4,6 +4,7 @@
 //! commands send their [`Request`] to the holder, so each one works mounted or not.
 
 pub mod client;
+mod connection;
 mod events;
 mod hook;
 pub mod layout;
@@ -11,11 +12,13 @@ mod lock;
 pub mod log;
 pub mod mount;
 pub mod mounts;
+mod owner;
 mod pool;
 mod probe;
 mod protocol;
 mod requests;
 mod server;
+mod sockets;
 pub mod status;
 mod watch;
 
@@ -23,8 +26,15 @@ pub use lock::Lock;
 pub use pool::{open_store, salvage};
 pub use protocol::{Job, Report, Request};
 
+use crate::failure::{Failure, Result};
+
 /// Starts a named thread that nobody joins: it may be stuck on a hung drive for ever.
-fn spawn(name: &str, body: impl FnOnce() + Send + 'static) {
+fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Result<()> {
     let thread = std::thread::Builder::new().name(name.to_owned());
-    thread.spawn(body).expect("the system cannot start another thread");
+    thread.spawn(body).map(drop).map_err(no_thread)
+}
+
+fn no_thread(error: std::io::Error) -> Failure {
+    Failure::failed(format!("process {} cannot start another thread: {error}", std::process::id()))
+        .and("Raise its limit on processes (`ulimit -u`, or TasksMax in systemd), and try again.")
 }

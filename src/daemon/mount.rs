@@ -5,6 +5,7 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -13,8 +14,10 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::layout::{self, Layout};
 use super::mounts::{self, Mount};
+use super::owner::Trust;
 use super::pool::Pool;
-use super::{Lock, log, probe};
+use super::{Lock, log, owner, probe};
+use crate::account;
 use crate::config::{self, Config};
 use crate::drive::{self, PoolId};
 use crate::failure::{Failure, Result};
@@ -44,16 +47,9 @@ pub fn serve(config: &Config, settings: Settings, ready: impl FnOnce()) -> Resul
     let id = config.pool()?;
     check_fuse(Path::new("/dev/fuse"))?;
     let point = config::path::real(&settings.mountpoint);
-    let layout = Layout::of(&config.drives);
-    layout.check_apart()?;
-    layout.check_mountpoint(&point)?;
-    check_not_hidden(config, &point)?;
-    let lock = Lock::take(config)?;
-    clear(&point, id)?;
-    log::for_daemon(config.log.as_deref(), settings.in_background)?;
-    // The last holder may have changed the list of drives.
-    let config = &Config::load(&config.file)?;
-    wait_for_drives(&config.drives, id, settings.wait);
+    check_layout(config, &point)?;
+    let (config, lock) = take_lock(config, &point, &settings)?;
+    let _acting = lock.act_as_owner()?;
 
     let access = match (settings.options.read_only, settings.force) {
         (false, false) => Access::ReadWrite,
@@ -61,7 +57,7 @@ pub fn serve(config: &Config, settings: Settings, ready: impl FnOnce()) -> Resul
         (true, false) => Access::ReadOnly,
         (true, true) => Access::Salvage,
     };
-    let pool = Pool::open(config, access, Some(&point))?;
+    let pool = Pool::open(&config, &lock, access, Some(&point))?;
     if let Some(why) = pool.store().health().read_only {
         tracing::warn!("mounting read-only: {why}");
     }
@@ -72,28 +68,15 @@ pub fn serve(config: &Config, settings: Settings, ready: impl FnOnce()) -> Resul
     }
 
     let (stop, stops) = crossbeam_channel::unbounded();
-    let session = forward_signals(stop.clone(), settings.in_background).and_then(|()| {
-        fuse::mount(pool.fs.clone(), &point, &mounts::source(id), &settings.options)
+    let started = start(&pool, &point, &settings, stop);
+    let ended = started.and_then(|()| {
+        lock.server.serve(&pool);
+        tracing::info!("pool {id} is mounted at {}", show(&point));
+        account::as_caller(notify_systemd);
+        ready();
+        run_until_stopped(&pool, id, &stops)
     });
-    let session = match session {
-        Ok(session) => session,
-        Err(error) => {
-            let _ = pool.close(lock);
-            return Err(Failure::cannot("mount on", &point)(error));
-        }
-    };
-    super::spawn("fuse", move || drop(stop.send(Stop::Unmounted(session.run()))));
-    pool.start();
-    lock.server.serve(&pool);
-    tracing::info!("pool {id} is mounted at {}", show(&point));
-    notify_systemd();
-    ready();
 
-    match stops.recv() {
-        Ok(Stop::Unmounted(Ok(()))) => {}
-        Ok(Stop::Unmounted(Err(error))) => tracing::error!("the FUSE session failed: {error}"),
-        Ok(Stop::Signal) | Err(_) => leave(id, &stops),
-    }
     // An aborted session leaves its mount behind.
     if let Some(mount) = mounts::at(&point).filter(|mount| mount.pool == id) {
         let _ = mount.detach();
@@ -102,7 +85,57 @@ pub fn serve(config: &Config, settings: Settings, ready: impl FnOnce()) -> Resul
     await_last_commit(&pool, &lock, &stops);
     pool.close(lock)?;
     tracing::info!("pool {id} is closed");
-    Ok(())
+    ended
+}
+
+fn check_layout(config: &Config, point: &Path) -> Result<()> {
+    let layout = Layout::of(&config.drives);
+    layout.check_apart()?;
+    layout.check_mountpoint(point)?;
+    check_not_hidden(config, point)
+}
+
+/// Takes the lock and waits for late drives. Gives the config as it is by then.
+fn take_lock(asked: &Config, point: &Path, settings: &Settings) -> Result<(Config, Lock)> {
+    let id = asked.pool()?;
+    let mut lock = Lock::take(asked)?;
+
+    // The last holder may have changed the list of drives.
+    let config = asked.reload()?;
+    let has_changed = config.drives != asked.drives || config.log != asked.log;
+    if has_changed {
+        check_layout(&config, point)?;
+    }
+    clear(point, id, &Trust::of(&config))?;
+    log::for_daemon(&config, settings.in_background)?;
+    wait_for_drives(&config.drives, id, settings.wait);
+
+    // Drives that were late may be the first to show whose pool this is.
+    if (has_changed || !settings.wait.is_zero()) && owner::of_drives(&config, id) != lock.owner {
+        drop(lock);
+        lock = Lock::take(&config)?;
+    }
+    Ok((config, lock))
+}
+
+/// Mounts, and starts the threads that serve the kernel and keep the pool going.
+fn start(pool: &Arc<Pool>, point: &Path, settings: &Settings, stop: Sender<Stop>) -> Result<()> {
+    forward_signals(stop.clone(), settings.in_background)?;
+
+    let source = mounts::source(pool.config.pool()?);
+    let mount = || fuse::mount(pool.fs.clone(), point, &source, &settings.options);
+    let session = account::as_caller(mount).map_err(Failure::cannot("mount on", point))?;
+    super::spawn("fuse", move || drop(stop.send(Stop::Unmounted(session.run()))))?;
+    pool.start()
+}
+
+fn run_until_stopped(pool: &Arc<Pool>, id: PoolId, stops: &Receiver<Stop>) -> Result<()> {
+    match stops.recv() {
+        Ok(Stop::Unmounted(ending)) => {
+            ending.map_err(|error| Failure::failed(format!("the FUSE session failed: {error}")))
+        }
+        Ok(Stop::Signal) | Err(_) => leave(pool, id, stops),
+    }
 }
 
 /// Fails, with the remedy, if this user cannot mount a FUSE filesystem.
@@ -139,8 +172,10 @@ fn check_not_hidden(config: &Config, point: &Path) -> Result<()> {
 }
 
 /// Removes what killed daemons left, at the mount point or of this pool.
-fn clear(point: &Path, pool: PoolId) -> Result<()> {
-    while let Some(mount) = mounts::at(point).or_else(|| mounts::of(pool)) {
+fn clear(point: &Path, pool: PoolId, trust: &Trust) -> Result<()> {
+    let elsewhere = || mounts::all_of(pool).find(|mount| trust.includes(mount.owner.user));
+    while let Some(mount) = mounts::at(point).or_else(elsewhere) {
+        mount.require_on_top()?;
         if !mount.is_dead() {
             return Err(Failure::failed(format!(
                 "the pool {} is already mounted at {}",
@@ -170,16 +205,16 @@ fn wait_for_drives(drives: &[PathBuf], pool: PoolId, limit: Duration) {
     }
 }
 
-fn forward_signals(stop: Sender<Stop>, in_background: bool) -> std::io::Result<()> {
+fn forward_signals(stop: Sender<Stop>, in_background: bool) -> Result<()> {
     // A hang-up ends only a mount that runs on the terminal.
     let on_terminal = !in_background && std::io::stderr().is_terminal();
-    let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM, SIGHUP])?;
+    let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM, SIGHUP])
+        .map_err(|error| Failure::failed(format!("cannot listen for signals: {error}")))?;
     super::spawn("signals", move || {
         for _ in signals.forever().filter(|&signal| signal != SIGHUP || on_terminal) {
             let _ = stop.send(Stop::Signal);
         }
-    });
-    Ok(())
+    })
 }
 
 fn notify_systemd() {
@@ -198,17 +233,18 @@ fn notify_systemd() {
 }
 
 /// Unmounts on a signal. Programs that still have files open get errors from then on.
-fn leave(pool: PoolId, stops: &Receiver<Stop>) {
+fn leave(_pool: &Arc<Pool>, pool: PoolId, stops: &Receiver<Stop>) -> Result<()> {
     let unmount = |mount: Mount| {
         let _ = mount.flush();
         mount.unmount().or_else(|_| mount.detach())
     };
     if let Some(Some(Err(failure))) =
-        probe::within(LAST_COMMIT, move || mounts::of(pool).map(unmount))
+        probe::within(LAST_COMMIT, move || mounts::own(pool).map(unmount))
     {
         tracing::warn!("{failure}");
     }
     let _ = stops.recv_timeout(Duration::from_secs(1));
+    Ok(())
 }
 
 /// Gives absent drives time to return, since what was accepted exists only in memory.

@@ -9,16 +9,19 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit};
 
+use super::client::OnProgress;
 use super::events::{self, Event};
 use super::hook::Hook;
+use super::protocol::{Answer, Request};
 use super::watch::Watch;
-use super::{Lock, mounts};
+use super::{Lock, mounts, probe};
+use crate::account::Account;
 use crate::config::Config;
 use crate::config::edit::Draft;
 use crate::drive::{self, PoolId};
 use crate::failure::{Failure, Result};
 use crate::fs::Fs;
-use crate::printable::{show, text};
+use crate::printable::{show, text, word};
 use crate::store::{Access, Health, Store, Tuning};
 use crate::upkeep::Upkeep;
 
@@ -30,6 +33,8 @@ pub struct Pool {
     pub upkeep: Upkeep,
     pub config: Config,
     pub watch: Watch,
+    /// Whom root acts as on the drives.
+    pub(super) owner: Option<Account>,
     id: PoolId,
     /// Absent when the pool is open only for a maintenance command.
     pub mountpoint: Option<PathBuf>,
@@ -69,14 +74,27 @@ fn die_on_panic(pool: PoolId) {
             thread::sleep(Duration::from_secs(1));
             signal_hook::low_level::exit(1);
         });
-        let _ = mounts::of(pool).map(|mount| mount.detach());
+        let _ = mounts::own(pool).map(|mount| mount.detach());
         signal_hook::low_level::exit(1);
     }));
 }
 
+/// Whether this thread lacks the permission to make files in `folder`.
+fn is_forbidden(folder: &Path) -> bool {
+    use rustix::fs::{Access, AtFlags, CWD};
+    let folder = folder.to_owned();
+    let ask = move || rustix::fs::accessat(CWD, &folder, Access::WRITE_OK, AtFlags::EACCESS);
+    probe::within(Duration::from_secs(3), ask) == Some(Err(rustix::io::Errno::ACCESS))
+}
+
 impl Pool {
-    /// The caller holds the lock.
-    pub fn open(config: &Config, access: Access, mountpoint: Option<&Path>) -> Result<Arc<Pool>> {
+    /// The calling thread acts as the pool's owner, and so will all that the pool starts.
+    pub fn open(
+        config: &Config,
+        lock: &Lock,
+        access: Access,
+        mountpoint: Option<&Path>,
+    ) -> Result<Arc<Pool>> {
         let id = config.pool()?;
         die_on_panic(id);
         let store = open_store(&config.drives, id, access, config.tuning())?;
@@ -87,11 +105,12 @@ impl Pool {
             config: config.clone(),
             watch: Watch::new()
                 .map_err(|error| Failure::failed(format!("cannot watch the drives: {error}")))?,
+            owner: lock.owner.clone(),
             id,
             mountpoint: mountpoint.map(Path::to_owned),
             editing: Mutex::new(()),
             reported: Mutex::new(store.health()),
-            hook: Hook::start(config, mountpoint),
+            hook: Hook::start(config, mountpoint)?,
             closed: AtomicBool::new(false),
         }))
     }
@@ -107,7 +126,7 @@ impl Pool {
     /// Where the mount table shows the pool now.
     pub fn mounted_at(&self) -> Option<String> {
         self.mountpoint.as_ref()?;
-        mounts::of(self.id).map(|mount| text(mount.point))
+        mounts::own(self.id).map(|mount| text(mount.point))
     }
 
     /// Whether it is still where we mounted it.
@@ -116,16 +135,16 @@ impl Pool {
         mount.is_some_and(|mount| mount.pool == self.id)
     }
 
-    pub fn start(self: &Arc<Self>) {
+    pub fn start(self: &Arc<Self>) -> Result<()> {
         self.repeat("commit", |pool| {
             pool.fs.tick();
             thread::sleep(TICK);
-        });
-        self.repeat("watch", |pool| pool.watch.round(pool.store()));
+        })?;
+        self.repeat("watch", |pool| pool.watch.round(pool.store()))?;
         self.repeat("events", |pool| {
             pool.report();
             thread::sleep(REST);
-        });
+        })?;
         if self.is_for_mount() {
             let health = self.store().health();
             self.hook.tell(events::at_mount(&health), &health);
@@ -133,17 +152,39 @@ impl Pool {
                 if !pool.upkeep.step() {
                     thread::sleep(REST);
                 }
-            });
+            })?;
         }
+        Ok(())
     }
 
-    fn repeat(self: &Arc<Self>, name: &str, mut round: impl FnMut(&Pool) + Send + 'static) {
+    fn repeat(
+        self: &Arc<Self>,
+        name: &str,
+        mut round: impl FnMut(&Pool) + Send + 'static,
+    ) -> Result<()> {
         let pool = self.clone();
         super::spawn(name, move || {
             while !pool.closed.load(Ordering::Acquire) {
                 round(&pool);
             }
-        });
+        })
+    }
+
+    /// Does the request. If it fails over a new drive that the pool's owner cannot write to, this
+    /// says so, since root does not expect to be refused.
+    pub fn attend(&self, request: Request, progress: OnProgress) -> Result<Answer> {
+        let newcomer = match &request {
+            Request::Add(new) | Request::Replace { new, .. } => Some(new.clone()),
+            _ => None,
+        };
+
+        self.answer(request, progress).map_err(|failure| match (&self.owner, newcomer) {
+            (Some(owner), Some(new)) if is_forbidden(&new) => failure.and(format!(
+                "Root works on this pool as its owner. Give that user the drive: chown {owner} {}",
+                word(&new)
+            )),
+            _ => failure,
+        })
     }
 
     /// Passes on what has changed since the last call, to the hook and to the config.
@@ -170,7 +211,7 @@ impl Pool {
 
     pub fn edit_config<T>(&self, change: impl FnOnce(&mut Draft) -> T) -> Result<T> {
         let _editing = self.editing.lock();
-        let mut draft = Draft::open(&self.config.file)?;
+        let mut draft = Draft::of(&self.config)?;
         let value = change(&mut draft);
         draft.save()?;
         Ok(value)
@@ -188,5 +229,29 @@ impl Pool {
         lock.release(&outcome);
         self.hook.drain();
         outcome
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The test runs itself again as a child, since a panic is to end the whole process.
+    #[test]
+    fn a_panic_on_any_thread_is_logged_and_ends_the_process() {
+        const IN_CHILD: &str = "PEELFS_TEST_PANIC";
+        if std::env::var_os(IN_CHILD).is_some() {
+            crate::daemon::log::start();
+            die_on_panic(format!("{:032}", 1).parse().ok().unwrap());
+            let _ = thread::spawn(|| panic!("planted")).join();
+            return;
+        }
+
+        let mut child = std::process::Command::new(std::env::current_exe().unwrap());
+        child.args(["--exact", thread::current().name().unwrap()]).env(IN_CHILD, "1");
+        let ended = child.output().unwrap();
+        let log = String::from_utf8_lossy(&ended.stderr);
+        assert!(log.contains("stopping at the last commit") && log.contains("planted"), "{log}");
+        assert_eq!(ended.status.code(), Some(1));
     }
 }

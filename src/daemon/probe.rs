@@ -11,6 +11,17 @@ pub fn within<T: Send + 'static>(
     start(body).recv_timeout(limit).ok()
 }
 
+/// Like [`within`], for a `body` that leaves its thread unfit for other work. It gives `None` also
+/// when no thread can be started.
+pub fn apart<T: Send + 'static>(
+    limit: Duration,
+    body: impl FnOnce() -> T + Send + 'static,
+) -> Option<T> {
+    let (sender, receiver) = crossbeam_channel::bounded(1);
+    super::spawn("probe", move || drop(sender.send(body()))).ok()?;
+    receiver.recv_timeout(limit).ok()
+}
+
 /// Looks at all paths at once. `None` stands for one that did not answer within `limit`.
 pub fn each<T: Send + 'static>(
     paths: &[PathBuf],
@@ -26,7 +37,15 @@ fn start<T: Send + 'static>(
     body: impl FnOnce() -> T + Send + 'static,
 ) -> crossbeam_channel::Receiver<T> {
     let (sender, receiver) = crossbeam_channel::bounded(1);
-    super::spawn("probe", move || drop(sender.send(body())));
+    let job = move || drop(sender.send(body()));
+
+    // The job is handed over only once the thread runs, so that it is not lost with a failed start.
+    let (hand_over, handed) = crossbeam_channel::bounded::<Box<dyn FnOnce() + Send>>(1);
+    match super::spawn("probe", move || handed.recv().map_or((), |job| job())) {
+        Ok(()) => drop(hand_over.send(Box::new(job))),
+        // To risk a hang is better than to call a path silent because of our own shortage.
+        Err(_) => job(),
+    }
     receiver
 }
 

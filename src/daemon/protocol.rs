@@ -1,34 +1,37 @@
 //! What is said over the control socket: one request, then replies, each a line of JSON.
 
 use std::io::{self, BufRead, Read, Write};
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixStream};
+use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use nix::sys::socket::getsockopt;
+use nix::sys::socket::sockopt::PeerCredentials;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::status::Status;
 use crate::config::Protection;
-use crate::drive::PoolId;
-use crate::failure::Result;
+use crate::failure::{Failure, Result};
 
 /// How often a request that is still being worked on gets a [`Reply::Working`].
 pub const HEARTBEAT: Duration = Duration::from_millis(200);
 
-/// The socket's name. It is abstract: it holds no file open, and goes when its process does.
-pub fn address(pool: PoolId) -> SocketAddr {
-    SocketAddr::from_abstract_name(format!("peelfs/{pool}")).expect("the name is short")
-}
-
 /// The user id of the process at the other end.
 pub fn peer(stream: &UnixStream) -> io::Result<u32> {
-    Ok(rustix::net::sockopt::socket_peercred(stream)?.uid.as_raw())
+    // rustix cannot hold the process id 0, which the kernel gives for a peer in another namespace.
+    Ok(getsockopt(stream, PeerCredentials)?.uid())
 }
 
-pub fn is_root_or_us(user: u32) -> bool {
-    user == 0 || user == rustix::process::geteuid().as_raw()
+/// What a user who may not control the pool is told.
+pub fn denied() -> Failure {
+    Failure::failed("permission denied: only root and the user who runs this pool may control it")
+}
+
+/// For a holder that is there but does not work.
+pub fn silent(symptom: impl std::fmt::Display) -> Failure {
+    Failure::failed(format!("the pool's daemon gives no usable answer: {symptom}"))
+        .and("It may be stopped, stuck, or of another version. Find it with: ss -xlp | grep peelfs")
 }
 
 #[derive(Clone, Serialize, Deserialize)]

@@ -37,7 +37,8 @@ impl Pool {
     pub fn answer(&self, request: Request, progress: OnProgress) -> Result<Answer> {
         std::thread::scope(|scope| {
             let (sender, answer) = crossbeam_channel::bounded(1);
-            scope.spawn(move || sender.send(self.carry_out(request)).is_ok());
+            let work = move || sender.send(self.carry_out(request)).is_ok();
+            std::thread::Builder::new().spawn_scoped(scope, work).map_err(super::no_thread)?;
             loop {
                 match answer.recv_timeout(HEARTBEAT) {
                     Ok(answer) => return answer,

@@ -2,23 +2,30 @@
 
 use std::io::BufReader;
 use std::os::unix::net::UnixStream;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
+use super::owner;
 use super::pool::Pool;
 use super::protocol::{self, Answer, HEARTBEAT, Holder, Reply, Report, Request};
+use crate::account;
 use crate::failure::{Failure, Result};
+use crate::printable::show;
 
 const LONGEST_REQUEST: u64 = 64 << 10;
+/// Each client costs a descriptor and two threads, which the drives may need.
+const MOST_CLIENTS: usize = 32;
 /// How long a client may take to ask or to listen.
 const CLIENT_PATIENCE: Duration = Duration::from_secs(10);
 /// After an unmount, how long the kernel may take to end the session if nothing else holds it.
 const LETTING_GO: Duration = Duration::from_secs(10);
 
-#[derive(Default)]
 pub struct Server {
+    /// The user who may send requests, besides root and the one who runs this process.
+    guest: Option<u32>,
     state: Mutex<State>,
     changed: Condvar,
 }
@@ -35,7 +42,34 @@ struct State {
     forcing: usize,
 }
 
+/// Counts as one of the server's clients until it is dropped.
+struct Client(Arc<Server>);
+
+impl Client {
+    fn converse(self, stream: &UnixStream) {
+        let reply = match protocol::receive(BufReader::new(stream), LONGEST_REQUEST) {
+            Ok(request) => self.0.reply(request, stream),
+            Err(error) => Reply::Done(Err(Failure::failed(format!(
+                "the daemon did not understand the request: {error}"
+            ))
+            .and("If peelfs was upgraded, mount the pool again."))),
+        };
+        let _ = protocol::send(stream, &reply);
+    }
+}
+
+impl Drop for Client {
+    fn drop(&mut self) {
+        self.0.state.lock().clients -= 1;
+        self.0.changed.notify_all();
+    }
+}
+
 impl Server {
+    pub fn new(guest: Option<u32>) -> Server {
+        Server { guest, state: Mutex::default(), changed: Condvar::new() }
+    }
+
     pub fn serve(&self, pool: &Arc<Pool>) {
         self.state.lock().pool = Some(pool.clone());
     }
@@ -57,30 +91,65 @@ impl Server {
         self.changed.wait_while_for(&mut state, |state| state.clients > 0, Duration::from_secs(2));
     }
 
+    fn is_welcome(&self, stream: &UnixStream) -> bool {
+        let welcome = [Some(0), Some(account::caller()), self.guest];
+        protocol::peer(stream).is_ok_and(|user| welcome.contains(&Some(user)))
+    }
+
+    /// Answers a client of the control socket on a thread of its own, or turns it away.
     pub fn admit(self: &Arc<Self>, stream: UnixStream) {
         let _ = stream.set_read_timeout(Some(CLIENT_PATIENCE));
         let _ = stream.set_write_timeout(Some(CLIENT_PATIENCE));
-        if !protocol::peer(&stream).is_ok_and(protocol::is_root_or_us) {
-            let refusal = Failure::failed(
-                "permission denied: only root and the user who runs this pool may control it",
-            );
-            let _ = protocol::send(&stream, &Reply::Done(Err(refusal)));
-            return;
-        }
-        self.state.lock().clients += 1;
-        let server = self.clone();
-        super::spawn("control", move || {
-            let reply = match protocol::receive(BufReader::new(&stream), LONGEST_REQUEST) {
-                Ok(request) => server.reply(request, &stream),
-                Err(error) => Reply::Done(Err(Failure::failed(format!(
-                    "the daemon did not understand the request: {error}"
-                ))
-                .and("If peelfs was upgraded, mount the pool again."))),
-            };
-            let _ = protocol::send(&stream, &reply);
-            server.state.lock().clients -= 1;
-            server.changed.notify_all();
+        let stream = Arc::new(stream);
+
+        let admitted = self.enter(&stream).and_then(|client| {
+            let stream = stream.clone();
+            super::spawn("control", move || client.converse(&stream))
         });
+        if let Err(refusal) = admitted {
+            let _ = protocol::send(&*stream, &Reply::Done(Err(refusal)));
+        }
+    }
+
+    fn enter(self: &Arc<Self>, stream: &UnixStream) -> Result<Client> {
+        if !self.is_welcome(stream) {
+            return Err(protocol::denied());
+        }
+
+        let mut state = self.state.lock();
+        if state.clients >= MOST_CLIENTS {
+            return Err(Failure::failed(format!(
+                "the pool's daemon is serving {MOST_CLIENTS} commands, and takes no more"
+            ))
+            .and("Try again when some have ended."));
+        }
+        state.clients += 1;
+        Ok(Client(self.clone()))
+    }
+
+    /// Answers a client that came to a marker. Whatever it asks, nothing is done.
+    pub fn redirect(&self, stream: &UnixStream, control: &Path) {
+        let pid = std::process::id();
+        let state = self.state.lock();
+        let pool = state.pool.clone().filter(|_| !state.closing);
+        drop(state);
+
+        let reply = if !self.is_welcome(stream) {
+            Reply::Done(Err(protocol::denied()))
+        } else if let Some(point) = pool.and_then(|pool| pool.mounted_at()) {
+            let refusal = Failure::failed(format!(
+                "the pool is mounted at {} by process {pid}, which takes commands only at {}",
+                show(point),
+                show(control)
+            ));
+            Reply::Done(Err(refusal.and(
+                "Use the same version of peelfs as that process, from where that file can be seen.",
+            )))
+        } else {
+            Reply::Busy(Holder { pid, mountpoint: None })
+        };
+        // One short line fits into the socket's buffer, so this does not wait for the client.
+        let _ = protocol::send(stream, &reply);
     }
 
     fn reply(&self, request: Request, stream: &UnixStream) -> Reply {
@@ -111,9 +180,14 @@ impl Server {
             _ if closing || !pool.is_for_mount() => return busy(None),
             _ => {}
         }
+
+        let _acting = match owner::act_as(pool.owner.as_ref()) {
+            Ok(acting) => acting,
+            Err(failure) => return Reply::Done(Err(failure)),
+        };
         // The work goes on if the client goes away.
         let mut listening = true;
-        Reply::Done(pool.answer(request, &mut |job| {
+        Reply::Done(pool.attend(request, &mut |job| {
             listening = listening && protocol::send(stream, &Reply::Working(job)).is_ok();
         }))
     }

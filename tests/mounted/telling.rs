@@ -1,9 +1,8 @@
 //! The hook, the log, and who may use the control socket.
 
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixDatagram, UnixListener};
+use std::fs;
+use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
-use std::{fs, thread};
 
 use crate::booting::isolated;
 use crate::harness::{Directory, Ext4, Files, Pool, eventually};
@@ -89,27 +88,6 @@ const AS_A_USER: &str = "chmod a+rx .. .; install \"$(command -v peelfs)\" .
                          user='setpriv --reuid 1003 --regid 1003 --clear-groups'";
 
 #[test]
-fn an_ordinary_users_daemon_logs_a_panic_and_ends_at_its_last_commit() {
-    let sandbox = sandbox!(Root, Tool("unshare"), Tool("setpriv"), Tool("fusermount3"));
-    let pool = sandbox.blank_drives(&[Directory; 3]);
-    // With no more threads to be had, the next command makes the daemon panic.
-    let script = format!(
-        "{AS_A_USER}
-         mkdir dev; mount -t tmpfs tmpfs dev; cp -a /dev/fuse dev; chmod 666 dev/fuse
-         echo 'user:x:1003:1003::/:' >dev/passwd
-         mount --bind dev/fuse /dev/fuse; mount --bind dev/passwd /etc/passwd
-         chown 1003 . d? mnt; $user ./peelfs init d? >&2; echo 'log = \"log\"' >>peelfs.toml
-         $user ./peelfs mount mnt; $user sh -c 'echo kept >mnt/file; sync mnt/file'
-         daemon=$(peelfs status --json | sed -En 's/.*\"pid\": ([0-9]+).*/\\1/p')
-         $user prlimit --pid $daemon --nproc=1
-         peelfs sync || true
-         until grep -q 'a bug' log; do sleep 0.1; done
-         $user ./peelfs mount mnt; $user cat mnt/file log; $user ./peelfs unmount mnt"
-    );
-    isolated(&pool, &script).exits(0).says(&["kept\n", "stopping at the last commit"]);
-}
-
-#[test]
 fn another_user_cannot_control_the_pool() {
     let sandbox = sandbox!(Root, Tool("setpriv"));
     let pool = sandbox.pool(3, Directory, "");
@@ -119,20 +97,4 @@ fn another_user_cannot_control_the_pool() {
         pool.sh(&script).exits(1).says(&["only root and the user who runs this pool"]);
     }
     assert_eq!(pool.status()["state"], "healthy");
-}
-
-#[test]
-fn a_command_does_not_trust_another_users_socket() {
-    let sandbox = sandbox!(Root);
-    let pool = sandbox.pool(3, Directory, "");
-    let name = format!("peelfs/{}", pool.status()["pool"].as_str().unwrap());
-    let listen = thread::spawn(|| {
-        // SAFETY: it takes no pointers. The bare system call changes only this thread's user.
-        assert_eq!(unsafe { libc::syscall(libc::SYS_setresuid, -1, 1003, -1) }, 0);
-        UnixListener::bind_addr(&SocketAddr::from_abstract_name(name).unwrap()).unwrap()
-    });
-    let _listener = listen.join().unwrap();
-    for command in ["peelfs status", "peelfs sync", "peelfs mount mnt"] {
-        pool.sh(command).exits(1).says(&["user 1003, who does not own the pool"]);
-    }
 }

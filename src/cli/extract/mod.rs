@@ -33,7 +33,7 @@ pub struct Args {
 pub fn run(config: &Config, args: &Args) -> Result<Exit> {
     let dest = config::path::absolute(&args.dest)?;
     Layout::of(&config.drives).check_outside("the destination", &dest)?;
-    let lock = Lock::try_take(config.pool()?)?;
+    let lock = Lock::try_take(config)?;
     if lock.is_none() {
         warn("the pool is in use; files that change meanwhile may be reported as unreadable");
         if let Err(failure) = client::sync(config) {

@@ -54,7 +54,7 @@ pub fn run(mut config: Config, args: &Args) -> Result<Exit> {
         earlier = Some((status, Instant::now()));
         std::thread::sleep(REFRESH);
         // `drive add` and `recode` change the config while we watch.
-        config = Config::load(&config.file).unwrap_or(config);
+        config = config.reload().unwrap_or(config);
     }
 }
 

@@ -1,0 +1,85 @@
+//! A command's connection to whoever holds a pool's lock.
+
+use std::io::{self, BufReader, ErrorKind};
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+use super::mounts;
+use super::owner::Trust;
+use super::protocol::{self, Reply, Request};
+use super::sockets::{self, Found, Role};
+use crate::config::Config;
+use crate::drive::PoolId;
+use crate::failure::{Failure, Result};
+use crate::printable::{show, word};
+
+/// Enough for a list of millions of damaged paths.
+const LONGEST_REPLY: u64 = 1 << 30;
+
+pub struct Connection(BufReader<UnixStream>);
+
+impl Connection {
+    /// `None` if nobody holds the pool.
+    pub fn to_pool(config: &Config) -> Result<Option<Connection>> {
+        Connection::open(config.pool()?, &Trust::of(config))
+    }
+
+    /// `None` if nobody holds the pool.
+    pub fn open(pool: PoolId, trust: &Trust) -> Result<Option<Connection>> {
+        let is_control = |found: &Found| found.role == Role::Control;
+        let mut found = sockets::find(pool, trust, &[])?;
+        let mut legacy = None;
+
+        if !found.iter().any(is_control) {
+            legacy = sockets::connect_to_legacy(pool, trust)?;
+            let mount = legacy.is_none().then(|| mounts::served(pool, trust)).flatten();
+            // A holder that was just starting has its control socket by now.
+            if legacy.is_some() || mount.is_some() || !found.is_empty() {
+                found = sockets::find(pool, trust, &[])?;
+            }
+            if let Some(mount) = mount.filter(|_| found.is_empty()) {
+                // So has a daemon of an earlier release its own.
+                legacy = sockets::connect_to_legacy(pool, trust)?;
+                if legacy.is_none() && mounts::served(pool, trust).is_some() {
+                    return Err(out_of_reach(&mount));
+                }
+            }
+        }
+
+        let best = found.into_iter().min_by_key(|found| !is_control(found));
+        let stream = best.map(reach).transpose()?.or(legacy);
+        Ok(stream.map(|stream| Connection(BufReader::new(stream))))
+    }
+
+    /// A failure shows in the reply, which may say why we were turned away.
+    pub fn send(&mut self, request: &Request) {
+        let _ = protocol::send(self.0.get_ref(), request);
+    }
+
+    pub fn receive(&mut self, patience: Duration) -> io::Result<Reply> {
+        self.0.get_ref().set_read_timeout(Some(patience))?;
+        protocol::receive(&mut self.0, LONGEST_REPLY)
+    }
+}
+
+fn reach(found: Found) -> Result<UnixStream> {
+    found.stream.map_err(|error| match error.kind() {
+        ErrorKind::PermissionDenied => {
+            protocol::denied().and(format!("Its socket is {}.", show(&found.path)))
+        }
+        ErrorKind::WouldBlock => protocol::silent("it accepts no more connections"),
+        _ => Failure::cannot("reach the pool's daemon at", &found.path)(error),
+    })
+}
+
+/// For a pool that is served by a daemon none of whose sockets can be seen from here.
+pub fn out_of_reach(mount: &mounts::Mount) -> Failure {
+    Failure::failed(format!(
+        "the pool is mounted at {}, but its daemon cannot be reached from this container or namespace",
+        show(&mount.point)
+    ))
+    .and(format!(
+        "Run the command where the pool was mounted, or free it with: umount {}",
+        word(&mount.point)
+    ))
+}
