@@ -3,8 +3,6 @@
 mod json;
 mod text;
 
-use std::io::{ErrorKind, Write};
-
 use peelfs::code::workbench::{self, Bound, Figures, Graph, Trace, Verdict};
 use peelfs::code::{Cell, Code, Error};
 
@@ -57,13 +55,8 @@ pub fn run(command: Command) -> Result<Exit, Failure> {
         Error::Counterexample { .. } | Error::NotFound { .. } => Failure::failed(error),
         error => Failure::usage(error),
     })?;
-    match std::io::stdout().write_all(output.as_bytes()) {
-        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
-            Err(Failure::failed(format!("cannot write the output: {error}")))
-        }
-        _ if success => Ok(Exit::Done),
-        _ => Ok(Exit::Failed),
-    }
+    super::output::print(&output);
+    Ok(if success { Exit::Done } else { Exit::Failed })
 }
 
 /// Returns what to print, and whether the code did what was asked of it.

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::CommandFactory;
-use clap_complete::Shell;
+use clap_complete::{Generator, Shell};
 
 use super::Cli;
 use crate::failure::{Exit, Failure, Result};
@@ -21,7 +21,10 @@ pub fn run(args: &Args) -> Result<Exit> {
         std::fs::create_dir_all(&completions)?;
         clap_mangen::generate_to(Cli::command(), &pages)?;
         for shell in [Shell::Bash, Shell::Zsh, Shell::Fish] {
-            clap_complete::generate_to(shell, &mut Cli::command(), "peelfs", &completions)?;
+            // The generator panics if it cannot write, so it writes to memory.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "peelfs", &mut script);
+            std::fs::write(completions.join(shell.file_name("peelfs")), script)?;
         }
         std::io::Result::Ok(Exit::Done)
     };

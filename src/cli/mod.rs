@@ -112,7 +112,7 @@ pub fn main() -> ExitCode {
     let cli = Cli::parse_from(fstab::recognise(std::env::args_os().collect()));
     daemon::log::start();
     let exit = run(cli).unwrap_or_else(|failure| output::complain(&failure));
-    ExitCode::from(exit as u8)
+    ExitCode::from(output::finish(exit) as u8)
 }
 
 fn run(cli: Cli) -> Result<Exit> {

@@ -2,6 +2,8 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::os::fd::AsFd;
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
@@ -10,8 +12,37 @@ use crate::daemon::Job;
 use crate::failure::{Exit, Failure};
 use crate::printable::show;
 
+/// The first error that kept output from its reader, such as a full disk.
+static UNWRITTEN: OnceLock<io::Error> = OnceLock::new();
+
 pub fn say(line: impl Display) {
-    let _ = writeln!(io::stdout(), "{line}");
+    print(&format!("{line}\n"));
+}
+
+/// Returns whether the text was written. If not, [`finish`] will say so.
+pub fn print(text: &str) -> bool {
+    let mut stdout = io::stdout().lock();
+    note(stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()))
+}
+
+fn note(written: io::Result<()>) -> bool {
+    let Err(error) = written else { return true };
+    if error.kind() != io::ErrorKind::BrokenPipe {
+        let _ = UNWRITTEN.set(error);
+    }
+    false
+}
+
+/// The exit code of a command that has ended with `exit`, given what became of its output.
+pub fn finish(exit: Exit) -> Exit {
+    // A network filesystem may report a failed write only when a descriptor is closed.
+    if let Ok(copy) = io::stdout().as_fd().try_clone_to_owned() {
+        note(nix::unistd::close(copy).map_err(io::Error::from));
+    }
+
+    let Some(error) = UNWRITTEN.get() else { return exit };
+    complain(&Failure::failed(format!("cannot write the output: {error}")));
+    if exit == Exit::Done { Exit::Failed } else { exit }
 }
 
 pub fn warn(message: &str) {
@@ -50,7 +81,7 @@ impl Progress {
     }
 
     pub fn show(&self, job: Option<Job>) {
-        let Some(Job { name, done, total }) = job else {
+        let Some(Job { name, done, total }) = job.filter(|_| !self.0.is_hidden()) else {
             return;
         };
         if self.0.message() != name || done < self.0.position() {

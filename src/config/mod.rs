@@ -88,13 +88,13 @@ impl Config {
 
     fn require_same(&self, now: &Config) -> Result<()> {
         let change = if now.pool != self.pool {
-            "describes another pool"
+            "describes another pool now"
         } else if now.owner.user != self.owner.user || now.file != self.file {
-            "has another owner, or leads to another file,"
+            "has another owner now, or leads to another file"
         } else {
             return Ok(());
         };
-        Err(Failure::usage(format!("{} {change} than when it was first read", show(&self.file)))
+        Err(Failure::usage(format!("the config {} {change}", show(&self.file)))
             .and("Check it, and run the command again. If the pool is mounted, unmount it first."))
     }
 

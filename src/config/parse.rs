@@ -50,6 +50,7 @@ fn pasted(text: &str, span: Option<Range<usize>>) -> Option<&'static str> {
     let mut near = text.char_indices().filter(|(at, _)| (span.start..=span.end).contains(at));
     near.find_map(|(_, character)| match character {
         '\u{a0}' => Some("there is a no-break space; type a plain space"),
+        '`' => Some("there is a backquote, as around a pasted block of code; delete it"),
         '“' | '”' | '‘' | '’' => Some("there is a curly quote; type a straight one"),
         _ => None,
     })
@@ -82,7 +83,8 @@ fn set(config: &mut Config, key: &str, item: &Item) -> Result<(), String> {
             }
         }
         "tolerate" => {
-            let drives = number().ok_or_else(|| must_be("a number of drives, such as 2"))?;
+            let drives =
+                number().ok_or_else(|| must_be("a number of drives without quotes, such as 2"))?;
             protect(config, Protection::Tolerate(drives))?;
         }
         "code" => {
@@ -93,13 +95,14 @@ fn set(config: &mut Config, key: &str, item: &Item) -> Result<(), String> {
             protect(config, Protection::Code(spec))?;
         }
         "hook" => config.hook = Some(string()?.to_owned()),
-        "log" if string()? == "syslog" => config.log = None,
+        "log" if string()?.trim().eq_ignore_ascii_case("syslog") => config.log = None,
         "log" => config.log = Some(path::written_in(&config.file, string()?)?),
         "read_cache" => config.read_cache = Some(cache()?),
         "node_cache" => config.node_cache = Some(cache()?),
         "drive_timeout" => {
             let seconds = number().filter(|seconds| (1..=3600).contains(seconds));
-            let seconds = seconds.ok_or_else(|| must_be("a number of seconds from 1 to 3600"))?;
+            let seconds = seconds
+                .ok_or_else(|| must_be("a number of seconds from 1 to 3600, without quotes"))?;
             config.drive_timeout = Some(Duration::from_secs(seconds as u64));
         }
         _ => {
@@ -150,6 +153,8 @@ mod tests {
             ("\nhook = 'open", "line 4: "),
             ("tolerate =\u{a0}1", "line 3: there is a no-break space"),
             ("tolerate\u{a0}= 1", "line 3: there is a no-break space"),
+            ("```", "line 3: there is a backquote"),
+            ("tolerate = '2'", "without quotes"),
             ("log = “file”", "line 3: there is a curly quote"),
         ] {
             let message = with(lines).err().unwrap().message;
@@ -171,6 +176,13 @@ mod tests {
         assert_eq!(tuning.patience, Duration::from_secs(3));
         assert_eq!(config.protection, Some(Protection::Code("/etc/p/x.toml".into())));
         assert_eq!(config.log.unwrap(), Path::new("/etc/p/log"));
+    }
+
+    #[test]
+    fn syslog_is_never_taken_for_the_name_of_a_file() {
+        for line in ["log = 'syslog'", "log = 'Syslog'", "log = 'syslog '"] {
+            assert_eq!(with(line).unwrap().log, None, "{line}");
+        }
     }
 
     #[test]

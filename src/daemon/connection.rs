@@ -4,6 +4,8 @@ use std::io::{self, BufReader, ErrorKind};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
+use rustix::event::{PollFd, PollFlags, Timespec};
+
 use super::mounts;
 use super::owner::Trust;
 use super::protocol::{self, Reply, Request};
@@ -38,7 +40,7 @@ impl Connection {
                 found = sockets::find(pool, trust, &[])?;
             }
             if let Some(mount) = mount.filter(|_| found.is_empty()) {
-                // So has a daemon of an earlier release its own.
+                // The same goes for a daemon of the last release, and a closing one has gone.
                 legacy = sockets::connect_to_legacy(pool, trust)?;
                 if legacy.is_none() && mounts::served(pool, trust).is_some() {
                     return Err(out_of_reach(&mount));
@@ -47,7 +49,11 @@ impl Connection {
         }
 
         let best = found.into_iter().min_by_key(|found| !is_control(found));
-        let stream = best.map(reach).transpose()?.or(legacy);
+        let stream = best.map(reach).transpose()?;
+        if let Some(stream) = &stream {
+            release_if_dying(stream, pool);
+        }
+        let stream = stream.or(legacy);
         Ok(stream.map(|stream| Connection(BufReader::new(stream))))
     }
 
@@ -59,6 +65,22 @@ impl Connection {
     pub fn receive(&mut self, patience: Duration) -> io::Result<Reply> {
         self.0.get_ref().set_read_timeout(Some(patience))?;
         protocol::receive(&mut self.0, LONGEST_REPLY)
+    }
+}
+
+/// A daemon that is killed while it waits for dirty pages waits for its own dead threads, and would
+/// hold the lock for ever. Aborting its mount lets it end.
+fn release_if_dying(stream: &UnixStream, pool: PoolId) {
+    // One that ends by itself hangs up, and by then the mount may be its successor's.
+    let hangs_up = || {
+        let limit = Timespec { tv_sec: 2, tv_nsec: 0 };
+        rustix::event::poll(&mut [PollFd::new(stream, PollFlags::IN)], Some(&limit)) != Ok(0)
+    };
+
+    if protocol::peer_is_dying(stream) && !hangs_up() {
+        let user = protocol::peer(stream).ok();
+        let mounts = mounts::all_of(pool).filter(|mount| Some(mount.owner.user) == user);
+        mounts.for_each(|mount| mount.abort());
     }
 }
 

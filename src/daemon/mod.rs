@@ -18,6 +18,7 @@ mod probe;
 mod protocol;
 mod requests;
 mod server;
+mod shutdown;
 mod sockets;
 pub mod status;
 mod watch;

@@ -13,9 +13,10 @@ use crossbeam_channel::{Receiver, Sender};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::layout::{self, Layout};
-use super::mounts::{self, Mount};
+use super::mounts;
 use super::owner::Trust;
 use super::pool::Pool;
+use super::shutdown::{self, Stop};
 use super::{Lock, log, owner, probe};
 use crate::account;
 use crate::config::{self, Config};
@@ -25,9 +26,6 @@ use crate::fuse;
 use crate::printable::{show, word};
 use crate::store::Access;
 
-/// How long the last commit is tried while too many drives are away.
-const LAST_COMMIT: Duration = Duration::from_secs(30);
-
 pub struct Settings {
     pub mountpoint: PathBuf,
     pub options: fuse::Options,
@@ -35,11 +33,6 @@ pub struct Settings {
     /// How long to wait for all drives before mounting without some.
     pub wait: Duration,
     pub in_background: bool,
-}
-
-enum Stop {
-    Unmounted(std::io::Result<()>),
-    Signal,
 }
 
 /// Mounts the pool, calls `ready`, and returns once it is unmounted and closed.
@@ -74,7 +67,7 @@ pub fn serve(config: &Config, settings: Settings, ready: impl FnOnce()) -> Resul
         tracing::info!("pool {id} is mounted at {}", show(&point));
         account::as_caller(notify_systemd);
         ready();
-        run_until_stopped(&pool, id, &stops)
+        run_until_stopped(&pool, &stops)
     });
 
     // An aborted session leaves its mount behind.
@@ -82,7 +75,7 @@ pub fn serve(config: &Config, settings: Settings, ready: impl FnOnce()) -> Resul
         let _ = mount.detach();
     }
     lock.server.begin_closing();
-    await_last_commit(&pool, &lock, &stops);
+    shutdown::await_last_commit(&pool, &lock, &stops);
     pool.close(lock)?;
     tracing::info!("pool {id} is closed");
     ended
@@ -125,16 +118,18 @@ fn start(pool: &Arc<Pool>, point: &Path, settings: &Settings, stop: Sender<Stop>
     let source = mounts::source(pool.config.pool()?);
     let mount = || fuse::mount(pool.fs.clone(), point, &source, &settings.options);
     let session = account::as_caller(mount).map_err(Failure::cannot("mount on", point))?;
+    pool.writeback.get_or_init(|| fuse::Writeback::new(pool.fs.clone(), &session));
+
     super::spawn("fuse", move || drop(stop.send(Stop::Unmounted(session.run()))))?;
     pool.start()
 }
 
-fn run_until_stopped(pool: &Arc<Pool>, id: PoolId, stops: &Receiver<Stop>) -> Result<()> {
+fn run_until_stopped(pool: &Arc<Pool>, stops: &Receiver<Stop>) -> Result<()> {
     match stops.recv() {
         Ok(Stop::Unmounted(ending)) => {
             ending.map_err(|error| Failure::failed(format!("the FUSE session failed: {error}")))
         }
-        Ok(Stop::Signal) | Err(_) => leave(pool, id, stops),
+        Ok(Stop::Signal) | Err(_) => shutdown::leave(pool, stops),
     }
 }
 
@@ -229,41 +224,6 @@ fn notify_systemd() {
         address.and_then(|address| UnixDatagram::unbound()?.send_to_addr(b"READY=1", &address))
     {
         tracing::warn!("cannot tell systemd that the mount is ready: {error}");
-    }
-}
-
-/// Unmounts on a signal. Programs that still have files open get errors from then on.
-fn leave(_pool: &Arc<Pool>, pool: PoolId, stops: &Receiver<Stop>) -> Result<()> {
-    let unmount = |mount: Mount| {
-        let _ = mount.flush();
-        mount.unmount().or_else(|_| mount.detach())
-    };
-    if let Some(Some(Err(failure))) =
-        probe::within(LAST_COMMIT, move || mounts::own(pool).map(unmount))
-    {
-        tracing::warn!("{failure}");
-    }
-    let _ = stops.recv_timeout(Duration::from_secs(1));
-    Ok(())
-}
-
-/// Gives absent drives time to return, since what was accepted exists only in memory.
-fn await_last_commit(pool: &Pool, lock: &Lock, stops: &Receiver<Stop>) {
-    pool.upkeep.stop();
-    let deadline = Instant::now() + LAST_COMMIT;
-    let is_blocked = || pool.fs.checkpoint().is_err_and(|error| error.is_unavailable());
-    if lock.server.is_forced() || !is_blocked() {
-        return;
-    }
-    tracing::warn!(
-        "too few drives for the last commit; waiting up to {} s for them",
-        LAST_COMMIT.as_secs()
-    );
-    let mut signals = 0;
-    // One signal may be the service manager's usual one; a second is a user who insists.
-    while Instant::now() < deadline && signals < 2 && is_blocked() {
-        signals +=
-            usize::from(matches!(stops.recv_timeout(Duration::from_millis(250)), Ok(Stop::Signal)));
     }
 }
 

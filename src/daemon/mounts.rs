@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
+use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
@@ -26,6 +27,7 @@ const SOURCE_PREFIX: &str = "peelfs:";
 // The places of fields in a line of the table.
 const ID: usize = 0;
 const PARENT: usize = 1;
+const DEVICE: usize = 2;
 const POINT: usize = 4;
 
 /// A peelfs line of the mount table.
@@ -35,6 +37,8 @@ pub struct Mount {
     pub pool: PoolId,
     /// The user who mounted it.
     pub owner: Owner,
+    /// The number by which the kernel lists its FUSE connection.
+    connection: u32,
     /// Whether another filesystem is mounted over it, so that its path leads there.
     is_covered: bool,
 }
@@ -111,7 +115,8 @@ fn parse_line(fields: &[&[u8]]) -> Option<Mount> {
     let pool = source.strip_prefix(SOURCE_PREFIX)?.parse().ok()?;
     let id = |key| options.split(',').find_map(|option| option.strip_prefix(key))?.parse().ok();
     let owner = Owner { user: id("user_id=")?, group: id("group_id=")? };
-    Some(Mount { point: unescape(fields[POINT]), pool, owner, is_covered: false })
+    let connection = str::from_utf8(fields[DEVICE]).ok()?.strip_prefix("0:")?.parse().ok()?;
+    Some(Mount { point: unescape(fields[POINT]), pool, owner, connection, is_covered: false })
 }
 
 /// Undoes the table's `\040` escapes.
@@ -176,6 +181,24 @@ impl Mount {
         let flush = |point: &Path| std::fs::File::open(point).map_or(Ok(()), rustix::fs::syncfs);
         let flushed = self.enter(LONGEST_FLUSH, flush).unwrap_or(Ok(()));
         flushed.map_err(Failure::cannot("flush the writes to", &self.point))
+    }
+
+    /// Fails every request that waits for the daemon, now and from now on. The mount stays. It takes
+    /// root, or a system on which the `fusectl` filesystem is mounted, as it usually is.
+    pub fn abort(&self) {
+        account::as_caller(|| {
+            let switch = format!("/sys/fs/fuse/connections/{}/abort", self.connection);
+            if std::fs::write(switch, "1").is_ok() || self.is_covered {
+                return;
+            }
+
+            // A forced unmount aborts first, and then fails if the mount is in use.
+            let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+            if let Ok(_in_use) = rustix::fs::open(&self.point, flags, Mode::empty()) {
+                let flags = UnmountFlags::FORCE | UnmountFlags::NOFOLLOW;
+                let _ = rustix::mount::unmount(&self.point, flags);
+            }
+        });
     }
 
     /// Unmounting goes by the path, and must not hit another filesystem.
@@ -248,6 +271,19 @@ mod tests {
         assert_eq!(mount.point, Path::new(r"/mnt/my pool\"));
         assert_eq!(source(mount.pool), format!("peelfs:{POOL}"));
         assert_eq!(mount.owner, Owner { user: 1000, group: 9 });
+    }
+
+    #[test]
+    fn only_a_mount_on_the_same_point_covers_another() {
+        let pool = format!("40 25 0:50 / /mnt rw - fuse peelfs:{POOL} user_id=0,group_id=0");
+        for (other, covers) in [
+            ("41 40 0:51 / /mnt", true),
+            ("41 40 0:51 / /mnt/in", false),
+            ("25 1 0:51 / /mnt", false),
+        ] {
+            let table = format!("{pool}\n{other} rw - tmpfs tmpfs rw\n");
+            assert_eq!(parse_table(table.as_bytes())[0].is_covered, covers, "{other}");
+        }
     }
 
     #[test]

@@ -1,8 +1,8 @@
 //! An open pool and the threads that keep it going.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::thread;
 use std::time::Duration;
 
@@ -21,6 +21,7 @@ use crate::config::edit::Draft;
 use crate::drive::{self, PoolId};
 use crate::failure::{Failure, Result};
 use crate::fs::Fs;
+use crate::fuse::Writeback;
 use crate::printable::{show, text, word};
 use crate::store::{Access, Health, Store, Tuning};
 use crate::upkeep::Upkeep;
@@ -38,6 +39,8 @@ pub struct Pool {
     id: PoolId,
     /// Absent when the pool is open only for a maintenance command.
     pub mountpoint: Option<PathBuf>,
+    /// Set once the pool is mounted.
+    pub(super) writeback: OnceLock<Writeback>,
     /// Held while the config file is changed.
     pub editing: Mutex<()>,
     /// The health that the hook was last told of.
@@ -74,7 +77,10 @@ fn die_on_panic(pool: PoolId) {
             thread::sleep(Duration::from_secs(1));
             signal_hook::low_level::exit(1);
         });
-        let _ = mounts::own(pool).map(|mount| mount.detach());
+        if let Some(mount) = mounts::own(pool) {
+            mount.abort();
+            let _ = mount.detach();
+        }
         signal_hook::low_level::exit(1);
     }));
 }
@@ -106,6 +112,7 @@ impl Pool {
             watch: Watch::new()
                 .map_err(|error| Failure::failed(format!("cannot watch the drives: {error}")))?,
             owner: lock.owner.clone(),
+            writeback: OnceLock::new(),
             id,
             mountpoint: mountpoint.map(Path::to_owned),
             editing: Mutex::new(()),
@@ -133,6 +140,13 @@ impl Pool {
     pub fn mounted_here(&self) -> bool {
         let mount = self.mountpoint.as_deref().and_then(mounts::at);
         mount.is_some_and(|mount| mount.pool == self.id)
+    }
+
+    /// Returns once the kernel has handed over the pages that were changed through mmap.
+    pub fn await_writeback(&self) -> Result<()> {
+        self.writeback.get().map_or(Ok(()), Writeback::wait).map_err(|error| {
+            Failure::failed(format!("cannot get the mapped files' pages from the kernel: {error}"))
+        })
     }
 
     pub fn start(self: &Arc<Self>) -> Result<()> {

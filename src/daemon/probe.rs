@@ -33,7 +33,8 @@ pub fn each<T: Send + 'static>(
     answers.iter().map(|answer| answer.recv_deadline(deadline).ok()).collect()
 }
 
-fn start<T: Send + 'static>(
+/// Runs `body` on another thread. Its result comes through the channel.
+pub fn start<T: Send + 'static>(
     body: impl FnOnce() -> T + Send + 'static,
 ) -> crossbeam_channel::Receiver<T> {
     let (sender, receiver) = crossbeam_channel::bounded(1);

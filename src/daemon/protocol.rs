@@ -23,6 +23,13 @@ pub fn peer(stream: &UnixStream) -> io::Result<u32> {
     Ok(getsockopt(stream, PeerCredentials)?.uid())
 }
 
+/// Whether the process at the other end has been killed, but has a thread that cannot end yet.
+pub fn peer_is_dying(stream: &UnixStream) -> bool {
+    let Ok(peer) = getsockopt(stream, PeerCredentials) else { return false };
+    let status = std::fs::read_to_string(format!("/proc/{}/status", peer.pid()));
+    status.is_ok_and(|status| status.lines().any(|line| line.starts_with("State:\tZ")))
+}
+
 /// What a user who may not control the pool is told.
 pub fn denied() -> Failure {
     Failure::failed("permission denied: only root and the user who runs this pool may control it")

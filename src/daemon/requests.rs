@@ -63,6 +63,7 @@ impl Pool {
             }
             Request::WhoHolds | Request::Leave { .. } => unreachable!("the server answers these"),
             Request::Sync => {
+                self.await_writeback()?;
                 self.fs.checkpoint()?;
                 return Ok(Answer::Report(Report::default()));
             }

@@ -52,4 +52,9 @@ impl Fs {
             writers.pins.remove(&ino);
         }
     }
+
+    /// The files that may have dirty pages in the kernel. A mapping keeps its file open.
+    pub fn mappable_files(&self) -> BTreeSet<Ino> {
+        self.writers.lock().open.iter().map(|&(ino, _)| ino).collect()
+    }
 }

@@ -5,6 +5,7 @@ mod options;
 mod privileges;
 mod relay;
 mod requests;
+mod writeback;
 
 use std::io;
 use std::os::fd::AsFd;
@@ -14,6 +15,7 @@ use std::sync::Arc;
 use rustix::fs::{AtFlags, CWD, StatxFlags};
 
 pub use options::Options;
+pub use writeback::Writeback;
 
 use crate::fs::Fs;
 

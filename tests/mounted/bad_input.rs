@@ -88,3 +88,18 @@ fn only_directories_that_share_a_device_get_a_warning() {
     let apart = sandbox.blank_drives(&[Tmpfs(32); 3]);
     assert_eq!(apart.sh("peelfs init d0 d1 d2").exits(0).stderr, "");
 }
+
+#[test]
+fn output_that_cannot_be_written_is_a_failure_but_a_closed_pipe_is_not() {
+    let sandbox = sandbox!();
+    let pool = sandbox.pool(3, Directory, "");
+    for command in ["status --prometheus", "scrub --json", "heal", "code list"] {
+        let full = pool.sh(&format!("peelfs {command} >/dev/full"));
+        full.exits(1).says(&["cannot write the output", "No space left"]);
+        pool.sh(&format!("exec 3> >(true); wait $!; peelfs {command} >&3")).ok();
+    }
+
+    let script =
+        "mkdir -p out/completions; ln -s /dev/full out/completions/_peelfs; peelfs manual out";
+    pool.sh(script).exits(1).says(&["No space left"]);
+}

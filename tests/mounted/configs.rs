@@ -40,3 +40,26 @@ fn a_config_that_disagrees_about_the_code_is_reported_and_not_obeyed() {
     Files::sample(&pool, "files", 2);
     assert_eq!(pool.status()["margin"], 2);
 }
+
+#[test]
+fn a_link_to_a_config_that_has_gone_does_not_lead_to_another_pools() {
+    let sandbox = sandbox!();
+    let pool = sandbox.pool(3, Directory, "");
+    let script = "mkdir -p home/peelfs; mv peelfs.toml home/peelfs; ln -s gone.toml peelfs.toml
+                  XDG_CONFIG_HOME=$PWD/home PEELFS_CONFIG= peelfs scrub";
+    pool.sh(script).exits(2).says(&["cannot read the config ./peelfs.toml"]);
+}
+
+#[test]
+fn a_daemon_does_not_edit_another_pools_config_that_has_taken_the_place_of_its_own() {
+    let sandbox = sandbox!();
+    let [pool, other] = [(); 2].map(|()| sandbox.pool(3, Directory, ""));
+    pool.mount();
+    let theirs = other.folder.join("peelfs.toml");
+    let script = format!(
+        "mv peelfs.toml moved.toml; cp {theirs:?} .; mkdir d3; peelfs drive add d3 --config moved.toml"
+    );
+    pool.sh(&script).exits(2).says(&["describes another pool"]);
+    pool.sh(&format!("cmp peelfs.toml {theirs:?}")).ok();
+    pool.unmount();
+}

@@ -1,10 +1,14 @@
 //! How a mount starts and ends.
 
 use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
 
+use memmap2::{Advice, MmapMut};
 use rustix::process::Signal;
 
-use crate::harness::{Directory, Files, MIB, eventually, noise};
+use crate::booting::isolated;
+use crate::harness::{Directory, Files, MIB, Pool, Tmpfs, eventually, noise};
 
 #[test]
 fn a_signal_commits_and_unmounts_a_foreground_mount() {
@@ -127,4 +131,100 @@ fn demo_can_keep_a_healthy_pool_mounted() {
     let script = "cd peelfs-demo-*; peelfs status --config peelfs.toml
                   test -s mnt/video-1; peelfs unmount mnt";
     sandbox.sh(script).ok();
+}
+
+/// Maps a new file and fills it with `bytes`, which are then only in the kernel's dirty pages.
+fn mapped(pool: &Pool, name: &str, bytes: &[u8]) -> MmapMut {
+    let path = pool.mnt.join(name);
+    let file = File::options().read(true).write(true).create_new(true).open(path).unwrap();
+    file.set_len(bytes.len() as u64).unwrap();
+    // SAFETY: nothing else changes the file, and the mapping is not touched once the mount ends.
+    let mut mapping = unsafe { MmapMut::map_mut(&file) }.unwrap();
+    // A child process that got the mapping would have it written back on letting go of it.
+    mapping.advise(Advice::DontFork).unwrap();
+    mapping.copy_from_slice(bytes);
+    mapping
+}
+
+#[test]
+fn what_was_stored_through_mmap_survives_kill_9_after_sync() {
+    let sandbox = sandbox!();
+    let pool = sandbox.pool(3, Directory, "");
+    pool.mount();
+    for seed in 0..3 {
+        let (name, bytes) = (format!("file{seed}"), noise(seed, 48 * MIB));
+        let mapping = mapped(&pool, &name, &bytes);
+        // The kill follows at once, before the daemon's timer can commit what came late.
+        let daemon = &pool.status()["pid"];
+        pool.sh(&format!("peelfs sync; kill -9 {daemon}")).ok();
+        drop(mapping);
+
+        pool.mount();
+        assert!(fs::read(pool.mnt.join(name)).unwrap() == bytes);
+    }
+    pool.unmount();
+}
+
+#[test]
+fn what_was_stored_through_mmap_survives_a_signal() {
+    let sandbox = sandbox!();
+    let pool = sandbox.pool(3, Directory, "");
+    let daemon = pool.spawn("exec peelfs mount --foreground mnt");
+    eventually("it mounts", || pool.is_mounted());
+    let bytes = noise(1, 48 * MIB);
+    let mapping = mapped(&pool, "file", &bytes);
+    daemon.signal(Signal::TERM);
+    daemon.wait().ok();
+    drop(mapping);
+    pool.mounted_without(&[], || assert!(fs::read(pool.mnt.join("file")).unwrap() == bytes));
+}
+
+#[test]
+fn sync_fails_when_pages_of_a_mapping_do_not_fit() {
+    let sandbox = sandbox!(Root);
+    let pool = sandbox.pool(3, Tmpfs(16), "");
+    pool.mount();
+    let _mapping = mapped(&pool, "file", &noise(1, 40 * MIB));
+    pool.sh("peelfs sync").exits(1).says(&["No space left"]);
+}
+
+#[test]
+fn a_daemon_that_is_killed_while_it_waits_for_pages_does_not_keep_the_lock() {
+    let sandbox = sandbox!(Root);
+    let pool = sandbox.pool(3, Directory, "");
+    pool.mount();
+    let daemon = pool.status()["pid"].to_string();
+    let mapping = mapped(&pool, "file", &noise(1, 64 * MIB));
+
+    // A request that bypasses `peelfs sync` leaves every page for the daemon to ask for.
+    let mut control = UnixStream::connect(&crate::locking::sockets(&pool)[0]).unwrap();
+    control.write_all(b"\"Sync\"\n").unwrap();
+    control.read_exact(&mut [0]).unwrap();
+    pool.sh(&format!("kill -9 {daemon}; peelfs mount mnt; peelfs unmount mnt")).ok();
+    drop(mapping);
+}
+
+#[test]
+fn unmount_does_not_take_away_a_filesystem_that_lies_over_the_pool() {
+    let sandbox = sandbox!(Root);
+    let pool = sandbox.pool(3, Directory, "");
+    pool.sh("peelfs mount mnt; mount -t tmpfs tmpfs mnt; echo over >mnt/file").ok();
+    pool.sh("peelfs unmount mnt").exits(1).says(&["another filesystem is mounted over"]);
+    assert_eq!(pool.sh("cat mnt/file; umount mnt").ok(), "over\n");
+    pool.unmount();
+}
+
+#[test]
+fn with_nowhere_to_put_the_lock_a_pool_is_not_written_but_can_be_extracted() {
+    let sandbox = sandbox!(Root, Tool("unshare"));
+    let pool = sandbox.pool(3, Directory, "");
+    pool.mounted_without(&[], || fs::write(pool.mnt.join("file"), "rescued").unwrap());
+    // The pool's own folder may lie in /tmp, and stays writable through its own mount.
+    let script = "mount --bind \"$PWD\" \"$PWD\"; cd \"$PWD\"
+                  for folder in /run /dev/shm /tmp; do
+                      mount --rbind $folder $folder; mount -o remount,bind,ro $folder
+                  done
+                  peelfs scrub && exit 1
+                  peelfs extract out; cat out/file";
+    isolated(&pool, script).exits(0).says(&["no socket can be made", "rescued"]);
 }

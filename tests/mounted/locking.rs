@@ -22,7 +22,7 @@ fn id(pool: &Pool) -> String {
 }
 
 /// The pool's socket files, with the control socket first.
-fn sockets(pool: &Pool) -> Vec<PathBuf> {
+pub fn sockets(pool: &Pool) -> Vec<PathBuf> {
     let id = id(pool);
     let entries = FOLDERS.iter().flat_map(fs::read_dir).flatten().flatten();
     let paths = entries.map(|entry| entry.path());
@@ -48,7 +48,9 @@ fn a_command_in_another_network_namespace_reaches_the_daemon() {
     let pool = sandbox.pool(3, Directory, "");
     pool.mount();
     pool.sh("seq 99999 >mnt/before; unshare --net peelfs scrub; seq 99999 >mnt/after").ok();
-    pool.sh("unshare --net --pid --fork peelfs status --json").exits(0).says(&["\"mounted\": true"]);
+    pool.sh("unshare --net --pid --fork peelfs status --json")
+        .exits(0)
+        .says(&["\"mounted\": true"]);
     pool.sh("mkdir second; unshare --net peelfs mount second").exits(1).says(&["already mounted"]);
 
     pool.sh("unshare --net peelfs unmount mnt").ok();

@@ -33,8 +33,9 @@ pub struct Args {
 pub fn run(config: &Config, args: &Args) -> Result<Exit> {
     let dest = config::path::absolute(&args.dest)?;
     Layout::of(&config.drives).check_outside("the destination", &dest)?;
-    let lock = Lock::try_take(config)?;
-    if lock.is_none() {
+    // A rescue only reads, so it goes on even where the pool cannot be locked.
+    let lock = Lock::try_take(config).inspect_err(|failure| warn(&failure.message));
+    if matches!(lock, Ok(None)) {
         warn("the pool is in use; files that change meanwhile may be reported as unreadable");
         if let Err(failure) = client::sync(config) {
             warn(&failure.message);

@@ -4,7 +4,7 @@ mod advice;
 mod prometheus;
 pub mod table;
 
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, IsTerminal};
 use std::time::{Duration, Instant};
 
 use crate::config::Config;
@@ -48,7 +48,7 @@ pub fn run(mut config: Config, args: &Args) -> Result<Exit> {
         } else {
             table::render(&status, None)
         };
-        if io::stdout().write_all(text.as_bytes()).is_err() || !args.watch {
+        if !super::output::print(&text) || !args.watch {
             return Ok(status.state.exit());
         }
         earlier = Some((status, Instant::now()));
