@@ -5,12 +5,12 @@ use std::path::{Path, PathBuf};
 use super::output::{say, warn};
 use crate::config::edit::Draft;
 use crate::config::{self, Protection};
-use crate::daemon;
 use crate::daemon::layout::{self, Layout};
-use crate::drive::PoolId;
+use crate::daemon::{self, names};
+use crate::drive::{Label, PoolId};
 use crate::failure::{Exit, Failure, Result};
 use crate::printable::{count, show, word};
-use crate::store::{Access, Tuning};
+use crate::store::{Access, DriveHealth, Health, Tuning};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -24,7 +24,8 @@ pub fn run(named: Option<&Path>, args: &Args) -> Result<Exit> {
     let drives: Vec<_> =
         args.drives.iter().map(|path| config::path::drive(path)).collect::<Result<_>>()?;
     Layout::of(&drives).check_apart()?;
-    let pool = common_pool(&drives)?;
+    let labels = read_labels(&drives);
+    let pool = common_pool(&labels)?;
     let store = daemon::open_store(&drives, pool, Access::Salvage, Tuning::default())?;
 
     let mut draft = Draft::new(&file, &drives);
@@ -35,16 +36,7 @@ pub fn run(named: Option<&Path>, args: &Args) -> Result<Exit> {
     draft.save()?;
 
     let health = store.health();
-    let members = health.drives.iter().filter(|drive| drive.member);
-    let unlisted = members.filter(|drive| !drives.contains(&drive.path));
-    let unlisted: Vec<String> = unlisted.map(|drive| show(&drive.path)).collect();
-    if !unlisted.is_empty() {
-        warn(&format!(
-            "the pool has {}, last seen at {}\nAdd those that still exist to `drives` in the config, and `peelfs drive replace` the others.",
-            count(unlisted.len(), "more drive"),
-            unlisted.join(", "),
-        ));
-    }
+    warn_of_the_rest(&health, &drives, &labels);
     say(format!(
         "Wrote {} for the pool {pool}, with the code {}.",
         show(&file),
@@ -57,33 +49,57 @@ pub fn run(named: Option<&Path>, args: &Args) -> Result<Exit> {
                 word(&file)
             )));
     }
+    if health.damaged {
+        warn("some of the pool's data cannot be read; `peelfs scrub` lists the files");
+    }
     say(format!("Next: peelfs status --config {}", word(&file)));
     Ok(Exit::Done)
 }
 
-/// The one pool that the labels name. A path without a label is listed all the same: its
-/// drive may come back.
-fn common_pool(drives: &[PathBuf]) -> Result<PoolId> {
-    let mut first: Option<(&Path, PoolId)> = None;
+/// The labels that can be read. A path without one is listed all the same: its drive may come back.
+fn read_labels(drives: &[PathBuf]) -> Vec<(&Path, Label)> {
+    let mut labels = Vec::new();
     for drive in drives {
-        match (layout::label(drive), first) {
-            (Err(failure), _) => warn(failure.message.lines().next().unwrap_or_default()),
-            (Ok(None), _) => warn(&format!("{} has no peelfs label", show(drive))),
-            (Ok(Some(label)), Some((other, pool))) if label.pool != pool => {
-                return Err(Failure::usage(format!(
-                    "{} and {} belong to different pools",
-                    show(other),
-                    show(drive)
-                ))
-                .and("Import one pool at a time."));
-            }
-            (Ok(Some(label)), _) => first = Some((drive, label.pool)),
+        match layout::label(drive) {
+            Ok(Some(label)) => labels.push((drive.as_path(), label)),
+            Ok(None) => warn(&format!("{} has no peelfs label", show(drive))),
+            Err(failure) => warn(failure.message.lines().next().unwrap_or_default()),
         }
     }
-    first.map(|(_, pool)| pool).ok_or_else(|| {
-        Failure::usage("none of these directories is a peelfs drive").and(format!(
+    labels
+}
+
+/// The one pool that the labels name.
+fn common_pool(labels: &[(&Path, Label)]) -> Result<PoolId> {
+    let Some((first, Label { pool, .. })) = labels.first() else {
+        return Err(Failure::usage("none of these directories is a peelfs drive").and(format!(
             "A drive has a file named {} in it. Are the disks mounted?",
             crate::drive::LABEL_FILE
-        ))
-    })
+        )));
+    };
+
+    if let Some((other, _)) = labels.iter().find(|(_, label)| label.pool != *pool) {
+        let clash = format!("{} and {} belong to different pools", show(first), show(other));
+        return Err(Failure::usage(clash).and("Import one pool at a time."));
+    }
+    Ok(*pool)
+}
+
+/// Names the pool's drives that were not found, and for which the config has no vacant path.
+fn warn_of_the_rest(health: &Health, listed: &[PathBuf], labels: &[(&Path, Label)]) {
+    let is_left_out = |drive: &&DriveHealth| {
+        let is_found = labels.iter().any(|(_, label)| Some(label.drive) == drive.id);
+        let has_path = listed.contains(&drive.path) && !names::shares_path(drive, &health.drives);
+        drive.member && !is_found && !has_path
+    };
+    let rest = health.drives.iter().filter(is_left_out);
+    let rest: Vec<String> = rest.map(|drive| names::describe(drive, &health.drives)).collect();
+
+    if !rest.is_empty() {
+        warn(&format!(
+            "the pool has {}, last seen at {}\nAdd those that still exist to `drives` in the config. `peelfs status` says how to replace the others.",
+            count(rest.len(), "more drive"),
+            rest.join(", "),
+        ));
+    }
 }

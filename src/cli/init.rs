@@ -7,7 +7,7 @@ use super::output::{bytes, say, warn};
 use crate::config::edit::Draft;
 use crate::config::{self, Protection};
 use crate::daemon::layout::{self, Layout};
-use crate::daemon::{self, Lock};
+use crate::daemon::{self, Lock, hazards};
 use crate::drive::{self, PoolId};
 use crate::failure::{Exit, Failure, Result};
 use crate::fs::Fs;
@@ -41,7 +41,7 @@ pub fn run(named: Option<&Path>, args: Args) -> Result<Exit> {
         (file, draft, drives, asked)
     };
     let summary = create(draft, &drives, protection)?;
-    Layout::of(&drives).shared_devices().iter().for_each(|warning| warn(warning));
+    hazards::of_new_pool(&drives).iter().for_each(|warning| warn(warning));
     say(summary);
     say(format!("Its config is {}.", show(&file)));
     say(format!("Next: peelfs mount --config {} MOUNTPOINT", word(&file)));
@@ -55,6 +55,7 @@ pub fn create(mut draft: Draft, drives: &[PathBuf], asked: Option<Protection>) -
     let asked = asked.unwrap_or_else(|| Protection::default_for(drives.len()));
     let policy = asked.policy(drives.len())?;
     draft.check_writable()?;
+    layout::require_fit(drives)?;
 
     let volumes = drives.iter().map(|path| drive::directory(path)).collect();
     let pool = Store::create(volumes, policy.clone(), &Tuning::default())?;
@@ -73,6 +74,10 @@ fn make_root(drives: &[PathBuf], pool: PoolId) -> Result<String> {
     let fs = Fs::open(daemon::open_store(drives, pool, Access::ReadWrite, Tuning::default())?)?;
     let (health, space) = (fs.store().health(), fs.space());
     fs.close()?;
+
+    if space.available == 0 {
+        warn("the drives have too little free space to hold any file; free some before you mount");
+    }
     Ok(format!(
         "Made a pool of {} with the code {}. It holds {} and survives losing any {} of them.",
         count(drives.len(), "drive"),

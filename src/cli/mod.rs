@@ -131,7 +131,7 @@ fn run(cli: Cli) -> Result<Exit> {
         Command::Scrub { json: false } => maintain::run(&config()?, Request::Scrub),
         Command::Scrub { json: true } => maintain::scrub_as_json(&config()?),
         Command::Compact => maintain::run(&config()?, Request::Compact),
-        Command::Drive(command) => maintain::run(&config()?, command.request()?),
+        Command::Drive(command) => command.run(&config()?),
         Command::Recode(args) => {
             let protection = args.protection()?.expect("clap requires one of the two");
             maintain::run(&config()?, Request::Recode(protection))

@@ -2,8 +2,9 @@
 
 use std::path::PathBuf;
 
+use super::names;
 use super::status::{State, is_present, margin, state_name};
-use crate::printable::show;
+use crate::drive::DriveId;
 use crate::store::{DriveHealth, DriveState, Health};
 use crate::upkeep::Ended;
 
@@ -17,6 +18,7 @@ pub struct Event {
     pub is_bad: bool,
     /// The drive concerned, and its state.
     pub drive: Option<(PathBuf, &'static str)>,
+    pub drive_id: Option<DriveId>,
     pub job: Option<&'static str>,
     pub error: Option<String>,
 }
@@ -26,11 +28,18 @@ impl Event {
         Event { kind, message, is_bad, ..Event::default() }
     }
 
-    fn about(drive: &DriveHealth, kind: &'static str, is_bad: bool, what: &str) -> Event {
+    fn about(
+        drive: &DriveHealth,
+        health: &Health,
+        kind: &'static str,
+        is_bad: bool,
+        what: &str,
+    ) -> Event {
         let note = drive.note.as_ref().map(|note| format!(" ({note})")).unwrap_or_default();
-        let message = format!("drive {} {what}{note}", show(&drive.path));
+        let message = format!("drive {} {what}{note}", names::describe(drive, &health.drives));
         Event {
             drive: Some((drive.path.clone(), state_name(drive))),
+            drive_id: drive.id,
             ..Event::new(kind, is_bad, message)
         }
     }
@@ -52,7 +61,8 @@ pub fn at_mount(health: &Health) -> Option<Event> {
     let state = State::of(health);
     let mut message = format!("the pool is {}, with a margin of {}", state.name(), margin(health));
     for drive in health.drives.iter().filter(|drive| !matches!(drive.state, DriveState::Online)) {
-        message += &format!("; {} is {}", show(&drive.path), state_name(drive));
+        let name = names::describe(drive, &health.drives);
+        message += &format!("; {name} is {}", state_name(drive));
     }
     (state != State::Healthy).then(|| Event::new("mounted-degraded", true, message))
 }
@@ -60,25 +70,29 @@ pub fn at_mount(health: &Health) -> Option<Event> {
 pub fn between(old: &Health, new: &Health) -> Vec<Event> {
     let mut events = Vec::new();
     for drive in new.drives.iter().filter(|drive| drive.member) {
-        let Some(before) = old.drives.iter().find(|before| before.path == drive.path) else {
+        let Some(before) = old.drives.iter().find(|before| before.id == drive.id) else {
             continue;
         };
+        let about = |kind, is_bad, what: &str| Event::about(drive, new, kind, is_bad, what);
+
         let is_now = format!("is {}", state_name(drive));
         if state_name(before) != state_name(drive) {
             if matches!(drive.state, DriveState::Failing) {
-                events.push(Event::about(drive, "drive-failing", true, &is_now));
+                events.push(about("drive-failing", true, &is_now));
             } else if is_present(drive) && !is_present(before) {
-                events.push(Event::about(drive, "drive-returned", false, "is back"));
+                events.push(about("drive-returned", false, "is back"));
             } else if !is_present(drive)
                 && (is_present(before) || matches!(before.state, DriveState::Failing))
             {
-                events.push(Event::about(drive, "drive-left", true, &is_now));
+                events.push(about("drive-left", true, &is_now));
             }
         }
         // Reads that fail as a drive leaves are part of its leaving.
         let unreadable = drive.read_errors > before.read_errors && is_present(drive);
-        if unreadable || drive.checksum_errors > before.checksum_errors {
-            events.push(Event::about(drive, DAMAGE, true, "holds damaged data"));
+        if drive.checksum_errors > before.checksum_errors {
+            events.push(about(DAMAGE, true, "gave damaged data"));
+        } else if unreadable {
+            events.push(about(DAMAGE, true, "could not read some of its data"));
         }
     }
     if new.damaged && !old.damaged {
@@ -104,7 +118,7 @@ mod tests {
 
     fn health(state: DriveState, margin: i32, checksum_errors: u64) -> Health {
         let drive = DriveHealth {
-            id: None,
+            id: Some(DriveId([1; 16])),
             path: "/a".into(),
             state,
             note: None,
@@ -150,6 +164,26 @@ mod tests {
             assert_eq!(kinds, expected);
             old = new;
         }
+    }
+
+    #[test]
+    fn drives_are_told_apart_by_id_wherever_they_are() {
+        let mut old = health(DriveState::Missing, 0, 0);
+        let other = health(DriveState::Missing, 0, 7).drives.remove(0);
+        old.drives.push(DriveHealth { id: Some(DriveId([2; 16])), path: "/c".into(), ..other });
+
+        // The second drive comes up at the path of the first, with the errors that it had before.
+        let mut new = old.clone();
+        (new.drives[1].path, new.drives[1].state) = ("/a".into(), DriveState::Online);
+        let told: Vec<_> = between(&old, &new).iter().map(|e| (e.kind, e.drive_id)).collect();
+        assert_eq!(told, [("drive-returned", Some(DriveId([2; 16])))]);
+        assert!(between(&new, &new).is_empty());
+
+        // A blank drive that replaces the first at its path has not come back.
+        let mut replaced = old.clone();
+        replaced.drives[0].id = Some(DriveId([3; 16]));
+        replaced.drives[0].state = DriveState::Healing;
+        assert!(between(&old, &replaced).is_empty());
     }
 
     #[test]

@@ -127,6 +127,7 @@ impl Hook {
             .env("PEELFS_CONFIG", &self.config)
             .env("PEELFS_MOUNTPOINT", &self.mountpoint)
             .env("PEELFS_DRIVE", drive)
+            .env("PEELFS_DRIVE_ID", event.drive_id.map(|id| id.to_string()).unwrap_or_default())
             .env("PEELFS_DRIVE_STATE", drive_state)
             .env("PEELFS_JOB", event.job.unwrap_or_default())
             .env("PEELFS_ERROR", event.error.unwrap_or_default());

@@ -1,18 +1,21 @@
-//! Checks that drives, and the places around them, do not overlap.
+//! Checks of the directories that a user names: that they do not overlap, and can be drives.
 
-use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::probe;
+use super::{hazards, probe};
 use crate::config::path::real;
-use crate::drive::{self, Label};
+use crate::drive::hardware::{Flaw, Machine};
+use crate::drive::{self, Label, trial};
 use crate::failure::{Failure, Result};
 use crate::printable::{show, word};
 
 /// How long to wait for a path to resolve. A drive that takes longer is judged by its spelling.
 const PATIENCE: Duration = Duration::from_secs(3);
+
+/// How long a directory gets for its trial. A disk may have to spin up first.
+const TRIAL_TIME_OUT: Duration = Duration::from_secs(60);
 
 /// Where a set of drives really are.
 pub struct Layout(Vec<Place>);
@@ -33,6 +36,25 @@ impl Place {
     fn is(&self, other: &Place) -> bool {
         self.real == other.real || (self.identity.is_some() && self.identity == other.identity)
     }
+
+    fn check_apart_from(&self, others: &[Place]) -> Result<()> {
+        for other in others {
+            let (first, second) = (show(&other.given), show(&self.given));
+            let clash = if self.given == other.given {
+                format!("the drive {first} is given twice")
+            } else if self.is(other) {
+                format!("{first} and {second} are the same directory, given twice")
+            } else if self.real.starts_with(&other.real) {
+                format!("the drive {second} is inside the drive {first}")
+            } else if other.real.starts_with(&self.real) {
+                format!("the drive {first} is inside the drive {second}")
+            } else {
+                continue;
+            };
+            return Err(Failure::usage(clash).and("Each drive needs a directory of its own."));
+        }
+        Ok(())
+    }
 }
 
 impl Layout {
@@ -52,24 +74,13 @@ impl Layout {
 
     /// No directory is given twice, and none lies in another.
     pub fn check_apart(&self) -> Result<()> {
-        for (index, a) in self.0.iter().enumerate() {
-            for b in &self.0[..index] {
-                let (first, second) = (show(&b.given), show(&a.given));
-                let clash = if a.given == b.given {
-                    format!("the drive {first} is given twice")
-                } else if a.is(b) {
-                    format!("{first} and {second} are the same directory, given twice")
-                } else if a.real.starts_with(&b.real) {
-                    format!("the drive {second} is inside the drive {first}")
-                } else if b.real.starts_with(&a.real) {
-                    format!("the drive {first} is inside the drive {second}")
-                } else {
-                    continue;
-                };
-                return Err(Failure::usage(clash).and("Each drive needs a directory of its own."));
-            }
-        }
-        Ok(())
+        let mut places = self.0.iter().enumerate();
+        places.try_for_each(|(index, place)| place.check_apart_from(&self.0[..index]))
+    }
+
+    /// A new drive is none of these, and neither holds one nor lies in one.
+    pub fn check_room_for(&self, new: &Path) -> Result<()> {
+        Layout::of(&[new.to_owned()]).0[0].check_apart_from(&self.0)
     }
 
     /// `path`, which is described as `what`, lies in no drive.
@@ -102,20 +113,6 @@ impl Layout {
             None => Ok(()),
         }
     }
-
-    /// A warning for each group of drives that would fail together.
-    pub fn shared_devices(&self) -> Vec<String> {
-        let mut devices: BTreeMap<u64, Vec<String>> = BTreeMap::new();
-        for place in &self.0 {
-            if let Some((device, _)) = place.identity {
-                devices.entry(device).or_default().push(show(&place.given));
-            }
-        }
-        let groups = devices.into_values().filter(|group| group.len() > 1);
-        groups
-            .map(|group| format!("{} are on the same device, so they fail together; fine for a trial, not for your only copy", group.join(", ")))
-            .collect()
-    }
 }
 
 pub fn require_directory(what: &str, path: &Path) -> Result<()> {
@@ -144,6 +141,32 @@ pub fn require_blank(path: &Path) -> Result<()> {
             .and("To use that pool again, run `peelfs import DIR...`; to give its data up, empty the directory.")),
         None => Ok(()),
     }
+}
+
+/// Directories that can do all that a pool will ask of them. Names each one that cannot.
+pub fn require_fit(paths: &[PathBuf]) -> Result<()> {
+    let answers = probe::each(paths, TRIAL_TIME_OUT, objection).into_iter().zip(paths);
+    let refusals = answers.filter_map(|(answer, path)| {
+        let why = answer.unwrap_or_else(|| Some("it does not answer".to_owned()))?;
+        Some(format!("cannot use {} as a drive: {why}", show(path)))
+    });
+
+    let refusals: Vec<_> = refusals.collect();
+    if refusals.is_empty() {
+        return Ok(());
+    }
+    Err(Failure::usage(refusals.join("\n"))
+        .and("Nothing was changed. Put that right, or choose another directory."))
+}
+
+/// Why a directory cannot be a drive.
+fn objection(path: &Path) -> Option<String> {
+    let backing = Machine::read().ok().and_then(|machine| machine.backing(&real(path)));
+    let is_rclone = backing.is_some_and(|backing| backing.flaw == Some(Flaw::Rclone));
+
+    let unsafe_kind = is_rclone.then(|| format!("it is on {}", hazards::RCLONE));
+    let lack = trial::run(path).err().map(|lack| format!("it {lack}"));
+    unsafe_kind.into_iter().chain(lack).reduce(|first, second| format!("{first}, and {second}"))
 }
 
 #[cfg(test)]
@@ -176,10 +199,10 @@ mod tests {
     }
 
     #[test]
-    fn neighbours_and_missing_drives_are_only_warned_of() {
+    fn neighbours_and_missing_drives_are_accepted() {
         with_drives(&["a", "ab", "gone", "gone too"], |layout, base| {
             layout.check_apart().unwrap();
-            assert_eq!(layout.shared_devices().len(), 1);
+            assert_eq!(layout.check_room_for(&base.join("link/in")).map_err(drop), Err(()));
             assert_eq!(layout.find(&base.join("link")), Some(&*base.join("a")));
         });
     }

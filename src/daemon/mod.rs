@@ -6,12 +6,14 @@
 pub mod client;
 mod connection;
 mod events;
+pub mod hazards;
 mod hook;
 pub mod layout;
 mod lock;
 pub mod log;
 pub mod mount;
 pub mod mounts;
+pub mod names;
 mod owner;
 mod pool;
 mod probe;

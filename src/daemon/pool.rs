@@ -11,6 +11,7 @@ use rustix::process::{Resource, Rlimit};
 
 use super::client::OnProgress;
 use super::events::{self, Event};
+use super::hazards::Locations;
 use super::hook::Hook;
 use super::protocol::{Answer, Request};
 use super::watch::Watch;
@@ -34,6 +35,7 @@ pub struct Pool {
     pub upkeep: Upkeep,
     pub config: Config,
     pub watch: Watch,
+    pub locations: Locations,
     /// Whom root acts as on the drives.
     pub(super) owner: Option<Account>,
     id: PoolId,
@@ -116,6 +118,7 @@ impl Pool {
             id,
             mountpoint: mountpoint.map(Path::to_owned),
             editing: Mutex::new(()),
+            locations: Locations::default(),
             reported: Mutex::new(store.health()),
             hook: Hook::start(config, mountpoint)?,
             closed: AtomicBool::new(false),
@@ -211,6 +214,7 @@ impl Pool {
         }
         let ended = self.upkeep.take_ended().into_iter().map(Event::from);
         self.hook.tell(events::between(&reported, &health).into_iter().chain(ended), &health);
+        self.locations.update(&health);
         *reported = health;
         // Still under the lock, so that no caller returns before the config is written.
         for path in self.store().take_retired() {

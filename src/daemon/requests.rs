@@ -6,14 +6,15 @@ use crossbeam_channel::RecvTimeoutError;
 
 use super::client::OnProgress;
 use super::layout::{self, Layout};
+use super::names;
 use super::pool::Pool;
 use super::protocol::{Answer, HEARTBEAT, Job, Report, Request};
-use super::status::{Status, is_present};
+use super::status::{Status, state_name};
 use crate::config::Protection;
 use crate::config::edit::Draft;
 use crate::failure::{Failure, Result};
 use crate::printable::{show, text};
-use crate::store::Policy;
+use crate::store::{DriveHealth, DriveState, Policy};
 use crate::upkeep::Outcome;
 use crate::{drive, fs};
 
@@ -68,7 +69,7 @@ impl Pool {
                 return Ok(Answer::Report(Report::default()));
             }
             Request::Heal => self.heal()?,
-            Request::Scrub => self.upkeep.scrub()?.into(),
+            Request::Scrub => self.scrub()?,
             Request::Compact => self.upkeep.compact()?.into(),
             Request::Rebalance => {
                 self.upkeep.rebalance()?;
@@ -87,7 +88,8 @@ impl Pool {
 
     fn status(&self, configured: Option<Protection>) -> Status {
         self.watch.catch_up();
-        let mut status = Status::of(self.store(), Some(&self.fs), configured.as_ref());
+        let mut status =
+            Status::of(self.store(), Some(&self.fs), configured.as_ref(), &self.locations);
         status.mountpoint = self.mounted_at();
         status.mounted = status.mountpoint.is_some();
         status.pid = Some(std::process::id());
@@ -97,16 +99,40 @@ impl Pool {
 
     fn heal(&self) -> Result<Report> {
         let mut report = Report::from(self.upkeep.heal()?);
-        let drives = self.store().health().drives;
-        let absent = drives.iter().filter(|drive| drive.member && !is_present(drive));
-        report.warnings.extend(
-            absent.map(|drive| format!("{} is still away; see `peelfs status`", show(&drive.path))),
-        );
+
+        let drives = self.drives();
+        for drive in drives.iter().filter(|drive| drive.member) {
+            let condition = match drive.state {
+                DriveState::Online | DriveState::Healing => continue,
+                DriveState::Failing => "failing",
+                DriveState::Missing | DriveState::Offline | DriveState::Foreign => "away",
+            };
+            let name = names::describe(drive, &drives);
+            report.warnings.push(format!("{name} is still {condition}; see `peelfs status`"));
+        }
+        Ok(report)
+    }
+
+    fn scrub(&self) -> Result<Report> {
+        let mut report = Report::from(self.upkeep.scrub()?);
+
+        let drives = self.drives();
+        let is_away = |drive: &&DriveHealth| {
+            use DriveState::{Foreign, Missing, Offline};
+            drive.member && matches!(drive.state, Missing | Offline | Foreign)
+        };
+        report.warnings.extend(drives.iter().filter(is_away).map(|drive| {
+            format!(
+                "{} is {}, so this scrub does not cover it; see `peelfs status`",
+                names::describe(drive, &drives),
+                state_name(drive)
+            )
+        }));
         Ok(report)
     }
 
     fn recode(&self, asked: &Protection) -> Result<Report> {
-        let drives = self.store().health().drives;
+        let drives = self.drives();
         let policy = asked.policy(drives.iter().filter(|drive| drive.member).count())?;
         Draft::open(&self.config.file)?.check_writable()?;
         self.upkeep.recode(policy.clone())?;
@@ -122,10 +148,14 @@ impl Pool {
         self.edit_config(|draft| draft.set_protection(&protection))
     }
 
-    fn set_offline(&self, path: &Path, offline: bool) -> Result<Report> {
-        let path = self.drive_named(path)?;
-        self.store().set_offline(&path, offline).map_err(Failure::failed)?;
+    fn set_offline(&self, name: &Path, offline: bool) -> Result<Report> {
+        let name = names::resolve(name, &self.drives())?;
+        self.store().set_offline(&name, offline).map_err(Failure::failed)?;
+
         let mut report = Report::default();
+        if offline && self.store().health().margin < 0 {
+            report.warnings.push("some data cannot be read now; see `peelfs status`".to_owned());
+        }
         if let Err(error) = self.fs.checkpoint() {
             report.warnings.push(format!("this could not be recorded on the drives yet: {error}"));
         }
@@ -133,89 +163,97 @@ impl Pool {
     }
 
     fn add(&self, path: &Path) -> Result<Report> {
-        if let Ok(known) = self.drive_named(path)
-            && self.store().keep_drive(&known)
-        {
+        let drives = self.drives();
+        let known = names::resolve(path, &drives);
+        if known.as_ref().is_ok_and(|known| self.store().keep_drive(known)) {
             self.fs.checkpoint()?;
-            return Ok(Report::default());
+            let warning = format!("{} was being removed, and that is called off", show(path));
+            return Ok(Report { warnings: vec![warning], ..Report::default() });
         }
-        let members = self.store().health().drives.into_iter().filter(|drive| drive.member);
-        let warnings = self.check_newcomer(path, members.map(|drive| drive.path).collect())?;
+        if names::as_id(path).is_some() {
+            known?;
+            return Err(Failure::usage(format!("{} is already a drive of this pool", show(path))));
+        }
+
+        let members = drives.into_iter().filter(|drive| drive.member);
+        self.check_newcomer(path, members.map(|drive| drive.path).collect())?;
         layout::require_blank(path)?;
+        layout::require_fit(&[path.to_owned()])?;
+
         self.enlist(path, || self.upkeep.add_drive(drive::directory(path)))?;
-        Ok(Report { warnings, ..Report::default() })
+        Ok(Report::default())
     }
 
-    fn remove(&self, path: &Path) -> Result<Report> {
-        let path = self.drive_named(path)?;
+    fn remove(&self, name: &Path) -> Result<Report> {
+        let name = names::resolve(name, &self.drives())?;
         Draft::open(&self.config.file)?.check_writable()?;
+
         let before = self.store().policy();
-        self.upkeep.remove_drive(&path)?;
-        let (policy, mut warnings) = (self.store().policy(), Vec::new());
+        self.upkeep.remove_drive(&name)?;
+        let (policy, mut warning) = (self.store().policy(), None);
         if policy != before {
             self.record_policy(&policy, None)?;
-            warnings.push(format!("the fixed code is too wide for the drives that stay, so the pool now has `tolerate = {}`", policy.tolerate()));
+            warning = Some(format!(
+                "the fixed code is too wide for the drives that stay, so the pool now has `tolerate = {}`",
+                policy.tolerate()
+            ));
         }
-        Ok(Report { warnings, ..self.upkeep.finish()?.into() })
+
+        let mut report = Report::from(self.upkeep.finish()?);
+        report.warnings.extend(warning);
+        Ok(report)
     }
 
     fn replace(&self, old: &Path, new: &Path) -> Result<Report> {
-        let old = self.drive_named(old)?;
+        let drives = self.drives();
         // A path that we know already is the old one, or that of an interrupted replacement.
-        let new = self.drive_named(new).unwrap_or_else(|_| new.to_owned());
-        let others = self.drive_paths().into_iter().filter(|path| *path != new);
-        let warnings = self.check_newcomer(&new, others.collect())?;
-        if layout::label(&new)
-            .is_ok_and(|label| label.is_some_and(|label| Ok(label.pool) != self.config.pool()))
-        {
-            layout::require_blank(&new)?;
+        let known = names::known_path(new, &drives);
+        let old = match names::resolve(old, &drives) {
+            // Once a replacement has begun, only the store still knows the old drive's id.
+            Err(_) if known.is_some() && names::as_id(old).is_some() => old.to_owned(),
+            resolved => resolved?,
+        };
+        let new = known.unwrap_or_else(|| new.to_owned());
+
+        let others = drives.into_iter().map(|drive| drive.path).filter(|path| *path != new);
+        self.check_newcomer(&new, others.collect())?;
+        match layout::label(&new) {
+            Ok(None) => layout::require_fit(std::slice::from_ref(&new))?,
+            Ok(Some(label)) if Ok(label.pool) != self.config.pool() => layout::require_blank(&new)?,
+            // The store tells an interrupted replacement from a drive that must be left alone.
+            _ => {}
         }
+
         self.enlist(&new, || self.upkeep.replace_drive(&old, drive::directory(&new)))?;
-        Ok(Report { warnings, ..self.upkeep.finish()?.into() })
+        Ok(self.upkeep.finish()?.into())
     }
 
-    /// Checks where a new drive lies, and gives the warnings that concern it.
-    fn check_newcomer(&self, path: &Path, mut drives: Vec<PathBuf>) -> Result<Vec<String>> {
+    /// Checks where a new drive lies among the `others` and the mount point.
+    fn check_newcomer(&self, path: &Path, others: Vec<PathBuf>) -> Result<()> {
         layout::require_directory("the drive", path)?;
-        if drives.iter().any(|drive| drive == path) {
+        if others.iter().any(|drive| drive == path) {
             return Err(Failure::usage(format!("{} is already a drive of this pool", show(path)))
                 .and("To rebuild a blank drive there, use `peelfs drive replace`."));
         }
-        drives.push(path.to_owned());
-        let layout = Layout::of(&drives);
-        layout.check_apart()?;
-        if let Some(mountpoint) = &self.mountpoint {
-            layout.check_mountpoint(mountpoint)?;
+
+        Layout::of(&others).check_room_for(path)?;
+        match &self.mountpoint {
+            Some(mountpoint) => Layout::of(&[path.to_owned()]).check_mountpoint(mountpoint),
+            None => Ok(()),
         }
-        let mut warnings = layout.shared_devices();
-        warnings.retain(|warning| warning.contains(&show(path)));
-        Ok(warnings)
     }
 
     /// Lists a drive in the config before `join` gives it data, so that a crash cannot hide it.
     fn enlist(&self, path: &Path, join: impl FnOnce() -> Result<(), fs::Error>) -> Result<()> {
         let was_added = self.edit_config(|draft| draft.add_drive(path))?;
         let joined = join();
-        if joined.is_err() && was_added && !self.drive_paths().iter().any(|drive| drive == path) {
+        if joined.is_err() && was_added && !self.drives().iter().any(|drive| drive.path == path) {
             self.edit_config(|draft| draft.remove_drive(path))?;
         }
         Ok(joined?)
     }
 
-    fn drive_paths(&self) -> Vec<PathBuf> {
-        self.store().health().drives.into_iter().map(|drive| drive.path).collect()
-    }
-
-    /// The pool's own spelling of a drive's path.
-    fn drive_named(&self, path: &Path) -> Result<PathBuf> {
-        let drives = self.drive_paths();
-        if drives.iter().any(|drive| drive == path) {
-            return Ok(path.to_owned());
-        }
-        Layout::of(&drives).find(path).map(Path::to_owned).ok_or_else(|| {
-            let known: Vec<String> = drives.iter().map(show).collect();
-            Failure::usage(format!("{} is not a drive of this pool", show(path)))
-                .and(format!("Its drives are {}.", known.join(", ")))
-        })
+    fn drives(&self) -> Vec<DriveHealth> {
+        self.store().health().drives
     }
 }

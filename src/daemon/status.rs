@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::hazards::Locations;
 use super::protocol::Job;
-use super::{mounts, probe};
+use super::{mounts, names, probe};
 use crate::config::{Config, Protection};
 use crate::drive;
 use crate::failure::{Exit, Failure, Result};
@@ -49,6 +50,9 @@ pub struct Space {
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Drive {
+    /// Unknown for a path that holds none of the pool's drives. Older daemons do not send this.
+    #[serde(default)]
+    pub id: Option<String>,
     pub path: String,
     /// One of [`DRIVE_STATES`].
     pub state: String,
@@ -125,14 +129,23 @@ impl Drive {
     pub fn is_away(&self) -> bool {
         self.member && !matches!(&*self.state, "online" | "healing")
     }
-}
 
-impl From<&DriveHealth> for Drive {
-    fn from(drive: &DriveHealth) -> Drive {
+    fn of(drive: &DriveHealth, all: &[DriveHealth]) -> Drive {
+        let is_displaced = matches!(drive.state, DriveState::Missing | DriveState::Offline)
+            && names::shares_path(drive, all);
+        let note = match is_displaced {
+            true if all.iter().any(|other| other.path == drive.path && is_present(other)) => {
+                Some("it was last seen at this path, where another drive is now".to_owned())
+            }
+            true => Some("it and another drive were both last seen at this path".to_owned()),
+            false => drive.note.clone(),
+        };
+
         Drive {
+            id: drive.id.map(|id| id.to_string()),
             path: text(&drive.path),
             state: state_name(drive).to_owned(),
-            note: drive.note.clone(),
+            note,
             member: drive.member,
             size: drive.size,
             free: drive.free,
@@ -148,7 +161,12 @@ impl From<&DriveHealth> for Drive {
 }
 
 impl Status {
-    pub(super) fn of(store: &Store, fs: Option<&Fs>, configured: Option<&Protection>) -> Status {
+    pub(super) fn of(
+        store: &Store,
+        fs: Option<&Fs>,
+        configured: Option<&Protection>,
+        locations: &Locations,
+    ) -> Status {
         let health = store.health();
         let read_only = health.read_only.iter().map(|why| format!("read-only: {why}"));
         let stalled = health
@@ -169,9 +187,10 @@ impl Status {
                 available: space.available,
                 files: space.files,
             }),
-            drives: health.drives.iter().map(Drive::from).collect(),
+            drives: health.drives.iter().map(|drive| Drive::of(drive, &health.drives)).collect(),
             warnings: (read_only.chain(stalled).chain(health.warnings.iter().cloned()))
                 .chain(disagreement)
+                .chain(locations.warnings(&health))
                 .collect(),
             ..Status::default()
         }
@@ -180,11 +199,14 @@ impl Status {
     /// The status of a pool that nobody has open.
     pub(super) fn from_drives(config: &Config) -> Result<Status> {
         let configured = config.protection.as_ref();
+        let locations = Locations::default();
         let mut status = match super::salvage(config) {
             Err(failure) => Status::from_labels(config)?.unavailable(failure),
             Ok(store) => match Fs::open(store.clone()) {
-                Ok(fs) => Status::of(&store, Some(&fs), configured),
-                Err(error) => Status::of(&store, None, configured).unavailable(error.into()),
+                Ok(fs) => Status::of(&store, Some(&fs), configured, &locations),
+                Err(error) => {
+                    Status::of(&store, None, configured, &locations).unavailable(error.into())
+                }
             },
         };
         if let Some(mount) = mounts::of(config.pool()?).filter(mounts::Mount::is_dead) {
@@ -194,6 +216,11 @@ impl Status {
             ));
         }
         Ok(status)
+    }
+
+    /// Whether another of the drives goes by this one's path.
+    pub fn shares_path(&self, drive: &Drive) -> bool {
+        self.drives.iter().filter(|other| other.path == drive.path).count() > 1
     }
 
     /// Drives are looked for only at the paths in the config.
@@ -224,6 +251,10 @@ impl Status {
             ));
         }
         let drives = labels.into_iter().zip(&config.drives).map(|(label, path)| {
+            let id = match &label {
+                Some(Ok(Some(label))) if label.pool == pool => Some(label.drive.to_string()),
+                _ => None,
+            };
             let (state, note) = match label {
                 Some(Ok(Some(label))) if label.pool == pool => ("online", None),
                 Some(Ok(Some(label))) => {
@@ -237,6 +268,7 @@ impl Status {
                 None => ("failing", Some("does not answer".to_owned())),
             };
             Drive {
+                id,
                 path: text(path),
                 state: state.to_owned(),
                 note,

@@ -13,6 +13,7 @@ mod label;
 mod lane;
 #[cfg(test)]
 pub mod sim;
+pub mod trial;
 mod worker;
 
 use std::io;

@@ -5,9 +5,7 @@ use std::fs;
 use rustix::process::Signal;
 
 use crate::gauges::tolerates;
-use crate::harness::{Directory, Ext4, Files, MIB, Tmpfs, eventually};
-
-const SERVER: &str = "/usr/lib/openssh/sftp-server";
+use crate::harness::{Directory, Ext4, Files, MIB, SFTP_SERVER as SERVER, Tmpfs, eventually};
 
 #[test]
 fn a_pool_on_ext4_tmpfs_exfat_and_sshfs_outlives_the_sftp_server() {

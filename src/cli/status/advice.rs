@@ -1,41 +1,79 @@
 //! What to type next.
 
+use std::path::Path;
+
 use crate::daemon::status::{Drive, State, Status};
 use crate::printable::{show, word};
 
-pub fn next_steps(status: &Status) -> Vec<String> {
-    let mut steps: Vec<String> = Vec::new();
+/// `config` is the file that the commands must name, if they would not find it by themselves.
+pub fn next_steps(status: &Status, config: Option<&Path>) -> Vec<String> {
+    let flag = config.map(|file| format!(" --config {}", word(file))).unwrap_or_default();
     let members = || status.drives.iter().filter(|drive| drive.member);
+    let mut steps: Vec<String> = Vec::new();
+
     if status.damaged {
-        steps.push("Some data is beyond repair. List the files with: peelfs scrub".into());
+        steps.push(format!("Some data is beyond repair. List the files with: peelfs scrub{flag}"));
     } else if status.state == State::Unavailable {
         // A replacement cannot be rebuilt from too few drives.
         let away = members().filter(|drive| drive.is_away());
-        let away: Vec<String> = away.map(|drive| show(&drive.path)).collect();
+        let away: Vec<String> = away.map(|drive| name(status, drive)).collect();
         if !away.is_empty() {
             steps.push(format!("Bring back some of {}.", away.join(", ")));
         }
-        steps.push("To save what is still readable: peelfs extract DEST".into());
+        steps.push(format!("To save what is still readable: peelfs extract DEST{flag}"));
         return steps;
     }
-    steps.extend(members().filter_map(for_drive));
+    steps.extend(members().filter_map(|drive| for_drive(status, drive, &flag)));
+
     let lags = members().any(|drive| drive.state == "healing");
-    if status.job.is_none() && (lags || (status.state == State::Degraded && steps.is_empty())) {
-        steps.push("To restore the margin now: peelfs heal".into());
+    let lacks_margin = (status.margin as usize) < status.tolerate;
+    if status.job.is_none() && (lags || (lacks_margin && steps.is_empty())) {
+        steps.push(format!("To restore the margin now: peelfs heal{flag}"));
     }
-    if status.space.as_ref().is_some_and(|space| space.available < space.total / 20) {
-        steps.push("The pool is nearly full. Delete files, or run: peelfs drive add DIR".into());
+
+    // While drives are away, little may be free in a pool that is far from full.
+    let is_tight = status.space.as_ref().is_some_and(|space| space.available < space.total / 20);
+    if is_tight && members().any(Drive::is_away) {
+        steps.push("Little more can be written while drives are away.".into());
+    } else if is_tight {
+        steps.push(format!(
+            "The pool is nearly full. Delete files, or run: peelfs drive add DIR{flag}"
+        ));
     }
     steps
 }
 
-fn for_drive(drive: &Drive) -> Option<String> {
-    let (name, path) = (show(&drive.path), word(&drive.path));
-    let replace = format!("peelfs drive replace {path} NEW");
+/// What to call a drive in a sentence.
+fn name(status: &Status, drive: &Drive) -> String {
+    match &drive.id {
+        Some(id) if status.shares_path(drive) => format!("the drive {}", show(id)),
+        _ => show(&drive.path),
+    }
+}
+
+/// What to call a drive in a command. A path that is printed with escapes cannot be typed back.
+fn argument(status: &Status, drive: &Drive) -> String {
+    match &drive.id {
+        Some(id) if status.shares_path(drive) || show(&drive.path) != drive.path => word(id),
+        _ => word(&drive.path),
+    }
+}
+
+fn for_drive(status: &Status, drive: &Drive, flag: &str) -> Option<String> {
+    let (name, argument) = (name(status, drive), argument(status, drive));
+    let replace = format!("peelfs drive replace {argument} NEW{flag}");
+    let online = format!("peelfs drive online {argument}{flag}");
+
     Some(match &*drive.state {
-        "missing" => format!("Bring {name} back and it heals by itself, or run: {replace}"),
-        "offline" => format!("To take {name} back: peelfs drive online {path}"),
-        "failing" => format!("Check {name}, then run `peelfs drive online {path}`, or: {replace}"),
+        "missing" if status.shares_path(drive) => format!(
+            "If {name} still works, add its new path to the config's `drives` and mount again. If not, run: {replace}"
+        ),
+        "missing" if status.mounted => {
+            format!("Bring {name} back and it heals by itself, or run: {replace}")
+        }
+        "missing" => format!("Bring {name} back and it heals at the next mount, or run: {replace}"),
+        "offline" => format!("To take {name} back: {online}"),
+        "failing" => format!("Check {name}, then run `{online}`, or: {replace}"),
         "foreign" => format!("Put the pool's own drive back at {name}, or run: {replace}"),
         _ => return None,
     })
@@ -48,9 +86,9 @@ mod tests {
     #[test]
     fn replacing_is_suggested_only_while_it_can_work() {
         let mut status = super::super::example();
-        assert!(next_steps(&status).concat().contains("drive replace"));
+        assert!(next_steps(&status, None).concat().contains("drive replace"));
         status.state = State::Unavailable;
-        let steps = next_steps(&status).concat();
+        let steps = next_steps(&status, None).concat();
         assert!(steps.contains("extract") && !steps.contains("drive replace"));
     }
 
@@ -58,8 +96,16 @@ mod tests {
     fn a_healthy_pool_needs_nothing_and_a_lagging_one_needs_heal() {
         let mut status = super::super::example();
         status.drives.pop();
-        assert_eq!(next_steps(&status), ["To restore the margin now: peelfs heal"]);
-        status.state = State::Healthy;
-        assert!(next_steps(&status).is_empty());
+        assert_eq!(next_steps(&status, None), ["To restore the margin now: peelfs heal"]);
+        (status.state, status.margin) = (State::Healthy, 2);
+        assert!(next_steps(&status, None).is_empty());
+    }
+
+    #[test]
+    fn a_path_that_cannot_be_typed_back_gives_way_to_the_id() {
+        let mut status = super::super::example();
+        status.drives[1].id = Some("cd".into());
+        let steps = next_steps(&status, Some(Path::new("/my pool.toml"))).concat();
+        assert!(steps.ends_with("peelfs drive replace cd NEW --config '/my pool.toml'"), "{steps}");
     }
 }

@@ -5,6 +5,7 @@ mod prometheus;
 pub mod table;
 
 use std::io::{self, IsTerminal};
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use crate::config::Config;
@@ -25,9 +26,12 @@ pub struct Args {
     /// Print again every second, with each drive's read and write rate
     #[arg(long)]
     watch: bool,
+    #[arg(from_global)]
+    config: Option<PathBuf>,
 }
 
 pub fn run(mut config: Config, args: &Args) -> Result<Exit> {
+    let named = args.config.is_some().then(|| config.file.clone());
     let mut earlier: Option<(Status, Instant)> = None;
     loop {
         let status = client::status(&config)?;
@@ -44,9 +48,9 @@ pub fn run(mut config: Config, args: &Args) -> Result<Exit> {
             let (before, elapsed) =
                 earlier.as_ref().map_or((&status, REFRESH), |(before, at)| (before, at.elapsed()));
             let start = if io::stdout().is_terminal() { "\x1b[H\x1b[2J" } else { "\n" };
-            format!("{start}{}", table::render(&status, Some((before, elapsed))))
+            format!("{start}{}", table::render(&status, Some((before, elapsed)), named.as_deref()))
         } else {
-            table::render(&status, None)
+            table::render(&status, None, named.as_deref())
         };
         if !super::output::print(&text) || !args.watch {
             return Ok(status.state.exit());

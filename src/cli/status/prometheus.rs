@@ -1,5 +1,7 @@
 //! The status in Prometheus's text format.
 
+use std::collections::HashSet;
+
 use crate::daemon::status::{DRIVE_STATES, Drive, State, Status};
 
 struct Metrics {
@@ -12,7 +14,11 @@ impl Metrics {
     fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (String, u64)>) {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         self.text += &format!("# HELP peelfs_{name} {help}\n# TYPE peelfs_{name} {kind}\n");
-        for (labels, value) in samples {
+
+        // Prometheus rejects all metrics if one series repeats. That could happen only with an older
+        // daemon, which gives no ids to tell two drives at one path apart.
+        let mut seen = HashSet::new();
+        for (labels, value) in samples.into_iter().filter(|sample| seen.insert(sample.0.clone())) {
             self.text += &format!("peelfs_{name}{{pool=\"{}\"{labels}}} {value}\n", self.pool);
         }
     }
@@ -34,6 +40,12 @@ fn label(name: &str, value: &str) -> String {
         }
     }
     text + "\""
+}
+
+/// The labels of a drive's series, with `more` after its path.
+fn drive_labels(drive: &Drive, more: &str) -> String {
+    let id = drive.id.as_ref().map(|id| label("id", id)).unwrap_or_default();
+    label("path", &drive.path) + more + &id
 }
 
 pub fn render(status: &Status) -> String {
@@ -66,14 +78,15 @@ pub fn render(status: &Status) -> String {
         );
     }
 
-    let drives = || status.drives.iter().map(|drive| (label("path", &drive.path), drive));
-    let states = drives().flat_map(|(path, drive)| {
-        DRIVE_STATES
-            .map(|state| (path.clone() + &label("state", state), u64::from(state == drive.state)))
+    let states = status.drives.iter().flat_map(|drive| {
+        DRIVE_STATES.map(|state| {
+            (drive_labels(drive, &label("state", state)), u64::from(state == drive.state))
+        })
     });
     metrics.family("drive_state", "1 for the state that the drive is in.", states);
     let mut per_drive = |name, help, value: fn(&Drive) -> u64| {
-        metrics.family(name, help, drives().map(|(path, drive)| (path, value(drive))));
+        let samples = status.drives.iter().map(|drive| (drive_labels(drive, ""), value(drive)));
+        metrics.family(name, help, samples);
     };
     per_drive("drive_size_bytes", "Size of the drive's filesystem.", |drive| drive.size);
     per_drive("drive_free_bytes", "Free space on it.", |drive| drive.free);
@@ -110,5 +123,17 @@ mod tests {
             assert!(text.lines().any(|line| line == expected), "{expected}");
         }
         assert_eq!(label("path", "\r"), r#",path="\\r""#);
+    }
+
+    #[test]
+    fn drives_at_one_path_repeat_no_series() {
+        let mut status = super::super::example();
+        status.drives[1].path = status.drives[0].path.clone();
+        let sizes = |status: &Status| render(status).matches("peelfs_drive_size_bytes{").count();
+        assert_eq!(sizes(&status), 1);
+
+        status.drives[1].id = Some("cd".into());
+        assert_eq!(sizes(&status), 2);
+        assert!(render(&status).contains(r#"path="/mnt/é",state="missing",id="cd"} 1"#));
     }
 }

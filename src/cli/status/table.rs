@@ -1,5 +1,6 @@
 //! The status at a glance. Colour is used only on a terminal, and not under `NO_COLOR`.
 
+use std::path::Path;
 use std::time::Duration;
 
 use console::{Alignment, Style, measure_text_width, pad_str, style};
@@ -9,14 +10,19 @@ use crate::cli::output::bytes;
 use crate::daemon::status::{Drive, State, Status};
 use crate::printable::{count, show};
 
-/// `earlier` is a status from so long ago, to take rates from.
-pub fn render(status: &Status, earlier: Option<(&Status, Duration)>) -> String {
+/// `earlier` is a status from so long ago, to take rates from. `config` is the file that the advised
+/// commands must name, if they would not find it by themselves.
+pub fn render(
+    status: &Status,
+    earlier: Option<(&Status, Duration)>,
+    config: Option<&Path>,
+) -> String {
     let mut lines = overview(status, earlier);
     let warnings = status.warnings.iter().map(|warning| {
         let lines: Vec<String> = warning.lines().map(show).collect();
         format!("{} {}", style("warning:").yellow(), lines.join("\n  "))
     });
-    let closing: Vec<String> = warnings.chain(advice::next_steps(status)).collect();
+    let closing: Vec<String> = warnings.chain(advice::next_steps(status, config)).collect();
     if !closing.is_empty() {
         lines.push(String::new());
         lines.extend(closing);
@@ -29,10 +35,15 @@ pub fn overview(status: &Status, earlier: Option<(&Status, Duration)>) -> Vec<St
     let mut lines = vec![headline(status), String::new()];
     lines.extend(align(&facts(status)));
     lines.push(String::new());
+
+    // Ids are long, so they are shown only when paths do not tell the drives apart.
+    let with_ids = status.drives.iter().any(|drive| status.shares_path(drive));
     let mut titles = vec!["DRIVE", "STATE", "FULL", "POOL DATA", "FREE", "ERRORS"];
+    titles.splice(1..1, with_ids.then_some("ID"));
     titles.extend(earlier.map(|_| ["READ", "WRITE"]).into_iter().flatten());
+
     let mut rows = vec![titles.iter().map(|title| style(title).dim().to_string()).collect()];
-    rows.extend(status.drives.iter().map(|drive| row(drive, earlier)));
+    rows.extend(status.drives.iter().map(|drive| row(drive, with_ids, earlier)));
     lines.extend(align(&rows));
     lines
 }
@@ -90,7 +101,7 @@ fn facts(status: &Status) -> Vec<Vec<String>> {
     facts.into_iter().map(|(name, fact)| vec![style(name).dim().to_string(), fact]).collect()
 }
 
-fn row(drive: &Drive, earlier: Option<(&Status, Duration)>) -> Vec<String> {
+fn row(drive: &Drive, with_id: bool, earlier: Option<(&Status, Duration)>) -> Vec<String> {
     let known = |text: String| {
         if drive.size > 0 && !drive.is_away() { text } else { "-".to_owned() }
     };
@@ -102,9 +113,11 @@ fn row(drive: &Drive, earlier: Option<(&Status, Duration)>) -> Vec<String> {
         known(bytes(drive.free)),
         errors(drive),
     ];
+    row.splice(1..1, with_id.then(|| show(drive.id.as_deref().unwrap_or("-"))));
+
     if let Some((earlier, elapsed)) = earlier {
-        let before =
-            earlier.drives.iter().find(|before| before.path == drive.path).unwrap_or(drive);
+        let is_same = |before: &&Drive| before.id == drive.id && before.path == drive.path;
+        let before = earlier.drives.iter().find(is_same).unwrap_or(drive);
         let rate = |now: u64, then: u64| {
             format!("{}/s", bytes((now.saturating_sub(then) as f64 / elapsed.as_secs_f64()) as u64))
         };
@@ -191,6 +204,8 @@ mod tests {
     fn rates_are_the_change_over_the_time() {
         let mut before = example();
         before.drives[0].bytes_read = 1 << 20;
-        assert!(render(&example(), Some((&before, Duration::from_secs(2)))).contains("1.5 MiB/s"));
+        assert!(
+            render(&example(), Some((&before, Duration::from_secs(2))), None).contains("1.5 MiB/s")
+        );
     }
 }

@@ -8,47 +8,25 @@ use std::time::Duration;
 
 use rustix::mount::{UnmountFlags, unmount};
 
-use super::{Sandbox, within};
-
-#[derive(Clone, Copy)]
-pub enum Medium {
-    Directory,
-    /// Of this many MiB. Needs `Root`.
-    Tmpfs(u64),
-    /// Of this many MiB, on a loop device. Needs `Loop`.
-    Ext4(u64),
-}
+use super::disk::Disk;
+use super::medium::Storage;
+use super::{Medium, Sandbox, within};
 
 pub struct Drive<'a> {
     sandbox: &'a Sandbox,
     pub path: PathBuf,
-    /// Where a directory lies while it is pulled, a tmpfs's own mount point, or a loop device.
-    source: PathBuf,
     medium: Medium,
+    storage: Storage<'a>,
 }
 
 impl<'a> Drive<'a> {
     pub(super) fn new(sandbox: &'a Sandbox, path: PathBuf, medium: Medium) -> Drive<'a> {
-        let mut source = path.with_extension("away");
-        match medium {
-            Medium::Directory => fs::create_dir(&source).unwrap(),
-            Medium::Tmpfs(mib) => {
-                let script = format!(
-                    "mkdir {path:?} {source:?}; mount -t tmpfs -o size={mib}m tmpfs {source:?}"
-                );
-                sandbox.sh(&script).ok();
-            }
-            Medium::Ext4(mib) => {
-                // Nothing lazy, so that an idle drive does no I/O of its own.
-                let script = format!(
-                    "mkdir {path:?}; truncate -s {mib}M {source:?}
-                     mkfs.ext4 -q -b 4096 -m 0 -E lazy_itable_init=0,lazy_journal_init=0 {source:?} >&2
-                     losetup --find --show {source:?}"
-                );
-                source = sandbox.sh(&script).ok().trim().into();
-            }
+        let storage = medium.set_up(sandbox, &path);
+        if !matches!(medium, Medium::Directory) {
+            fs::create_dir(&path).unwrap();
         }
-        let drive = Drive { sandbox, path, source, medium };
+
+        let drive = Drive { sandbox, path, medium, storage };
         drive.put_back();
         drive
     }
@@ -64,7 +42,7 @@ impl<'a> Drive<'a> {
     #[track_caller]
     pub fn pull(&self) {
         match self.medium {
-            Medium::Directory => fs::rename(&self.path, &self.source).unwrap(),
+            Medium::Directory => fs::rename(&self.path, &self.storage.source).unwrap(),
             _ => unmount(&self.path, UnmountFlags::DETACH).unwrap(),
         }
     }
@@ -84,15 +62,44 @@ impl<'a> Drive<'a> {
 
     #[track_caller]
     pub fn put_at(&self, path: &Path) {
-        let source = &self.source;
-        match self.medium {
-            Medium::Directory => fs::rename(source, path).unwrap(),
-            Medium::Tmpfs(_) => drop(self.sh(&format!("mount --bind {source:?} {path:?}"))),
-            Medium::Ext4(_) => drop(self.sh(&format!("mount -t ext4 {source:?} {path:?}"))),
+        let source = &self.storage.source;
+        match (self.medium, self.medium.kernel_type()) {
+            (Medium::Directory, _) => fs::rename(source, path).unwrap(),
+            (_, None) => drop(self.sh(&format!("mount --bind {source:?} {path:?}"))),
+            (_, Some(kind)) => drop(self.sh(&format!("mount -t {kind} {source:?} {path:?}"))),
         }
     }
 
-    /// Stops an ext4 dead, as a power cut does: what was not synced is lost, and every call
+    /// The controls of a `FaultyExt4`.
+    pub fn disk(&self) -> &Disk {
+        self.storage.disk.as_ref().expect("the drive is not a FaultyExt4")
+    }
+
+    /// Makes a sector under this 4 KiB page of a file give `EIO` after `delay`, until it is written.
+    #[track_caller]
+    pub fn spoil(&self, file: &Path, page: u32, delay: Duration) {
+        const FIBMAP: libc::Ioctl = 1;
+
+        let (file, mut block) = (File::open(file).unwrap(), page);
+        // SAFETY: the descriptor is open, and the request touches only the u32 that it is given.
+        let result = unsafe { libc::ioctl(file.as_raw_fd(), FIBMAP, &mut block) };
+        assert!(result == 0 && block != 0, "the page has no place on the disk");
+
+        self.disk().spoil(u64::from(block) * 4096, delay);
+    }
+
+    /// Uses up all of its free space, as another program might, with a file named `other`.
+    #[track_caller]
+    pub fn fill(&self) {
+        // Some filesystems find more room once they have synced.
+        let complaints = self.sh("for size in 1M 4k; do
+                 dd if=/dev/zero of=\"$drive/other\" bs=$size oflag=append conv=notrunc 2>&1 || true
+                 sync \"$drive/other\" 2>&1 || true; sync -f \"$drive\" || true
+             done");
+        assert!(complaints.contains("error writing"), "{complaints}");
+    }
+
+    /// Stops an ext4 or XFS dead, as a power cut does: what was not synced is lost, and every call
     /// gives an I/O error until it is mounted again.
     pub fn cut_power(&self) {
         const WITHOUT_FLUSHING_THE_JOURNAL: u32 = 2;
@@ -111,7 +118,8 @@ impl<'a> Drive<'a> {
     /// Sends a request to its filesystem, and never to the one under an empty mount point.
     fn control(&self, request: libc::Ioctl, mut argument: u32) {
         let root = File::open(&self.path).unwrap();
-        let is_ours = root.metadata().unwrap().dev() == self.source.metadata().unwrap().rdev();
+        let is_ours =
+            root.metadata().unwrap().dev() == self.storage.source.metadata().unwrap().rdev();
         assert!(is_ours, "{:?} is not on its loop device", self.path);
         // SAFETY: the descriptor is open, and these requests touch at most the u32 they are given.
         let result = unsafe { libc::ioctl(root.as_raw_fd(), request, &mut argument) };
@@ -120,7 +128,7 @@ impl<'a> Drive<'a> {
 
     /// How many reads, writes and flushes its loop device has done.
     pub fn requests(&self) -> [u64; 3] {
-        let device = Path::new("/sys/block").join(self.source.file_name().unwrap());
+        let device = Path::new("/sys/block").join(self.storage.source.file_name().unwrap());
         let counters = fs::read_to_string(device.join("stat")).unwrap();
         let counters: Vec<_> = counters.split_whitespace().collect();
         [0, 4, 15].map(|field| counters[field].parse().unwrap())

@@ -7,9 +7,14 @@
 //! pool.sh("git init mnt/repo && peelfs drive offline d0").ok();
 //! ```
 
+// The tests that use the slow disk and the further media are yet to come.
+#![allow(dead_code, unused_imports)]
+
+mod disk;
 mod drive;
 mod files;
 mod load;
+mod medium;
 mod needs;
 mod pool;
 mod process;
@@ -18,8 +23,11 @@ mod teardown;
 
 use std::time::{Duration, Instant};
 
-pub use drive::Medium::{self, Directory, Ext4, Tmpfs};
 pub use files::{Files, MIB, noise, read_uncached, write_synced};
+pub use medium::Medium::{
+    self, Btrfs, Directory, Exfat, Ext4, FaultyExt4, Ntfs, Sshfs, Tmpfs, Xfs,
+};
+pub use medium::SFTP_SERVER;
 pub use needs::{Need, are_met};
 pub use pool::Pool;
 pub use process::{Outcome, Process};

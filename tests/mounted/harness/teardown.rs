@@ -68,16 +68,19 @@ pub fn release(root: &Path, groups: &[Pid]) -> bool {
     for daemon in daemons_under(root) {
         let _ = kill_process(daemon, Signal::KILL);
     }
-    let is_clear = within(Duration::from_secs(10), || {
+
+    // A device that is in use goes with its last user. This cannot wait until after the unmounts,
+    // since an image on a mount that is gone no longer has a path under `root`.
+    for device in loop_devices_under(root) {
+        attempt("losetup", "--detach", &device);
+    }
+
+    within(Duration::from_secs(10), || {
         for (point, _) in mounts_under(root) {
             if unmount(&point, UnmountFlags::FORCE | UnmountFlags::DETACH).is_err() {
                 attempt("fusermount3", "-uz", &point);
             }
         }
         mounts_under(root).is_empty()
-    });
-    for device in loop_devices_under(root) {
-        attempt("losetup", "--detach", &device);
-    }
-    is_clear
+    })
 }

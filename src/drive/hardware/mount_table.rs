@@ -1,0 +1,93 @@
+//! The kernel's mount table, as proc_pid_mountinfo(5) describes it.
+
+use std::ffi::OsString;
+use std::io;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+
+pub struct MountTable(Vec<Mount>);
+
+pub struct Mount {
+    id: u64,
+    parent: u64,
+    /// The device number of the filesystem.
+    pub device: u64,
+    pub point: PathBuf,
+    /// The type of the filesystem, such as `ext4` or `fuse.sshfs`.
+    pub kind: String,
+    pub source: String,
+    /// The options of the filesystem, each as `name` or `name=value`.
+    pub options: Vec<String>,
+}
+
+impl MountTable {
+    pub fn read() -> io::Result<MountTable> {
+        Ok(MountTable::parse(&std::fs::read("/proc/self/mountinfo")?))
+    }
+
+    pub fn parse(table: &[u8]) -> MountTable {
+        MountTable(table.split(|&byte| byte == b'\n').filter_map(Mount::parse).collect())
+    }
+
+    pub fn with_id(&self, id: u64) -> Option<&Mount> {
+        self.0.iter().find(|mount| mount.id == id)
+    }
+
+    fn parent_of(&self, mount: &Mount) -> Option<&Mount> {
+        self.with_id(mount.parent).filter(|parent| parent.id != mount.id)
+    }
+
+    /// The mount that an absolute path without symbolic links leads into.
+    ///
+    /// The longest matching mount point is not always the one, since a later mount on a folder
+    /// above it hides it. So this walks down from the root, as the kernel does.
+    pub fn holding(&self, path: &Path) -> Option<&Mount> {
+        let on_the_way = || self.0.iter().filter(|mount| path.starts_with(&mount.point));
+        let first_below = |parent: Option<u64>| {
+            on_the_way()
+                .filter(|mount| self.parent_of(mount).map(|parent| parent.id) == parent)
+                .min_by_key(|mount| mount.point.as_os_str().len())
+        };
+
+        let walk = std::iter::successors(first_below(None), |mount| first_below(Some(mount.id)));
+        // Mounts that change while the table is read could make it show a cycle.
+        walk.take(self.0.len()).last()
+    }
+}
+
+impl Mount {
+    fn parse(line: &[u8]) -> Option<Mount> {
+        let text = |field: &[u8]| String::from_utf8_lossy(&unescape(field)).into_owned();
+        let mut fields = line.split(|&byte| byte == b' ');
+
+        let id = text(fields.next()?).parse().ok()?;
+        let parent = text(fields.next()?).parse().ok()?;
+        let numbers = text(fields.next()?);
+        let (major, minor) = numbers.split_once(':')?;
+        let device = rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?);
+        let point = OsString::from_vec(unescape(fields.nth(1)?)).into();
+
+        let mut fields = fields.skip_while(|field| *field != b"-").skip(1);
+        let (kind, source) = (text(fields.next()?), text(fields.next()?));
+        let options = fields.next()?.split(|&byte| byte == b',').map(text).collect();
+        Some(Mount { id, parent, device, point, kind, source, options })
+    }
+
+    /// The value of the option `name=value`.
+    pub fn option(&self, name: &str) -> Option<&str> {
+        self.options.iter().find_map(|option| option.strip_prefix(name)?.strip_prefix('='))
+    }
+}
+
+/// Undoes the table's escapes, which are a backslash and three octal digits.
+fn unescape(field: &[u8]) -> Vec<u8> {
+    let mut pieces = field.split(|&byte| byte == b'\\');
+    let mut bytes = pieces.next().unwrap_or_default().to_vec();
+
+    for piece in pieces {
+        let (octal, rest) = piece.split_at(piece.len().min(3));
+        bytes.extend(u8::from_str_radix(&String::from_utf8_lossy(octal), 8));
+        bytes.extend(rest);
+    }
+    bytes
+}
