@@ -78,7 +78,13 @@ pub fn of(pool: PoolId) -> Option<Mount> {
 
 /// A mount of the pool by the user who runs this program.
 pub fn own(pool: PoolId) -> Option<Mount> {
-    all_of(pool).find(|mount| mount.owner.user == account::caller())
+    try_own(pool).ok().flatten()
+}
+
+/// Like [`own`], but fails if the table cannot be read, as when descriptors have run out.
+pub fn try_own(pool: PoolId) -> std::io::Result<Option<Mount>> {
+    let mut mounts = parse_table(&std::fs::read(TABLE)?).into_iter();
+    Ok(mounts.find(|mount| mount.pool == pool && mount.owner.user == account::caller()))
 }
 
 /// A trusted user's mount of the pool that is known to have a daemon.

@@ -135,8 +135,12 @@ impl Pool {
 
     /// Where the mount table shows the pool now.
     pub fn mounted_at(&self) -> Option<String> {
-        self.mountpoint.as_ref()?;
-        mounts::own(self.id).map(|mount| text(mount.point))
+        let first = self.mountpoint.as_ref()?;
+        match mounts::try_own(self.id) {
+            Ok(mount) => mount.map(|mount| text(mount.point)),
+            // A table that cannot be read is no sign that the mount has gone.
+            Err(_) => Some(text(first)),
+        }
     }
 
     /// Whether it is still where we mounted it.

@@ -230,8 +230,10 @@ fn examine(path: PathBuf, trust: &Trust) -> Result<Option<Found>> {
             // A link to some other socket of root's would pass the test of the user.
             let bound = stream.peer_addr().ok();
             let bound = bound.as_ref().and_then(|address| address.as_pathname()?.file_stem());
-            bound == path.file_stem()
-                && protocol::peer(stream).is_ok_and(|user| trust.includes(user))
+            // Root's socket for a user's pool is the user's file. `unmount` knows only of root, and
+            // from inside a user namespace only the user can be recognised.
+            let mut users = protocol::peer(stream).into_iter().chain([meta.uid()]);
+            bound == path.file_stem() && users.any(|user| trust.includes(user))
         }
         Err(error) => match Errno::from_io_error(error) {
             Some(Errno::NOENT) => false,

@@ -196,6 +196,7 @@ fn root_and_the_owner_find_each_others_daemon_with_any_config_and_no_environment
 
          peelfs mount -o allow_other mnt; is_mounted user; user scrub
          user mount second && exit 1
+         is_mounted {USER} unshare --map-root-user --net ./peelfs
          peelfs unmount mnt
 
          # Each gets past what the other's killed daemon leaves.
