@@ -44,13 +44,17 @@ pub fn parse(text: &str, file: &Path) -> Result<Config> {
     Ok(config)
 }
 
-/// Names a look-alike character, as web pages have them, where the syntax went wrong.
+/// Names what a paste from a web page has brought in, where the syntax went wrong.
 fn pasted(text: &str, span: Option<Range<usize>>) -> Option<&'static str> {
     let span = span?;
+    let before = text.get(..span.start).and_then(|before| before.rsplit('\n').next());
+    if before.is_some_and(|line| line.starts_with("```")) {
+        return Some("there are backquotes, as around a pasted block of code; delete this line");
+    }
+
     let mut near = text.char_indices().filter(|(at, _)| (span.start..=span.end).contains(at));
     near.find_map(|(_, character)| match character {
         '\u{a0}' => Some("there is a no-break space; type a plain space"),
-        '`' => Some("there is a backquote, as around a pasted block of code; delete it"),
         '“' | '”' | '‘' | '’' => Some("there is a curly quote; type a straight one"),
         _ => None,
     })
@@ -153,7 +157,8 @@ mod tests {
             ("\nhook = 'open", "line 4: "),
             ("tolerate =\u{a0}1", "line 3: there is a no-break space"),
             ("tolerate\u{a0}= 1", "line 3: there is a no-break space"),
-            ("```", "line 3: there is a backquote"),
+            ("```", "line 3: there are backquotes"),
+            ("```toml", "line 3: there are backquotes"),
             ("tolerate = '2'", "without quotes"),
             ("log = “file”", "line 3: there is a curly quote"),
         ] {
