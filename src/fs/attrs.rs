@@ -55,6 +55,7 @@ impl Fs {
         let file = match set.size {
             Some(size) if size > MOST_SIZE => return Err(Error::FileTooLarge),
             Some(size) => self.edit(ino, Demand::Shrink, |state, file| {
+                state.require_storable_extents(ino, &(file.size..size))?;
                 state.set_attributes(file, set)?;
                 if std::mem::replace(&mut file.size, size) > size {
                     state.trim_step(file)?;

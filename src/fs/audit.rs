@@ -7,6 +7,16 @@ use super::{Fs, Ino, ROOT, Result};
 use crate::wire::Reader;
 
 impl Fs {
+    /// The bytes of the tree's leaves, for tests to find and spoil.
+    pub fn leaves(&self) -> Result<Vec<bytes::Bytes>> {
+        Ok(self.state.read().tree.stored().leaves()?)
+    }
+
+    /// The bytes of changes that the last checkpoint could not store in the tree.
+    pub fn stranded_size(&self) -> usize {
+        self.state.read().tree.stranded_size()
+    }
+
     /// Panics on any disagreement. No file may be held without links.
     pub fn audit(&self) -> Result<()> {
         let mut links = BTreeMap::from([(ROOT, 1)]);

@@ -4,9 +4,11 @@
 //! bytes touches only this table. An entry is split when part of it is overwritten or shared, so
 //! what is live is known to the byte.
 
+use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 
 use super::Result;
+use super::gaps::Partial;
 use super::keys::Prefix;
 use super::state::State;
 use crate::store::{Address, SegmentId};
@@ -51,15 +53,15 @@ impl Block {
 }
 
 impl State {
+    fn find_blocks(&self, range: &Range<u64>) -> Result<Partial<Block>> {
+        self.collect_runs(&Prefix::blocks(), range, usize::MAX, |end, value| {
+            Block::decode(end, value).map(|block| (block.start, block))
+        })
+    }
+
     /// The entries that overlap a range of numbers, whole.
     pub fn blocks(&self, range: &Range<u64>) -> Result<Vec<Block>> {
-        let (prefix, mut blocks) = (Prefix::blocks(), Vec::new());
-        self.tree.scan(&prefix.numbered(range.start + 1), &prefix.end(), |key, value| {
-            let block = Block::decode(prefix.number_in(key)?, value)?;
-            blocks.extend((block.start < range.end).then_some(block));
-            Ok(block.end() < range.end)
-        })?;
-        Ok(blocks)
+        self.find_blocks(range)?.whole()
     }
 
     /// The entries under an extent, which leave no gap.
@@ -87,9 +89,14 @@ impl State {
         }
     }
 
-    /// Counts one more or one fewer user of a range of numbers.
+    /// Counts one more or one fewer user of a range of numbers. Entries that are lost for good do
+    /// not keep a file from letting go of the others.
     pub fn count_use(&mut self, range: &Range<u64>, change: i64) -> Result<()> {
-        for block in self.blocks_under(range)? {
+        let blocks = match change {
+            ..0 => self.find_blocks(range)?.surviving()?,
+            _ => self.blocks_under(range)?,
+        };
+        for block in blocks {
             self.split_around(&block, range);
             let Some(mut inside) = block.clip(range) else {
                 continue;
@@ -113,16 +120,43 @@ impl State {
             run.end = if joins { next.end } else { run.end };
             joins
         });
-        let prefix = Prefix::manifests(stripe.segment);
+        let prefix = Prefix::manifest(stripe.segment, stripe.stripe.start);
         for (index, runs) in runs.chunks(MANIFEST_RUNS).enumerate() {
-            let (mut key, mut value) = (prefix.numbered(stripe.stripe.start.into()), Vec::new());
-            key.ordered(index as u64);
+            let (key, mut value) = (prefix.numbered(index as u64), Vec::new());
             value.list(runs.iter(), |out, run| {
                 out.number(run.start);
                 out.number(run.end - run.start);
             });
             self.tree.put(key, value);
         }
+    }
+
+    /// Makes the manifests that lie in gaps anew, from the block table.
+    pub fn restore_manifests(&mut self) -> Result<()> {
+        let mut stripes = BTreeMap::<_, (Address, Vec<_>)>::new();
+        let mut has_gap = HashMap::new();
+        let keys = |address: &Address| Prefix::manifest(address.segment, address.stripe.start);
+
+        let blocks = Prefix::blocks();
+        self.collect_past_gaps(blocks.all(), usize::MAX, |key, value| {
+            let block = Block::decode(blocks.number_in(key)?, value)?;
+            let stripe = (block.address.segment, block.address.stripe);
+            let is_lost = *has_gap.entry(stripe).or_insert_with(|| {
+                let keys = keys(&block.address).all();
+                self.tree.scan(&keys.start, &keys.end, |_, _| Ok(true)).is_err()
+            });
+            if is_lost {
+                let (_, runs) = stripes.entry(stripe).or_insert((block.address, Vec::new()));
+                runs.push(block.start..block.end());
+            }
+            Ok(None::<()>)
+        })?;
+
+        for (address, runs) in stripes.into_values() {
+            self.delete_all(&keys(&address))?;
+            self.put_manifest(address, runs);
+        }
+        Ok(())
     }
 
     /// The first manifest entry of a segment after a key.

@@ -47,6 +47,16 @@ impl Error {
         if matches!(self, Self::NoSpace) { Ok(()) } else { Err(self) }
     }
 
+    /// Whether data is lost for good, so that no drive's return would help.
+    pub fn is_lost(&self) -> bool {
+        matches!(self, Self::Store(store::Error::Unreadable { .. } | store::Error::Malformed(_)))
+    }
+
+    /// For a file that something names or holds, so that its absence is damage.
+    pub fn if_referenced(self) -> Self {
+        if matches!(self, Self::NotFound) { Malformed("directory entry").into() } else { self }
+    }
+
     /// Whether data is out of reach or lost, as opposed to a request being wrong.
     pub fn is_unavailable(&self) -> bool {
         matches!(self, Self::Store(error) if error.is_unavailable())

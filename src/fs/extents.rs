@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::gaps::Partial;
 use super::keys::{Part, Prefix};
 use super::state::State;
 use super::{Attr, Ino, Result};
@@ -47,17 +48,31 @@ impl Extent {
 }
 
 impl State {
+    pub fn find_extents(
+        &self,
+        ino: Ino,
+        range: &Range<u64>,
+        limit: usize,
+    ) -> Result<Partial<Extent>> {
+        self.collect_runs(&Prefix::file(ino, Part::Extents), range, limit, |end, value| {
+            Extent::decode(end, value).map(|extent| (extent.offset, extent))
+        })
+    }
+
     /// The first `limit` extents that overlap a range, whole.
     pub fn extents(&self, ino: Ino, range: &Range<u64>, limit: usize) -> Result<Vec<Extent>> {
-        let (prefix, mut extents) = (Prefix::file(ino, Part::Extents), Vec::new());
-        if !range.is_empty() {
-            self.tree.scan(&prefix.numbered(range.start + 1), &prefix.end(), |key, value| {
-                let extent = Extent::decode(prefix.number_in(key)?, value)?;
-                extents.extend((extent.offset < range.end).then_some(extent));
-                Ok(extent.end() < range.end && extents.len() < limit)
-            })?;
+        self.find_extents(ino, range, limit)?.whole()
+    }
+
+    /// Fails if the tree has a gap where the extents of a range belong. New extents could not be
+    /// stored there, and a new hole could not be told from lost data.
+    pub fn require_storable_extents(&self, ino: Ino, range: &Range<u64>) -> Result<()> {
+        if range.is_empty() {
+            return Ok(());
         }
-        Ok(extents)
+        let prefix = Prefix::file(ino, Part::Extents);
+        let goes_on = |key: &[u8], _: &[u8]| Ok(prefix.number_in(key)? < range.end);
+        Ok(self.tree.scan(&prefix.numbered(range.start + 1), &prefix.end(), goes_on)?)
     }
 
     /// Where one step over a range has to end, so as to cover no more than a batch of extents.

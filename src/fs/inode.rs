@@ -71,6 +71,32 @@ pub struct Attr {
 }
 
 impl Attr {
+    /// What stands in for an inode that cannot be read. Its owner is whoever runs peelfs, and it is
+    /// closed to everyone else.
+    pub fn stand_in(ino: Ino, kind: u32) -> Self {
+        let never = Time::default();
+        Self {
+            ino,
+            mode: kind | if kind == S_IFDIR { 0o700 } else { 0 },
+            nlink: 1,
+            uid: rustix::process::geteuid().as_raw(),
+            gid: rustix::process::getegid().as_raw(),
+            rdev: 0,
+            size: 0,
+            stored: 0,
+            atime: never,
+            mtime: never,
+            ctime: never,
+            btime: never,
+            parent: ino,
+            trimming: false,
+        }
+    }
+
+    pub fn is_stand_in(&self) -> bool {
+        self.btime == Time::default() && *self == Self::stand_in(self.ino, self.kind())
+    }
+
     pub fn kind(&self) -> u32 {
         self.mode & S_IFMT
     }

@@ -1,5 +1,7 @@
 //! The tree's keys. All of one file's keys are neighbours, and files follow their numbers.
 
+use std::ops::Range;
+
 use super::{Error, Ino, Result};
 use crate::store::SegmentId;
 use crate::wire::{self, Put, Reader};
@@ -46,7 +48,6 @@ impl Prefix {
         Self::of(FILES, &[ino.0])
     }
 
-    #[cfg(test)]
     pub fn files() -> Self {
         Self::of(FILES, &[])
     }
@@ -57,6 +58,16 @@ impl Prefix {
 
     pub fn manifests(segment: SegmentId) -> Self {
         Self::of(MANIFESTS, &[segment.epoch.into(), segment.sequence.into()])
+    }
+
+    /// The entries of one stripe's manifest.
+    pub fn manifest(segment: SegmentId, stripe_start: u32) -> Self {
+        Self(Self::manifests(segment).numbered(stripe_start.into()))
+    }
+
+    /// A key that follows every manifest's, and precedes every orphan's.
+    pub fn after_manifests() -> Vec<u8> {
+        vec![MANIFESTS, u8::MAX]
     }
 
     pub fn orphans() -> Self {
@@ -91,6 +102,10 @@ impl Prefix {
         while key.pop_if(|last| *last == u8::MAX).is_some() {}
         key.last_mut().into_iter().for_each(|last| *last += 1);
         key
+    }
+
+    pub fn all(&self) -> Range<Vec<u8>> {
+        self.0.clone()..self.end()
     }
 
     /// What follows the prefix in one of the family's keys.

@@ -14,13 +14,17 @@ mod blocks;
 mod buffer;
 mod commit;
 mod damage;
+mod entries;
 mod error;
 mod extents;
 mod flush;
+mod gaps;
 mod inode;
 mod keys;
+mod mappings;
 mod names;
 mod orphans;
+mod prune;
 mod read;
 mod reclaim;
 mod relocate;
@@ -35,10 +39,11 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 
 pub use attrs::SetAttr;
+pub use entries::{Entry, Listing};
 pub use error::{Error, Result};
 pub use inode::{Attr, Ino, ROOT, Time};
 pub use keys::NAME_MAX;
-pub use names::{Entry, NewFile, Rename};
+pub use names::{NewFile, Rename};
 pub use write::{Allocate, Writer};
 pub use xattrs::SetXattr;
 
@@ -52,6 +57,7 @@ pub struct Fs {
     committed: Mutex<commit::Committed>,
     reclaiming: Mutex<()>,
     holds: Mutex<orphans::Holds>,
+    mappings: Mutex<mappings::Mappings>,
     readers: Mutex<read::Readers>,
     writers: Mutex<writers::Writers>,
 }
@@ -67,6 +73,7 @@ impl Fs {
             committed: Mutex::default(),
             reclaiming: Mutex::default(),
             holds: Mutex::default(),
+            mappings: Mutex::default(),
             readers: Mutex::default(),
             writers: Mutex::default(),
         };

@@ -1,29 +1,14 @@
-//! Directories: looking up, listing, making, linking, removing and renaming.
-//!
-//! Each entry is kept twice: by name, and by a cookie that is never reused. A listing follows the
-//! cookies, so it misses and repeats nothing while the directory changes, and it meets files in the
-//! order that their data was written.
+//! Names: looking up, making, linking, removing and renaming.
 
 use libc::{S_IFDIR, S_IFLNK, S_IFMT, S_ISGID};
 
-use super::keys::{Part, Prefix, check_name};
+use super::keys::{Part, Prefix};
 use super::space::Demand;
 use super::state::State;
-use super::{Attr, Error, Fs, Ino, ROOT, Result, Time};
-use crate::wire::{self, Malformed, Put, Reader};
+use super::{Attr, Entry, Error, Fs, Ino, ROOT, Result, Time};
+use crate::wire::Malformed;
 
-/// Lower cookies are left for `.` and `..`.
-pub const FIRST_COOKIE: u64 = 3;
 const TARGET_MAX: usize = 4095;
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Entry {
-    pub name: Vec<u8>,
-    pub ino: Ino,
-    /// The file's type, as in a mode.
-    pub kind: u32,
-    pub cookie: u64,
-}
 
 #[derive(Clone, Copy, Debug)]
 pub struct NewFile<'a> {
@@ -50,59 +35,14 @@ pub enum Rename {
     Exchange,
 }
 
-impl Entry {
-    /// Both of an entry's values begin with the file's number and type.
-    fn decode(from: &mut Reader, name: &[u8], cookie: u64) -> wire::Result<Self> {
-        Ok(Self {
-            name: name.to_vec(),
-            ino: Ino(from.number()?),
-            kind: u32::from(from.number::<u8>()?) << 12,
-            cookie,
-        })
-    }
-}
-
 impl State {
-    fn entry(&self, dir: Ino, name: &[u8]) -> Result<Option<Entry>> {
-        check_name(name)?;
-        let Some(value) = self.tree.get(&Prefix::file(dir, Part::Names).named(name))? else {
-            return Ok(None);
-        };
-        let from = &mut Reader::new(&value, "directory entry");
-        let mut entry = Entry::decode(from, name, 0)?;
-        entry.cookie = from.number()?;
-        Ok(Some(entry))
-    }
-
-    fn entries(&self, dir: Ino, after: u64, limit: usize) -> Result<Vec<Entry>> {
-        let prefix = Prefix::file(dir, Part::Listing);
-        self.collect((&prefix, &prefix.numbered(after.saturating_add(1))), limit, |key, value| {
-            let from = &mut Reader::new(value, "directory entry");
-            let mut entry = Entry::decode(from, b"", prefix.number_in(key)?)?;
-            check_name(from.rest()).map_err(|_| from.malformed())?;
-            entry.name = from.rest().to_vec();
-            Ok(entry)
-        })
-    }
-
     /// A name that is taken over keeps its cookie, so that a listing meets it exactly once.
-    fn put_entry(&mut self, dir: Ino, name: &[u8], file: &Attr, cookie: Option<u64>) {
-        let cookie = cookie.unwrap_or_else(|| {
-            self.counters.next_cookie += 1;
-            self.counters.next_cookie - 1
-        });
-        let mut by_name = Vec::with_capacity(16);
-        by_name.number(file.ino.0);
-        by_name.number(file.kind() >> 12);
-        let by_cookie = [&by_name, name].concat();
-        by_name.number(cookie);
-        self.tree.put(Prefix::file(dir, Part::Names).named(name), by_name);
-        self.tree.put(Prefix::file(dir, Part::Listing).numbered(cookie), by_cookie);
-    }
-
-    fn delete_entry(&mut self, dir: Ino, entry: &Entry) {
-        self.tree.delete(Prefix::file(dir, Part::Names).named(&entry.name));
-        self.tree.delete(Prefix::file(dir, Part::Listing).numbered(entry.cookie));
+    fn put_name(&mut self, dir: Ino, name: &[u8], file: &Attr, cookie: Option<u64>) {
+        let cookie = cookie.unwrap_or_else(|| self.new_cookie());
+        self.put_entry(
+            dir,
+            &Entry { name: name.to_vec(), ino: file.ino, kind: file.kind(), cookie },
+        );
     }
 
     /// A directory that can take new names.
@@ -117,7 +57,11 @@ impl State {
 
     /// Notes that a directory's entries changed, and that it has more or fewer subdirectories.
     fn touch_dir(&mut self, dir: Ino, subdirs: i32) -> Result<()> {
-        let mut dir = self.inode(dir)?;
+        let mut dir = match self.inode(dir) {
+            // Names can still be taken out of a directory whose inode is lost.
+            Err(error) if error.is_lost() => return Ok(()),
+            dir => dir?,
+        };
         dir.nlink = dir.nlink.checked_add_signed(subdirs).ok_or(Error::TooManyLinks)?;
         dir.touch(Time::now());
         self.put_inode(&dir);
@@ -146,15 +90,27 @@ impl State {
         }
     }
 
-    /// Takes one link from a file, which must be a directory exactly if `as_dir`.
-    fn drop_link(&mut self, ino: Ino, as_dir: bool) -> Result<Attr> {
-        let mut file = self.linked_inode(ino)?;
-        match (file.is_dir(), as_dir) {
+    /// Takes one link from an entry's file, which must be a directory exactly if `as_dir`. Entries
+    /// and inodes that are lost for good do not stand in the way, but those out of reach do.
+    fn drop_link(&mut self, entry: &Entry, as_dir: bool) -> Result<Attr> {
+        match (entry.kind == S_IFDIR, as_dir) {
             (true, false) => return Err(Error::IsDirectory),
             (false, true) => return Err(Error::NotDirectory),
-            (true, true) if !self.entries(ino, 0, 1)?.is_empty() => return Err(Error::NotEmpty),
-            _ => file.nlink = if as_dir { 0 } else { file.nlink.saturating_sub(1) },
+            (true, true) if !self.entries(entry.ino, 0..u64::MAX, 1)?.surviving()?.is_empty() => {
+                return Err(Error::NotEmpty);
+            }
+            _ => {}
         }
+
+        let mut file = match self.linked_inode(entry.ino) {
+            // Its count of links is unknown, but it cannot be read by any other name either.
+            Err(error) if error.is_lost() => {
+                self.abandon(entry.ino);
+                return Ok(Attr { nlink: 0, ..Attr::stand_in(entry.ino, entry.kind) });
+            }
+            file => file?,
+        };
+        file.nlink = if as_dir { 0 } else { file.nlink.saturating_sub(1) };
         file.ctime = Time::now();
         if file.nlink == 0 {
             self.put_orphaned(&file);
@@ -193,7 +149,7 @@ impl State {
             file.parent = to;
         }
         self.put_inode(&file);
-        self.put_entry(to, name, &file, cookie);
+        self.put_name(to, name, &file, cookie);
         self.touch_dir(from, -i32::from(file.is_dir()))?;
         self.touch_dir(to, file.is_dir().into())
     }
@@ -208,15 +164,10 @@ impl Fs {
         }
     }
 
-    /// Up to `limit` entries after a cookie; 0 starts from the beginning.
-    pub fn readdir(&self, dir: Ino, after_cookie: u64, limit: usize) -> Result<Vec<Entry>> {
-        let state = self.state.read();
-        state.inode(dir)?.require_dir()?;
-        state.entries(dir, after_cookie, limit)
-    }
-
     pub fn readlink(&self, ino: Ino) -> Result<Vec<u8>> {
-        let target = self.state.read().tree.get(&Prefix::file(ino, Part::Target).key())?;
+        let state = self.state.read();
+        state.inode(ino)?;
+        let target = state.tree.get(&Prefix::file(ino, Part::Target).key())?;
         Ok(target.ok_or(Error::Invalid)?.to_vec())
     }
 
@@ -240,13 +191,13 @@ impl Fs {
             }
             if let Some(name) = name {
                 state.put_inode(&file);
-                state.put_entry(parent, name, &file, None);
+                state.put_name(parent, name, &file, None);
                 state.touch_dir(parent, file.is_dir().into())?;
             } else {
                 file.nlink = 0;
                 state.put_orphaned(&file);
             }
-            Ok(file)
+            state.require_storable().map(|()| file)
         })?;
         if name.is_none() {
             self.hold(file.ino);
@@ -266,9 +217,9 @@ impl Fs {
             file.nlink = file.nlink.checked_add(1).ok_or(Error::TooManyLinks)?;
             file.ctime = Time::now();
             state.put_orphaned(&file);
-            state.put_entry(parent, name, &file, None);
+            state.put_name(parent, name, &file, None);
             state.touch_dir(parent, 0)?;
-            Ok(file)
+            state.require_storable().map(|()| file)
         })
     }
 
@@ -276,10 +227,10 @@ impl Fs {
     pub fn remove(&self, parent: Ino, name: &[u8], as_dir: bool) -> Result<()> {
         let file = self.change(Demand::Shrink, |state| {
             let entry = state.entry(parent, name)?.ok_or(Error::NotFound)?;
-            let file = state.drop_link(entry.ino, as_dir)?;
+            let file = state.drop_link(&entry, as_dir)?;
             state.delete_entry(parent, &entry);
             state.touch_dir(parent, -i32::from(as_dir))?;
-            Ok(file)
+            state.require_storable().map(|()| file)
         })?;
         self.unlinked(&file);
         Ok(())
@@ -309,14 +260,14 @@ impl Fs {
                 }
                 Some(target) => {
                     let is_dir = source.kind == S_IFDIR;
-                    replaced = Some(state.drop_link(target.ino, is_dir)?);
+                    replaced = Some(state.drop_link(target, is_dir)?);
                     state.touch_dir(to, -i32::from(is_dir))?;
                     state.delete_entry(from, &source);
                 }
                 None => state.delete_entry(from, &source),
             }
             state.move_entry(&source, (from, to), new_name, target.map(|target| target.cookie))?;
-            Ok(replaced)
+            state.require_storable().map(|()| replaced)
         })?;
         replaced.inspect(|file| self.unlinked(file));
         Ok(())

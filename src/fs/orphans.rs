@@ -6,7 +6,8 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
-use super::keys::Prefix;
+use super::extents::BATCH;
+use super::keys::{Part, Prefix};
 use super::space::Demand;
 use super::state::State;
 use super::{Attr, Error, Fs, Ino, Result};
@@ -32,9 +33,15 @@ impl State {
         if file.nlink == 0 || file.trimming {
             self.tree.put(key, Vec::new());
         } else {
-            self.tree.delete(key);
+            self.tree.discard(key);
         }
         self.put_inode(file);
+    }
+
+    /// Deletes a file's inode without reading it, and leaves the rest of the file as an orphan.
+    pub fn abandon(&mut self, ino: Ino) {
+        self.tree.delete(Prefix::file(ino, Part::Inode).key());
+        self.tree.put(Prefix::orphans().numbered(ino.0), Vec::new());
     }
 
     /// Drops some of what lies past a file's size. Nothing that can fail may follow it.
@@ -51,26 +58,33 @@ impl State {
 
     /// One step for an orphan. Returns whether it was the last.
     fn reap_step(&mut self, ino: Ino, held: bool) -> Result<bool> {
-        let mut file = match self.inode(ino) {
-            Err(Error::NotFound) => return Ok(true),
-            file => file?,
-        };
-        if file.nlink > 0 || held {
-            if file.trimming {
-                self.trim_step(&mut file)?;
+        let has_inode = match self.inode(ino) {
+            Ok(mut file) if file.nlink > 0 || held => {
+                if file.trimming {
+                    self.trim_step(&mut file)?;
+                } else if file.nlink > 0 {
+                    self.tree.discard(Prefix::orphans().numbered(ino.0));
+                }
+                return Ok(!file.trimming);
             }
-            return Ok(!file.trimming);
-        }
-        file.size = 0;
-        if self.step_end(ino, &(0..u64::MAX))? < u64::MAX {
-            return self.trim_step(&mut file).map(|()| false);
-        }
-        for extent in self.extents(ino, &(0..u64::MAX), usize::MAX)? {
+            Ok(_) => true,
+            Err(Error::NotFound) => false,
+            Err(error) => return Err(error),
+        };
+
+        let extents = self.find_extents(ino, &(0..u64::MAX), BATCH)?.surviving()?;
+        for extent in &extents {
             self.count_use(&extent.numbers(), -1)?;
+            self.tree.delete(Prefix::file(ino, Part::Extents).numbered(extent.end()));
         }
+        if extents.len() == BATCH {
+            return Ok(false);
+        }
+
+        self.tree.delete(Prefix::file(ino, Part::Inode).key());
         self.delete_all(&Prefix::whole_file(ino))?;
-        self.tree.delete(Prefix::orphans().numbered(ino.0));
-        self.counters.files = self.counters.files.saturating_sub(1);
+        self.tree.discard(Prefix::orphans().numbered(ino.0));
+        self.counters.files = self.counters.files.saturating_sub(has_inode.into());
         self.buffer.remove(ino, &(0..u64::MAX));
         Ok(true)
     }
@@ -82,12 +96,17 @@ impl Fs {
         *self.holds.lock().held.entry(ino).or_default() += 1;
     }
 
+    pub(super) fn held(&self) -> Vec<Ino> {
+        self.holds.lock().held.keys().copied().collect()
+    }
+
     pub fn forget(&self, ino: Ino, times: u64) {
         let mut holds = self.holds.lock();
         let count = holds.held.entry(ino).or_default();
         *count = count.saturating_sub(times);
         if *count == 0 {
             holds.held.remove(&ino);
+            self.mappings.lock().forget(ino);
             if holds.unlinked.remove(&ino).is_some() {
                 holds.doomed.insert(ino);
                 drop(holds);
@@ -153,10 +172,15 @@ impl Fs {
 
     pub(super) fn find_orphans(&self) {
         let prefix = Prefix::orphans();
-        let number = |key: &[u8], _: &[u8]| Ok(Ino(prefix.number_in(key)?));
-        match self.state.read().collect((&prefix, &prefix.named(b"")), usize::MAX, number) {
-            Ok(orphans) => self.holds.lock().doomed.extend(orphans),
-            Err(error) => tracing::warn!("deleted files keep their space for now: {error}"),
+        let number = |key: &[u8], _: &[u8]| Ok(Some(Ino(prefix.number_in(key)?)));
+        let found = self.state.read().collect_past_gaps(prefix.all(), usize::MAX, number);
+
+        let gap = found.map(|orphans| {
+            self.holds.lock().doomed.extend(orphans.items);
+            orphans.gap
+        });
+        if let Ok(Some(error)) | Err(error) = gap {
+            tracing::warn!("some deleted files may keep their space for now: {error}");
         }
     }
 }

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use bytes::Bytes;
+use rangemap::RangeSet;
 
 use super::extents::BATCH;
 use super::state::State;
@@ -61,15 +62,36 @@ struct Map {
     buffered: Vec<(u64, Bytes)>,
 }
 
+impl Map {
+    fn holes(&self) -> Vec<Range<u64>> {
+        let stored = self.stored.iter().map(|&(at, address)| at..at + u64::from(address.len));
+        let buffered = self.buffered.iter().map(|(at, bytes)| *at..at + bytes.len() as u64);
+        let pieces = stored.chain(buffered);
+
+        let filled: u64 = pieces.clone().map(|piece| piece.end - piece.start).sum();
+        let is_full = filled == self.range.end - self.range.start;
+        if is_full { Vec::new() } else { uncovered(&self.range, pieces) }
+    }
+}
+
+/// The parts of a range that are in none of the pieces.
+fn uncovered(range: &Range<u64>, pieces: impl Iterator<Item = Range<u64>>) -> Vec<Range<u64>> {
+    pieces.collect::<RangeSet<_>>().gaps(range).collect()
+}
+
 impl State {
     fn map(&self, ino: Ino, offset: u64, len: u64) -> Result<Map> {
         let size = self.inode(ino)?.require_file()?.size;
         let range = offset.min(size)..offset.saturating_add(len).min(size);
-        Ok(Map {
-            stored: self.locate(ino, &range)?,
-            buffered: self.buffer.within(ino, &range).collect(),
-            range,
-        })
+        let buffered: Vec<_> = self.buffer.within(ino, &range).collect();
+
+        // Buffered bytes can be read even if the tree has a gap where their extents will go.
+        let stored = self.locate(ino, &range).or_else(|_| {
+            let taken = buffered.iter().map(|(at, bytes)| *at..at + bytes.len() as u64);
+            let rest = uncovered(&range, taken).into_iter().map(|part| self.locate(ino, &part));
+            rest.collect::<Result<Vec<_>>>().map(|parts| parts.concat())
+        })?;
+        Ok(Map { range, stored, buffered })
     }
 
     /// The first stretch of stored or buffered bytes that ends after `offset`.
@@ -91,6 +113,7 @@ impl Fs {
         let mut map = self.state.read().map(ino, offset, len as u64)?;
         self.read_ahead(ino, &map.range);
         loop {
+            map.holes().into_iter().for_each(|hole| self.mappings.lock().note_hole(ino, hole));
             let error = match self.assemble(&map) {
                 Ok(bytes) => return Ok(bytes),
                 Err(error) => error,
@@ -151,15 +174,26 @@ impl Fs {
         worthwhile.take(READERS / 2).for_each(|(address, _)| self.store.prefetch(address));
     }
 
+    /// The pages that count as data although they have holes. They have to be asked for before the
+    /// extents, since they stop counting once they have been written back.
+    fn maybe_dirty(&self, ino: Ino) -> RangeSet<u64> {
+        self.mappings.lock().maybe_dirty(ino).cloned().unwrap_or_default()
+    }
+
     /// The first offset from `offset` on that is not in a hole; `None` if there is none.
     pub fn seek_data(&self, ino: Ino, offset: u64) -> Result<Option<u64>> {
+        let dirty = self.maybe_dirty(ino);
         let state = self.state.read();
         let size = state.inode(ino)?.require_file()?.size;
-        Ok(state.next_data(ino, &(offset..size))?.map(|data| data.start))
+
+        let stored = state.next_data(ino, &(offset..size))?;
+        let data = stored.into_iter().chain(dirty.into_iter().find(|pages| pages.end > offset));
+        Ok(data.map(|data| data.start.max(offset)).min().filter(|&start| start < size))
     }
 
     /// The first offset from `offset` on that is in a hole or at the end; `None` past the end.
     pub fn seek_hole(&self, ino: Ino, mut offset: u64) -> Result<Option<u64>> {
+        let dirty = self.maybe_dirty(ino);
         let state = self.state.read();
         let file = state.inode(ino)?.require_file()?;
         if offset >= file.size {
@@ -168,11 +202,13 @@ impl Fs {
         if file.stored == file.size && !file.trimming {
             return Ok(Some(file.size));
         }
-        while let Some(data) = state.next_data(ino, &(offset..file.size))?
-            && data.start == offset
-        {
-            offset = data.end;
+
+        loop {
+            offset = dirty.get(&offset).map_or(offset, |pages| pages.end.min(file.size));
+            match state.next_data(ino, &(offset..file.size))? {
+                Some(data) if data.start == offset => offset = data.end,
+                _ => return Ok(Some(offset)),
+            }
         }
-        Ok(Some(offset))
     }
 }

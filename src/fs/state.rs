@@ -9,7 +9,7 @@ use super::space::Demand;
 use super::{Attr, Error, Fs, Ino, NewFile, ROOT, Result};
 use crate::store::{self, Address, Store, TREE_COST};
 use crate::tree::Tree;
-use crate::wire::{Malformed, Put, Reader};
+use crate::wire::{Put, Reader};
 
 pub struct State {
     pub tree: Tree,
@@ -84,7 +84,7 @@ impl State {
     fn empty(store: &Arc<Store>) -> Self {
         let counters = Counters {
             next_ino: ROOT.0,
-            next_cookie: super::names::FIRST_COOKIE,
+            next_cookie: super::entries::FIRST_COOKIE,
             next_block: 0,
             files: 0,
         };
@@ -127,10 +127,7 @@ impl State {
 
     /// An inode that the tree itself names, so that its absence is damage.
     pub fn linked_inode(&self, ino: Ino) -> Result<Attr> {
-        self.inode(ino).map_err(|error| match error {
-            Error::NotFound => Malformed("directory entry").into(),
-            error => error,
-        })
+        self.inode(ino).map_err(Error::if_referenced)
     }
 
     pub fn put_inode(&mut self, attr: &Attr) {
@@ -152,11 +149,11 @@ impl State {
         Ok(items)
     }
 
-    /// Deletes every key of a family.
+    /// Deletes the keys of a family that nothing refers to any more. Those in gaps stay.
     pub fn delete_all(&mut self, prefix: &Prefix) -> Result<()> {
         let keys =
-            self.collect((prefix, &prefix.named(b"")), usize::MAX, |key, _| Ok(key.to_vec()))?;
-        keys.into_iter().for_each(|key| self.tree.delete(key));
+            self.collect_past_gaps(prefix.all(), usize::MAX, |key, _| Ok(Some(key.to_vec())))?;
+        keys.items.into_iter().for_each(|key| self.tree.discard(key));
         Ok(())
     }
 }

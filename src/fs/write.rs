@@ -46,8 +46,12 @@ impl Fs {
                     return state.trim_step(&mut file).map(|()| None);
                 }
                 state.drop_capabilities(ino)?;
+                let size = file.size;
                 let result = operation(state, &mut file)?;
                 state.put_inode(&file);
+                if file.size > size.max(file.stored) {
+                    self.mappings.lock().note_edge(ino, size);
+                }
                 Ok(Some(result))
             });
             if let Some(result) = done? {
@@ -72,6 +76,9 @@ impl Fs {
         let bytes = Buffer::join(&[data], data.len());
         let stamp = self.writers.lock().may_stamp(ino, writer);
         self.edit(ino, Demand::Grow(data.len() as u64), |state, file| {
+            state.require_storable_extents(ino, &(offset.min(file.size)..range.end))?;
+            state.require_storable_stripe()?;
+
             if offset < file.size {
                 state.punch(file, &range)?;
             }
@@ -106,9 +113,14 @@ impl Fs {
         while !range.is_empty() {
             range.start = self.edit(ino, Demand::Alter, |state, file| {
                 let mut end = range.end;
+                state.require_storable_extents(ino, &(file.size..end))?;
                 if how.zero {
                     end = state.step_end(ino, &range)?;
+                    state.require_storable_extents(ino, &(range.start..end))?;
                     state.punch(file, &(range.start..end))?;
+                    let mut mappings = self.mappings.lock();
+                    mappings.note_edge(ino, range.start);
+                    mappings.note_edge(ino, end);
                 }
                 if !how.keep_size {
                     file.size = file.size.max(end);
@@ -144,6 +156,11 @@ impl Fs {
             let extents = state.extents(from, &range, usize::MAX)?;
             let extents: Vec<_> = extents.iter().filter_map(|e| e.clip(&range)).collect();
             let chunks: Vec<_> = state.buffer.within(from, &range).collect();
+            state.require_storable_extents(to, &(to_offset.min(file.size)..to_offset + len))?;
+            if !chunks.is_empty() {
+                state.require_storable_stripe()?;
+            }
+
             extents.iter().try_for_each(|extent| state.count_use(&extent.numbers(), 1))?;
             state.punch(file, &(to_offset..to_offset + len))?;
             for extent in extents {

@@ -37,15 +37,24 @@ impl Writers {
 }
 
 impl Fs {
-    /// Notes that a file is open for writing, and returns a handle, never 0, to close it with.
-    pub fn open_to_write(&self, ino: Ino) -> u64 {
+    /// Notes that a file is open for writing, and returns a handle, never 0, to close it with. A
+    /// handle that `also_reads` can be mapped.
+    pub fn open_to_write(&self, ino: Ino, also_reads: bool) -> u64 {
         let writers = &mut *self.writers.lock();
         writers.last += 1;
         writers.open.insert((ino, writers.last));
+        if also_reads {
+            self.mappings.lock().open(ino, writers.last);
+        }
         writers.last
     }
 
+    pub fn is_open_to_write(&self, ino: Ino) -> bool {
+        self.writers.lock().has_handle(ino, u64::MAX)
+    }
+
     pub fn close_handle(&self, ino: Ino, handle: u64) {
+        self.mappings.lock().close(ino, handle);
         let mut writers = self.writers.lock();
         writers.open.remove(&(ino, handle));
         if writers.pins.get(&ino).is_some_and(|&pin| !writers.has_handle(ino, pin)) {

@@ -28,7 +28,7 @@ fn is_acl(name: &[u8]) -> bool {
 }
 
 impl State {
-    fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
+    pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
         let prefix = Prefix::file(ino, Part::Xattrs);
         self.collect((&prefix, &key(ino, b"")), usize::MAX, |key, _| Ok(prefix.rest(key).to_vec()))
     }
@@ -120,7 +120,7 @@ impl Fs {
             }
             file.ctime = Time::now();
             state.put_inode(&file);
-            Ok(())
+            state.require_storable()
         })
     }
 
@@ -133,7 +133,7 @@ impl Fs {
             state.tree.delete(key(ino, name));
             file.ctime = Time::now();
             state.put_inode(&file);
-            Ok(())
+            state.require_storable()
         })
     }
 }

@@ -1,6 +1,8 @@
 //! The kernel's requests as calls on [`Fs`]. The only user of fuser.
 
 mod convert;
+mod inodes;
+mod listings;
 mod options;
 mod privileges;
 mod relay;
@@ -35,8 +37,15 @@ pub fn mount(
     let mut config = options.config(source, fs.store().is_read_only());
     config.n_threads = Some(THREADS);
     let relay = Arc::new(relay::Relay::default());
-    let requests = requests::Requests { fs, relay: relay.clone() };
+    let inodes = Arc::new(inodes::Inodes::new(fs.clone()));
+    let requests = requests::Requests {
+        fs,
+        inodes: inodes.clone(),
+        listings: Default::default(),
+        relay: relay.clone(),
+    };
     let session = fuser::Session::new(requests, mountpoint, &config)?;
+    inodes.connect(session.notifier());
     relay.start(session.as_fd().try_clone_to_owned()?);
     // Only a speed-up, and only root may.
     drop(raise_read_ahead(mountpoint));

@@ -25,7 +25,9 @@ pub fn unearned_setgid(request: &Request, file: &Attr) -> u32 {
 }
 
 /// The kernel says when to drop setuid and setgid, except that for
-/// `fallocate`, `copy_file_range` and `chown(-1, -1)` it sends a request that changes nothing.
+/// `fallocate`, `copy_file_range` and `chown(-1, -1)` it sends a request that changes nothing. It
+/// does the same before a write. Only `chown` may be refused, so the request is granted to whoever
+/// could be writing: by the file's mode, or through a descriptor that somebody else opened.
 pub fn set_attributes(
     fs: &Fs,
     request: &Request,
@@ -41,7 +43,7 @@ pub fn set_attributes(
         let owns = [Some(0), Some(file.uid)].contains(&request.uid());
         let by_group = || is_in_group(request, file.gid) || fs.has_acl(ino);
         let writes = || file.mode & 0o002 != 0 || (file.mode & 0o020 != 0 && by_group());
-        if empty && set.clear != 0 && !owns && !writes() {
+        if empty && set.clear != 0 && !owns && !fs.is_open_to_write(ino) && !writes() {
             return Err(Error::NotPermitted);
         }
     }

@@ -2,13 +2,14 @@
 //!
 //! The kernel checks permissions and keeps locks. Nothing changes the filesystem behind its back,
 //! so it may cache for as long as it likes. Its writeback cache is off, since with it a full pool
-//! would be noticed only after `write` had succeeded.
+//! would be noticed only after `write` had succeeded. `FUSE_ASYNC_DIO` is off too: with it, the
+//! kernel keeps pages that were read while a direct write was under way, and they are stale.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileAttr, FileHandle, FopenFlags, Generation, INodeNo,
@@ -18,6 +19,8 @@ use fuser::{
 };
 
 use super::convert::{self, errno};
+use super::inodes::{Description, Inodes};
+use super::listings::Listings;
 use super::privileges;
 use super::relay::Relay;
 use crate::fs::{
@@ -25,7 +28,6 @@ use crate::fs::{
     Writer,
 };
 
-const TTL: Duration = Duration::from_secs(3600);
 const GENERATION: Generation = Generation(0);
 const OPEN: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
 const BLOCK: u32 = 4096;
@@ -34,7 +36,6 @@ const ENTRY_BYTES: (usize, usize) = (32, 160);
 
 const WANTED: InitFlags = InitFlags::FUSE_DO_READDIRPLUS
     .union(InitFlags::FUSE_PARALLEL_DIROPS)
-    .union(InitFlags::FUSE_ASYNC_DIO)
     .union(InitFlags::FUSE_POSIX_ACL)
     .union(InitFlags::FUSE_DONT_MASK)
     .union(InitFlags::FUSE_CACHE_SYMLINKS)
@@ -42,6 +43,8 @@ const WANTED: InitFlags = InitFlags::FUSE_DO_READDIRPLUS
 
 pub struct Requests {
     pub fs: Arc<Fs>,
+    pub inodes: Arc<Inodes>,
+    pub listings: Listings,
     pub relay: Arc<Relay>,
 }
 
@@ -73,34 +76,47 @@ fn sized(reply: ReplyXattr, room: u32, bytes: &[u8]) {
 
 impl Requests {
     /// The kernel counts every file that it is told of by name, and forgets it as often.
-    fn held(&self, file: &Attr) -> FileAttr {
+    fn held(&self, file: &Attr) -> Description {
         self.fs.hold(file.ino);
-        convert::attr(file)
+        self.inodes.describe(file)
     }
 
-    fn writer(&self, ino: Ino) -> FileHandle {
-        FileHandle(self.fs.open_to_write(ino))
+    fn handle(&self, ino: Ino, flags: OpenFlags) -> FileHandle {
+        FileHandle(match flags.acc_mode() {
+            OpenAccMode::O_RDONLY => 0,
+            mode => self.fs.open_to_write(ino, mode == OpenAccMode::O_RDWR),
+        })
     }
 
     fn entry(&self, reply: ReplyEntry, file: Result<Attr>) {
-        answer!(self, reply, file, file => reply.entry(&TTL, &self.held(&file), GENERATION));
+        let held = file.map(|file| self.held(&file));
+        answer!(self, reply, held, file => reply.entry(&file.ttl, &file.attr, GENERATION));
+    }
+
+    fn attr(&self, reply: ReplyAttr, file: Result<Attr>) {
+        let described = file.map(|file| self.inodes.describe(&file));
+        answer!(self, reply, described, file => reply.attr(&file.ttl, &file.attr));
+    }
+
+    fn created(&self, reply: ReplyCreate, file: Result<Description>, flags: i32) {
+        answer!(self, reply, file, Description { attr, ttl } => {
+            let handle = self.handle(Ino(attr.ino.0), OpenFlags(flags));
+            reply.created(&ttl, &attr, GENERATION, handle, OPEN);
+        });
     }
 
     fn make(&self, parent: INodeNo, name: &OsStr, new: &NewFile) -> Result<Attr> {
         self.fs.create(Ino(parent.0), Some(name.as_bytes()), new)
     }
 
-    /// Up to `limit` entries after a cookie, with `.` and `..` first.
-    fn list(&self, dir: INodeNo, after: u64, limit: usize) -> Result<Vec<Entry>> {
-        let dir = self.fs.getattr(Ino(dir.0))?;
-        let dots = [(1, &b"."[..], dir.ino), (2, b"..", dir.parent())].into_iter();
-        let dots = dots.filter(|dot| dot.0 > after).map(|(cookie, name, ino)| Entry {
-            name: name.to_vec(),
-            ino,
-            kind: libc::S_IFDIR,
-            cookie,
-        });
-        Ok(dots.chain(self.fs.readdir(dir.ino, after, limit)?).collect())
+    fn list(
+        &self,
+        dir: INodeNo,
+        handle: FileHandle,
+        after: u64,
+        limit: usize,
+    ) -> Result<Vec<Entry>> {
+        self.listings.read(&self.fs, (&self.inodes.get(Ino(dir.0))?, handle), after, limit)
     }
 }
 
@@ -113,7 +129,7 @@ impl fuser::Filesystem for Requests {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.entry(reply, self.fs.lookup(Ino(parent.0), name.as_bytes()));
+        self.entry(reply, self.inodes.lookup(Ino(parent.0), name.as_bytes()));
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, times: u64) {
@@ -122,7 +138,7 @@ impl fuser::Filesystem for Requests {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        answer!(self, reply, self.fs.getattr(Ino(ino.0)), file => reply.attr(&TTL, &convert::attr(&file)));
+        self.attr(reply, self.inodes.get(Ino(ino.0)));
     }
 
     fn setattr(
@@ -147,11 +163,11 @@ impl fuser::Filesystem for Requests {
         let (atime, mtime) = (atime.map(convert::time), mtime.map(convert::time));
         let set = SetAttr { mode, uid, gid, size, atime, mtime, clear: 0 };
         let changed = privileges::set_attributes(&self.fs, request, Ino(ino.0), set, kill);
-        answer!(self, reply, changed, file => reply.attr(&TTL, &convert::attr(&file)));
+        self.attr(reply, changed);
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        answer!(self, reply, self.fs.readlink(Ino(ino.0)), target => reply.data(&target));
+        answer!(self, reply, self.fs.readlink(Ino(ino.0)).map_err(Error::if_referenced), target => reply.data(&target));
     }
 
     fn mknod(
@@ -205,13 +221,13 @@ impl fuser::Filesystem for Requests {
         name: &OsStr,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
         let made = self.make(parent, name, &new_file(mode, umask, owner));
-        answer!(self, reply, made, file => reply.created(&TTL, &self.held(&file), GENERATION, self.writer(file.ino), OPEN));
+        self.created(reply, made.map(|file| self.held(&file)), flags);
     }
 
     fn tmpfile(
@@ -220,15 +236,18 @@ impl fuser::Filesystem for Requests {
         parent: INodeNo,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
         let made = self.fs.create(Ino(parent.0), None, &new_file(mode, umask, owner));
         // The kernel takes the one link away itself.
-        let linked = made.map(|file| FileAttr { nlink: 1, ..convert::attr(&file) });
-        answer!(self, reply, linked, file => reply.created(&TTL, &file, GENERATION, self.writer(Ino(file.ino.0)), OPEN));
+        let linked = made.map(|file| {
+            let Description { attr, ttl } = self.inodes.describe(&file);
+            Description { attr: FileAttr { nlink: 1, ..attr }, ttl }
+        });
+        self.created(reply, linked, flags);
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -265,8 +284,9 @@ impl fuser::Filesystem for Requests {
     }
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let writes = flags.acc_mode() != OpenAccMode::O_RDONLY;
-        reply.opened(if writes { self.writer(Ino(ino.0)) } else { FileHandle(0) }, OPEN);
+        let handle = self.handle(Ino(ino.0), flags);
+        self.inodes.expire_if_mappable(Ino(ino.0));
+        reply.opened(handle, OPEN);
         self.relay.pause();
     }
 
@@ -296,7 +316,9 @@ impl fuser::Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        answer!(self, reply, self.fs.read(Ino(ino.0), offset, size as usize), bytes => reply.data(&bytes));
+        let read = self.fs.read(Ino(ino.0), offset, size as usize).map_err(Error::if_referenced);
+        self.inodes.expire_if_mappable(Ino(ino.0));
+        answer!(self, reply, read, bytes => reply.data(&bytes));
     }
 
     fn write(
@@ -316,7 +338,8 @@ impl fuser::Filesystem for Requests {
             _ if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) => Writer::Ordinary,
             _ => Writer::Privileged,
         };
-        answer!(self, reply, self.fs.accept(Ino(ino.0), offset, data, writer), () => {
+        let accepted = self.fs.accept(Ino(ino.0), offset, data, writer);
+        answer!(self, reply, accepted.map_err(Error::if_referenced), () => {
             reply.written(data.len() as u32);
             self.fs.write_behind(Ino(ino.0));
         });
@@ -334,15 +357,33 @@ impl fuser::Filesystem for Requests {
         answer!(self, reply, self.fs.fsync());
     }
 
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        reply.opened(self.listings.open(), FopenFlags::empty());
+        self.relay.pause();
+    }
+
+    fn releasedir(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        self.listings.close(handle);
+        reply.ok();
+        self.relay.pause();
+    }
+
     fn readdir(
         &self,
         _: &Request,
         dir: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         after: u64,
         mut reply: ReplyDirectory,
     ) {
-        answer!(self, reply, self.list(dir, after, reply.remaining_capacity() / ENTRY_BYTES.0), entries => {
+        answer!(self, reply, self.list(dir, handle, after, reply.remaining_capacity() / ENTRY_BYTES.0), entries => {
             for Entry { name, ino, kind, cookie } in entries {
                 if reply.add(INodeNo(ino.0), cookie, convert::file_type(kind), OsStr::from_bytes(&name)) {
                     break;
@@ -356,23 +397,20 @@ impl fuser::Filesystem for Requests {
         &self,
         _: &Request,
         dir: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         after: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let entries = self.list(dir, after, reply.remaining_capacity() / ENTRY_BYTES.1);
-        let described = entries.and_then(|entries| {
-            let describe = |entry: Entry| Ok((self.fs.linked_attr(entry.ino)?, entry));
-            entries.into_iter().map(describe).collect::<Result<Vec<_>>>()
-        });
-        answer!(self, reply, described, entries => {
-            for (file, Entry { name, ino, cookie, .. }) in entries {
-                let name = OsStr::from_bytes(&name);
-                if reply.add(INodeNo(ino.0), cookie, name, &TTL, &convert::attr(&file), GENERATION) {
+        let entries = self.list(dir, handle, after, reply.remaining_capacity() / ENTRY_BYTES.1);
+        answer!(self, reply, entries, entries => {
+            for entry in entries {
+                let Description { attr, ttl } = self.inodes.describe(&self.inodes.of_entry(&entry));
+                let name = OsStr::from_bytes(&entry.name);
+                if reply.add(attr.ino, entry.cookie, name, &ttl, &attr, GENERATION) {
                     break;
                 }
                 if name != "." && name != ".." {
-                    self.fs.hold(ino);
+                    self.fs.hold(entry.ino);
                 }
             }
             reply.ok();

@@ -3,7 +3,7 @@
 //! Neighbouring nodes that change are cut into new nodes together, and a remnant takes in a
 //! neighbour, so nodes stay near their target size as the tree grows and shrinks.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 
@@ -41,15 +41,27 @@ struct Merge<'a> {
     fresh: Vec<Fresh>,
     replaced: Vec<Address>,
     left: Left,
+    /// Lost nodes that are taken to be empty.
+    given_up: BTreeSet<Address>,
+    /// The node just before the one being merged, if it was passed without being opened.
+    passed: Option<Link>,
 }
 
-/// Returns the new root, and the changes that fall below nodes that cannot be read.
+/// Returns the new root, and the changes that have to wait for nodes that cannot be read.
 pub fn write(
     nodes: &Nodes,
     root: Option<Address>,
     changes: &BTreeMap<Key, Change>,
+    given_up: BTreeSet<Address>,
 ) -> Result<(Option<Address>, Left)> {
-    let mut merge = Merge { nodes, fresh: Vec::new(), replaced: Vec::new(), left: Vec::new() };
+    let mut merge = Merge {
+        nodes,
+        fresh: Vec::new(),
+        replaced: Vec::new(),
+        left: Vec::new(),
+        given_up,
+        passed: None,
+    };
     let changes: Vec<_> = changes.iter().map(|(key, change)| (key.bytes(), change)).collect();
     let (mut level, mut entries) = match root {
         Some(root) => {
@@ -58,6 +70,10 @@ pub fn write(
         }
         None => (0, apply(std::iter::empty(), &changes)),
     };
+    if merge.left.len() == changes.len() {
+        return Ok((root, merge.left));
+    }
+
     while entries.len() > 1 || (level == 0 && !entries.is_empty()) {
         entries = merge.pack(level, entries);
         level += 1;
@@ -123,6 +139,16 @@ impl Merge<'_> {
         self.replaced.push(address);
         let stored = (0..node.len()).map(|index| node.shared_entry(index));
         if node.is_leaf() {
+            // Only this leaf's first key says where the node before it ends. If that node cannot be
+            // read, the key stays stored, or all keys up to the next would become unreadable too.
+            let passed = self.passed.take();
+            if let [(key, None), rest @ ..] = changes
+                && *key == node.key(0)
+                && passed.is_some_and(|link| !self.can_read_last_leaf(link))
+            {
+                self.left.push((key.to_vec(), None));
+                changes = rest;
+            }
             return Ok(apply(stored, changes));
         }
         let below = node.level - 1;
@@ -134,12 +160,18 @@ impl Merge<'_> {
             let count = changes.partition_point(|c| next.is_none_or(|next| c.0[..] < *next));
             let own = changes.split_off(..count).unwrap_or_default();
             let wanted = !own.is_empty() || self.is_remnant(&run);
-            if let Some(Ok(opened)) = wanted.then(|| self.nodes.get(child)) {
+            if self.given_up.contains(&child.address) {
+                self.replaced.push(child.address);
+                self.passed = None;
+                let leaves = apply(std::iter::empty(), own);
+                run.extend((0..below).fold(leaves, |entries, level| self.pack(level, entries)));
+            } else if let Some(Ok(opened)) = wanted.then(|| self.nodes.get(child)) {
                 run.extend(self.entries(child.address, &opened, own)?);
             } else {
                 self.left.extend(own.iter().map(|&(key, change)| (key.to_vec(), change.clone())));
                 entries.extend(self.pack(below, std::mem::take(&mut run)));
                 entries.push((key, Value::Stored(child.address)));
+                self.passed = Some(child);
             }
         }
         if let Some(&(_, Value::Stored(address))) = entries.last()
@@ -147,10 +179,19 @@ impl Merge<'_> {
             && let Ok(opened) = self.nodes.get(Link { address, level: Some(below) })
         {
             entries.pop();
+            let passed = self.passed;
             run.splice(..0, self.entries(address, &opened, &[])?);
+            self.passed = passed;
         }
         entries.extend(self.pack(below, run));
         Ok(entries)
+    }
+
+    fn can_read_last_leaf(&self, link: Link) -> bool {
+        self.nodes.get(link).is_ok_and(|node| {
+            node.is_leaf()
+                || node.child(node.len() - 1).is_ok_and(|last| self.can_read_last_leaf(last))
+        })
     }
 
     fn is_remnant(&self, run: &[Entry]) -> bool {

@@ -2,10 +2,14 @@
 //!
 //! Changes collect in memory, in front of the stored tree, and [`Tree::write`] merges them in one
 //! pass. So a change cannot fail, a failed write loses nothing, and stored nodes are never edited.
+//!
+//! A change below a node that cannot be read is *stranded*: it stays in memory and in the commit
+//! record until the node can be read again, or is given up.
 
 mod key;
 mod merge;
 mod node;
+mod scan;
 mod stored;
 #[cfg(test)]
 mod tests;
@@ -19,7 +23,8 @@ use crate::store::{Address, Result, Store};
 use crate::wire::{self, Put, Reader};
 use key::Key;
 use node::{AddressHash, Link, Nodes};
-use stored::Stored;
+pub use scan::Found;
+use stored::{LostNode, Stored};
 
 /// What a change costs in memory beyond its key and value.
 const CHANGE_OVERHEAD: usize = 96;
@@ -33,6 +38,8 @@ pub struct Tree {
     changes: BTreeMap<Key, Change>,
     /// The keys and values of `changes`, in bytes.
     change_bytes: usize,
+    /// The saved size of the changes that the last write left behind.
+    stranded_size: usize,
     /// The stored nodes that the changes fall in.
     touched: HashSet<Address, AddressHash>,
     /// What each change since [`Tree::begin`] replaced.
@@ -46,6 +53,7 @@ impl Tree {
             root: None,
             changes: BTreeMap::new(),
             change_bytes: 0,
+            stranded_size: 0,
             touched: HashSet::default(),
             undo: None,
         }
@@ -81,6 +89,10 @@ impl Tree {
         self.touched.len() * self.nodes.target_size() + self.saved_size()
     }
 
+    pub fn stranded_size(&self) -> usize {
+        self.stranded_size
+    }
+
     pub fn memory(&self) -> usize {
         self.change_bytes + CHANGE_OVERHEAD * self.changes.len()
     }
@@ -113,63 +125,9 @@ impl Tree {
         Ok(leaf.search(key).ok().map(|index| leaf.shared_value(index)))
     }
 
-    /// Visits the entries from `start` up to but not including `end`, until `visit` returns false.
-    pub fn scan(
-        &self,
-        start: &[u8],
-        end: &[u8],
-        mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool>,
-    ) -> Result<()> {
-        if start >= end {
-            return Ok(());
-        }
-        let changes =
-            self.changes.range(Key::new(start)..).map(|(key, change)| (key.bytes(), change));
-        let mut changes = changes.take_while(|&(key, _)| key < end).peekable();
-        // Each stored entry comes after the changes before it; `None` stands for the end.
-        let mut merged = |stored: Option<(&[u8], &[u8])>| -> Result<bool> {
-            let due = |key: &[u8]| stored.is_none_or(|(stored, _)| key <= stored);
-            while let Some((key, change)) = changes.next_if(|(key, _)| due(key)) {
-                let more = change.as_ref().map_or(Ok(true), |value| visit(key, value))?;
-                if !more || stored.is_some_and(|(stored, _)| stored == key) {
-                    return Ok(more);
-                }
-            }
-            stored.map_or(Ok(true), |(key, value)| visit(key, value))
-        };
-        let more = match self.root {
-            Some(root) => self.scan_stored(Link::root(root), (start, end), &mut merged)?,
-            None => true,
-        };
-        if more {
-            merged(None)?;
-        }
-        Ok(())
-    }
-
-    fn scan_stored(
-        &self,
-        link: Link,
-        (start, end): (&[u8], &[u8]),
-        visit: &mut impl FnMut(Option<(&[u8], &[u8])>) -> Result<bool>,
-    ) -> Result<bool> {
-        let node = self.nodes.get(link)?;
-        let first = if node.is_leaf() {
-            node.search(start).unwrap_or_else(|index| index)
-        } else {
-            node.child_for(start)
-        };
-        for index in (first..node.len()).take_while(|&index| node.key(index) < end) {
-            let more = if node.is_leaf() {
-                visit(Some(node.entry(index)))?
-            } else {
-                self.scan_stored(node.child(index)?, (start, end), visit)?
-            };
-            if !more {
-                return Ok(false);
-            }
-        }
-        Ok(true)
+    /// Fails unless the leaf that a key belongs in can be read, so that a change to it can be stored.
+    pub fn require_leaf(&self, key: &[u8]) -> Result<()> {
+        self.leaf_for(key, |_| {})?.map_or(Ok(()), |link| self.nodes.get(link).map(drop))
     }
 
     pub fn put(&mut self, key: Vec<u8>, value: Vec<u8>) {
@@ -178,6 +136,17 @@ impl Tree {
 
     pub fn delete(&mut self, key: Vec<u8>) {
         self.change(&key, None);
+    }
+
+    /// Deletes a key that does no harm by staying, so that it never strands a change.
+    pub fn discard(&mut self, key: Vec<u8>) {
+        if self.require_leaf(&key).is_ok() {
+            return self.delete(key);
+        }
+        let replaced = self.set(Key::new(&key), None);
+        if let Some(undo) = &mut self.undo {
+            undo.push((Key::new(&key), replaced));
+        }
     }
 
     fn change(&mut self, key: &[u8], change: Change) {
@@ -211,6 +180,14 @@ impl Tree {
         self.undo = Some(Vec::with_capacity(8));
     }
 
+    /// The keys that the group has changed, but for those that had a new value waiting already, and
+    /// whether each has a value now.
+    pub fn new_changes(&self) -> impl Iterator<Item = (&[u8], bool)> {
+        let undo = self.undo.iter().flatten();
+        undo.filter(|(_, replaced)| !matches!(replaced, Some(Some(_))))
+            .filter_map(|(key, _)| Some((key.bytes(), self.changes.get(key)?.is_some())))
+    }
+
     pub fn end(&mut self, keep: bool) {
         let undo = self.undo.take().filter(|_| !keep);
         for (key, replaced) in undo.into_iter().flatten().rev() {
@@ -219,17 +196,32 @@ impl Tree {
     }
 
     /// Appends new nodes for the changes and frees the old ones. On failure nothing has changed.
-    /// Changes below a node that cannot be read stay in memory, so that the others need not.
+    /// Stranded changes stay in memory, so that the others need not.
     pub fn write(&mut self) -> Result<()> {
+        self.write_without(&[])
+    }
+
+    /// Like [`Tree::write`], but takes these nodes of the present tree to be empty.
+    pub fn write_without(&mut self, lost: &[LostNode]) -> Result<()> {
+        // The merge visits only the nodes that have changes.
+        for node in lost {
+            if !self.changes.contains_key(&Key::new(&node.first_key)) {
+                self.change(&node.first_key, None);
+            }
+        }
         if self.changes.is_empty() {
             return Ok(());
         }
-        let left;
-        (self.root, left) = merge::write(&self.nodes, self.root, &self.changes)?;
+
+        let given_up = lost.iter().map(|node| node.address).collect();
+        let (root, left) = merge::write(&self.nodes, self.root, &self.changes, given_up)?;
+        self.root = root;
         self.changes.clear();
         self.change_bytes = 0;
         self.touched = HashSet::default();
+
         left.into_iter().for_each(|(key, change)| drop(self.set(Key::new(&key), Some(change))));
+        self.stranded_size = self.saved_size();
         Ok(())
     }
 

@@ -1,13 +1,20 @@
 //! Walking the nodes of a tree as it was written.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::node::{Link, Nodes};
-use crate::store::{Address, Result, SegmentId};
+use crate::store::{Address, Error, Result, SegmentId};
 
 pub struct Stored {
     pub(super) nodes: Arc<Nodes>,
     pub(super) root: Option<Address>,
+}
+
+/// A node that is lost for good.
+pub struct LostNode {
+    pub(super) address: Address,
+    pub(super) first_key: Vec<u8>,
 }
 
 impl Stored {
@@ -37,6 +44,35 @@ impl Stored {
             keys.extend(node.flatten().map(|node| node.key(0).to_vec()));
         }));
         keys
+    }
+
+    /// The nodes in these segments that are lost for good, but for the root.
+    pub fn lost_in(&self, segments: &BTreeSet<SegmentId>) -> Vec<LostNode> {
+        let is_lost = |link: &Link| {
+            segments.contains(&link.address.segment)
+                && matches!(self.nodes.get(*link), Err(Error::Unreadable { .. }))
+        };
+
+        let mut lost = Vec::new();
+        // The walk fails at the very nodes that are sought.
+        drop(self.walk(|link| {
+            let Some(Ok(branch)) = (link.level != Some(0)).then(|| self.nodes.get(link)) else {
+                return;
+            };
+            lost.extend((0..branch.len()).filter_map(|index| {
+                let address = branch.child(index).ok().filter(is_lost)?.address;
+                Some(LostNode { address, first_key: branch.key(index).to_vec() })
+            }));
+        }));
+        lost
+    }
+
+    /// The bytes of each leaf, in order.
+    #[cfg(test)]
+    pub fn leaves(&self) -> Result<Vec<bytes::Bytes>> {
+        let mut links = Vec::new();
+        self.walk(|link| links.extend((link.level == Some(0)).then_some(link)))?;
+        links.into_iter().map(|link| self.nodes.store.read(link.address)).collect()
     }
 
     #[cfg(test)]

@@ -145,6 +145,9 @@ impl Run<'_> {
         let doubtful: BTreeSet<_> = store.doubtful().iter().map(|victim| victim.id).collect();
         if !doubtful.is_empty() {
             self.outcome.damaged = fs.damaged_paths(&doubtful);
+            if self.outcome.damaged.is_empty() && fs.prune_lost_nodes(&doubtful)? {
+                return self.conclude();
+            }
             if let (Some(&segment), []) = (doubtful.first(), &self.outcome.damaged[..]) {
                 return Err(store::Error::Unreadable { segment }.into());
             }

@@ -168,3 +168,25 @@ fn extended_attributes_are_set_listed_replaced_and_removed() {
         assert_eq!(&names[..length], format!("user.a\0{long}\0").as_bytes());
     }
 }
+
+#[test]
+fn a_listing_ends_at_the_names_that_there_were_when_it_began_or_was_rewound() {
+    let sandbox = sandbox!();
+    let pool = small_pool(&sandbox);
+    pool.sh("touch mnt/{a,b,c}").ok();
+    let mut dir = rustix::fs::Dir::new(fs::File::open(&pool.mnt).unwrap()).unwrap();
+
+    let mut moved = 0;
+    for expected in [3, 6] {
+        let names =
+            dir.by_ref().map(|entry| entry.unwrap().file_name().to_str().unwrap().to_owned());
+        let mut met = 0;
+        for name in names.filter(|name| !name.starts_with('.')).take(100) {
+            (met, moved) = (met + 1, moved + 1);
+            fs::rename(pool.mnt.join(&name), pool.mnt.join(format!("old-{moved}"))).unwrap();
+            fs::write(pool.mnt.join(&name), "new").unwrap();
+        }
+        assert_eq!(met, expected);
+        dir.rewind();
+    }
+}

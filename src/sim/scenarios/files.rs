@@ -82,7 +82,8 @@ fn a_lost_tree_node_does_not_hold_up_other_changes() {
     let listed = [&[(S_IFREG >> 12) as u8], name(300).as_bytes()].concat();
     assert!(rig.disks.iter().all(|disk| disk.platter().spoil(&listed) > 0));
     let fs = rig.open(Access::ReadWrite).unwrap();
-    assert!(fs.readdir(ROOT, 0, usize::MAX).is_err());
+    // The index by name makes up for it.
+    assert_eq!(names(&fs), Vec::from_iter((0..600).map(name)));
     fs.remove(ROOT, name(300).as_bytes(), false).unwrap();
     fs.write(create(&fs, "new"), 0, &noise(4, 200_000), Writer::Ordinary).unwrap();
     fs.checkpoint().unwrap();

@@ -3,6 +3,7 @@
 mod drives;
 mod files;
 mod histories;
+mod lost_nodes;
 mod space;
 
 use std::sync::Arc;

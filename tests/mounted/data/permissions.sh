@@ -59,6 +59,16 @@ privileges() {
             'fallocate -p -l 2 f' 'cp source f' 'chgrp 1001 f' 'chown 1001 f' 'chmod 2755 f' \
             'setfacl -m u:1003:r f'
     done
+    # Root opens the file for a user whom its mode may forbid to write.
+    local command user
+    for command in 'echo more >&3' 'cat source >&3'; do
+        for user in "${everyone[@]}"; do
+            scene='an inherited descriptor'
+            rm -rf f
+            file 6755
+            as "$user" "$command" 3<>f
+        done
+    done
     # FUSE sends this just as it sends the prelude to a write, so only those who cannot write try it.
     each 'file 6755' 'chown "" f'
     each 'echo text >f; chown 1001:3000 f; chmod 6775 f' 'chown "" f'
