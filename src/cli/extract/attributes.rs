@@ -16,7 +16,7 @@ pub fn apply(
     dir: BorrowedFd,
     name: &OsStr,
     attr: &Attr,
-    xattrs: &Xattrs,
+    mut xattrs: Xattrs,
 ) -> Vec<(&'static str, Errno)> {
     let mut dropped = Vec::new();
     let mut note =
@@ -26,6 +26,13 @@ pub fn apply(
     let (uid, gid) = (Uid::from_raw_unchecked(attr.uid), Gid::from_raw_unchecked(attr.gid));
     let owned = rustix::fs::chownat(dir, name, Some(uid), Some(gid), AtFlags::SYMLINK_NOFOLLOW);
     note("owner", owned);
+
+    // The ACL comes last: it sets the mode, and `user.*` can be set only on a writable file.
+    xattrs.sort_by_key(|(key, _)| key == b"system.posix_acl_access");
+    if !xattrs.is_empty() && FileType::from_raw_mode(attr.mode) == FileType::RegularFile {
+        // The umask or an inherited ACL may have made it read-only. A failure shows below.
+        _ = rustix::fs::chmodat(dir, name, Mode::RUSR | Mode::WUSR, AtFlags::empty());
+    }
 
     // Older kernels have no setxattrat, and the full path may be too long.
     let path = Path::new("/proc/self/fd").join(dir.as_raw_fd().to_string()).join(name);

@@ -1,22 +1,32 @@
 //! `peelfs extract`: copies files out on the worst day. It never writes to a drive.
 
 mod attributes;
+mod contents;
 mod copy;
+mod dest;
+mod marker;
+mod tally;
+mod walk;
 
+use std::ffi::OsStr;
 use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
-use rustix::fs::FileType;
+use libc::S_IFDIR;
 
-use super::output::{bytes, say, warn};
+use super::output::warn;
 use crate::config::{self, Config};
 use crate::daemon::layout::{self, Layout};
 use crate::daemon::{self, Lock, client};
 use crate::failure::{Exit, Failure, Result};
-use crate::fs::{self, Attr, Fs, ROOT};
-use crate::printable::{count, show};
-use copy::{Copier, Tally};
+use crate::fs::{self, Fs, Ino, ROOT};
+use crate::printable::show;
+use contents::Contents;
+use copy::{Copier, Ends, Target};
+use dest::Dir;
+use marker::Marker;
+use tally::{Fault, Tally};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -26,8 +36,16 @@ pub struct Args {
     /// Keep what is left of a damaged file as NAME.partial, with holes for the rest
     #[arg(long)]
     partial: bool,
-    /// The directory to copy into; it is made if need be, and nothing in it is overwritten
+    /// The directory to copy into; it is made if need be, and nothing in it is overwritten. If
+    /// the same command was stopped early, the copy goes on
     dest: PathBuf,
+}
+
+/// What is to be copied: all that is in a directory, or one file of it.
+struct Source {
+    dir: Ino,
+    path: PathBuf,
+    only: Option<fs::Entry>,
 }
 
 pub fn run(config: &Config, args: &Args) -> Result<Exit> {
@@ -53,55 +71,87 @@ pub fn run(config: &Config, args: &Args) -> Result<Exit> {
         layout::require_directory("the destination", &dest)?;
     }
     std::fs::create_dir_all(&dest).map_err(Failure::cannot("create", &dest))?;
-    let root = File::open(&dest).map_err(Failure::cannot("open", &dest))?;
-    let tally = Copier::new(&fs, &root, &dest, args.partial).run(&source, &inside)?;
-    rustix::fs::syncfs(&root).map_err(Failure::cannot("flush", &dest))?;
-    conclude(&tally, &dest)
+    let marker = Marker::find(&dest, config.pool()?, &inside);
+    if !marker.resumes {
+        require_vacant(&fs, &source, &dest)?;
+    }
+
+    let tally = copy(&fs, &source, &dest, &marker, args.partial)?;
+    tally.conclude(&dest, !matches!(lock, Ok(Some(_))), args.partial)
 }
 
-fn find(fs: &Fs, path: &Path) -> Result<Attr> {
-    let mut found = fs.getattr(ROOT)?;
+/// Follows a path by its entries alone, so that a lost inode on the way does not matter.
+fn find(fs: &Fs, path: &Path) -> Result<Source> {
+    let absent = || {
+        Failure::usage(format!("the pool has no {}", show(path)))
+            .and("Give the path from the pool's root, without the mount point.")
+    };
+
+    let mut source = Source { dir: ROOT, path: "/".into(), only: None };
     for part in path.components().filter(|part| *part != Component::RootDir) {
-        let absent = || {
-            Failure::usage(format!("the pool has no {}", show(path)))
-                .and("Give the path from the pool's root, without the mount point.")
-        };
-        if FileType::from_raw_mode(found.mode) != FileType::Directory {
+        if source.only.is_some() {
             return Err(absent());
         }
-        found = fs.lookup(found.ino, part.as_os_str().as_bytes()).map_err(|error| match error {
-            fs::Error::NotFound | fs::Error::NameTooLong => absent(),
-            error => error.into(),
-        })?;
+        let entry =
+            fs.entry(source.dir, part.as_os_str().as_bytes()).map_err(|error| match error {
+                fs::Error::NotFound | fs::Error::NameTooLong | fs::Error::Invalid => absent(),
+                error => error.into(),
+            })?;
+
+        if entry.kind == S_IFDIR {
+            source.dir = entry.ino;
+            source.path.push(part);
+        } else {
+            source.only = Some(entry);
+        }
     }
-    Ok(found)
+    Ok(source)
 }
 
-fn conclude(tally: &Tally, dest: &Path) -> Result<Exit> {
-    say(format!(
-        "Extracted {} with {} to {}.",
-        count(tally.files, "file"),
-        bytes(tally.bytes),
-        show(dest)
-    ));
-    for (what, (files, cause)) in &tally.attributes_dropped {
-        warn(&format!("could not keep the {what} of {}: {cause}", count(*files, "file")));
+fn require_vacant(fs: &Fs, source: &Source, dest: &Path) -> Result<()> {
+    let taken = match &source.only {
+        Some(file) => Some(dest.join(OsStr::from_bytes(&file.name)))
+            .filter(|path| path.symlink_metadata().is_ok()),
+        None => walk::first_taken(fs, source.dir, dest),
+    };
+    taken.map_or(Ok(()), |path| {
+        Err(Failure::usage(format!("{} already exists", show(path)))
+            .and("Nothing was copied. Extract into an empty directory."))
+    })
+}
+
+/// Copies, and leaves the marker in place if another run could do more.
+fn copy(fs: &Fs, source: &Source, dest: &Path, marker: &Marker, partial: bool) -> Result<Tally> {
+    let open = || File::open(dest).map(Dir::new).map_err(Failure::cannot("open", dest));
+    let (root, top) = (open()?, Target { source: source.dir, dir: open()?, path: PathBuf::new() });
+    let contents = Contents::new(fs, partial).map_err(Failure::failed)?;
+    let ends = Ends { source: &source.path, dest, dest_handle: &root };
+    let mut copier = Copier::new(fs, ends, marker, contents);
+
+    let (claim, here) = (marker.claim()?, Path::new(""));
+    if marker.resumes {
+        copier.settle(here, walk::remove_leftovers(&root, marker));
     }
-    for (path, cause) in &tally.not_written {
-        warn(&format!("could not write {}: {cause}", show(path)));
+    match &source.only {
+        Some(file) => {
+            copier.copy(&top, OsStr::from_bytes(&file.name), file.ino);
+            copier.publish(&top);
+        }
+        None => walk::walk(fs, &mut copier, marker, top),
     }
-    for path in &tally.damaged {
-        say(format!("damaged: {}", show(path)));
+
+    let flush = |copier: &mut Copier| {
+        let synced = root.sync().and_then(|()| Ok(rustix::fs::syncfs(&root)?));
+        copier.settle(here, synced.map_err(Fault::from));
+    };
+    flush(&mut copier);
+    if !copier.tally.is_unfinished() {
+        drop(claim);
+        marker.remove()?;
+        if let (true, None, Ok(attr)) = (marker.owns_dest, &source.only, fs.getattr(source.dir)) {
+            copier.apply_attributes(&root, ".".as_ref(), &attr, here);
+        }
+        flush(&mut copier);
     }
-    if !tally.damaged.is_empty() {
-        return Err(Failure::new(Exit::Unavailable, format!("{} could not be read whole", count(tally.damaged.len(), "path")))
-            .and("More drives would help. With --partial, what is left of each file is kept as NAME.partial."));
-    }
-    if !tally.not_written.is_empty() {
-        return Err(Failure::failed(format!(
-            "{} could not be written",
-            count(tally.not_written.len(), "path")
-        )));
-    }
-    Ok(Exit::Done)
+    Ok(copier.tally)
 }
