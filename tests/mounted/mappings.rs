@@ -10,12 +10,18 @@ use memmap2::MmapMut;
 use rustix::fs::{Advice, FallocateFlags, SeekFrom, fadvise, fallocate, seek};
 use rustix::io::Errno;
 
-use crate::contents::map;
 use crate::gauges::{mib, small_pool};
 use crate::harness::{MIB, Pool, eventually, noise};
 
 fn open(path: &Path) -> File {
     File::options().read(true).write(true).create(true).truncate(false).open(path).unwrap()
+}
+
+/// A child process would have the pages written back when it lets go of its copy of the mapping.
+fn map(file: &File) -> MmapMut {
+    let mapping = crate::contents::map(file);
+    mapping.advise(memmap2::Advice::DontFork).unwrap();
+    mapping
 }
 
 /// Copies `mnt/file` in each way that skips holes, while `dirty` keeps a mapping of it dirty.
