@@ -2,12 +2,15 @@
 
 mod account;
 mod cli;
+mod clock;
 mod config;
 mod daemon;
 mod drive;
 mod failure;
 mod fs;
 mod fuse;
+#[cfg(test)]
+mod planted;
 mod printable;
 #[cfg(test)]
 mod sim;

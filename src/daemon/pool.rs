@@ -7,7 +7,6 @@ use std::thread;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rustix::process::{Resource, Rlimit};
 
 use super::client::OnProgress;
 use super::events::{self, Event};
@@ -57,9 +56,6 @@ pub fn open_store(
     access: Access,
     tuning: Tuning,
 ) -> Result<Arc<Store>> {
-    // Every open column is a file, and the usual soft limit is 1024.
-    let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;
-    let _ = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
     let volumes = drives.iter().map(|path| drive::directory(path)).collect();
     Ok(Store::open(volumes, pool, access, tuning)?)
 }

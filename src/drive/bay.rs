@@ -4,7 +4,8 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::lane::{Lane, Watch};
+use super::lane::Lane;
+use super::watch::Watch;
 use super::{Peers, Pending, Volume};
 
 pub struct Bay {

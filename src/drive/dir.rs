@@ -1,23 +1,22 @@
 //! A real directory as a [`Volume`]: finding, checking and writing its label.
 
-use std::fs::File;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rustix::fs::{self, AtFlags, CWD, Mode, OFlags, StatxFlags};
-use rustix::io::Errno;
+use rustix::fs::{self, AtFlags, CWD, FileType, OFlags, StatxFlags};
 
+use super::beneath::{self, Owner, is_absent, names_in, open_folder, open_root, sync_folder};
 use super::files::Files;
-use super::{LABEL_FILE, Label, Medium, PAGE, Volume};
+use super::{LABEL_FILE, Label, Medium, PAGE, Volume, filesystem, is_shortage, watch};
 
 /// The folder that holds everything but the label.
 pub(super) const HOME: &str = "peelfs";
 /// The label and its spare, relative to the drive's directory.
 pub(super) const LABELS: [&str; 2] = [LABEL_FILE, "peelfs/label"];
-const NEW_LABEL: &str = "peelfs/label.new";
+const NEW_LABEL: &str = "label.new";
 
 /// Asks for a mount id that the kernel never reuses. Before Linux 6.8 it is ignored.
 const MNT_ID_UNIQUE: StatxFlags = StatxFlags::from_bits_retain(0x4000);
@@ -28,7 +27,7 @@ pub fn directory(path: &Path) -> Arc<dyn Volume> {
 
 /// The label in a directory; `None` if it has none, and an error if it is beyond reading.
 pub fn read_label(path: &Path) -> io::Result<Option<Label>> {
-    Ok(find_label(&open_folder(CWD, path)?)?.map(|found| found.label))
+    Ok(find_label(&open_root(path)?)?.map(|found| found.label))
 }
 
 struct Directory(PathBuf);
@@ -48,12 +47,13 @@ impl Volume for Directory {
     }
 
     fn attach(&self) -> io::Result<Option<Arc<dyn Medium>>> {
-        let found = find_label(&open_folder(CWD, &self.0)?)?;
-        Ok(found.map(|found| Arc::new(Files::new(self.0.clone(), found)) as _))
+        let root = open_root(&self.0)?;
+        let (found, late_errors) = (find_label(&root)?, filesystem::reports_errors_late(&root));
+        Ok(found.map(|found| Arc::new(Files::new(self.0.clone(), found, late_errors)) as _))
     }
 
     fn claim(&self, label: Label) -> io::Result<()> {
-        let root = open_folder(CWD, &self.0)?;
+        let root = open_root(&self.0)?;
         let taken = |why| Err(io::Error::new(io::ErrorKind::AlreadyExists, why));
         if find_label(&root)?.is_some() {
             return taken("it already belongs to a pool");
@@ -69,7 +69,7 @@ impl Volume for Directory {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct Mark {
     pub inode: u64,
-    pub owner: (u32, u32),
+    pub owner: Owner,
     mount: u64,
     times: [(i64, u32); 2],
 }
@@ -103,7 +103,20 @@ pub(super) struct Found {
 }
 
 pub(super) fn find_label(root: &OwnedFd) -> io::Result<Option<Found>> {
-    let copies = LABELS.map(|file| read_small(root, file));
+    let is_link = |stat: fs::Stat| FileType::from_raw_mode(stat.st_mode) == FileType::Symlink;
+    if beneath::stat(root, HOME).is_ok_and(is_link) {
+        let why = "its folder peelfs is a symbolic link, which is never followed";
+        return Err(io::Error::new(io::ErrorKind::InvalidData, why));
+    }
+
+    let mut copies = Vec::new();
+    for file in LABELS {
+        match read_small(root, file) {
+            Err(error) if is_shortage(&error) => return Err(error),
+            copy => copies.push(copy),
+        }
+        watch::answered();
+    }
     for (file, copy) in LABELS.into_iter().zip(&copies) {
         let Some(label) = copy.as_ref().ok().and_then(|bytes| Label::decode(bytes)) else {
             continue;
@@ -129,92 +142,25 @@ pub(super) fn find_label(root: &OwnedFd) -> io::Result<Option<Found>> {
     Ok(None)
 }
 
-pub(super) fn is_absent(error: &io::Error) -> bool {
-    use io::ErrorKind::{NotADirectory, NotFound};
-    matches!(error.kind(), NotFound | NotADirectory)
-}
-
 fn read_small(root: &OwnedFd, name: &str) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    let file = open_file(root, name, OFlags::RDONLY)?;
+    let file = beneath::open_file(root, name, OFlags::RDONLY)?;
     file.take(PAGE as u64).read_to_end(&mut bytes)?;
     Ok(bytes)
 }
 
 /// Writes both label files, each atomically. `owner` is who they belong to, if not the caller.
-pub(super) fn write_labels(
-    root: &OwnedFd,
-    label: Label,
-    owner: Option<(u32, u32)>,
-) -> io::Result<()> {
-    let home = make_folder(root, HOME, owner)?;
-    for name in LABELS {
-        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC;
-        let mut file = open_file(root, NEW_LABEL, flags)?;
-        hand_over(&file, owner);
+pub(super) fn write_labels(root: &OwnedFd, label: Label, owner: Option<Owner>) -> io::Result<()> {
+    let home = beneath::make_folder(root, HOME, owner)?;
+    for path in LABELS {
+        beneath::unlink(&home, NEW_LABEL)?;
+        let mut file = beneath::open_for(&home, NEW_LABEL, OFlags::CREATE | OFlags::EXCL, owner)?;
         file.write_all(&label.encode())?;
         file.sync_all()?;
         drop(file);
-        fs::renameat(root, NEW_LABEL, root, name)?;
+        beneath::at(root, path, |folder, name| fs::renameat(&home, NEW_LABEL, folder, name))?;
+        watch::answered();
     }
     sync_folder(&home)?;
     sync_folder(root)
-}
-
-pub(super) fn open_folder(base: impl AsFd, path: impl AsRef<Path>) -> io::Result<OwnedFd> {
-    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
-    Ok(fs::openat(base, path.as_ref(), flags, Mode::empty())?)
-}
-
-pub(super) fn make_folder(
-    base: &OwnedFd,
-    name: &str,
-    owner: Option<(u32, u32)>,
-) -> io::Result<OwnedFd> {
-    match open_folder(base, name) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            fs::mkdirat(base, name, Mode::RWXU)?;
-            open_folder(base, name).inspect(|folder| hand_over(folder, owner))
-        }
-        opened => opened,
-    }
-}
-
-/// Opens a file that only its owner may read, without the optional flags that are refused.
-pub(super) fn open_file(base: impl AsFd, name: &str, flags: OFlags) -> io::Result<File> {
-    let open = |flags| {
-        let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW;
-        fs::openat(&base, name, flags, Mode::RUSR | Mode::WUSR)
-    };
-    let file = match open(flags | OFlags::NOATIME) {
-        Err(Errno::PERM | Errno::INVAL) => open(flags - OFlags::DIRECT),
-        opened => opened,
-    };
-    Ok(file?.into())
-}
-
-/// Keeps a pool usable by its owner after root has worked on it. Some filesystems have no owners.
-pub(super) fn hand_over(file: impl AsFd, owner: Option<(u32, u32)>) {
-    if let Some((uid, gid)) = owner {
-        let _ = std::os::unix::fs::fchown(file, Some(uid), Some(gid));
-    }
-}
-
-/// Some network filesystems cannot sync a directory; their servers keep names durable themselves.
-pub(super) fn sync_folder(folder: &OwnedFd) -> io::Result<()> {
-    match fs::fsync(folder) {
-        Err(Errno::INVAL | Errno::NOTSUP) => Ok(()),
-        result => Ok(result?),
-    }
-}
-
-pub(super) fn names_in(folder: &OwnedFd) -> io::Result<Vec<String>> {
-    let mut names = Vec::new();
-    for entry in fs::Dir::read_from(folder)? {
-        let name = entry?.file_name().to_string_lossy().into_owned();
-        if name != "." && name != ".." {
-            names.push(name);
-        }
-    }
-    Ok(names)
 }

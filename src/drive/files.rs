@@ -17,14 +17,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rustix::fs::{self, AtFlags, CWD, FileType, OFlags};
+use rustix::fs::{self, CWD, FileType, OFlags};
 
-use super::dir::{self, Found, HOME, LABELS, Mark, is_absent};
-use super::{Label, Medium, PAGE, Space, gone, hardware};
+use super::beneath::{self, Owner, is_absent};
+use super::descriptors::files_to_keep;
+use super::dir::{self, Found, HOME, LABELS, Mark};
+use super::{Label, Medium, PAGE, Space, filesystem, gone, is_unanswered, watch};
 
 /// How long the path is trusted to lead to the open handle.
 const RECHECK: Duration = Duration::from_millis(100);
-const MOST_OPEN: usize = 32;
 
 pub(super) struct Files {
     path: PathBuf,
@@ -32,6 +33,8 @@ pub(super) struct Files {
     handles: Mutex<Handles>,
     /// Held across writes and syncs.
     written: Mutex<HashMap<String, Written>>,
+    /// See [`Medium::reports_errors_late`].
+    late_errors: bool,
 }
 
 struct Handles {
@@ -52,7 +55,10 @@ struct Written {
 impl Written {
     fn sync(&mut self) -> io::Result<()> {
         self.file.sync_data()?;
-        self.folders.iter().try_for_each(dir::sync_folder)?;
+        for folder in &self.folders {
+            watch::answered();
+            beneath::sync_folder(folder)?;
+        }
         self.folders.clear();
         if self.file.metadata()?.nlink() == 0 {
             return Err(gone());
@@ -63,16 +69,16 @@ impl Written {
 }
 
 impl Files {
-    pub fn new(path: PathBuf, found: Found) -> Self {
+    pub fn new(path: PathBuf, found: Found, late_errors: bool) -> Self {
         let handles = Handles { found, root: None, readers: HashMap::new(), closed: false };
-        Self { path, handles: Mutex::new(handles), written: Mutex::default() }
+        Self { path, handles: Mutex::new(handles), written: Mutex::default(), late_errors }
     }
 
     fn found(&self) -> Found {
         self.handles.lock().found
     }
 
-    fn new_owner(&self) -> Option<(u32, u32)> {
+    fn new_owner(&self) -> Option<Owner> {
         let owner = self.found().mark.owner;
         (owner.0 != 0 && rustix::process::geteuid().is_root()).then_some(owner)
     }
@@ -80,7 +86,7 @@ impl Files {
     /// Opens the path and reads the label through the new handle.
     fn reopen(&self) -> io::Result<OwnedFd> {
         let known = self.found();
-        let root = dir::open_folder(CWD, &self.path).map_err(absent_is_gone)?;
+        let root = beneath::open_root(&self.path).map_err(absent_is_gone)?;
         match dir::find_label(&root)? {
             Some(now) if now.label == known.label && now.mark.resembles(&known.mark) => {
                 self.handles.lock().found = now;
@@ -110,10 +116,10 @@ impl Files {
         if let Some(file) = self.handles.lock().readers.get(name) {
             return Ok(file.clone());
         }
-        let opened = dir::open_file(&root, &at_home(name), OFlags::RDONLY | caching(name));
+        let opened = beneath::open_file(&root, &at_home(name), OFlags::RDONLY | caching(name));
         let file = Arc::new(opened.or_else(|error| self.check().and(Err(error)))?);
         let mut handles = self.handles.lock();
-        let full = handles.readers.len() >= MOST_OPEN;
+        let full = handles.readers.len() >= files_to_keep();
         let evicted = full.then(|| std::mem::take(&mut handles.readers));
         if !handles.closed {
             handles.readers.insert(name.to_owned(), file.clone());
@@ -127,13 +133,12 @@ impl Files {
         let root = self.root()?;
         self.check()?;
         let owner = self.new_owner();
-        let mut folders = vec![dir::open_folder(&root, HOME).map_err(absent_is_gone)?];
+        let mut folders = vec![beneath::open_folder(&root, HOME).map_err(absent_is_gone)?];
         let (folder, file) = name.rsplit_once('/').unwrap_or(("", name));
         if !folder.is_empty() {
-            folders.insert(0, dir::make_folder(&folders[0], folder, owner)?);
+            folders.insert(0, beneath::make_folder(&folders[0], folder, owner)?);
         }
-        let file = dir::open_file(&folders[0], file, OFlags::WRONLY | create | caching(name))?;
-        dir::hand_over(&file, owner);
+        let file = beneath::open_for(&folders[0], file, create | caching(name), owner)?;
         Ok(Written { file, dirty: false, folders })
     }
 
@@ -147,18 +152,39 @@ impl Files {
         let mut open = self.written.lock();
         let result = match open.get_mut(name) {
             Some(written) => work(written),
-            None => {
-                if open.len() >= MOST_OPEN {
-                    open.retain(|_, written| written.dirty);
-                }
+            None => self.make_way(&mut open).and_then(|()| {
                 let written = self.open_to_write(name, create)?;
                 work(open.entry(name.to_owned()).or_insert(written))
-            }
+            }),
         };
+
+        // The caller has been told of the loss. The handle might go on repeating it for ever.
+        if result.is_err() && self.reports_errors_late() {
+            open.remove(name);
+        }
         if self.handles.lock().closed {
             open.clear();
         }
-        result
+        result.map_err(|error| self.explain(error))
+    }
+
+    /// Closes files until another may be opened.
+    fn make_way(&self, open: &mut HashMap<String, Written>) -> io::Result<()> {
+        if open.len() >= files_to_keep() {
+            open.retain(|_, written| written.dirty);
+        }
+        if open.len() >= files_to_keep() { self.sync_and_close(open) } else { Ok(()) }
+    }
+
+    /// Nobody is waiting to hear of these syncs, so after a failure the medium takes no more calls.
+    fn sync_and_close(&self, open: &mut HashMap<String, Written>) -> io::Result<()> {
+        let mut dirty = open.values_mut().filter(|written| written.dirty);
+        let synced = dirty.try_for_each(|written| written.sync().inspect(|()| watch::answered()));
+        if synced.is_err() {
+            self.handles.lock().closed = true;
+        }
+        open.clear();
+        synced
     }
 
     /// Closes the handles on a name, since it may mean another file from now on.
@@ -171,6 +197,13 @@ impl Files {
         }
     }
 
+    fn explain(&self, error: io::Error) -> io::Error {
+        match self.root() {
+            Ok(root) => filesystem::explain(&root, error),
+            Err(_) => error,
+        }
+    }
+
     fn drop_handles(&self) {
         let mut handles = self.handles.lock();
         let open = (handles.root.take(), std::mem::take(&mut handles.readers));
@@ -179,17 +212,18 @@ impl Files {
     }
 
     fn list(&self, folder: &str, kind: FileType) -> io::Result<Vec<(String, u64)>> {
-        let folder = match dir::open_folder(self.root()?, at_home(folder)) {
+        let folder = match beneath::open_folder(self.root()?, &at_home(folder)) {
             Err(error) if is_absent(&error) => return self.check().map(|()| Vec::new()),
             opened => opened?,
         };
         let mut listed = Vec::new();
-        for name in dir::names_in(&folder)? {
-            match fs::statat(&folder, &name, AtFlags::SYMLINK_NOFOLLOW) {
+        for name in beneath::names_in(&folder)? {
+            watch::answered();
+            match beneath::stat(&folder, &name) {
                 Ok(stat) if FileType::from_raw_mode(stat.st_mode) == kind => {
                     listed.push((name, stat.st_size as u64));
                 }
-                Err(rustix::io::Errno::NOTCONN) => return Err(gone()),
+                Err(error) if is_unanswered(&error) => return Err(error),
                 // One bad inode is one missing file.
                 _ => {}
             }
@@ -255,14 +289,25 @@ impl Medium for Files {
         })
     }
 
+    fn reports_errors_late(&self) -> bool {
+        self.late_errors
+    }
+
+    fn allocate(&self, name: &str, len: u64) -> io::Result<()> {
+        let Written { file, .. } = self
+            .open_to_write(name, OFlags::CREATE | OFlags::EXCL)
+            .map_err(|error| self.explain(error))?;
+        filesystem::allocate(&file, len).map_err(|error| self.explain(error))
+    }
+
     fn sync(&self, name: &str) -> io::Result<()> {
         self.with_written(name, OFlags::empty(), Written::sync)
     }
 
     fn length(&self, name: &str) -> io::Result<u64> {
         self.forget(name, false);
-        match fs::statat(self.root()?, at_home(name), AtFlags::SYMLINK_NOFOLLOW) {
-            Err(rustix::io::Errno::NOENT) => self.check().map(|()| 0),
+        match beneath::stat(self.root()?, &at_home(name)) {
+            Err(error) if is_absent(&error) => self.check().map(|()| 0),
             stat => Ok(stat?.st_size as u64),
         }
     }
@@ -277,10 +322,9 @@ impl Medium for Files {
     fn remove(&self, name: &str) -> io::Result<()> {
         let root = self.root()?;
         self.forget(name, true);
-        unlink(&root, &at_home(name))?;
+        beneath::unlink(&root, &at_home(name))?;
         if let Some((folder, _)) = name.rsplit_once('/') {
-            // Fails, as it should, while the folder holds other files.
-            let _ = fs::unlinkat(&root, at_home(folder), AtFlags::REMOVEDIR);
+            beneath::tidy(&root, &at_home(folder));
         }
         Ok(())
     }
@@ -296,33 +340,27 @@ impl Medium for Files {
     }
 
     fn space(&self) -> io::Result<Space> {
-        let root = self.root()?;
-        let stat = fs::fstatvfs(&root)?;
-        Ok(Space {
-            size: stat.f_blocks.saturating_mul(stat.f_frsize),
-            free: stat.f_bavail.saturating_mul(stat.f_frsize),
-            device: hardware::free_space_id(&root)?,
-        })
+        filesystem::space(&*self.root()?)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        // Its errors may be about the files of other programs. Our own syncs report ours.
+        let _ = fs::syncfs(self.root()?);
+        Ok(())
     }
 
     fn disown(&self) -> io::Result<()> {
         let root = self.root()?;
-        LABELS.iter().try_for_each(|name| unlink(&root, name))?;
-        // Stays if someone has put other files there.
-        let _ = fs::unlinkat(&root, HOME, AtFlags::REMOVEDIR);
-        dir::sync_folder(&root)
+        LABELS.iter().try_for_each(|name| beneath::unlink(&root, name))?;
+        beneath::tidy(&root, HOME);
+        beneath::sync_folder(&root)
     }
 
     fn rest(&self) -> io::Result<()> {
         let Some(mut open) = self.written.try_lock() else {
             return Ok(());
         };
-        let mut dirty = open.values_mut().filter(|written| written.dirty);
-        let synced = dirty.try_for_each(Written::sync);
-        if synced.is_err() {
-            self.handles.lock().closed = true;
-        }
-        open.clear();
+        let synced = self.sync_and_close(&mut open);
         self.drop_handles();
         synced
     }
@@ -354,13 +392,6 @@ fn or_buffered<T>(file: &File, mut io: impl FnMut() -> io::Result<T>) -> io::Res
             io()
         }
         result => result,
-    }
-}
-
-fn unlink(root: &OwnedFd, path: &str) -> io::Result<()> {
-    match fs::unlinkat(root, path, AtFlags::empty()) {
-        Err(rustix::io::Errno::NOENT) => Ok(()),
-        result => Ok(result?),
     }
 }
 

@@ -4,28 +4,39 @@
 //! one drive found there. A [`Drive`] runs a medium's I/O on its own threads, so that nothing else
 //! ever blocks in a system call on a drive.
 
+mod ballast;
 mod bay;
+mod beneath;
 mod buffer;
+mod descriptors;
 mod dir;
 mod files;
+mod filesystem;
+mod gauge;
+mod guard;
 pub mod hardware;
 mod label;
 mod lane;
 #[cfg(test)]
 pub mod sim;
+mod slow;
 pub mod trial;
+mod watch;
 mod worker;
 
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
+pub use ballast::{BALLAST_PIECES, Refill, ballast_files};
 pub use bay::Bay;
 pub use buffer::{Buffer, PAGE};
+pub use descriptors::check_descriptors;
 pub use dir::{directory, read_label};
 pub use label::{DriveId, LABEL_FILE, Label, PoolId};
-pub use lane::{Peers, Pending};
-pub use worker::{Condition, Drive, Tally, is_full};
+pub use lane::Pending;
+pub use watch::Peers;
+pub use worker::{Condition, Drive, Tally};
 
 /// A path where a drive may be found.
 pub trait Volume: Send + Sync {
@@ -56,6 +67,11 @@ pub trait Medium: Send + Sync {
     fn read(&self, name: &str, offset: u64, into: &mut [u8]) -> io::Result<usize>;
     /// A write at offset 0 creates the file and its folder if need be.
     fn write(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    /// Whether a write's error may belong to an earlier write, as over a network. If not, a write
+    /// that has failed for want of room has lost nothing else, and can simply be made again.
+    fn reports_errors_late(&self) -> bool;
+    /// Makes a new file that really takes up `len` bytes. Its contents mean nothing.
+    fn allocate(&self, name: &str, len: u64) -> io::Result<()>;
     /// Makes the file's contents, length and name durable.
     fn sync(&self, name: &str) -> io::Result<()>;
     /// The length of the file that has this name now; 0 if there is none.
@@ -67,7 +83,10 @@ pub trait Medium: Send + Sync {
     fn folders(&self) -> io::Result<Vec<String>>;
     /// The full names and lengths of the files in a folder.
     fn files(&self, folder: &str) -> io::Result<Vec<(String, u64)>>;
+    /// What the filesystem says of its room, which may not count the latest changes yet.
     fn space(&self) -> io::Result<Space>;
+    /// Has the whole filesystem write out its changes, so that it counts them.
+    fn flush(&self) -> io::Result<()>;
     /// Removes the label, after the last other file. The directory is then blank.
     fn disown(&self) -> io::Result<()>;
     /// Syncs what is unsynced and closes every handle until the next call.
@@ -83,6 +102,31 @@ pub struct Space {
     pub free: u64,
     /// Equal for drives that share this room.
     pub device: u64,
+    /// How many more files can be made, if the filesystem has a limit.
+    pub inodes: Option<u64>,
+    /// The room that peelfs keeps for itself, beyond `free`.
+    pub ballast: u64,
+    /// What `ballast` is when none of it has been used.
+    pub full_ballast: u64,
+}
+
+impl Space {
+    /// All that could be written, if the ballast went too.
+    pub fn with_ballast(&self) -> u64 {
+        self.free.saturating_add(self.ballast)
+    }
+}
+
+/// The file that shows whether a drive takes writes. It is there only for a moment.
+pub const PROBE_FILE: &str = "probe";
+
+/// Shows that a drive takes writes. Being full does not count against it.
+pub fn try_writing(medium: &dyn Medium) -> io::Result<()> {
+    let written = medium.write(PROBE_FILE, 0, &Buffer::padded(&[], 1));
+    match written.and_then(|()| medium.sync(PROBE_FILE)) {
+        Err(error) if !is_full(&error) => Err(error),
+        _ => medium.remove(PROBE_FILE),
+    }
 }
 
 /// The error of a drive that is no longer at its path.
@@ -93,4 +137,35 @@ fn gone() -> io::Error {
 /// Whether the error says that the drive has left, rather than that it is faulty.
 pub fn is_gone(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::NotConnected
+}
+
+/// Whether the error says that the drive has no room, or no inode, left.
+pub fn is_full(error: &io::Error) -> bool {
+    use io::ErrorKind::{QuotaExceeded, StorageFull};
+    matches!(error.kind(), StorageFull | QuotaExceeded)
+}
+
+/// Whether the error is a device's, or a filesystem's own checksum's, about the bytes asked for.
+pub fn is_bad_sector(error: &io::Error) -> bool {
+    use libc::{EBADMSG, EILSEQ, EIO, ENODATA, EUCLEAN};
+    matches!(error.raw_os_error(), Some(EIO | ENODATA | EBADMSG | EUCLEAN | EILSEQ))
+}
+
+fn no_thread() -> io::Error {
+    io::Error::new(io::ErrorKind::OutOfMemory, "the system cannot start another thread")
+}
+
+fn lacks_descriptors(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE))
+}
+
+/// Whether this process has run short of descriptors, memory or threads. That says nothing of the
+/// drive, or of what is on it.
+pub fn is_shortage(error: &io::Error) -> bool {
+    lacks_descriptors(error) || error.kind() == io::ErrorKind::OutOfMemory
+}
+
+/// Whether the error leaves open what is on the drive: it was not asked, or did not answer.
+pub fn is_unanswered(error: &io::Error) -> bool {
+    is_gone(error) || is_shortage(error) || error.kind() == io::ErrorKind::TimedOut
 }

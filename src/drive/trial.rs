@@ -9,7 +9,7 @@ use std::path::Path;
 use rustix::fs::{self, AtFlags, CWD, Mode, OFlags};
 
 use super::PAGE;
-use super::dir::sync_folder;
+use super::beneath::sync_folder;
 
 const FIRST: &str = "first";
 const SECOND: &str = "second";

@@ -6,12 +6,15 @@
 use std::io;
 use std::ops::Add;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::lane::{LINGER, Lane, Watch};
-use super::{Label, Medium, Peers, Pending, Space, is_gone};
+use super::guard::Guard;
+use super::lane::{LINGER, Lane};
+use super::watch::Watch;
+use super::{Label, Medium, Peers, Pending, Refill, Space, is_full, is_gone, is_shortage};
+use crate::clock;
 
 const READERS: usize = 4;
 /// A read that has taken this long is better peeled from the other drives.
@@ -24,6 +27,8 @@ pub enum Condition {
     Good,
     /// Takes no more writes, for this reason. What can be read from it still is.
     Failing(String),
+    /// The same, because it has no room even for a commit record. That is no fault of the drive.
+    Full,
     Gone,
 }
 
@@ -58,7 +63,7 @@ pub struct Drive {
 }
 
 struct Shared {
-    medium: Arc<dyn Medium>,
+    medium: Guard,
     reading: Arc<Watch>,
     writing: Arc<Watch>,
     status: Mutex<Status>,
@@ -67,19 +72,21 @@ struct Shared {
 struct Status {
     condition: Condition,
     tally: Tally,
-    space: Space,
-    /// Bytes that queued jobs will write.
-    queued: u64,
 }
 
 impl Shared {
     fn fault(&self, error: &io::Error) {
+        if is_shortage(error) {
+            return;
+        }
         let mut status = self.status.lock();
         if is_gone(error) {
             status.condition = Condition::Gone;
             drop(status);
             self.reading.abandon();
             self.medium.close();
+        } else if status.condition == Condition::Good && is_full(error) {
+            status.condition = Condition::Full;
         } else if status.condition == Condition::Good {
             status.condition = Condition::Failing(error.to_string());
             status.tally.write_errors += 1;
@@ -95,27 +102,16 @@ impl Shared {
             self.fault(&error);
         }
     }
-
-    fn measure(&self) -> io::Result<()> {
-        let space = self.medium.space()?;
-        self.status.lock().space = space;
-        Ok(())
-    }
 }
 
 impl Drive {
     pub fn new(medium: Arc<dyn Medium>, peers: &Arc<Peers>) -> Arc<Self> {
         let [reading, writing] = peers.new_drive([READERS, 1]);
         let shared = Arc::new(Shared {
-            medium,
+            medium: Guard::new(medium, peers),
             reading,
             writing,
-            status: Mutex::new(Status {
-                condition: Condition::Good,
-                tally: Tally::default(),
-                space: Space::default(),
-                queued: 0,
-            }),
+            status: Mutex::new(Status { condition: Condition::Good, tally: Tally::default() }),
         });
         let resting = shared.clone();
         let rest = move || resting.rest_if_idle();
@@ -143,7 +139,7 @@ impl Drive {
     ) -> Pending<T> {
         let shared = self.shared.clone();
         self.reads.submit(move || {
-            let result = work(&*shared.medium);
+            let result = work(&shared.medium);
             match &result {
                 Ok(_) => shared.status.lock().tally.bytes_read += bytes as u64,
                 Err(error) if is_gone(error) => shared.fault(error),
@@ -153,44 +149,46 @@ impl Drive {
         })
     }
 
-    /// Queues a job that fills about `bytes` more of the drive. Any error but a full drive or a
-    /// missing file ends all writing to it.
+    /// Queues a job that fills about `bytes` more of the drive. Any error ends all writing to it,
+    /// except a full drive, a missing file and a shortage in this process.
     pub fn write<T: Send + 'static>(
         &self,
         bytes: usize,
         work: impl FnOnce(&dyn Medium) -> io::Result<T> + Send + 'static,
     ) -> Pending<T> {
-        let (shared, bytes) = (self.shared.clone(), bytes as u64);
-        shared.status.lock().queued += bytes;
+        self.change(bytes as u64, |guard| work(guard))
+    }
+
+    fn change<T: Send + 'static>(
+        &self,
+        bytes: u64,
+        work: impl FnOnce(&Guard) -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
+        let shared = self.shared.clone();
+        shared.medium.gauge().queue(bytes);
         shared.writing.note_change();
         self.writes.submit(move || {
-            let result = work(&*shared.medium);
-            let mut status = shared.status.lock();
-            status.queued -= bytes;
-            status.space.free = status.space.free.saturating_sub(bytes);
+            let result = work(&shared.medium);
+            shared.medium.gauge().dequeue(bytes, result.is_ok());
             match &result {
-                Ok(_) => status.tally.bytes_written += bytes,
-                Err(error) if is_full(error) => {
-                    status.space.free = 0;
-                    status.tally.write_errors += 1;
+                Ok(_) => shared.status.lock().tally.bytes_written += bytes,
+                #[cfg(test)]
+                Err(error)
+                    if is_full(error) && crate::planted::Bug::BlameFullDrives.is_planted() =>
+                {
+                    shared.status.lock().tally.write_errors += 1;
                 }
-                Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                    status.tally.write_errors += 1
-                }
-                Err(error) => {
-                    drop(status);
-                    shared.fault(error);
-                }
+                Err(error) if is_full(error) || error.kind() == io::ErrorKind::NotFound => {}
+                Err(error) => shared.fault(error),
             }
             shared.writing.note_change();
             result
         })
     }
 
-    /// Reads the free space again, after the queued writes.
-    pub fn measure(&self) -> Pending<()> {
-        let shared = self.shared.clone();
-        self.write(0, move |medium| medium.check().and_then(|()| shared.measure()))
+    /// Reads the free space again, after the queued writes, and makes up the ballast if asked to.
+    pub fn measure(&self, refill: Option<Refill>) -> Pending<()> {
+        self.change(0, move |guard| guard.check().and_then(|()| guard.measure(refill)))
     }
 
     /// Makes sure that the drive is still at its path, without opening it.
@@ -212,9 +210,9 @@ impl Drive {
         shared.status.lock().condition = Condition::Gone;
         shared.reading.abandon();
         shared.writing.abandon();
-        let began = Instant::now();
-        while self.busy_for().is_some_and(|busy| busy < RELEASE) && began.elapsed() < RELEASE {
-            std::thread::sleep(Duration::from_millis(1));
+        let began = clock::now();
+        while self.busy_for().is_some_and(|busy| busy < RELEASE) && clock::since(began) < RELEASE {
+            clock::sleep(Duration::from_millis(1));
         }
         // A hung drive may hang `close` too. Its workers close it if they ever return.
         if !self.is_busy() {
@@ -246,6 +244,12 @@ impl Drive {
         self.shared.reading.busy_for() > Some(LATE)
     }
 
+    /// How long the oldest call that it is still in has gone without an answer.
+    pub fn silent_for(&self) -> Option<Duration> {
+        let lanes = [&self.shared.reading, &self.shared.writing];
+        lanes.into_iter().filter_map(|lane| lane.silent_since()).min().map(clock::since)
+    }
+
     fn busy_for(&self) -> Option<Duration> {
         let shared = &self.shared;
         shared.reading.busy_for().max(shared.writing.busy_for())
@@ -258,15 +262,12 @@ impl Drive {
     /// Whether it has gone unwritten for long enough to have been unmounted unnoticed.
     pub fn is_cold(&self) -> bool {
         let writing = &self.shared.writing;
-        self.writes.is_threaded()
-            && writing.busy_for().is_none()
-            && writing.unused_for() >= LINGER / 3
+        writing.busy_for().is_none() && writing.unused_for() >= LINGER / 3
     }
 
     /// The last measurement, less what has been written or queued since.
     pub fn space(&self) -> Space {
-        let status = self.shared.status.lock();
-        Space { free: status.space.free.saturating_sub(status.queued), ..status.space }
+        self.shared.medium.gauge().space()
     }
 
     pub fn tally(&self) -> Tally {
@@ -276,9 +277,4 @@ impl Drive {
     pub fn count(&self, change: impl FnOnce(&mut Tally)) {
         change(&mut self.shared.status.lock().tally);
     }
-}
-
-pub fn is_full(error: &io::Error) -> bool {
-    use io::ErrorKind::{QuotaExceeded, StorageFull};
-    matches!(error.kind(), StorageFull | QuotaExceeded)
 }

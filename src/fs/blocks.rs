@@ -43,7 +43,7 @@ impl Block {
         })
     }
 
-    fn decode(end: u64, value: &[u8]) -> wire::Result<Self> {
+    pub fn decode(end: u64, value: &[u8]) -> wire::Result<Self> {
         let from = &mut Reader::new(value, "block");
         let (refs, address) = (from.number()?, Address::get(from)?);
         let start = end.checked_sub(address.len.into()).ok_or(from.malformed())?;

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use super::keys::Prefix;
 use super::state::State;
 use super::{Error, Fs, Result};
+use crate::clock;
 
 /// A checkpoint follows this long after the last change, or [`LONGEST`] after the first.
 const PAUSE: Duration = Duration::from_millis(200);
@@ -67,11 +68,12 @@ impl Fs {
             return;
         };
         let gauges = *self.gauges.lock();
-        let ripe =
-            |since: Instant| since.elapsed() >= LONGEST || gauges.changed_at.elapsed() >= PAUSE;
+        let ripe = |since: Instant| {
+            clock::since(since) >= LONGEST || clock::since(gauges.changed_at) >= PAUSE
+        };
         let (rested, failed) = committed
             .attempt
-            .map_or((true, false), |(at, failed)| (at.elapsed() >= BREATHER, failed));
+            .map_or((true, false), |(at, failed)| (clock::since(at) >= BREATHER, failed));
         let due = gauges.dirty_since.is_some_and(ripe) && (rested || !failed);
         if (due || (rested && self.store.wants_commit()))
             && self.store.has_quorum()
@@ -105,9 +107,9 @@ impl Fs {
 
     fn commit(&self, committed: &mut Committed, depth: Depth) -> Result<()> {
         let result = self.try_commit(depth).map(|version| committed.version = version);
-        committed.attempt = Some((Instant::now(), result.is_err()));
+        committed.attempt = Some((clock::now(), result.is_err()));
         if result.is_err() {
-            self.gauges.lock().dirty_since.get_or_insert_with(Instant::now);
+            self.gauges.lock().dirty_since.get_or_insert_with(clock::now);
         }
         result
     }

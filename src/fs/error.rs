@@ -66,7 +66,7 @@ impl Error {
 impl From<store::Error> for Error {
     fn from(error: store::Error) -> Self {
         match error {
-            store::Error::NoSpace => Self::NoSpace,
+            store::Error::NoSpace | store::Error::Full(_) => Self::NoSpace,
             error => Self::Store(error),
         }
     }

@@ -11,6 +11,7 @@ use super::keys::{Part, Prefix};
 use super::space::Demand;
 use super::state::State;
 use super::{Attr, Error, Fs, Ino, Result};
+use crate::clock;
 
 /// The kernel lets go of an unlinked file a moment after the unlink has returned.
 const LETTING_GO: Duration = Duration::from_millis(500);
@@ -122,7 +123,7 @@ impl Fs {
         }
         let mut holds = self.holds.lock();
         if holds.held.contains_key(&file.ino) {
-            holds.unlinked.insert(file.ino, Instant::now());
+            holds.unlinked.insert(file.ino, clock::now());
         } else {
             drop(holds);
             self.reap(file.ino);
@@ -153,13 +154,10 @@ impl Fs {
 
     /// Waits for the kernel to let go of the files that have only just been unlinked.
     pub(super) fn await_unlinked(&self) {
-        let is_fresh = |at: &Instant| at.elapsed() < LETTING_GO;
-        let began = Instant::now();
-        while self.store.tuning().threaded
-            && is_fresh(&began)
-            && self.holds.lock().unlinked.values().any(is_fresh)
-        {
-            std::thread::sleep(Duration::from_millis(2));
+        let is_fresh = |at: &Instant| clock::since(*at) < LETTING_GO;
+        let began = clock::now();
+        while is_fresh(&began) && self.holds.lock().unlinked.values().any(is_fresh) {
+            clock::sleep(Duration::from_millis(2));
         }
     }
 

@@ -4,16 +4,17 @@
 //! rather than as an error. When the damaged files have been deleted, it can go. Its keys can then be
 //! used again, and its segment can die.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use libc::{S_IFDIR, S_IFLNK, S_IFREG};
 
+use super::blocks::Block;
 use super::extents::BATCH;
 use super::keys::{Part, Prefix};
 use super::space::Demand;
 use super::state::State;
 use super::{Entry, Fs, Ino, ROOT, Result};
-use crate::store::SegmentId;
+use crate::store::{Address, SegmentId};
 
 /// What a walk over all files has found.
 #[derive(Default)]
@@ -76,6 +77,24 @@ impl State {
         }
     }
 
+    /// The bytes of each segment that the tree and the block table still lead to. Fails if either
+    /// has a gap.
+    fn bytes_in_use(&self) -> Result<BTreeMap<SegmentId, u64>> {
+        let mut in_use = BTreeMap::new();
+        let mut count = |address: Address| {
+            *in_use.entry(address.segment).or_default() += u64::from(address.len);
+        };
+        self.tree.stored().addresses()?.into_iter().for_each(&mut count);
+
+        let blocks = Prefix::blocks();
+        self.collect_past_gaps(blocks.all(), usize::MAX, |key, value| {
+            count(Block::decode(blocks.number_in(key)?, value)?.address);
+            Ok(None::<()>)
+        })?
+        .whole()?;
+        Ok(in_use)
+    }
+
     /// Returns the files that have become orphans.
     fn prune(&mut self, segments: &BTreeSet<SegmentId>, held: &[Ino]) -> Result<BTreeSet<Ino>> {
         let lost = self.tree.stored().lost_in(segments);
@@ -114,6 +133,11 @@ impl Fs {
         let orphans = self.change(Demand::Upkeep, |state| state.prune(segments, &self.held()))?;
         orphans.into_iter().for_each(|ino| _ = self.reap(ino));
         self.reap_all();
+
+        // Only the lost nodes led to some blocks and nodes, so nothing else could ever free those.
+        self.change(Demand::Upkeep, |state| {
+            state.bytes_in_use().map(|in_use| self.store.free_all_but(in_use))
+        })?;
         self.give_back().map(|()| true)
     }
 }

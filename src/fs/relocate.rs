@@ -10,7 +10,7 @@ use super::blocks::Block;
 use super::space::Demand;
 use super::state::State;
 use super::{Error, Fs, Result};
-use crate::store::{Class, SegmentId, Store, Stream, Victim};
+use crate::store::{self, Class, SegmentId, Store, Stream, Victim};
 
 /// Blocks as the table had them, with their bytes.
 type Load = VecDeque<(Block, Bytes)>;
@@ -38,6 +38,7 @@ impl State {
         if len == 0 {
             return Ok(load);
         }
+        self.require_storable_stripe()?;
         store.append(Stream::Moved, (1, len), |room| {
             let (mut parts, mut used) = (Vec::new(), 0);
             while let Some((block, mut bytes)) = load.pop_front_if(|_| used < room.len.into()) {
@@ -75,8 +76,18 @@ fn weight(load: &Load) -> usize {
 }
 
 impl Fs {
+    /// Blocks stay where they are if they, or the tree's entries for them, cannot be read.
     pub(super) fn vacate(&self, victim: &Victim, pace: &mut dyn FnMut(u64) -> bool) -> Result<()> {
         self.store.vacate(victim.id);
+        match self.move_blocks(victim, pace) {
+            Err(Error::Store(
+                store::Error::Unreadable { .. } | store::Error::OutOfReach { .. },
+            )) => Ok(()),
+            moved => moved,
+        }
+    }
+
+    fn move_blocks(&self, victim: &Victim, pace: &mut dyn FnMut(u64) -> bool) -> Result<()> {
         if victim.class == Class::Tree {
             let stored = self.state.read().tree.stored();
             for keys in stored.keys_in(victim.id).chunks(64) {

@@ -2,7 +2,8 @@
 //!
 //! Room is checked before a change is accepted, counting all that earlier changes have yet to
 //! write, so nothing accepted is lost to a full pool. Only deleting and compacting may use the
-//! reserve.
+//! reserve. Free space can vanish all the same, so what is unwritten is also kept within what the
+//! drives' ballast could take.
 
 use parking_lot::RwLockWriteGuard;
 
@@ -13,8 +14,8 @@ use crate::store::Room;
 /// Past either of these the tree is written, however much room there is.
 const MOST_TREE_MEMORY: usize = 32 << 20;
 const MOST_TREE_PENDING: u64 = 96 << 20;
-/// Past this the drives have evidently stopped taking writes.
-const MOST_BUFFERED: usize = 128 << 20;
+/// Overwritten bytes keep their memory until the buffer has been emptied.
+const MOST_OVERWRITTEN: usize = 96 << 20;
 
 /// What a change asks of the free space.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -68,17 +69,26 @@ impl Fs {
         room.free < 2 * room.reserve
     }
 
+    /// Whether so much of the available space is dead that losing a drive, which can make it
+    /// impossible to get back, would be felt.
+    pub fn has_much_dead_space(&self) -> bool {
+        let usage = self.store.usage();
+        usage.dead > usage.available / 16
+    }
+
     fn due(&self, state: &State, demand: Demand) -> Due {
-        let (Room { free, segment, reserve }, tree) = (self.unclaimed(), state.tree_pending());
-        let buffered = state.buffer.weight() + state.buffer.overwritten;
+        let Room { free, segment, reserve, backlog, tree_backlog } = self.unclaimed();
+        let (tree, buffered) = (state.tree_pending(), state.buffer.weight() as u64);
         match demand {
-            Demand::Grow(_) if buffered > MOST_BUFFERED => Due::Flush,
+            Demand::Grow(bytes) if buffered > 0 && buffered + bytes > backlog => Due::Flush,
+            Demand::Grow(_) if state.buffer.overwritten > MOST_OVERWRITTEN => Due::Flush,
             Demand::Grow(bytes) if free < reserve + bytes => Due::Room(reserve + bytes),
             Demand::Alter if free < reserve - segment / 2 => Due::Room(reserve - segment / 2),
             Demand::Shrink if free < reserve - segment && tree >= segment / 4 => Due::Room(reserve),
             _ if tree > MOST_TREE_PENDING || state.tree.memory() > MOST_TREE_MEMORY => {
                 Due::Checkpoint
             }
+            _ if tree > tree_backlog && self.overflows_record(state) => Due::Checkpoint,
             // The tree's needs are an estimate, so they may take only half of what is left.
             _ if tree > free.saturating_sub(reserve).max(segment) => Due::Checkpoint,
             _ if free == 0 && self.overflows_record(state) => Due::Checkpoint,
@@ -120,7 +130,10 @@ impl Fs {
                     self.gauges.lock().pending = state.pending();
                     flushed?;
                 }
-                Due::Room(free) if insistent => self.reclaim(&self.reclaiming.lock(), free)?,
+                Due::Room(free) if insistent => {
+                    let reclaimed = self.reclaim(&self.reclaiming.lock(), free);
+                    reclaimed.inspect_err(|_| self.store.explain_refusal())?;
+                }
                 // Reclaiming deletes too, so this may be part of it already.
                 Due::Room(free) if let Some(reclaiming) = self.reclaiming.try_lock() => {
                     self.reclaim(&reclaiming, free).or_else(Error::unless_full)?;

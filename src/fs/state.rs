@@ -7,6 +7,7 @@ use super::buffer::WriteBuffer;
 use super::keys::{Part, Prefix};
 use super::space::Demand;
 use super::{Attr, Error, Fs, Ino, NewFile, ROOT, Result};
+use crate::clock;
 use crate::store::{self, Address, Store, TREE_COST};
 use crate::tree::Tree;
 use crate::wire::{Put, Reader};
@@ -51,8 +52,8 @@ impl Gauges {
     pub fn new(state: &State) -> Self {
         Self {
             version: state.version,
-            changed_at: Instant::now(),
-            dirty_since: (state.pending() > 0).then(Instant::now),
+            changed_at: clock::now(),
+            dirty_since: (state.pending() > 0).then(clock::now),
             pending: state.pending(),
             files: state.counters.files,
             requests: 0,
@@ -179,7 +180,7 @@ impl Fs {
         state.version += 1;
         let mut gauges = self.gauges.lock();
         *gauges = Gauges {
-            dirty_since: gauges.dirty_since.or(Some(Instant::now())),
+            dirty_since: gauges.dirty_since.or(Some(clock::now())),
             requests: gauges.requests + u64::from(!matches!(demand, Demand::Upkeep)),
             ..Gauges::new(&state)
         };

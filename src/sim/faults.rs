@@ -3,19 +3,21 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use libc::S_IFDIR;
 
+use super::claims::Job;
 use super::model::{File, observe};
 use super::operation::{Operation, resolve};
-use super::world::{World, note, random_policy, random_size};
+use super::world::{World, note, random_policy, random_quirks, random_size};
 use crate::drive::Volume;
 use crate::drive::sim::{Disk, Fault, Image};
 use crate::fs::Error;
 use crate::store::Access;
 use crate::upkeep::Upkeep;
 
-const FAULTS: [Fault; 8] = [
+const FAULTS: [Fault; 13] = [
     Fault::Leave { yanked: false },
     Fault::Leave { yanked: true },
     Fault::Leave { yanked: true },
@@ -24,6 +26,11 @@ const FAULTS: [Fault; 8] = [
     Fault::Full,
     Fault::Misplace,
     Fault::Drop,
+    Fault::Refuse,
+    Fault::Hang(Duration::from_secs(8)),
+    Fault::Hang(Duration::from_secs(70)),
+    Fault::Shortage(Duration::from_secs(1)),
+    Fault::Shortage(Duration::from_secs(5)),
 ];
 
 impl World {
@@ -31,7 +38,7 @@ impl World {
         self.rig.disks.iter().find(|disk| disk.path() == path).expect("no such disk").clone()
     }
 
-    fn members(&self) -> Vec<PathBuf> {
+    pub fn members(&self) -> Vec<PathBuf> {
         let rows = self.fs.store().health().drives.into_iter();
         rows.filter(|row| row.member).map(|row| row.path).collect()
     }
@@ -52,17 +59,17 @@ impl World {
 
     pub fn fault(&mut self) {
         let Some(disk) = self.victim() else { return };
-        let (path, kind) = (disk.path().to_owned(), self.rng.u8(..16));
+        let (path, kind) = (disk.path().to_owned(), self.rng.u8(..23));
         note!("fault {kind} on {path:?}");
         match kind {
-            0..=7 => {
+            0..=12 => {
                 let calls = if self.rng.bool() { 0 } else { self.rng.u64(..40) };
                 self.misplaced
                     .extend((FAULTS[usize::from(kind)] == Fault::Misplace).then_some(path));
                 disk.platter().arm(calls, FAULTS[usize::from(kind)]);
             }
-            8..=12 => (0..self.rng.u8(1..6)).for_each(|_| disk.platter().rot(|_| true)),
-            13..=14 => match self.images.remove(&path) {
+            13..=19 => (0..self.rng.u8(1..6)).for_each(|_| disk.platter().rot(|_| true)),
+            20..=21 => match self.images.remove(&path) {
                 Some(image) => disk.platter().restore(image),
                 None => drop(self.images.insert(path, disk.platter().image())),
             },
@@ -93,7 +100,11 @@ impl World {
         let size = random_size(&mut self.rng, tight);
         let kind = self.rng.u8(..5);
         let result = match kind {
-            0 => self.upkeep.add_drive(self.rig.add_disk(size)),
+            0 => {
+                let new = self.rig.add_disk(size);
+                new.platter().quirks = random_quirks(&mut self.rng);
+                self.upkeep.add_drive(new)
+            }
             1 => self.upkeep.remove_drive(&members[self.rng.usize(..members.len())]),
             2 => {
                 let Some(old) = self.victim() else { return };
@@ -119,7 +130,7 @@ impl World {
                 self.rig.power.lock().left = Some(self.rng.u64(1..200));
             }
             self.fault();
-            self.maintain(Upkeep::finish);
+            self.maintain(Job::Finish);
         }
     }
 
@@ -147,6 +158,28 @@ impl World {
         self.converge();
     }
 
+    /// Other programs take all the room on every drive, with writes under way. Those must be kept,
+    /// and the pool must go on mounting and deleting.
+    pub fn let_others_fill_every_drive(&mut self) {
+        self.converge();
+        if !self.hurt.is_empty() {
+            return;
+        }
+        note!("crowded");
+        (0..self.rng.u8(..12)).for_each(|_| self.work());
+        for disk in &self.rig.disks {
+            disk.platter().arm(self.rng.u64(..4), Fault::Full);
+        }
+        (0..8).for_each(|_| self.work());
+        self.sync(true);
+        self.reboot();
+        for (path, kind) in self.model().known().into_iter().rev().take(3) {
+            self.apply(&Operation::Remove(path, kind == S_IFDIR));
+        }
+        self.sync(true);
+        self.converge();
+    }
+
     /// After [`World::converge`], any set of drives as large as the tolerance may go.
     pub fn lose_any_tolerable_set(&mut self) {
         let mut members = self.members();
@@ -167,12 +200,25 @@ impl World {
         for disk in &self.rig.disks {
             (0..self.rng.u8(..8)).for_each(|_| disk.platter().rot(|name| name.contains('/')));
         }
+        // What a scrub calls lost while a drive is away must still be so once that is back.
+        let away = self.rig.disks[self.rng.usize(..self.rig.disks.len())].clone();
+        if self.rng.bool() && self.hurt.is_empty() {
+            away.platter().arm(0, Fault::Leave { yanked: false });
+        }
+        self.wait_for_disks();
         let fs = match self.rig.open(Access::ReadWrite) {
             Err(error) => return assert!(error.is_unavailable(), "{error}"),
             Ok(fs) => fs,
         };
-        let listed = Upkeep::new(fs.clone()).scrub().map(|outcome| outcome.damaged);
-        note!("{listed:?}");
+        let mut called_lost = Vec::new();
+        if away.platter().has_left() {
+            called_lost = Upkeep::new(fs.clone()).scrub().map_or(Vec::new(), |o| o.damaged);
+            away.platter().recover();
+        }
+        let outcome = Upkeep::new(fs.clone()).scrub();
+        note!("{outcome:?}");
+        let listed =
+            outcome.ok().filter(|o| o.unreachable.is_empty()).map(|outcome| outcome.damaged);
         let (view, mut lost) = (self.model().view(), BTreeSet::new());
         let is_lost = |error: Error| assert!(error.is_unavailable(), "{error}");
         let mut tree_is_whole = fs.audit().is_ok();
@@ -194,8 +240,12 @@ impl World {
                 }
             }
         }
+        for path in called_lost.iter().chain(listed.iter().flatten()) {
+            let is_so = lost.iter().any(|lost| Path::new(lost) == path) || !tree_is_whole;
+            assert!(is_so, "{path:?} was called lost, but can be read");
+        }
         tree_is_whole &= self.hurt.is_empty();
-        if let (true, Ok(listed)) = (tree_is_whole, listed) {
+        if let (true, Some(listed)) = (tree_is_whole, listed) {
             assert!(listed.iter().eq(lost.iter().map(Path::new)), "{listed:?} against {lost:?}");
             for path in lost {
                 let path = path.bytes().filter(|&byte| byte != b'/').collect();

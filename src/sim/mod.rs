@@ -2,10 +2,11 @@
 //!
 //! A run is a function of its seed. While faults stay within the tolerance, any loss or wrong answer
 //! is a bug, and once they stop the pool must reach its full margin. Beyond the tolerance, the only
-//! answers allowed are the right one and an error.
+//! answers allowed are the right one and an error. What peelfs says of itself is checked too.
 //!
 //! `PEELFS_SEEDS=FROM..TO` replaces the fixed seeds; `scripts/simulate` runs many.
 
+mod claims;
 mod faults;
 pub mod fuzz;
 mod model;
@@ -16,10 +17,11 @@ mod world;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use claims::Job;
 pub use rig::Rig;
 use world::World;
 
-use crate::store::SKIP_CHECKSUMS;
+use crate::planted::Bug;
 
 const STEPS: usize = 150;
 
@@ -64,8 +66,28 @@ fn a_skipped_sync_is_caught() {
 
 #[test]
 fn a_skipped_checksum_is_caught() {
-    assert!((0..20).any(|seed| simulate(seed, |_| SKIP_CHECKSUMS.set(true)).is_err()));
-    SKIP_CHECKSUMS.set(false);
+    assert!((0..20).any(|seed| simulate(seed, |_| Bug::SkipChecksums.plant()).is_err()));
+}
+
+#[test]
+fn each_kind_of_false_claim_is_caught() {
+    for (bug, complaint) in [
+        (Bug::IgnoreFlaws, "could not be spared"),
+        (Bug::OfferTheReserve, "bytes fit"),
+        (Bug::GiveUpOnAbsentDrives, "was called lost"),
+        (Bug::TrustRepairs, "left damage"),
+        (Bug::BlameFullDrives, "is blameless"),
+    ] {
+        let is_caught = |seed| {
+            let panic = simulate(seed, |_| bug.plant()).err();
+            panic.is_some_and(|panic| {
+                panic.downcast::<String>().is_ok_and(|s| s.contains(complaint))
+            })
+        };
+        let seed = (0..300).find(|&seed| is_caught(seed));
+        println!("{bug:?} is caught by seed {seed:?}");
+        assert!(seed.is_some(), "{bug:?} went unnoticed");
+    }
 }
 
 #[test]
@@ -121,13 +143,13 @@ fn the_power_may_fail_at_any_write_of_a_mount() {
 
 #[test]
 fn the_power_may_fail_at_any_write_of_a_compaction() {
-    cut_at_every_write(8..11, |world| world.maintain(|upkeep| upkeep.compact()));
+    cut_at_every_write(8..11, |world| world.maintain(Job::Compact));
 }
 
 #[test]
 fn the_power_may_fail_at_any_write_of_a_reshape() {
     cut_at_every_write(11..19, |world| {
         world.reshape();
-        world.maintain(|upkeep| upkeep.finish());
+        world.maintain(Job::Finish);
     });
 }

@@ -1,14 +1,17 @@
 //! Simulated drives with a pool on them.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use crate::clock;
 use crate::drive::sim::{Disk, Fault, Power};
 use crate::drive::{PoolId, Volume};
 use crate::fs::{self, Fs};
 use crate::store::{Access, Policy, Store, Tuning};
+
+/// Enough for the largest writes that the simulator makes.
+pub const BALLAST: u64 = 640 << 10;
 
 pub struct Rig {
     pub disks: Vec<Arc<Disk>>,
@@ -21,20 +24,21 @@ pub struct Rig {
 }
 
 impl Rig {
-    /// Everything is tiny, so that a few operations fill stripes, segments and nodes.
+    /// Every size is tiny, so that a few operations fill stripes, segments and nodes. The times are
+    /// those of production, on a simulated clock.
     pub fn new(seed: u64, sizes: &[u64], policy: Policy) -> Self {
+        clock::simulated::start();
         let mut rng = fastrand::Rng::with_seed(seed);
         let stripe_pages = rng.u32(2..=6);
         let column = u64::from(stripe_pages * rng.u32(2..=4)) << 12;
         let tuning = Tuning {
             node_cache: [0, 8 << 10, 1 << 20][rng.usize(..3)],
             read_cache: [0, 256 << 10][rng.usize(..2)],
-            retry: Duration::ZERO,
-            threaded: false,
             seed: Some(rng.u64(..)),
             stripe_pages,
             column_bytes: (column, column),
             slack: 32 << 10,
+            ballast_bytes: (BALLAST, BALLAST),
             table_changes: rng.usize(2..16),
             slot_bytes: 64 << 10,
             unsettled_bytes: [32 << 10, 1 << 20][rng.usize(..2)],

@@ -4,17 +4,20 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::mem::discriminant;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 use peelfs::code::Code;
 
-use super::Rig;
+use super::claims::Job;
 use super::model::{Model, observe};
 use super::operation::Operation;
+use super::rig::{BALLAST, Rig};
+use crate::clock;
 use crate::drive::Volume;
-use crate::drive::sim::Image;
+use crate::drive::sim::{Image, Quirks};
 use crate::fs::{self, Error, Fs};
-use crate::store::{self, Access, DriveState, Policy};
+use crate::store::{self, Access, DriveHealth, DriveState, Policy};
 use crate::upkeep::{Outcome, Upkeep};
 
 /// Printed output shows only when a test fails, and only for a single seed.
@@ -69,7 +72,16 @@ pub fn random_policy(rng: &mut Rng, drives: usize) -> Policy {
 }
 
 pub fn random_size(rng: &mut Rng, tight: bool) -> u64 {
-    if tight { rng.u64(900..1800) << 10 } else { 64 << 20 }
+    if tight { BALLAST + (rng.u64(700..1600) << 10) } else { 64 << 20 }
+}
+
+pub fn random_quirks(rng: &mut Rng) -> Quirks {
+    Quirks {
+        copies_on_write: rng.bool(),
+        reports_late: rng.u8(..3) == 0,
+        errs_late: rng.u8(..4) == 0,
+        inodes: (rng.u8(..8) == 0).then(|| rng.u64(32..64)),
+    }
 }
 
 impl World {
@@ -80,8 +92,10 @@ impl World {
         let sizes: Vec<_> = (0..drives).map(|_| random_size(&mut rng, tight)).collect();
         let budget = policy.tolerate();
         let mut rig = Rig::new(seed, &sizes, policy);
+        let quirks: Vec<_> = sizes.iter().map(|_| random_quirks(&mut rng)).collect();
+        rig.disks.iter().zip(&quirks).for_each(|(disk, &quirks)| disk.platter().quirks = quirks);
         let fs = rig.open(Access::ReadWrite).expect("cannot open a new pool");
-        note!("{sizes:?} {} {:?}", fs.store().health().code, rig.tuning);
+        note!("{sizes:?} {quirks:?} {} {:?}", fs.store().health().code, rig.tuning);
         Self {
             upkeep: Upkeep::new(fs.clone()),
             rig,
@@ -103,24 +117,28 @@ impl World {
     }
 
     pub fn step(&mut self) {
-        match self.rng.u8(..100) {
+        match self.rng.u8(..105) {
             0..=61 => self.work(),
             62..=67 => self.sync(false),
             68..=72 => self.sync(true),
-            73..=76 => self.background(),
+            73..=76 => self.idle(),
             77..=84 => self.fault(),
             85..=87 => self.recover_one(),
             88..=90 => self.rig.power.lock().left = Some(self.rng.u64(1..80)),
             91 => self.remount(),
             92 => self.kill(),
-            93 => self.maintain(Upkeep::heal),
-            94 if self.rng.bool() => self.maintain(Upkeep::scrub),
-            94 => self.maintain(Upkeep::compact),
+            93 => self.maintain(Job::Heal),
+            94 => self.maintain(Job::Scrub),
             95..=96 => self.reshape(),
-            97 => self.maintain(Upkeep::finish),
+            97 => self.maintain(Job::Finish),
             98 => self.converge(),
+            99 if self.rng.bool() => self.maintain(Job::Compact),
+            99 => self.let_others_fill_every_drive(),
+            100..=102 => self.check_margin(),
+            103 => self.check_available_space(),
             _ => self.go_past_the_tolerance(),
         }
+        self.check_blame();
     }
 
     fn is_off(&self) -> bool {
@@ -128,7 +146,7 @@ impl World {
     }
 
     /// Whether nothing can be expected to work.
-    fn is_excused(&self) -> bool {
+    pub fn is_excused(&self) -> bool {
         self.outage || self.is_off()
     }
 
@@ -142,8 +160,12 @@ impl World {
     pub fn work(&mut self) {
         let known = self.model().known();
         let operation = Operation::random(&mut self.rng, &known);
+        self.apply(&operation);
+    }
+
+    pub fn apply(&mut self, operation: &Operation) {
         let mut next = self.model().clone();
-        let (expected, got) = (next.apply(&operation), operation.run(&self.fs));
+        let (expected, got) = (next.apply(operation), operation.run(&self.fs));
         note!("{operation:?}: {:?}", got.as_ref().map(Vec::len));
         match (expected, got) {
             (Ok(expected), Ok(got)) => {
@@ -162,9 +184,11 @@ impl World {
         self.carry_on();
     }
 
-    fn may_be_full(&self) -> bool {
+    pub fn may_be_full(&self) -> bool {
         let drives = self.fs.store().health().drives;
-        self.is_excused() || drives.iter().any(|drive| drive.member && drive.free < 2 << 20)
+        let is_limited = |row: &DriveHealth| self.disk(&row.path).platter().quirks.inodes.is_some();
+        self.is_excused()
+            || drives.iter().any(|row| row.member && (row.free < 2 << 20 || is_limited(row)))
     }
 
     fn acknowledge(&mut self, result: fs::Result<()>) {
@@ -176,23 +200,43 @@ impl World {
     }
 
     pub fn sync(&mut self, checkpoint: bool) {
-        self.acknowledge(if checkpoint { self.fs.checkpoint() } else { self.fs.fsync() });
+        self.rig.disks.iter().for_each(|disk| disk.platter().truth.commit_begins());
+        let result = if checkpoint { self.fs.checkpoint() } else { self.fs.fsync() };
+        if checkpoint && result.is_ok() {
+            self.rig.disks.iter().for_each(|disk| disk.platter().truth.commit_ends());
+        }
+        self.acknowledge(result);
         self.carry_on();
     }
 
-    fn background(&mut self) {
-        note!("background");
+    /// Lets time pass, with the daemon's timers running. After five seconds, all is durable.
+    fn idle(&mut self) {
+        let ticks = [2, 10, 120][self.rng.usize(..3)];
+        note!("idle for {ticks} ticks");
         self.fs.store().check_drives();
-        (0..3).for_each(|_| _ = self.upkeep.step());
+        for tick in 0..ticks {
+            self.fs.tick();
+            if tick % 10 == 0 {
+                self.fs.store().look_for_drives();
+            }
+            if tick % 4 == 0 {
+                self.upkeep.step();
+            }
+            clock::sleep(Duration::from_millis(50));
+        }
+        if ticks > 100 && !self.is_excused() {
+            self.acknowledge(Ok(()));
+        }
         self.carry_on();
     }
 
-    pub fn maintain(&mut self, job: fn(&Upkeep) -> fs::Result<Outcome>) {
-        let result = job(&self.upkeep);
-        note!("job: {result:?}");
+    pub fn maintain(&mut self, job: Job) {
+        let calm = self.calm_disks();
+        let result = job.run(&self.upkeep);
+        note!("{job:?}: {result:?}");
         match result {
             _ if self.is_excused() => {}
-            Ok(outcome) => assert_eq!(outcome.damaged, [] as [PathBuf; 0]),
+            Ok(outcome) => self.check_outcome(job, &outcome, &calm),
             Err(Error::NoSpace) if self.may_be_full() => {}
             // A drive that is away or full may keep a job from its end.
             Err(Error::Store(store::Error::Refused(_) | store::Error::Interrupted))
@@ -234,10 +278,15 @@ impl World {
     fn try_mount(&mut self) -> bool {
         let retired = self.fs.store().take_retired();
         self.rig.disks.retain(|disk| !retired.iter().any(|path| path == disk.path()));
+        self.wait_for_disks();
         for access in [Access::ReadWrite, Access::ReadWrite, Access::Force] {
+            self.rig.disks.iter().for_each(|disk| disk.platter().truth.restart());
             let opened = self.rig.open(access).and_then(|fs| Ok((observe(&fs)?, fs)));
             if self.is_off() {
                 return false;
+            }
+            if let Err(Error::Store(store::Error::Shortage(_))) = opened {
+                return self.try_mount();
             }
             let (view, fs) = opened.unwrap_or_else(|error| panic!("cannot mount: {error}"));
             let found = self.states.iter().rposition(|state| state.view() == view);
@@ -255,12 +304,15 @@ impl World {
         panic!("a forced mount is read-only");
     }
 
-    /// Ends all faults. The pool must then become whole, and waste nothing.
-    pub fn converge(&mut self) {
-        note!("converge");
-        self.rig.power.lock().left = None;
-        self.rig.disks.iter().for_each(|disk| disk.platter().recover());
-        let store = self.fs.store().clone();
+    /// Lets any slow call end, and any drive that was dropped over it be due for another try.
+    pub fn wait_for_disks(&self) {
+        clock::sleep(Duration::from_secs(600));
+    }
+
+    /// Replaces the blank drives, scrubs from the start, and finishes any change of shape.
+    fn mend(&self) -> [fs::Result<Outcome>; 2] {
+        let store = self.fs.store();
+        self.wait_for_disks();
         store.survey();
         for row in store.health().drives.iter().filter(|row| row.member) {
             if matches!(row.state, DriveState::Missing | DriveState::Foreign) {
@@ -269,19 +321,39 @@ impl World {
                 self.upkeep.replace_drive(&row.path, disk).expect("cannot replace a blank drive");
             }
         }
+        store.set_scrub_position(None);
+        [Upkeep::scrub, Upkeep::finish].map(|job| job(&self.upkeep))
+    }
+
+    /// Ends all faults. The pool must then become whole, and waste nothing.
+    pub fn converge(&mut self) {
+        note!("converge");
+        self.rig.power.lock().left = None;
+        self.rig.disks.iter().for_each(|disk| disk.platter().recover());
+        let store = self.fs.store().clone();
         self.images.clear();
-        let jobs = [Upkeep::scrub, Upkeep::finish].map(|job| job(&self.upkeep));
+        // Each sector that outlasts the time-out may cost a round, in which it is found out.
+        let is_done = |job: &fs::Result<Outcome>| job.as_ref().is_ok_and(|o| o.failure().is_none());
+        let mut jobs = self.mend();
+        for _ in 0..4 {
+            let drives = store.health().drives;
+            if !jobs.iter().all(is_done)
+                || drives.iter().any(|row| row.state == DriveState::Failing)
+            {
+                jobs = self.mend();
+            }
+        }
         note!("{jobs:?} {:#?}", store.health());
         self.sync(true);
         assert!(observe(&self.fs).expect("cannot read a mended pool") == self.model().view());
         self.fs.audit().expect("cannot audit");
-        if jobs.iter().any(Result::is_err) && self.may_be_full() {
+        if !jobs.iter().all(is_done) && self.may_be_full() {
             return;
         }
-        jobs.iter()
-            .for_each(|job| assert!(job.as_ref().is_ok_and(|o| o.damaged.is_empty()), "{job:?}"));
+        assert!(jobs.iter().all(is_done), "{jobs:?}");
         assert!((0..50).any(|_| !self.upkeep.step()), "the background work never ends");
         self.sync(true);
+        store.finish_sweeping();
         let health = store.health();
         assert_eq!(health.margin, health.tolerate as i32, "{health:#?}");
         for row in health.drives.iter().filter(|row| row.member) {

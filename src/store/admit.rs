@@ -64,8 +64,11 @@ impl State {
             return None;
         }
         let replaced = occupant.detach().inspect(|_| occupant.depart());
-        let lost_records = slots.whole.iter().filter(|whole| !**whole).count();
-        drive.count(|tally| tally.checksum_errors += lost_records as u64);
+        // A power cut may tear one record, and a new drive has none yet. Neither is its fault.
+        // Ballast is made only on a drive that has taken a record.
+        let had_records = drive.space().ballast > 0;
+        let is_faulty = arrival.contents.unreadable || (slots.whole == [false; 2] && had_records);
+        drive.count(|tally| tally.checksum_errors += u64::from(is_faulty));
         occupant.member.path.clone_from(&arrival.path);
         occupant.attached = Some(Attached {
             drive,
@@ -105,15 +108,7 @@ impl State {
             Some(Occupant { donor: Some(donor), .. }) => donor.holds = whole.into_iter().collect(),
             _ => {}
         }
-        self.recheck_damage();
-    }
-
-    /// What could not be repaired may be, now that there is another drive.
-    fn recheck_damage(&mut self) {
-        let unmended = std::mem::take(&mut self.unmended);
-        let hurt = self.table.alive().filter(|s| s.damaged || unmended.contains_key(&s.id));
-        for (id, len) in hurt.map(|s| (s.id, s.len)).collect::<Vec<_>>() {
-            self.suspect(id, unmended.get(&id).copied().unwrap_or(0), 0..len);
-        }
+        // What could not be repaired may be, now that there is another drive.
+        self.table.retry_repairs();
     }
 }

@@ -9,7 +9,10 @@ use super::record::Record;
 use super::seats::Sight;
 use super::segment::FileName;
 use super::slots::{self, Contents};
-use crate::drive::{Bay, Drive, DriveId, Medium, Peers, PoolId, is_gone};
+use crate::drive::{
+    Bay, Drive, DriveId, Medium, PROBE_FILE, Peers, PoolId, ballast_files, is_gone, is_shortage,
+    is_unanswered,
+};
 
 /// A drive that carries the pool's label.
 pub struct Arrival {
@@ -33,6 +36,7 @@ impl Arrival {
 fn sight_of(error: io::Error) -> Sight {
     match error.kind() {
         _ if is_gone(&error) => Sight::Nothing,
+        _ if is_shortage(&error) => Sight::Unexamined(error.to_string()),
         io::ErrorKind::NotFound | io::ErrorKind::NotADirectory => Sight::Nothing,
         io::ErrorKind::InvalidData => Sight::Foreign(error.to_string()),
         _ => Sight::Faulty(error.to_string()),
@@ -41,7 +45,7 @@ fn sight_of(error: io::Error) -> Sight {
 
 /// What cannot be listed counts as missing. The rest of the drive may still be needed.
 fn or_nothing<T: Default>(result: io::Result<T>) -> io::Result<T> {
-    result.or_else(|error| if is_gone(&error) { Err(error) } else { Ok(T::default()) })
+    result.or_else(|error| if is_unanswered(&error) { Err(error) } else { Ok(T::default()) })
 }
 
 /// Runs one step on every path that is still in the running, starting all before waiting for any.
@@ -73,11 +77,15 @@ pub fn inspect(bays: &[Arc<Bay>], pool: PoolId, peers: &Arc<Peers>) -> Vec<Resul
             let drive = Drive::new(medium, peers);
             let read =
                 drive.read(0, move |m| Ok((slots::read(m, pool)?, or_nothing(m.folders())?)));
-            Ok((bay, drive.measure(), read, drive))
+            Ok((bay, drive.measure(None), read, drive))
         },
         |(bay, measured, read, drive)| {
             let (contents, folders) = read.wait()?;
-            or_nothing(measured.wait())?;
+            // A drive whose writes hang can still be read.
+            measured.wait().or_else(|error| match is_gone(&error) || is_shortage(&error) {
+                true => Err(error),
+                false => Ok(()),
+            })?;
             let arrival =
                 Arrival { path: bay.path().to_owned(), drive, contents, files: BTreeMap::new() };
             Ok((arrival, folders))
@@ -110,6 +118,7 @@ fn column_files(medium: &dyn Medium, folder: &str) -> io::Result<Vec<(FileName, 
 /// Removes all that peelfs keeps on a drive, the label last.
 pub fn wipe(drive: &Drive) -> io::Result<()> {
     let mut names: Vec<_> = slots::NAMES.map(str::to_owned).into();
+    names.extend(ballast_files().into_iter().chain([PROBE_FILE.to_owned()]));
     for folder in drive.read(0, |medium| medium.folders()).wait()? {
         let files = drive.read(0, move |medium| column_files(medium, &folder)).wait()?;
         names.extend(files.iter().map(|(file, _)| file.text()));

@@ -9,13 +9,9 @@ use super::margin::Situation;
 use super::placement::Placer;
 use super::record::{Charter, Restripe};
 use super::seats::State;
-use super::segment::{Class, Column, Seat, Segment};
+use super::segment::{Class, Seat, Segment};
 use super::{Policy, Store, Tuning};
 use crate::drive::PAGE;
-
-/// Segments this much smaller than a full one are merged once there are [`MANY_SCRAPS`].
-const SCRAP: u64 = 16;
-const MANY_SCRAPS: usize = 32;
 
 /// A segment to work on.
 #[derive(Clone, Copy, Debug)]
@@ -28,14 +24,14 @@ pub struct Victim {
 }
 
 impl Victim {
-    fn new(segment: &Segment, bytes: u64) -> Self {
+    pub(super) fn new(segment: &Segment, bytes: u64) -> Self {
         Self { id: segment.id, class: segment.class, live: segment.live, bytes }
     }
 }
 
 impl State {
     /// Whether the segment can be neither read nor given up on until a drive returns.
-    fn is_out_of_reach(&self, segment: &Segment, absent: &[Seat]) -> bool {
+    pub(super) fn is_out_of_reach(&self, segment: &Segment, absent: &[Seat]) -> bool {
         if !segment.columns.iter().any(|column| absent.contains(&column.seat)) {
             return false;
         }
@@ -59,20 +55,13 @@ impl State {
             column.good < segment.settled
                 && self
                     .writable(column.seat)
-                    .is_some_and(|drive| drive.space().free > tuning.slack / 2)
+                    .is_some_and(|drive| drive.space().with_ballast() > tuning.slack / 2)
         });
         let columns: Vec<_> = columns.map(|(index, _)| index).collect();
         if columns.is_empty() || self.is_out_of_reach(segment, absent) {
             return Vec::new();
         }
         columns
-    }
-
-    /// How many columns of a data segment begun now would be left to absent drives.
-    fn columns_left_out(&mut self, tuning: &Tuning) -> Option<usize> {
-        let candidates = self.candidates(tuning, |_| 0);
-        let (_, chosen) = self.placer.place(&self.charter.policy, Class::Data, candidates)?;
-        Some(chosen.iter().filter(|candidate| !candidate.present).count())
     }
 }
 
@@ -140,26 +129,29 @@ impl Store {
     pub fn to_repair(&self) -> Vec<Victim> {
         let state = self.state.lock();
         let absent = state.absent();
-        let suspects = state.suspects.iter().filter_map(|(&id, suspicion)| {
+        let suspects = state.table.flaws.iter().filter_map(|(id, known)| {
             let segment = state.table.get(id).filter(|segment| segment.live > 0)?;
-            let bytes = suspicion.positions.len() * PAGE * segment.columns.len();
+            let bytes = known.due.as_ref()?.positions.len() * PAGE * segment.columns.len();
             (!state.is_out_of_reach(segment, &absent)).then(|| Victim::new(segment, bytes as u64))
         });
         suspects.collect()
     }
 
+    /// Every segment that holds live blocks, in the order of their ids.
     pub fn to_scrub(&self) -> Vec<Victim> {
-        self.select(|state, segment, absent| {
+        self.select(|_, segment, absent| {
             let columns = segment.columns.iter().enumerate();
             let present = columns.filter(|(_, column)| !absent.contains(&column.seat));
-            let bytes = present.map(|(index, column)| segment.layout.file_len(index, column.good));
-            (!state.is_out_of_reach(segment, absent)).then(|| bytes.sum())
+            Some(present.map(|(index, column)| segment.layout.file_len(index, column.good)).sum())
         })
     }
 
-    /// Segments with stripes beyond repair.
-    pub fn damaged(&self) -> Vec<Victim> {
-        self.select(|_, segment, _| segment.damaged.then_some(segment.live))
+    /// Segments that cannot be repaired where they are, so that what is left of them should move.
+    pub fn to_evacuate(&self) -> Vec<Victim> {
+        self.select(|state, segment, _| {
+            let is_unfit = state.table.flaws.of(segment.id).is_some_and(|known| known.unfit);
+            (segment.damaged || is_unfit).then_some(segment.live)
+        })
     }
 
     /// Segments that may hold blocks which cannot be read now.
@@ -167,24 +159,6 @@ impl Store {
         self.select(|state, s, absent| {
             (s.damaged || state.is_out_of_reach(s, absent)).then_some(s.live)
         })
-    }
-
-    /// Whether a segment's blocks would lack no more columns if they were moved now than they will
-    /// once the absent drives are back. The tree is always being rewritten anyway.
-    pub fn is_safe_to_move(&self, victim: &Victim) -> bool {
-        let mut state = self.state.lock();
-        let left_out = state.columns_left_out(&self.tuning).unwrap_or(0);
-        let lacking = state.table.get(victim.id).map_or(0, |segment| {
-            let is_behind =
-                |c: &&Column| c.good < segment.settled && state.writable(c.seat).is_none();
-            segment.columns.iter().filter(is_behind).count()
-        });
-        victim.class == Class::Tree || left_out <= lacking
-    }
-
-    /// Whether data written now would get every column of its code.
-    pub fn writes_whole_stripes(&self) -> bool {
-        self.state.lock().columns_left_out(&self.tuning).is_none_or(|left_out| left_out == 0)
     }
 
     /// Segments on drives that are leaving, or with another code or width than they should have.
@@ -217,46 +191,6 @@ impl Store {
     pub fn is_reshaping(&self) -> bool {
         let state = self.state.lock();
         state.charter.restripe.is_some() || state.seats.values().any(|o| o.member.leaving)
-    }
-
-    /// Segments whose blocks would take less room if moved, best first. `worth` is the part of a
-    /// segment that must be gained; with `open`, segments that are still growing count too.
-    pub fn to_compact(&self, worth: f64, open: bool) -> Vec<Victim> {
-        let mut state = self.state.lock();
-        let present = state.seats.len() - state.absent().len();
-        // By class, the bytes on present drives that each moved byte takes, and that padding does.
-        let prices = [Class::Data, Class::Tree].map(|class| {
-            let next = state.next_layout(&self.tuning, class)?;
-            let pages = next.stripe_for(0, 1).end() + next.header_pages;
-            let width = next.width().min(present) as f64;
-            Some((width / next.columns_of_data(), width * f64::from(pages) * PAGE as f64))
-        });
-        let column = state.column_bytes(&self.tuning);
-        let (least, scrap) =
-            ((column / 8).min(256 << 10), column.min(8 << 20) / SCRAP / PAGE as u64);
-        let is_scrap = |segment: &Segment| !segment.open && u64::from(segment.len) < scrap;
-        let merging = state.table.alive().filter(|s| is_scrap(s)).count() >= MANY_SCRAPS;
-        drop(state);
-        let mut victims = self.select(|state, segment, absent| {
-            let merged = merging && is_scrap(segment);
-            if (segment.dead_part() < worth && !merged)
-                || segment.damaged
-                || (segment.open && !open)
-            {
-                return None;
-            }
-            let columns =
-                segment.columns.iter().enumerate().filter(|(_, c)| !absent.contains(&c.seat));
-            let freed: u64 = columns.map(|(i, _)| segment.layout.file_len(i, segment.len)).sum();
-            let (each, padding) = prices[segment.class as usize]?;
-            let gain = freed.saturating_sub((segment.live as f64 * each + padding) as u64);
-            let sparse = gain >= least && gain as f64 >= freed as f64 * worth;
-            ((sparse || merged) && !state.is_out_of_reach(segment, absent))
-                .then_some((gain as f64 / each) as u64)
-        });
-        let cost = |victim: &Victim| victim.live as f64 / (victim.bytes + 1) as f64;
-        victims.sort_by(|a, b| cost(a).total_cmp(&cost(b)));
-        victims
     }
 
     /// Whether a segment has to be closed, or a commit made, before it can be mended.

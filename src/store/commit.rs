@@ -1,16 +1,19 @@
 //! Making a state durable: settle its stripes, write its record to every present drive, and only
 //! then delete what it no longer names.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use twox_hash::XxHash3_64;
 
 use super::address::{Address, SegmentId};
+use super::notes::Notes;
 use super::record::Record;
 use super::seats::{Occupant, State};
 use super::segment::{Class, FileName, Seat};
 use super::table::Entries;
 use super::{Error, Result, Store, Stream};
-use crate::drive::Pending;
+use crate::drive::{Pending, is_shortage};
 
 /// The table as it was when the layer above had its state ready.
 pub struct Draft {
@@ -26,7 +29,7 @@ impl Store {
     pub fn writable(&self) -> Result<()> {
         let checked = self.state.lock().check_writable();
         match checked {
-            Err(Error::TooFewDrives { .. }) if self.look_now() => {
+            Err(Error::TooFewDrives { .. } | Error::Full(_)) if self.look_now() => {
                 self.state.lock().check_writable()
             }
             checked => checked,
@@ -182,8 +185,9 @@ impl Store {
         // The next record will say that this one was acknowledged, so that the old rules lapse.
         state.dirty |= !record.earlier.is_empty();
         let litter = state.bury(&draft.dead);
+        let lacks_ballast = state.writable_drives().iter().any(|d| d.space().full_ballast == 0);
         drop(state);
-        if draft.wrote || !litter.is_empty() {
+        if draft.wrote || lacks_ballast || !litter.is_empty() {
             chair.sweeping.retain(|sweep| !sweep.is_ready());
             chair.sweeping.extend(self.sweep(litter));
         }
@@ -199,17 +203,28 @@ impl Store {
 
     fn sweep(&self, litter: Vec<(Seat, (FileName, u64))>) -> Vec<Pending<()>> {
         let state = self.state.lock();
-        let drives = state.writable_drives();
-        let seated = |(seat, file)| Some((state.writable(seat)?.clone(), file));
+        let seated = |(seat, file)| Some((seat, state.writable(seat)?.clone(), file));
         let litter: Vec<_> = litter.into_iter().filter_map(seated).collect();
         drop(state);
-        for (drive, (file, keep)) in litter {
-            drive.write(0, move |medium| match keep {
-                0 => medium.remove(&file.text()),
-                _ => medium.shorten(&file.text(), keep),
+        for (seat, drive, (file, keep)) in litter {
+            let state = Arc::downgrade(&self.state);
+            drive.write(0, move |medium| {
+                let swept = match keep {
+                    0 => medium.remove(&file.text()),
+                    _ => medium.shorten(&file.text(), keep),
+                };
+                // The drive is well, so it will not be attached anew. The next commit tries again.
+                if let Some(state) =
+                    state.upgrade().filter(|_| swept.as_ref().is_err_and(is_shortage))
+                    && let Some(Occupant { attached: Some(attached), .. }) =
+                        state.lock().seats.get_mut(&seat)
+                {
+                    attached.litter.push((file, keep));
+                }
+                swept
             });
         }
-        drives.iter().map(|drive| drive.measure()).collect()
+        self.start_measuring(|_| true)
     }
 }
 
@@ -231,6 +246,7 @@ impl State {
             snapshot,
             changes,
             root,
+            notes: None,
         }
     }
 
@@ -246,6 +262,7 @@ impl State {
                 drafted.damaged = segment.damaged;
             }
         }
+        record.notes = Some(Notes::new(&self.table, self.scrub.clone()));
         self.saved_errors = self.errors();
     }
 
@@ -253,8 +270,7 @@ impl State {
     fn bury(&mut self, dead: &[SegmentId]) -> Vec<(Seat, (FileName, u64))> {
         let mut files = Vec::new();
         for &id in dead {
-            self.suspects.remove(&id);
-            self.unmended.remove(&id);
+            self.table.flaws.forget(id);
             if let Some(segment) = self.table.remove(id) {
                 let columns = segment.columns.iter().enumerate();
                 files

@@ -9,7 +9,7 @@ use super::segment::Seat;
 use super::slots::Slots;
 use super::table::Entries;
 use super::{Error, Policy, Result, Store, Tuning, arrival};
-use crate::drive::{Bay, Drive, DriveId, Label, Peers, PoolId, Volume};
+use crate::drive::{Bay, Drive, DriveId, Label, Peers, PoolId, Volume, check_descriptors};
 
 /// Labels a blank directory, and attaches it.
 pub(super) fn claim(bay: &Bay, label: Label, peers: &Arc<Peers>) -> Result<Arc<Drive>> {
@@ -18,7 +18,7 @@ pub(super) fn claim(bay: &Bay, label: Label, peers: &Arc<Peers>) -> Result<Arc<D
         volume.attach()?.ok_or_else(|| std::io::ErrorKind::NotFound.into())
     });
     let drive = claimed.wait().map(|medium| Drive::new(medium, peers));
-    let drive = drive.and_then(|drive| drive.measure().wait().map(|()| drive));
+    let drive = drive.and_then(|drive| drive.measure(None).wait().map(|()| drive));
     drive.map_err(|error| cannot_use(bay, &error))
 }
 
@@ -52,9 +52,9 @@ impl Store {
             return Err(Error::Refused(format!("a pool has at most {MOST_DRIVES} drives")));
         }
         policy.verify(volumes.len())?;
+        check_descriptors(volumes.len()).map_err(Error::Shortage)?;
         let mut rng = tuning.rng();
-        let (pool, peers) =
-            (PoolId::random(&mut rng), Peers::new(tuning.patience, tuning.threaded));
+        let (pool, peers) = (PoolId::random(&mut rng), Peers::new(tuning.patience));
         let mut drives = Vec::new();
         let claimed = volumes.into_iter().try_for_each(|volume| {
             let (bay, drive) = (Bay::new(volume, &peers), DriveId::random(&mut rng));
@@ -95,6 +95,7 @@ fn write_first_records(
         snapshot: Vec::new(),
         changes: Entries::default(),
         root: Vec::new(),
+        notes: None,
     };
     let (bytes, by) = (Arc::new(record.encode(pool)), (pool, record.author));
     drives.iter().try_for_each(|(bay, drive)| {

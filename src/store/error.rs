@@ -36,6 +36,14 @@ pub enum Error {
     Interrupted,
     #[error("the drives are full")]
     NoSpace,
+    #[error(
+        "these drives have no room left, even to record a commit: {}; free some on their filesystems",
+        names(.0)
+    )]
+    Full(Vec<PathBuf>),
+    /// This process lacks descriptors, memory or threads.
+    #[error("{0}")]
+    Shortage(String),
     #[error("the pool is read-only: {0}")]
     ReadOnly(String),
     #[error("the pool holds a {0}")]
@@ -50,6 +58,8 @@ impl Error {
         !matches!(
             self,
             Self::NoSpace
+                | Self::Full(_)
+                | Self::Shortage(_)
                 | Self::ReadOnly(_)
                 | Self::Refused(_)
                 | Self::Diverged(_)

@@ -3,14 +3,15 @@
 //! A bad checksum, an I/O error, a missing file and a time-out all end the same way here: as pages
 //! that are not there.
 
-use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::Store;
 use super::address::SegmentId;
-use super::segment::{FileName, Segment};
-use crate::drive::{Buffer, Drive, PAGE, Pending, PoolId, is_gone};
+use super::load::{Fate, Loaded, Loader};
+use super::seats::{Occupant, Sight, State};
+use super::segment::{Column, Segment};
+use crate::drive::{Drive, Pending, is_shortage, try_writing};
 
 /// Reading this many unwanted pages costs less than a second request.
 const BRIDGE: u32 = 16;
@@ -26,9 +27,13 @@ pub enum Standing {
 }
 
 pub struct Gather {
-    pub pool: PoolId,
+    pub loader: Loader,
     pub segment: Segment,
     pub columns: Vec<Source>,
+    /// The pool may be written to.
+    is_writable: bool,
+    /// A read failed because this process ran short of something.
+    pub ran_short: bool,
 }
 
 pub struct Source {
@@ -37,8 +42,10 @@ pub struct Source {
     runs: Vec<Run>,
     /// Some page that was asked for is not there.
     pub holed: bool,
-    /// Of those, the ones that the drive should have had: unreadable, and rotten.
-    faults: (u64, u64),
+    /// It may have pages that it did not give.
+    unheard: bool,
+    /// The drive has given I/O errors, and has not been seen to work since.
+    suspect: bool,
 }
 
 struct Run {
@@ -52,19 +59,11 @@ struct Run {
     spare: Option<Loaded>,
 }
 
-struct Loaded {
-    buffer: Buffer,
-    /// For each page that the file had.
-    valid: Vec<bool>,
-    /// Some pages could not be read at all.
-    failed: bool,
-}
-
 impl Store {
     pub(super) fn gather(&self, id: SegmentId) -> Option<Gather> {
         let state = self.state.lock();
         let segment = state.table.get(id)?.clone();
-        let source = |column: &super::segment::Column| {
+        let source = |column: &Column| {
             let occupant = state.seats.get(&column.seat);
             let donor = occupant.and_then(|o| o.donor.as_ref());
             Source {
@@ -72,42 +71,31 @@ impl Store {
                 donor: donor.map(|donor| donor.drive.clone()),
                 runs: Vec::new(),
                 holed: false,
-                faults: (0, 0),
+                unheard: occupant.is_some_and(|occupant| state.has_stuck_former(occupant)),
+                suspect: false,
             }
         };
         Some(Gather {
-            pool: self.pool,
+            loader: Loader { pool: self.pool, state: Arc::downgrade(&self.state), schedules: true },
             columns: segment.columns.iter().map(source).collect(),
             segment,
+            is_writable: state.read_only.is_none(),
+            ran_short: false,
         })
     }
+}
 
-    /// Counts the faults met so far against their drives, and returns their columns as bits. A
-    /// segment that has been deleted meanwhile is nobody's fault.
-    pub(super) fn blame(&self, gather: &mut Gather) -> u64 {
-        let mut columns = 0;
-        for (index, source) in gather.columns.iter_mut().enumerate() {
-            let (unreadable, rotten) = std::mem::take(&mut source.faults);
-            if let Some(drive) = source.drive.as_ref().filter(|_| unreadable + rotten > 0)
-                && self.state.lock().table.get(gather.segment.id).is_some()
-            {
-                columns |= 1 << index;
-                drive.count(|tally| {
-                    tally.read_errors += unreadable;
-                    tally.checksum_errors += rotten;
-                });
-            }
-        }
-        columns
+impl State {
+    /// Whether the drive that this one replaces is at its path, but cannot be read just now. If it
+    /// is not there at all, the user has given it up.
+    fn has_stuck_former(&self, occupant: &Occupant) -> bool {
+        let former = occupant.member.former.as_ref().filter(|_| occupant.donor.is_none());
+        let place = former.and_then(|(_, path)| self.places.iter().find(|p| p.bay.path() == path));
+        place.is_some_and(|place| matches!(place.sight, Sight::Faulty(_) | Sight::Unexamined(_)))
     }
 }
 
 impl Gather {
-    fn good_pages(&self, column: usize) -> u32 {
-        let good = self.segment.columns[column].good;
-        (self.segment.layout.file_len(column, good) / PAGE as u64) as u32
-    }
-
     /// The drive to read a column from, within its mark or past it.
     fn drive(&self, column: usize, owed: bool) -> Option<&Arc<Drive>> {
         let Source { drive, donor, .. } = &self.columns[column];
@@ -127,9 +115,22 @@ impl Gather {
         }
     }
 
-    /// Whether every column's drive is there to be read.
-    pub fn has_heard_all(&self) -> bool {
-        self.columns.iter().all(|source| source.drive.as_ref().is_some_and(|d| d.is_readable()))
+    /// Whether every drive has given all that it has, so that what cannot be solved is lost, and not
+    /// just out of reach. A drive that is dying gives I/O errors for pages that are whole, so one
+    /// that has given any must show that it works.
+    pub fn has_heard_all(&mut self) -> bool {
+        #[cfg(test)]
+        if crate::planted::Bug::GiveUpOnAbsentDrives.is_planted() {
+            return true;
+        }
+        let is_writable = self.is_writable;
+        self.columns.iter_mut().all(|source| {
+            let Some(drive) = &source.drive else { return false };
+            if std::mem::take(&mut source.suspect) && is_writable {
+                source.unheard |= drive.write(0, try_writing).wait().is_err();
+            }
+            !source.unheard && source.donor.iter().chain([drive]).all(|drive| drive.is_readable())
+        })
     }
 
     /// Begins to read the pages that have not been asked for yet, in few requests.
@@ -149,7 +150,8 @@ impl Gather {
                     pages.start = run.end;
                     continue;
                 }
-                let edges = runs.map(|run| run.start).chain([self.good_pages(column)]);
+                let edges =
+                    runs.map(|run| run.start).chain([self.segment.pages_within_mark(column)]);
                 let end = edges.filter(|&edge| edge > pages.start).fold(pages.end, u32::min);
                 self.start(column, pages.start..end);
                 pages.start = end;
@@ -158,16 +160,17 @@ impl Gather {
     }
 
     fn start(&mut self, column: usize, pages: Range<u32>) {
-        let owed = pages.start < self.good_pages(column);
+        let owed = pages.start < self.segment.pages_within_mark(column);
         let drive = self.drive(column, owed).cloned();
-        let file = (self.pool, self.segment.file(column));
+        let file = self.segment.file(column);
         let source = &mut self.columns[column];
         let is_asked = |other: &Arc<Drive>| drive.as_ref().is_some_and(|d| Arc::ptr_eq(d, other));
         source.holed |= drive.is_none();
+        let owed = owed && source.drive.as_ref().is_some_and(is_asked);
         source.runs.push(Run {
-            owed: owed && source.drive.as_ref().is_some_and(is_asked),
+            owed,
             other: source.drive.iter().chain(&source.donor).find(|other| !is_asked(other)).cloned(),
-            pending: drive.as_ref().map(|drive| Loaded::request(drive, file, &pages)),
+            pending: drive.as_ref().map(|drive| self.loader.request(drive, file, &pages, owed)),
             pages,
             loaded: None,
             spare: None,
@@ -177,7 +180,7 @@ impl Gather {
     /// Waits for pages that have been asked for. Unless `patient`, gives up after a short while,
     /// and returns false, so that the caller can look for another way.
     pub fn wait(&mut self, column: usize, pages: &Range<u32>, patient: bool) -> bool {
-        let file = (self.pool, self.segment.file(column));
+        let file = self.segment.file(column);
         let source = &mut self.columns[column];
         let overlaps = |run: &&mut Run| run.pages.start < pages.end && pages.start < run.pages.end;
         for run in source.runs.iter_mut().filter(overlaps) {
@@ -192,24 +195,22 @@ impl Gather {
                     }
                 },
             };
-            let (unreadable, rotten) = match &answer {
-                Ok(loaded) => {
-                    let unreadable = loaded.failed || loaded.valid.len() < run.pages.len();
-                    (unreadable, !loaded.failed && loaded.valid.contains(&false))
-                }
-                Err(error) => (!is_gone(error) && error.kind() != io::ErrorKind::TimedOut, false),
-            };
-            if answer.is_err() || unreadable || rotten {
+            let mut answers = vec![answer];
+            let is_whole = |loaded: &Loaded| loaded.fates.iter().all(|&fate| fate == Fate::Good);
+            if !answers[0].as_ref().is_ok_and(is_whole) {
                 source.holed = true;
-                let again =
-                    run.other.as_ref().map(|other| Loaded::request(other, file, &run.pages));
-                run.spare = again.and_then(|again| again.wait().ok());
+                let ask = |other| self.loader.request(other, file, &run.pages, false).wait();
+                answers.extend(run.other.as_ref().map(ask));
+                for answer in &answers {
+                    let met =
+                        |fate| answer.as_ref().is_ok_and(|loaded| loaded.fates.contains(&fate));
+                    source.unheard |= answer.is_err() || met(Fate::Withheld);
+                    source.suspect |= met(Fate::Unreadable);
+                    self.ran_short |= answer.as_ref().is_err_and(is_shortage);
+                }
             }
-            if run.owed {
-                source.faults.0 += u64::from(unreadable);
-                source.faults.1 += u64::from(rotten);
-            }
-            run.loaded = answer.ok();
+            let mut answers = answers.into_iter().map(Result::ok);
+            (run.loaded, run.spare) = (answers.next().flatten(), answers.next().flatten());
         }
         true
     }
@@ -237,6 +238,28 @@ impl Gather {
         run.and_then(|(run, index)| run.loaded.as_ref()?.page(index)).is_some()
     }
 
+    /// Whether the drive that owes these pages has answered for all of them, well or badly.
+    pub fn has_answer(&self, column: usize, mut pages: Range<u32>) -> bool {
+        pages.all(|number| {
+            self.run_of(column, number).is_some_and(|(run, _)| run.owed && run.loaded.is_some())
+        })
+    }
+
+    /// Has the pages that were left untried asked for again, when they are next needed. Returns
+    /// whether there were any.
+    pub fn retry_untried(&mut self) -> bool {
+        let mut any = false;
+        for run in self.columns.iter_mut().flat_map(|source| &mut source.runs) {
+            let untried = |loaded: &Loaded| loaded.fates.iter().position(|&f| f == Fate::Untried);
+            let first = run.loaded.iter().chain(&run.spare).filter_map(untried).min();
+            if let Some(first) = first.filter(|&first| first < run.pages.len()) {
+                run.pages.end = run.pages.start + first as u32;
+                any = true;
+            }
+        }
+        any
+    }
+
     /// Whether any of these pages has been waited for in vain.
     pub fn lacks(&self, column: usize, mut pages: Range<u32>) -> bool {
         let source = &self.columns[column];
@@ -253,59 +276,5 @@ impl Gather {
             let page = self.segment.layout.page_at(column, position);
             source.runs.retain(|run| run.pages.end > page);
         }
-    }
-}
-
-impl Loaded {
-    /// How many pages may fail, when they are read one by one, before the rest are given up.
-    const MOST_FAILURES: usize = 8;
-
-    fn request(
-        drive: &Drive,
-        (pool, file): (PoolId, FileName),
-        pages: &Range<u32>,
-    ) -> Pending<Self> {
-        let (first, len) = (pages.start, pages.len() * PAGE);
-        drive.read(len, move |medium| {
-            let (name, seal) = (file.text(), file.seal(pool));
-            let read = |page: u32, into: &mut [u8]| {
-                medium.read(&name, u64::from(page) * PAGE as u64, into)
-            };
-            Self::new(first, len, read, |number, page| seal.verify(number, page))
-        })
-    }
-
-    fn page(&self, index: usize) -> Option<&[u8]> {
-        (*self.valid.get(index)?).then(|| &self.buffer[index * PAGE..][..PAGE])
-    }
-
-    fn new(
-        first: u32,
-        len: usize,
-        read: impl Fn(u32, &mut [u8]) -> io::Result<usize>,
-        verify: impl Fn(u32, &[u8]) -> bool,
-    ) -> io::Result<Self> {
-        let mut buffer = Buffer::new(len);
-        let mut valid = Vec::new();
-        let failed = match read(first, &mut buffer) {
-            Ok(got) => {
-                let pages = (first..).zip(buffer[..got].chunks_exact(PAGE));
-                valid.extend(pages.map(|(number, page)| verify(number, page)));
-                false
-            }
-            // A bad sector fails the whole request, but costs only its own page.
-            Err(error) if error.raw_os_error() == Some(libc::EIO) && len > PAGE => {
-                let mut failures = 0;
-                for (number, page) in (first..).zip(buffer.chunks_exact_mut(PAGE)) {
-                    let whole =
-                        failures < Self::MOST_FAILURES && read(number, page).ok() == Some(PAGE);
-                    failures += usize::from(!whole);
-                    valid.push(whole && verify(number, page));
-                }
-                true
-            }
-            Err(error) => return Err(error),
-        };
-        Ok(Self { buffer, valid, failed })
     }
 }

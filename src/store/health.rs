@@ -76,6 +76,7 @@ impl State {
                     .or_else(|| member.former.as_ref().map(replacing)),
             ),
             (Some(Condition::Failing(why)), _) => (DriveState::Failing, Some(why)),
+            (Some(Condition::Full), _) => (DriveState::Failing, Some("it is full".to_owned())),
             _ if member.offline => (DriveState::Offline, None),
             (_, sight) => describe_sight(sight),
         }
@@ -89,6 +90,9 @@ fn describe_sight(sight: &Sight) -> (DriveState, Option<String>) {
             DriveState::Missing,
             Some("the directory has no label: the drive is unmounted, or blank".to_owned()),
         ),
+        Sight::Unexamined(why) => {
+            (DriveState::Missing, Some(format!("peelfs cannot look at it just now: {why}")))
+        }
         Sight::Foreign(why) => (DriveState::Foreign, Some(why.clone())),
         Sight::Faulty(why) => (DriveState::Failing, Some(why.clone())),
     }
@@ -162,10 +166,10 @@ impl Store {
             },
             tolerate: state.charter.policy.tolerate(),
             margin,
-            damaged: state.table.ledger.damaged > 0,
+            damaged: state.table.has_proven_damage(),
             stalled: state.stalled.as_ref().map(ToString::to_string),
             read_only: state.read_only.clone().filter(|(_, asked)| !asked).map(|(why, _)| why),
-            warnings: Vec::new(),
+            warnings: [state.why_full(&self.tuning), state.unmended_warnings()].concat(),
             drives,
         }
     }

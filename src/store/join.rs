@@ -2,18 +2,21 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::Store;
 use super::arrival::{self, Arrival};
 use super::seats::{Occupant, Sight, State};
-use crate::drive::{Bay, Buffer, Condition, Drive, Medium, is_full};
+use crate::clock;
+use crate::drive::{Bay, Condition, Drive, try_writing};
 
 /// A drive that left this often within [`FLAP_WINDOW`] retry times is held back.
 const FLAPS: usize = 6;
 const FLAP_WINDOW: u32 = 120;
 const LONGEST_BACKOFF: u32 = 6;
-const PROBE_FILE: &str = "probe";
+/// A job waits this many time-outs for a read that has cost its drive its place. A disk may spend
+/// two minutes on one bad sector.
+const SLOWEST_READ: u32 = 10;
 
 /// How eager a look is.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -42,6 +45,21 @@ impl Store {
     pub fn survey(&self) {
         self.check_paths();
         self.look(Need::Asked);
+    }
+
+    /// Waits for the drives that were dropped over a slow read, and takes back those that answer.
+    /// Gives up once `goes_on` is false.
+    pub fn await_slow_drives(&self, goes_on: impl Fn() -> bool) {
+        let mut dropped = self.state.lock().drives();
+        dropped.retain(|drive| !drive.is_readable() && drive.condition() != Condition::Gone);
+        let limit = self.tuning.patience * SLOWEST_READ;
+        let may_answer = |drive: &Arc<Drive>| drive.silent_for().is_some_and(|t| t < limit);
+        while dropped.iter().any(may_answer) && goes_on() {
+            clock::sleep(Duration::from_millis(50));
+        }
+        if dropped.iter().any(|drive| !drive.is_busy()) {
+            self.survey();
+        }
     }
 
     /// Returns whether a drive joined.
@@ -94,7 +112,7 @@ impl Store {
             Need::Urgent => self.backoff(place.failures) - self.tuning.retry,
             _ => Duration::ZERO,
         };
-        let retry = place.retry.is_some_and(|at| at <= Instant::now() + early);
+        let retry = place.retry.is_some_and(|at| at <= clock::now() + early);
         let changed = failing.is_none() && place.judged != Some(glance);
         (need == Need::Asked || retry || changed).then_some(())?;
         place.judged = Some(glance);
@@ -102,7 +120,7 @@ impl Store {
         // A drive that is known to fail is not listed again until it takes a write.
         if let Some(label) = failing.filter(|d| writing && d.is_readable()).map(|d| d.label()) {
             let probed = bay.run(move |volume| match volume.attach() {
-                Ok(Some(medium)) if medium.label() == label => probe(&*medium),
+                Ok(Some(medium)) if medium.label() == label => try_writing(&*medium),
                 _ => Ok(()),
             });
             probed.wait().map_err(|error| self.note(bay, Sight::Faulty(error.to_string()))).ok()?;
@@ -112,10 +130,10 @@ impl Store {
 
     fn note(&self, bay: &Bay, sight: Sight) {
         if let Some(place) = self.state.lock().place(bay.path()) {
-            let faulty = matches!(sight, Sight::Faulty(_));
+            let faulty = matches!(sight, Sight::Faulty(_) | Sight::Unexamined(_));
             place.sight = sight;
             place.failures = if faulty { place.failures + 1 } else { 0 };
-            place.retry = faulty.then(|| Instant::now() + self.backoff(place.failures));
+            place.retry = faulty.then(|| clock::now() + self.backoff(place.failures));
         }
     }
 
@@ -130,7 +148,8 @@ impl Store {
         let unheard = occupant.drive().is_some_and(|drive| !drive.is_readable());
         if occupant.member.id == arrival.id() && need == Need::Routine {
             let window = self.tuning.retry * FLAP_WINDOW;
-            if occupant.departures.iter().filter(|at| at.elapsed() < window).count() >= FLAPS {
+            if occupant.departures.iter().filter(|at| clock::since(**at) < window).count() >= FLAPS
+            {
                 let why = "it keeps leaving or failing, and is held back; `peelfs heal` takes it back now";
                 return Err(Sight::Faulty(why.to_owned()));
             }
@@ -143,7 +162,7 @@ impl Store {
         drop(state);
         if writing && unheard {
             // If this fails, the drive joins as a failing one, so that it is at least read again.
-            drop(arrival.drive.write(0, probe).wait());
+            drop(arrival.drive.write(0, try_writing).wait());
         }
         let mut state = self.state.lock();
         let seat = state.judge(&arrival)?;
@@ -155,15 +174,6 @@ impl Store {
             mend_label(&arrival.drive);
         }
         Ok(())
-    }
-}
-
-/// Shows that a drive takes writes again.
-fn probe(medium: &dyn Medium) -> std::io::Result<()> {
-    let written = medium.write(PROBE_FILE, 0, &Buffer::padded(&[], 1));
-    match written.and_then(|()| medium.sync(PROBE_FILE)) {
-        Err(error) if !is_full(&error) => Err(error),
-        _ => medium.remove(PROBE_FILE),
     }
 }
 
@@ -189,7 +199,7 @@ impl State {
                     occupant.depart();
                     left.push(path);
                 }
-                Some((Condition::Failing(_), false)) => failing.push(path),
+                Some((Condition::Failing(_) | Condition::Full, false)) => failing.push(path),
                 Some(_) => taken.push(path),
                 None => {}
             }
@@ -206,7 +216,7 @@ impl State {
             if is(&left) {
                 (place.judged, place.glimpsed) = (None, None);
             } else if is(&failing) && place.retry.is_none() && place.sight == Sight::Nothing {
-                place.retry = Some(Instant::now() + retry);
+                place.retry = Some(clock::now() + retry);
             }
         }
         let vacant = self.places.iter().map(|place| &place.bay);
@@ -218,6 +228,6 @@ impl State {
 impl Occupant {
     pub(super) fn depart(&mut self) {
         self.departures.drain(..self.departures.len().saturating_sub(FLAPS));
-        self.departures.push(Instant::now());
+        self.departures.push(clock::now());
     }
 }

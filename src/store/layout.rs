@@ -91,6 +91,15 @@ impl Layout {
         self.page_at(column, stripe.start)..self.page_at(column, stripe.end())
     }
 
+    /// The positions that some pages of a column's file hold. The header counts as position 0.
+    pub fn positions(&self, column: usize, pages: &Range<u32>) -> Range<u32> {
+        let position = |page: u32| {
+            let scaled = u64::from(page.saturating_sub(self.header_pages)) * self.tallest;
+            (scaled / self.code.height(column) as u64).min(Stripe::MOST_END.into()) as u32
+        };
+        position(pages.start)..position(pages.end.saturating_sub(1)) + 1
+    }
+
     /// The length of a column's file once it holds everything before `position`.
     pub fn file_len(&self, column: usize, position: u32) -> u64 {
         match position {

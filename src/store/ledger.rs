@@ -4,16 +4,11 @@ use std::collections::BTreeMap;
 
 use super::segment::{Seat, Segment};
 
-/// The least part of a segment that is ever worth moving the rest for.
-pub const LAST_RESORT: f64 = 0.03;
-
 /// Bytes of column files on one drive.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Used {
     /// Those that it has.
     pub held: u64,
-    /// The part of them that compaction would give back.
-    pub dead: u64,
     /// Those that it has yet to be given.
     pub behind: u64,
 }
@@ -50,16 +45,12 @@ impl Ledger {
     fn post(&mut self, segment: &Segment, book: impl Fn(&mut u64, u64)) {
         let damaged = segment.damaged && segment.live > 0;
         book(&mut self.damaged, damaged.into());
-        let dead = segment.dead_part();
-        // A little more than the least, since moving blocks pads them anew.
-        let dead = if damaged || dead < LAST_RESORT * 1.5 { 0.0 } else { dead };
         for (index, column) in segment.columns.iter().enumerate() {
             let len = |position| segment.layout.file_len(index, position);
             let behind = len(segment.settled.min(segment.len)).saturating_sub(len(column.good));
             let (held, used) =
                 (len(segment.len) - behind, self.seats.entry(column.seat).or_default());
             book(&mut used.held, held);
-            book(&mut used.dead, (held as f64 * dead) as u64);
             book(&mut used.behind, if segment.dead { 0 } else { behind });
         }
     }

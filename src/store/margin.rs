@@ -10,7 +10,7 @@ pub struct Situation {
     seating: u64,
     /// For each attached drive, whether it can be written and read.
     drives: Vec<(bool, bool)>,
-    suspects: usize,
+    flaws: u64,
 }
 
 impl State {
@@ -21,7 +21,7 @@ impl State {
             table: self.table.version,
             seating: self.seating,
             drives: drives.collect(),
-            suspects: self.suspects.len(),
+            flaws: self.table.flaws.version(),
         }
     }
 
@@ -57,11 +57,18 @@ impl State {
             }
         };
         // Bad pages in different columns seldom share a stripe, so they prove no loss.
-        let suspected = self.suspects.iter().map(|(id, suspicion)| (id, &suspicion.columns));
-        let flawed = suspected.chain(&self.unmended).filter_map(|(&id, &columns)| {
-            Some(left(self.table.get(id).filter(|segment| segment.live > 0)?, columns).max(0))
+        let flawed = self.table.flaws.iter().filter_map(|(id, known)| {
+            Some(
+                left(self.table.get(id).filter(|segment| segment.live > 0)?, known.columns())
+                    .max(0),
+            )
         });
-        let margin = flawed.fold(sure, i32::min);
+        #[cfg(test)]
+        let flawed = flawed.filter(|_| !crate::planted::Bug::IgnoreFlaws.is_planted());
+        // The last record may carry data of its own, so one drive that has it must stay.
+        let attached = self.seats.values().filter_map(|occupant| occupant.attached.as_ref());
+        let recorded = attached.filter(|a| a.current && a.drive.is_writable()).count() as i32;
+        let margin = flawed.fold(sure, i32::min).min((recorded - 1).max(0));
         self.known_margin = Some((situation, sure));
         margin
     }

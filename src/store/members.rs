@@ -10,13 +10,12 @@ use super::arrival;
 use super::create::claim;
 use super::error::size;
 
-use super::ledger::Used;
 use super::record::{MOST_DRIVES, Member, Restripe};
 use super::seats::{Attached, Donor, Occupant, Place, Sight, State};
 use super::segment::Seat;
 use super::slots::Slots;
 use super::{Error, Policy, Result, Store};
-use crate::drive::{Bay, DriveId, Label, Volume};
+use crate::drive::{Bay, DriveId, Label, Volume, check_descriptors};
 
 fn refuse<T>(why: String) -> Result<T> {
     Err(Error::Refused(why))
@@ -77,8 +76,8 @@ impl State {
     }
 
     /// Refuses unless `policy` could hold the data on the staying drives, `without` one more.
-    fn check_fit(&self, store: &Store, policy: &Policy, without: Option<Seat>) -> Result<()> {
-        let rooms = self.candidates(&store.tuning, Used::due);
+    fn check_fit(&mut self, store: &Store, policy: &Policy, without: Option<Seat>) -> Result<()> {
+        let rooms = self.candidates(&store.tuning, |seat| self.table.ledger.of(seat).due());
         let rooms = rooms.into_iter().filter(|c| Some(c.seat) != without);
         let usable = policy.usable(rooms.map(|c| c.room).collect());
         let room = usable.saturating_sub(self.room(&store.tuning).reserve);
@@ -126,6 +125,7 @@ impl Store {
         let bay = known.unwrap_or_else(|| Bay::new(volume, &self.peers));
         let drive = DriveId::random(&mut state.rng);
         let members = state.rules().members;
+        check_descriptors(state.places.len() + 1).map_err(Error::Shortage)?;
         drop(state);
         for found in arrival::inspect(std::slice::from_ref(&bay), self.pool, &self.peers) {
             let why = match found {
@@ -136,6 +136,10 @@ impl Store {
                     (!wiped).then(|| "it holds data of this pool".to_owned())
                 }
                 Err(Sight::Foreign(why)) => Some(why),
+                Err(Sight::Unexamined(why)) => {
+                    let path = bay.path().display();
+                    return Err(Error::Shortage(format!("cannot look at {path}: {why}")));
+                }
                 Err(_) => None,
             };
             if let Some(why) = why {

@@ -18,16 +18,20 @@ mod admit;
 mod arrival;
 mod chores;
 mod commit;
+mod compaction;
 mod create;
 mod error;
+mod flaws;
 mod gather;
 mod health;
 mod history;
 mod join;
 mod layout;
 mod ledger;
+mod load;
 mod margin;
 mod members;
+mod notes;
 mod open;
 mod outlet;
 mod page;
@@ -36,6 +40,7 @@ mod publish;
 mod read;
 mod rebuild;
 mod record;
+mod repairs;
 mod retire;
 mod room;
 mod seats;
@@ -47,6 +52,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod tuning;
+mod usage;
 mod verify;
 mod walk;
 mod write;
@@ -58,18 +64,18 @@ use parking_lot::Mutex;
 
 pub use address::{Address, SegmentId};
 pub use chores::Victim;
+pub use compaction::LAST_RESORT;
 pub use error::{Error, Result};
 pub use health::{DriveHealth, DriveState, Health};
-pub use ledger::LAST_RESORT;
 pub use margin::Situation;
+pub use notes::ScrubPosition;
 pub use open::Access;
-#[cfg(test)]
-pub use page::SKIP_CHECKSUMS;
 pub use placement::Policy;
+pub use repairs::{Arrears, Shortfall};
 pub use room::Room;
 pub use segment::{Class, TREE_COST};
 pub use tuning::Tuning;
-pub use verify::Scope;
+pub use verify::{Scope, Skipped};
 pub use walk::Mended;
 pub use write::Stream;
 
@@ -89,7 +95,8 @@ pub struct Store {
     flights: Mutex<VecDeque<settle::Flight>>,
     /// Held by whoever attaches drives.
     looking: Mutex<()>,
-    state: Mutex<seats::State>,
+    /// Shared with the drives' threads, which enter the damage that they meet.
+    state: Arc<Mutex<seats::State>>,
     cache: Mutex<read::Cache>,
 }
 

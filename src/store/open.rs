@@ -12,7 +12,7 @@ use super::record::{Author, Member, Record};
 use super::seats::{Attached, Occupant, Place, Sight, State};
 use super::table::{Entries, Table};
 use super::{Error, Result, Store, Tuning, error, join};
-use crate::drive::{Bay, DriveId, Peers, PoolId, Volume};
+use crate::drive::{Bay, DriveId, Peers, PoolId, Volume, check_descriptors};
 use crate::wire::Reader;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,7 +33,8 @@ impl Store {
         access: Access,
         tuning: Tuning,
     ) -> Result<Arc<Self>> {
-        let peers = Peers::new(tuning.patience, tuning.threaded);
+        check_descriptors(volumes.len()).map_err(Error::Shortage)?;
+        let peers = Peers::new(tuning.patience);
         let bays: Vec<_> = volumes.into_iter().map(|volume| Bay::new(volume, &peers)).collect();
         let mut places: Vec<_> = bays.iter().cloned().map(Place::new).collect();
         let mut arrivals = Vec::new();
@@ -80,10 +81,11 @@ impl Store {
             held: Default::default(),
             held_bytes: 0,
             stranded: Default::default(),
-            suspects: Default::default(),
-            unmended: Default::default(),
+            scrub: None,
             known_margin: None,
             known_room: None,
+            known_usage: None,
+            told_full: None,
             stalled: None,
             seating: 0,
             dirty: false,
@@ -109,7 +111,7 @@ impl Store {
             writer: Mutex::default(),
             flights: Mutex::default(),
             looking: Mutex::default(),
-            state: Mutex::new(state),
+            state: Arc::new(Mutex::new(state)),
             cache: Mutex::default(),
         })
     }
@@ -200,6 +202,10 @@ impl Store {
         let snapshot = self.read_snapshot(record)?;
         let mut state = self.state.lock();
         state.table.underlay(snapshot);
+        if let Some(notes) = &record.notes {
+            notes.restore_flaws(&mut state.table);
+            state.scrub.clone_from(&notes.scrub);
+        }
         for (seat, arrival) in &seated {
             state.reconcile(*seat, arrival);
             let heard = arrival.record().is_some() && !arrival.contents.unreadable;
@@ -249,7 +255,10 @@ impl Store {
         }
         drop(chair);
         self.state.lock().history.forks.extend(fork);
-        self.commit(self.prepare()?, record.root)
+        self.commit(self.prepare()?, record.root)?;
+        // No write is accepted before the ballast that backs it has been made.
+        self.measure();
+        Ok(())
     }
 }
 
@@ -276,6 +285,12 @@ fn choose(arrivals: &[Arrival], places: &[Place]) -> Result<Record> {
     if let Some(why) = arrivals.iter().find_map(|a| a.contents.unsupported.clone()) {
         return Err(Error::Refused(why));
     }
+    for place in places {
+        if let Sight::Unexamined(why) = &place.sight {
+            let path = place.bay.path().display();
+            return Err(Error::Shortage(format!("cannot look at {path}: {why}")));
+        }
+    }
     let records: Vec<_> = arrivals.iter().filter_map(Arrival::record).collect();
     let histories: Vec<_> = records.iter().map(|record| &record.history).collect();
     let heads: Vec<_> = history::heads(&histories).into_iter().map(|i| records[i]).collect();
@@ -288,7 +303,10 @@ fn choose(arrivals: &[Arrival], places: &[Place]) -> Result<Record> {
         heads.len() == 1 || head.ballot().rules.lacking(&ids) == 0
     };
     if let [only] = heads.iter().filter(can_open).collect::<Vec<_>>()[..] {
-        return Ok((*only).clone());
+        // Notes only ever make peelfs more careful, so old ones are better than none.
+        let noted = followers(only).into_iter().filter_map(Arrival::record);
+        let noted = noted.filter(|own| own.notes.is_some()).max_by_key(|own| own.history.stamp);
+        return Ok(Record { notes: noted.and_then(|own| own.notes.clone()), ..(*only).clone() });
     }
     if records.is_empty() {
         let describe = |place: &Place| {
@@ -298,7 +316,7 @@ fn choose(arrivals: &[Arrival], places: &[Place]) -> Result<Record> {
                 }
                 Sight::Nothing => "not there",
                 Sight::Blank => "no label",
-                Sight::Foreign(why) | Sight::Faulty(why) => why,
+                Sight::Foreign(why) | Sight::Faulty(why) | Sight::Unexamined(why) => why,
             };
             format!("{} ({what})", place.bay.path().display())
         };

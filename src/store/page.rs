@@ -12,12 +12,6 @@ use crate::drive::PAGE;
 pub const PAYLOAD: usize = PAGE - 16;
 const CHECKED: usize = PAGE - 8;
 
-#[cfg(test)]
-thread_local! {
-    /// A planted bug, for showing that the simulator finds it.
-    pub static SKIP_CHECKSUMS: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
-}
-
 /// Seals and verifies the pages of one column file.
 #[derive(Clone, Copy)]
 pub struct Seal(u64);
@@ -65,7 +59,7 @@ impl Seal {
 
     pub fn verify(self, number: u32, page: &[u8]) -> bool {
         #[cfg(test)]
-        if SKIP_CHECKSUMS.get() {
+        if crate::planted::Bug::SkipChecksums.is_planted() {
             return true;
         }
         page[CHECKED..] == self.checksum(number, page)

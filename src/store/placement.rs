@@ -27,6 +27,8 @@ pub struct Candidate {
     pub seat: Seat,
     /// Bytes that may be filled; 0 once a stripe no longer fits.
     pub room: u64,
+    /// The bytes in a full column on this drive.
+    pub column: u64,
     pub present: bool,
 }
 

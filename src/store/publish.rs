@@ -8,7 +8,7 @@ use super::seats::{State, Voters};
 
 use super::slots::Slots;
 use super::{Error, Result, Store};
-use crate::drive::{Drive, DriveId, Pending};
+use crate::drive::{Drive, DriveId, Pending, is_shortage};
 
 /// What whoever writes records must remember.
 pub(super) struct Chair {
@@ -32,6 +32,7 @@ impl Store {
     ) -> Result<()> {
         // A drive that keeps returning only to fail again must not hold the commit forever.
         let attempts = 2 * self.state.lock().seats.len() + 2;
+        let mut failure = Error::Unsettled;
         for _ in 0..attempts {
             self.writable()?;
             if self.state.lock().check_succession(&chair.ballots).is_err() {
@@ -47,7 +48,8 @@ impl Store {
             let bytes = record.encode(self.pool);
             // A record that outgrows its slot must not be half written, or no mount could copy it.
             let beyond = bytes.len().saturating_sub(self.tuning.slot_bytes) as u64;
-            let roomy = voters.iter().filter(|(drive, _)| drive.space().free >= 2 * beyond);
+            let roomy =
+                voters.iter().filter(|(drive, _)| drive.space().with_ballast() >= 2 * beyond);
             let roomy: Vec<_> = roomy.map(|(drive, _)| drive.label().drive).collect();
             if bytes.len() > MOST_BYTES || ballot.rules.lacking(&roomy) > 0 {
                 return Err(Error::NoSpace);
@@ -66,6 +68,9 @@ impl Store {
                 match answer {
                     Ok(Some(slots)) => self.state.lock().took(&drive, slots),
                     Ok(None) => self.state.lock().fence(drive.label().drive),
+                    Err(error) if is_shortage(&error) => {
+                        failure = Error::Shortage(format!("cannot write a commit record: {error}"));
+                    }
                     Err(error) => drive.fail(&error),
                 }
             }
@@ -74,7 +79,7 @@ impl Store {
                 return Ok(());
             }
         }
-        Err(Error::Unsettled)
+        Err(failure)
     }
 }
 

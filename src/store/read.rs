@@ -73,9 +73,9 @@ impl Fetch {
         Self { gather, wishes, len }
     }
 
-    fn finish(mut self, store: &Store) -> Result<Bytes> {
+    fn finish(mut self) -> Result<Bytes> {
         let segment = self.gather.segment.id;
-        let bytes = Buffer::build(self.len, |mut rest| {
+        Buffer::build(self.len, |mut rest| {
             for wish in &self.wishes {
                 let (out, tail) = rest.split_at_mut(wish.targets.len() * wish.window.len());
                 let mut outs: Vec<_> = out.chunks_mut(wish.window.len()).collect();
@@ -88,13 +88,7 @@ impl Fetch {
                 rest = tail;
             }
             Ok(())
-        });
-        let faulty = store.blame(&mut self.gather);
-        if faulty != 0 {
-            let stripe = self.wishes[0].stripe;
-            store.state.lock().suspect(segment, faulty, stripe.start..stripe.end());
-        }
-        bytes
+        })
     }
 }
 
@@ -108,10 +102,10 @@ pub struct Reading<'a> {
 impl Reading<'_> {
     pub fn finish(self) -> Result<Bytes> {
         let store = self.store;
-        let again = || store.fetch(self.address, false)?.finish(store);
+        let again = || store.fetch(self.address, false)?.finish();
         let first = match self.contents {
             Contents::Here(bytes) => return Ok(bytes),
-            Contents::Coming(fetch) => fetch.finish(store),
+            Contents::Coming(fetch) => fetch.finish(),
             Contents::Failed => again(),
         };
         // A drive may have returned without having been noticed yet.
@@ -187,7 +181,7 @@ impl Store {
         })?;
         let mut contents = contents.lock();
         *contents = match std::mem::replace(&mut *contents, Contents::Failed) {
-            Contents::Coming(fetch) => fetch.finish(self).map_or(Contents::Failed, Contents::Here),
+            Contents::Coming(fetch) => fetch.finish().map_or(Contents::Failed, Contents::Here),
             other => other,
         };
         match &*contents {

@@ -1,5 +1,6 @@
 //! The commit record's bytes: everything needed to open the pool at one state.
 
+use std::hash::Hasher;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
@@ -8,6 +9,7 @@ use twox_hash::XxHash3_64;
 use super::address::{Address, SegmentId};
 use super::history::{Ballot, Fork, History, Rules, Stamp};
 use super::layout::Layout;
+use super::notes::Notes;
 use super::placement::Policy;
 use super::segment::Seat;
 use super::table::Entries;
@@ -34,7 +36,7 @@ pub struct Author {
 pub struct Member {
     pub seat: Seat,
     pub id: DriveId,
-    /// Where it was last seen. Only ever used to name it.
+    /// Where it was last seen. It names the drive, and decides between two copies of it.
     pub path: PathBuf,
     pub offline: bool,
     /// Being drained: gets no new columns.
@@ -43,7 +45,7 @@ pub struct Member {
     pub former: Option<(DriveId, PathBuf)>,
     /// Of these, the error counts are stored.
     pub tally: Tally,
-    /// As last measured; `device` is not stored.
+    /// As last measured. Only the size is stored, and the free bytes with the ballast.
     pub space: Space,
 }
 
@@ -77,6 +79,8 @@ pub struct Record {
     pub changes: Entries,
     /// Belongs to the layer above.
     pub root: Vec<u8>,
+    /// `None` if it was written by a release that keeps none, or if they are damaged.
+    pub notes: Option<Notes>,
 }
 
 pub struct Header {
@@ -109,6 +113,11 @@ impl Header {
         (body_len <= MOST_BYTES || header.unsupported().is_some()).then_some(header)
     }
 
+    /// The notes that follow the record. `bytes` begin with the header.
+    pub fn notes(&self, bytes: &[u8]) -> Option<Notes> {
+        Notes::decode(self.body_check, bytes.get(HEADER + self.body_len..)?).ok()
+    }
+
     /// Why this build must leave the pool alone.
     pub fn unsupported(&self) -> Option<String> {
         let unknown = self.features & !FEATURES;
@@ -121,17 +130,22 @@ impl Header {
     }
 }
 
-/// Puts a header in front of a body that is given in parts, and zeros after it up to a whole page.
-pub fn frame(pool: PoolId, author: Author, body: &[&[u8]]) -> Buffer {
-    let len: usize = body.iter().map(|part| part.len()).sum();
-    let mut out = Buffer::new((HEADER + len).next_multiple_of(PAGE));
-    Buffer::fill(&mut out[HEADER..], body);
+/// Puts a header in front of a body that is given in parts. The notes follow, and then zeros up to
+/// a whole page.
+pub fn frame(pool: PoolId, author: Author, body: &[&[u8]], notes: Option<&Notes>) -> Buffer {
+    let mut hasher = XxHash3_64::new();
+    body.iter().for_each(|part| hasher.write(part));
+    let (len, check) = (body.iter().map(|part| part.len()).sum::<usize>(), hasher.finish());
+    let notes = notes.map(|notes| notes.encode(check)).unwrap_or_default();
+    let mut out = Buffer::new((HEADER + len + notes.len()).next_multiple_of(PAGE));
+    Buffer::fill(&mut out[HEADER..], &[body, &[&notes]].concat());
+
     let mut header = [&MAGIC[..], &pool.0].concat();
     for word in [FORMAT, author.epoch, author.salt, len as u32] {
         header.extend(word.to_le_bytes());
     }
     header.extend(FEATURES.to_le_bytes());
-    header.extend(XxHash3_64::oneshot(&out[HEADER..][..len]).to_le_bytes());
+    header.extend(check.to_le_bytes());
     header.extend(XxHash3_64::oneshot(&header).to_le_bytes());
     out[..HEADER].copy_from_slice(&header);
     out
@@ -162,7 +176,7 @@ impl Record {
         out.list(self.snapshot.iter(), |out, address| address.put(out));
         self.changes.put(&mut out);
         out.count(self.root.len());
-        frame(pool, self.author, &[&out, &self.root])
+        frame(pool, self.author, &[&out, &self.root], self.notes.as_ref())
     }
 
     /// `bytes` begin with the header.
@@ -183,6 +197,7 @@ impl Record {
             snapshot: from.list(Address::get)?,
             changes: Entries::get(from)?,
             root: from.blob()?.to_vec(),
+            notes: None,
         };
         from.end()?;
         let tolerate = record.charter.policy.tolerate();
@@ -289,7 +304,7 @@ fn put_member(out: &mut Vec<u8>, member: &Member) {
     }
     let (tally, space) = (member.tally, member.space);
     let errors = [tally.read_errors, tally.write_errors, tally.checksum_errors];
-    for number in errors.into_iter().chain([space.size, space.free]) {
+    for number in errors.into_iter().chain([space.size, space.with_ballast()]) {
         out.number(number);
     }
 }
@@ -308,6 +323,6 @@ fn get_member(from: &mut Reader) -> wire::Result<Member> {
             checksum_errors: from.number()?,
             ..Tally::default()
         },
-        space: Space { size: from.number()?, free: from.number()?, device: 0 },
+        space: Space { size: from.number()?, free: from.number()?, ..Space::default() },
     })
 }

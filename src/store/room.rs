@@ -1,99 +1,218 @@
 //! How much room the drives have, and how much of it is kept back.
+//!
+//! The reserve is not just left free: on each drive, up to 64 MiB of it is held as ballast. No more
+//! is ever accepted and unwritten than the ballast could take, so it can be written even if every
+//! drive turns out to be full.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::error::size;
 use super::layout::Layout;
-use super::ledger::Used;
 use super::placement::Candidate;
-use super::seats::State;
-use super::segment::{Class, Seat};
+use super::seats::{Occupant, State};
+use super::segment::{Class, Seat, TREE_COST};
 use super::{Error, Result, Store, Tuning};
-use crate::drive::{PAGE, Space};
+use crate::clock;
+use crate::drive::{BALLAST_PIECES, Drive, PAGE, Pending, Refill};
 
-/// A full segment takes this part of the smallest drive, within the tuning's bounds.
+/// A full column takes this part of its drive, within the tuning's bounds.
 const SEGMENTS_TO_A_DRIVE: u64 = 200;
+const SEGMENTS_IN_RESERVE: u64 = 5;
+/// The ballast is divided into this many parts. Buffered bytes, unsynced stripes and the tree's
+/// changes may each fill one; the rest is for what they overshoot by, and for deleting afterwards.
+const BALLAST_PARTS: u64 = 5;
+/// With no more than this many inodes left, a drive is said to have run out of them.
+const FEW_INODES: u64 = 8;
 
 /// In bytes of data.
 #[derive(Clone, Copy, Debug)]
 pub struct Room {
-    /// What could be appended right now.
+    /// What could be appended right now, if the ballast were used too.
     pub free: u64,
     /// What a full segment holds.
     pub segment: u64,
     /// Kept back so that deleting and compacting always work: the largest segment's worth for data
-    /// being moved, one segment's for deletes to use, and three for rewriting the tree.
+    /// being moved, one segment's for deletes to use, and three for rewriting the tree. It is never
+    /// less than the ballast.
     pub reserve: u64,
+    /// The most that may be buffered, and the most that may wait for its sync.
+    pub backlog: u64,
+    /// The most that the tree's changes may have a claim on.
+    pub tree_backlog: u64,
 }
 
-/// In bytes of data.
-#[derive(Clone, Copy, Debug)]
-pub struct Usage {
-    /// What the pool would take if it were empty.
-    pub total: u64,
-    /// What it would take after compaction.
-    pub available: u64,
+/// The part of a drive that is the pool's, in bytes.
+struct Share {
+    seat: Seat,
+    /// What is free, as far as there are inodes to fill it with.
+    free: u64,
+    ballast: u64,
+    full_ballast: u64,
+    column: u64,
+    lacks_inodes: bool,
 }
 
 impl State {
-    /// Each staying seat, with its free bytes. Drives on one filesystem get equal parts of it.
-    fn free_bytes(&self) -> Vec<(Seat, u64)> {
-        let staying = self.seats.iter().filter(|(_, occupant)| !occupant.member.leaving);
-        let spaces: Vec<_> = staying.map(|(&seat, occupant)| (seat, occupant.space())).collect();
-        let part = |&(seat, space): &(Seat, Space)| {
-            let sharing = spaces.iter().filter(|other| other.1.device == space.device).count();
-            (seat, space.free / if space.device == 0 { 1 } else { sharing as u64 })
-        };
-        spaces.iter().map(part).collect()
-    }
+    /// Drives that draw on the same free space get equal parts of it.
+    fn share(&self, occupant: &Occupant, sharing: u64, tuning: &Tuning) -> Share {
+        let (seat, space) = (occupant.member.seat, occupant.space());
+        let free = space.free / sharing;
 
-    /// The seats that new columns may go to, if each had `extra` more bytes free. Room is kept for
-    /// the columns that absent and healing drives are owed.
-    pub(super) fn candidates(&self, tuning: &Tuning, extra: fn(&Used) -> u64) -> Vec<Candidate> {
-        let unusable = tuning.slack + u64::from(tuning.stripe_pages) * PAGE as u64;
-        let candidate = |(seat, free): (Seat, u64)| {
-            let used = self.table.ledger.of(seat);
-            let room = free.saturating_add(extra(&used)).saturating_sub(unusable + used.behind);
-            Candidate { seat, room, present: self.writable(seat).is_some() }
-        };
-        self.free_bytes().into_iter().map(candidate).collect()
-    }
-
-    /// Small drives get small segments, so that the reserve is small too. What counts is the room
-    /// that the pool has on a drive, since others may be using most of it.
-    pub(super) fn column_bytes(&self, tuning: &Tuning) -> u64 {
-        let shares = self
-            .free_bytes()
-            .into_iter()
-            .map(|(seat, free)| free.saturating_add(self.table.ledger.of(seat).held));
-        let bytes = shares.filter(|&share| share > 0).min().unwrap_or(0) / SEGMENTS_TO_A_DRIVE;
+        // Small drives get small columns, so that the reserve is small too. What counts is the room
+        // that the pool has on a drive, since others may be using most of it.
+        let ours = free.saturating_add(space.ballast + self.table.ledger.of(seat).held);
+        let (least, most) = tuning.column_bytes;
         let stripe = u64::from(tuning.stripe_pages) * PAGE as u64;
-        bytes.clamp(tuning.column_bytes.0, tuning.column_bytes.1) / stripe * stripe
+        let column = (ours / SEGMENTS_TO_A_DRIVE).clamp(least, most) / stripe * stripe;
+
+        // Each column is a file, and one inode may be needed for a folder.
+        let inodes = space.inodes.map_or(u64::MAX, |inodes| inodes / sharing);
+        let in_files = inodes.saturating_sub(1).saturating_mul(column);
+        Share {
+            seat,
+            free: free.min(in_files),
+            ballast: space.ballast,
+            full_ballast: space.full_ballast,
+            column,
+            lacks_inodes: inodes <= FEW_INODES && (in_files < free || inodes == 0),
+        }
+    }
+
+    /// Of the drives that are staying.
+    fn shares(&self, tuning: &Tuning) -> Vec<Share> {
+        let staying = self.seats.values().filter(|occupant| !occupant.member.leaving);
+        let devices: Vec<_> = staying.clone().map(|occupant| occupant.space().device).collect();
+        let share = |(occupant, &device)| {
+            let sharing = devices.iter().filter(|&&other| other == device).count() as u64;
+            self.share(occupant, if device == 0 { 1 } else { sharing }, tuning)
+        };
+        staying.zip(&devices).map(share).collect()
+    }
+
+    /// A seat that has `bytes` to fill. Room is kept for the columns that it is owed.
+    fn candidate(&self, share: &Share, bytes: u64, tuning: &Tuning) -> Candidate {
+        let unusable = tuning.slack + u64::from(tuning.stripe_pages) * PAGE as u64;
+        Candidate {
+            seat: share.seat,
+            room: bytes.saturating_sub(unusable + self.table.ledger.of(share.seat).behind),
+            column: share.column,
+            present: self.writable(share.seat).is_some(),
+        }
+    }
+
+    /// The staying seats with all their room, if each had `extra` more bytes free.
+    pub(super) fn candidates(
+        &self,
+        tuning: &Tuning,
+        extra: impl Fn(Seat) -> u64,
+    ) -> Vec<Candidate> {
+        let candidate = |share: &Share| {
+            let bytes = share.free.saturating_add(share.ballast).saturating_add(extra(share.seat));
+            self.candidate(share, bytes, tuning)
+        };
+        self.shares(tuning).iter().map(candidate).collect()
+    }
+
+    /// The seats as new segments see them. The ballast counts only if none could be placed without.
+    pub(super) fn placeable(&self, tuning: &Tuning) -> Vec<Candidate> {
+        let shares = self.shares(tuning);
+        let free: Vec<_> = shares.iter().map(|s| self.candidate(s, s.free, tuning)).collect();
+        let (policy, roomy) = (&self.charter.policy, free.iter().filter(|c| c.room > 0));
+        let is_enough = roomy.clone().count() >= policy.narrowest()
+            && roomy.filter(|c| c.present).count() >= policy.narrowest() - policy.tolerate();
+        if is_enough { free } else { self.candidates(tuning, |_| 0) }
     }
 
     /// The code that a segment begun now would get.
     pub(super) fn next_layout(&mut self, tuning: &Tuning, class: Class) -> Option<Arc<Layout>> {
-        let candidates = self.candidates(tuning, |_| 0);
-        let drives = candidates.iter().filter(|c| c.present && c.room > 0).count();
+        let drives = self.placeable(tuning).iter().filter(|c| c.present && c.room > 0).count();
         self.placer.layout(&self.charter.policy, class, drives)
     }
 
-    /// Absent drives are owed columns only where the present ones are too few.
-    fn usable(&self, mut candidates: Vec<Candidate>) -> u64 {
-        let policy = &self.charter.policy;
-        let present = candidates.iter().filter(|c| c.present && c.room > 0).count();
-        candidates.sort_by_key(|c| std::cmp::Reverse((c.present && c.room > 0, c.room)));
-        candidates.truncate(present.max(policy.narrowest()));
-        policy.usable(candidates.into_iter().map(|c| c.room).collect())
+    /// The bytes in each column of a data segment begun now.
+    pub(super) fn next_column(&mut self, tuning: &Tuning) -> u64 {
+        let candidates = self.placeable(tuning);
+        let placed = self.placer.place(&self.charter.policy, Class::Data, candidates.clone());
+        let chosen = placed.map_or(candidates, |(_, chosen)| chosen);
+        chosen.iter().map(|candidate| candidate.column).min().unwrap_or(tuning.column_bytes.0)
     }
 
-    pub(super) fn room(&self, tuning: &Tuning) -> Room {
-        let segment = self.charter.policy.usable(vec![self.column_bytes(tuning); self.seats.len()]);
+    /// The candidates that new data would go to. Absent drives are owed columns only where the
+    /// present ones are too few.
+    fn in_use(&self, mut candidates: Vec<Candidate>) -> Vec<Candidate> {
+        let present = candidates.iter().filter(|c| c.present && c.room > 0).count();
+        candidates.sort_by_key(|c| std::cmp::Reverse((c.present && c.room > 0, c.room)));
+        candidates.truncate(present.max(self.charter.policy.narrowest()));
+        candidates
+    }
+
+    /// The bytes of data that some candidates can take.
+    pub(super) fn usable(&self, candidates: Vec<Candidate>) -> u64 {
+        self.charter.policy.usable(self.in_use(candidates).iter().map(|c| c.room).collect())
+    }
+
+    pub(super) fn room(&mut self, tuning: &Tuning) -> Room {
+        let shares = self.shares(tuning);
+        let shares_of = |candidates: &[Candidate]| -> Vec<&Share> {
+            shares.iter().filter(|share| candidates.iter().any(|c| c.seat == share.seat)).collect()
+        };
+        let candidates = self.in_use(self.candidates(tuning, |_| 0));
+        let usable = |bytes: fn(&Share) -> u64| {
+            self.charter.policy.usable(shares_of(&candidates).into_iter().map(bytes).collect())
+        };
+        let (segment, ballast) = (usable(|share| share.column), usable(|share| share.full_ballast));
+        let in_segments =
+            (SEGMENTS_IN_RESERVE - 1) * segment + segment.max(self.table.ledger.largest);
+
+        let mut written = self.placeable(tuning);
+        written.retain(|candidate| candidate.present && candidate.room > 0);
+        let least = shares_of(&written).iter().map(|share| share.ballast).min().unwrap_or(0);
+        let [backlog, tree_backlog] = [Class::Data, Class::Tree].map(|class| {
+            let layout = self.placer.layout(&self.charter.policy, class, written.len());
+            ((least / BALLAST_PARTS) as f64 * layout.map_or(1.0, |l| l.columns_of_data())) as u64
+        });
         Room {
-            free: self.usable(self.candidates(tuning, |_| 0)),
+            free: self.usable(candidates),
             segment,
-            reserve: 4 * segment + segment.max(self.table.ledger.largest),
+            reserve: in_segments.max(ballast),
+            backlog,
+            tree_backlog: tree_backlog * TREE_COST,
         }
+    }
+
+    /// What keeps each drive that takes no more data from doing so, unless it is the pool's own.
+    pub(super) fn why_full(&self, tuning: &Tuning) -> Vec<String> {
+        let paths = self.paths();
+        let present =
+            self.shares(tuning).into_iter().filter(|s| self.seats[&s.seat].drive().is_some());
+        let why = |share: Share| {
+            let path = paths[&share.seat].display();
+            let is_spent = share.free + share.ballast < (share.full_ballast / 2).max(tuning.slack);
+            if share.lacks_inodes {
+                Some(format!(
+                    "{path} has run out of inodes; delete files in the pool, or on its filesystem"
+                ))
+            } else {
+                is_spent.then(|| format!(
+                    "{path} is full, and has little left of the room that peelfs keeps for deleting; \
+                     free some on its filesystem"
+                ))
+            }
+        };
+        present.filter_map(why).collect()
+    }
+
+    /// How the ballast of a seat's drive is to be made up, if that may be done now. Stripes that
+    /// are waiting for room come first, and so do the columns that the drive is owed.
+    fn refill(&self, share: &Share, tuning: &Tuning) -> Option<Refill> {
+        let (least, most) = tuning.ballast_bytes;
+        let ballast = (SEGMENTS_IN_RESERVE * share.column).clamp(least, most);
+        let has_record = self.seats[&share.seat].attached.as_ref().is_some_and(|a| a.current);
+        (has_record && self.read_only.is_none() && self.stranded.is_empty()).then(|| Refill {
+            piece: (ballast / BALLAST_PIECES as u64).next_multiple_of(PAGE as u64),
+            leave: self.table.ledger.of(share.seat).behind + tuning.slack / 2,
+        })
     }
 }
 
@@ -108,23 +227,36 @@ impl Store {
         room
     }
 
-    /// Reads the drives' free space again.
-    pub fn measure(&self) {
-        let drives = self.state.lock().writable_drives();
-        let measures: Vec<_> = drives.iter().map(|drive| drive.measure()).collect();
-        // A failure shows in the drive's condition.
-        measures.into_iter().for_each(|measure| drop(measure.wait()));
+    /// Has the drives that `wanted` accepts read their free space again, and make up their ballast.
+    pub(super) fn start_measuring(&self, wanted: impl Fn(&Drive) -> bool) -> Vec<Pending<()>> {
+        let state = self.state.lock();
+        let drives =
+            state.seats.iter().filter_map(|(&seat, o)| Some((seat, o.writable()?.clone())));
+        let drives: Vec<_> = drives.filter(|(_, drive)| wanted(drive)).collect();
+        let shares = if drives.is_empty() { Vec::new() } else { state.shares(&self.tuning) };
+        let orders = drives.into_iter().map(|(seat, drive)| {
+            let share = shares.iter().find(|share| share.seat == seat);
+            (drive, share.and_then(|share| state.refill(share, &self.tuning)))
+        });
+        let orders: Vec<_> = orders.collect();
+        drop(state);
+        orders.into_iter().map(|(drive, refill)| drive.measure(refill)).collect()
     }
 
-    pub fn usage(&self) -> Usage {
-        let state = self.state.lock();
-        let empty = state.candidates(&self.tuning, Used::due).into_iter().map(|c| c.room);
-        let total = state.charter.policy.usable(empty.collect());
-        let available = state.usable(state.candidates(&self.tuning, |used| used.dead));
-        let reserve = state.room(&self.tuning).reserve;
-        Usage {
-            total: total.saturating_sub(reserve),
-            available: available.min(total).saturating_sub(reserve),
+    /// Reads the drives' free space again.
+    pub fn measure(&self) {
+        // A failure shows in the drive's condition.
+        self.start_measuring(|_| true).into_iter().for_each(|measure| drop(measure.wait()));
+    }
+
+    /// Tells the log, at most once a minute, what an errno cannot: why a change found no room.
+    pub fn explain_refusal(&self) {
+        let mut state = self.state.lock();
+        if state.told_full.is_none_or(|at| clock::since(at) >= Duration::from_secs(60)) {
+            let reasons = state.why_full(&self.tuning);
+            state.told_full = (!reasons.is_empty()).then(clock::now);
+            drop(state);
+            reasons.iter().for_each(|why| tracing::warn!("the pool is full: {why}"));
         }
     }
 
@@ -134,7 +266,7 @@ impl Store {
         let state = self.state.lock();
         for (seat, path) in state.paths() {
             let behind = state.table.ledger.of(seat).behind;
-            let free = state.writable(seat).map(|drive| drive.space().free);
+            let free = state.writable(seat).map(|drive| drive.space().with_ballast());
             if behind > 0 && free.is_some_and(|free| free < behind + self.tuning.slack) {
                 return Err(Error::Refused(format!(
                     "{} has no room for the {} that it lacks; free some, or replace it",

@@ -1,7 +1,6 @@
 //! The store's memory: who sits where, what is at each path, and the segment table.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
@@ -9,14 +8,16 @@ use std::time::Instant;
 use super::address::SegmentId;
 use super::history::{History, Rules};
 use super::margin::Situation;
+use super::notes::ScrubPosition;
 use super::outlet::Held;
 use super::placement::Placer;
 use super::record::{Author, Charter, Member};
 use super::segment::{FileName, Seat};
 use super::slots::Slots;
 use super::table::Table;
+use super::usage::Usage;
 use super::{Error, Result, Room};
-use crate::drive::{Bay, Drive, DriveId, Space, Tally};
+use crate::drive::{Bay, Condition, Drive, DriveId, Space, Tally};
 
 pub struct State {
     pub author: Author,
@@ -36,14 +37,16 @@ pub struct State {
     pub held_bytes: usize,
     /// Segments whose held stripes reached too few drives.
     pub stranded: BTreeSet<SegmentId>,
-    /// Where reads have met damage that is yet to be repaired.
-    pub suspects: BTreeMap<SegmentId, Suspicion>,
-    /// Columns, as bits, with bad pages that could not be written. Tried again when a drive joins.
-    pub unmended: BTreeMap<SegmentId, u64>,
+    /// How far an unfinished scrub has come.
+    pub scrub: Option<ScrubPosition>,
     /// The margin, as of when it was last counted.
     pub known_margin: Option<(Situation, i32)>,
     /// Likewise the room, with the drives' count of changes and the seating as they were then.
     pub known_room: Option<((u64, u64), Room)>,
+    /// What `df` was last told, and until when that is good enough.
+    pub known_usage: Option<(Instant, Usage)>,
+    /// When the log was last told why the pool is full.
+    pub told_full: Option<Instant>,
     /// Why the last commit failed.
     pub stalled: Option<Error>,
     /// Rises whenever new segments should be placed differently.
@@ -62,12 +65,6 @@ pub struct State {
 
 /// Drives, each with what is known of its slots.
 pub type Voters = Vec<(Arc<Drive>, Slots)>;
-
-pub struct Suspicion {
-    /// One bit for each column.
-    pub columns: u64,
-    pub positions: Range<u32>,
-}
 
 pub struct Occupant {
     /// Its tally and space leave out the present attachment's.
@@ -115,6 +112,8 @@ pub enum Sight {
     Blank,
     Foreign(String),
     Faulty(String),
+    /// This process ran short of something while it looked. That says nothing of the drive.
+    Unexamined(String),
 }
 
 impl Place {
@@ -193,7 +192,15 @@ impl State {
         let absent = self.paths().into_iter().filter(|(seat, _)| {
             self.writable(*seat).is_none() && wanted(&self.seats[seat].member.id)
         });
-        Error::TooFewDrives { needed, absent: absent.map(|(_, path)| path).collect() }
+        let is_full = |(seat, _): &(Seat, _)| {
+            self.seats[seat].drive().is_some_and(|drive| drive.condition() == Condition::Full)
+        };
+        let (absent, paths) = (absent.collect::<Vec<_>>(), |(_, path): (Seat, PathBuf)| path);
+        let full: Vec<_> = absent.iter().cloned().filter(is_full).map(paths).collect();
+        if full.len() >= needed {
+            return Error::Full(full);
+        }
+        Error::TooFewDrives { needed, absent: absent.into_iter().map(paths).collect() }
     }
 
     pub fn check_quorum(&self) -> Result<()> {
@@ -241,13 +248,5 @@ impl State {
     pub fn seats_at(&self, path: &Path) -> Vec<Seat> {
         let paths = self.paths().into_iter();
         paths.filter_map(|(seat, known)| (known == path).then_some(seat)).collect()
-    }
-
-    pub fn suspect(&mut self, id: SegmentId, columns: u64, positions: Range<u32>) {
-        let known =
-            self.suspects.entry(id).or_insert(Suspicion { columns, positions: positions.clone() });
-        known.columns |= columns;
-        known.positions.start = known.positions.start.min(positions.start);
-        known.positions.end = known.positions.end.max(positions.end);
     }
 }

@@ -121,6 +121,11 @@ impl Segment {
         self.columns.iter().position(|column| column.seat == seat)
     }
 
+    /// How many pages of a column's file its mark covers.
+    pub fn pages_within_mark(&self, column: usize) -> u32 {
+        (self.layout.file_len(column, self.columns[column].good) / crate::drive::PAGE as u64) as u32
+    }
+
     /// Neither growing, nor waiting for a sync, nor about to be deleted.
     pub fn is_at_rest(&self) -> bool {
         !self.open && !self.dead && self.settled == self.len

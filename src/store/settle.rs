@@ -42,7 +42,7 @@ impl State {
         if !matches!(synced, Ok(true)) {
             // If the drive is well, its file may have been deleted.
             if outlet.drive.is_writable() && self.table.get(id).is_some() {
-                self.suspect(id, 0, positions.start..positions.start);
+                self.table.flaws.schedule(id, positions.start..positions.start);
             }
             return false;
         }
@@ -114,9 +114,15 @@ impl Store {
         }
     }
 
-    /// Waits until there is memory for another stripe.
+    /// How many bytes of stripes may wait for their sync.
+    pub(super) fn most_unsettled(&self) -> usize {
+        self.tuning.unsettled_bytes.min(self.room().backlog as usize)
+    }
+
+    /// Waits until there is memory, and ballast, for another stripe.
     pub fn throttle(&self) -> Result<()> {
-        let is_full = || self.state.lock().held_bytes > self.tuning.unsettled_bytes;
+        let most = self.most_unsettled();
+        let is_full = || self.state.lock().held_bytes > most;
         while is_full() {
             let settling = self.settling.lock();
             if is_full() && !self.land_next(|_| true) {
@@ -142,7 +148,7 @@ impl Store {
         self.state.lock().check_writable()?;
         stranded.iter().for_each(|&id| self.send_again(id));
         let state = self.state.lock();
-        let is_full = |drive: &Arc<Drive>| drive.space().free < self.tuning.slack;
+        let is_full = |drive: &Arc<Drive>| drive.space().with_ballast() < self.tuning.slack;
         match stranded.is_disjoint(&state.stranded) {
             true => Ok(()),
             false if state.writable_drives().iter().any(is_full) => Err(Error::NoSpace),

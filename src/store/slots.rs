@@ -4,8 +4,9 @@
 
 use std::io;
 
+use super::notes::{self, Notes};
 use super::record::{Author, HEADER, Header, Record};
-use crate::drive::{Buffer, Medium, PAGE, PoolId, is_gone};
+use crate::drive::{Buffer, Medium, PAGE, PoolId, is_full, is_unanswered};
 
 pub const NAMES: [&str; 2] = ["commit-a", "commit-b"];
 
@@ -45,7 +46,7 @@ fn load(medium: &dyn Medium, slot: usize, len: usize, failed: &mut bool) -> io::
     let mut buffer = Buffer::new(len.next_multiple_of(PAGE));
     match medium.read(NAMES[slot], 0, &mut buffer) {
         Ok(read) => Ok(buffer[..read.min(len)].to_vec()),
-        Err(error) if is_gone(&error) => Err(error),
+        Err(error) if is_unanswered(&error) => Err(error),
         Err(error) => {
             *failed |= error.kind() != io::ErrorKind::NotFound;
             Ok(Vec::new())
@@ -67,10 +68,15 @@ pub fn read(medium: &dyn Medium, pool: PoolId) -> io::Result<Contents> {
             continue;
         }
         let bytes = load(medium, slot, HEADER + header.body_len, &mut contents.unreadable)?;
-        let Ok(record) = Record::decode(&header, &bytes) else {
+        let Ok(mut record) = Record::decode(&header, &bytes) else {
             continue;
         };
         contents.slots.whole[slot] = true;
+        // Read apart from the record, which a bad sector under the notes must not take with it.
+        let framed = load(medium, slot, bytes.len() + notes::FRAME, &mut false)?;
+        if let Some(len) = framed.get(bytes.len()..).and_then(Notes::length) {
+            record.notes = header.notes(&load(medium, slot, bytes.len() + len, &mut false)?);
+        }
         let is_newer = |than: &Record| match record.history.compare(&than.history) {
             Some(order) if order.is_ne() => order.is_gt(),
             _ => record.author.epoch > than.author.epoch,
@@ -111,14 +117,22 @@ impl Slots {
                 synced => synced?,
             }
         }
-        if self.whole[slot] {
-            medium.write(NAMES[slot], 0, record)?;
+        let store = |bytes: &[u8]| {
+            medium.write(NAMES[slot], 0, bytes).and_then(|()| medium.sync(NAMES[slot]))
+        };
+        let stored = if self.whole[slot] {
+            store(record)
         } else {
             // Also closes any handle on a file that has been deleted.
             medium.length(NAMES[slot])?;
-            medium.write(NAMES[slot], 0, &Buffer::padded(record, reserve))?;
+            store(&Buffer::padded(record, reserve))
+        };
+        match stored {
+            // Where an overwrite needs room and the ballast is gone, the old record makes way.
+            Err(error) if is_full(&error) && record.len() <= reserve => store(record)
+                .or_else(|_| medium.shorten(NAMES[slot], 0).and_then(|()| store(record)))?,
+            stored => stored?,
         }
-        medium.sync(NAMES[slot])?;
         self.authors[slot] = Some(author);
         self.whole[slot] = true;
         self.next = 1 - slot;

@@ -88,6 +88,15 @@ impl Gather {
 
     /// Fills one slice of the window's length for each target. False if that cannot be done.
     pub fn solve(&mut self, wish: &Wish, outs: &mut [&mut [u8]]) -> bool {
+        while !self.solve_with_tried(wish, outs) {
+            if !self.retry_untried() {
+                return false;
+            }
+        }
+        true
+    }
+
+    fn solve_with_tried(&mut self, wish: &Wish, outs: &mut [&mut [u8]]) -> bool {
         // Each round ends in success, in a page known to be bad, or in a short wait for a drive
         // that is sooner or later dropped.
         while let Some(route) = self.route(wish) {
@@ -112,7 +121,8 @@ impl Gather {
         let halves = outs.iter_mut().map(|out| out.split_at_mut(middle - start));
         let (mut left, mut right): (Vec<_>, Vec<_>) = halves.unzip();
         let half = |window| Wish { window, ..wish.clone() };
-        self.solve(&half(start..middle), &mut left) && self.solve(&half(middle..end), &mut right)
+        self.solve_with_tried(&half(start..middle), &mut left)
+            && self.solve_with_tried(&half(middle..end), &mut right)
     }
 
     fn copy(&self, wish: &Wish, cell: Cell, mut out: &mut [u8]) -> Option<()> {

@@ -7,6 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::address::{Address, SegmentId};
+use super::flaws::Flaws;
 use super::layout::{Layout, Layouts};
 use super::ledger::Ledger;
 use super::segment::Segment;
@@ -16,6 +17,7 @@ use crate::wire::{self, Put, Reader};
 pub struct Table {
     segments: BTreeMap<SegmentId, Segment>,
     pub ledger: Ledger,
+    pub flaws: Flaws,
     /// Rises with every change of an entry.
     pub version: u64,
     pub snapshot: Vec<Address>,
@@ -133,6 +135,29 @@ impl Table {
             segment.columns[column].good = 0;
             segment.last_loss = loss;
         });
+    }
+
+    /// Has a repair tried again wherever one has failed, except where the sector itself is at fault.
+    pub fn retry_repairs(&mut self) {
+        let flawed =
+            self.flaws.iter().filter(|(_, known)| !known.unfit).filter_map(|(id, known)| {
+                let layout = &self.get(id)?.layout;
+                let positions = known.pages.iter().filter_map(|(&column, runs)| {
+                    Some(layout.positions(column, &(runs.first()?.start..runs.last()?.end)))
+                });
+                Some((id, positions.reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))?))
+            });
+        let damaged = self.alive().filter(|segment| segment.damaged).map(|s| (s.id, 0..s.len));
+        for (id, positions) in flawed.chain(damaged).collect::<Vec<_>>() {
+            self.flaws.schedule(id, positions);
+        }
+    }
+
+    /// Whether a segment that holds live blocks has a stripe that no drive's return would mend.
+    pub fn has_proven_damage(&self) -> bool {
+        let is_damaged = |id| self.get(id).is_some_and(|s| s.damaged && s.live > 0);
+        let unproven = self.flaws.iter().filter(|&(id, known)| known.unproven && is_damaged(id));
+        self.ledger.damaged > unproven.count() as u64
     }
 
     /// The entries that differ from the snapshot's.

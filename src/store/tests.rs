@@ -14,6 +14,21 @@ use crate::drive::{Label, PAGE, Volume};
 use crate::sim::{Rig, fuzz::fuzz};
 
 impl super::Store {
+    /// The names and lengths of the column files that hold live blocks on a drive.
+    pub fn live_columns(&self, drive: crate::drive::DriveId) -> Vec<(String, u64)> {
+        let state = self.state.lock();
+        let seat = state.seats.values().find(|o| o.member.id == drive).map(|o| o.member.seat);
+        let columns =
+            state.table.alive().filter(|segment| segment.live > 0).filter_map(|segment| {
+                let column = segment.column_on(seat?)?;
+                Some((
+                    segment.file(column).text(),
+                    segment.layout.file_len(column, segment.settled),
+                ))
+            });
+        columns.collect()
+    }
+
     /// Panics unless `blocks` are exactly what the table counts as live.
     pub fn audit(&self, mut blocks: Vec<super::Address>) {
         let state = self.state.lock();
@@ -129,7 +144,7 @@ fn damaged_records_are_refused_or_safe_to_use() {
     fuzz(record, |bytes| parse(bytes).inspect(|_| assert!(bytes.starts_with(record))).is_some());
     // With the checksums made right again, so that the parser itself meets the damage.
     fuzz(&record[HEADER..], |body| {
-        let parsed = parse(&frame(rig.pool, header.author, &[body]));
+        let parsed = parse(&frame(rig.pool, header.author, &[body], None));
         parsed.inspect(|record| assert!(parse(&record.encode(rig.pool)).is_some())).is_some()
     });
 }

@@ -12,15 +12,16 @@ pub struct Tuning {
     pub patience: Duration,
     /// The shortest wait before a faulty drive is tried again; longer waits are multiples of it.
     pub retry: Duration,
-    /// Without threads, and with a seed, a run can be replayed.
-    pub threaded: bool,
+    /// With a seed, on the simulator's clock, a run can be replayed.
     pub seed: Option<u64>,
     /// Pages in a full stripe's tallest column. 192 makes requests that keep a disk streaming.
     pub stripe_pages: u32,
-    /// The least and most bytes in a column file; between them, a 200th of the smallest drive.
+    /// The least and most bytes in a column file; between them, a 200th of its drive.
     pub column_bytes: (u64, u64),
     /// Bytes left free on each drive for its own filesystem.
     pub slack: u64,
+    /// The least and most bytes of ballast on a drive; between them, five of its full columns.
+    pub ballast_bytes: (u64, u64),
     /// Changed segments that a commit record carries before the table is written out whole.
     pub table_changes: usize,
     /// Bytes set aside for each commit record, so that a full drive can still take one.
@@ -40,11 +41,11 @@ impl Default for Tuning {
             read_cache: 64 << 20,
             patience: Duration::from_secs(15),
             retry: Duration::from_secs(1),
-            threaded: true,
             seed: None,
             stripe_pages: 192,
             column_bytes: (1 << 20, 256 << 20),
             slack: 512 << 10,
+            ballast_bytes: (3 << 20, 64 << 20),
             table_changes: 128,
             slot_bytes: 256 << 10,
             unsettled_bytes: 48 << 20,

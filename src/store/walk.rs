@@ -8,20 +8,25 @@ use std::sync::Arc;
 
 use peelfs::code::Target;
 
-use super::address::Stripe;
+use super::address::{SegmentId, Stripe};
+use super::flaws::runs;
 use super::gather::{Gather, Standing};
 use super::outlet::Outlet;
+use super::seats::State;
 use super::solve::Wish;
-use super::{Error, Result, page};
+use super::{Error, Result, Store, page};
 use crate::drive::{Buffer, Drive, PAGE, Pending};
 
 /// Writes that may be queued before the oldest is waited for.
 const IN_FLIGHT: usize = 8;
 
-/// Bytes read and written.
+/// The bytes of one step of a walk.
 #[derive(Clone, Copy, Default)]
 pub struct Mended {
     pub checked: u64,
+    /// Sent to a drive, which may yet refuse or lose them.
+    pub written: u64,
+    /// Known to be on the drive, and right.
     pub repaired: u64,
 }
 
@@ -36,19 +41,31 @@ pub struct Walk {
     stride: u32,
     requested: u32,
     end: u32,
-    /// The columns and the drives that could be read at the start.
+    /// The columns that could be read at the start.
     present: Vec<usize>,
-    readable: Vec<Arc<Drive>>,
+    /// The drives that could be read then, and whether they could be written.
+    readable: Vec<(Arc<Drive>, bool)>,
     writes: VecDeque<Pending<()>>,
-    pub lost: bool,
+    /// The worst that it has met.
+    pub harm: Harm,
+}
+
+/// Why a stripe could not be repaired.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Harm {
+    None,
+    /// A drive that may have what is needed went unheard.
+    OutOfReach,
+    Lost,
 }
 
 impl Walk {
     pub fn new(gather: Gather, positions: &Range<u32>, stride: u32) -> Self {
         let columns = 0..gather.columns.len();
         let drives = gather.columns.iter().flat_map(|source| [&source.drive, &source.donor]);
+        let readable = drives.flatten().filter(|drive| drive.is_readable());
         Self {
-            readable: drives.flatten().filter(|drive| drive.is_readable()).cloned().collect(),
+            readable: readable.map(|drive| (drive.clone(), drive.is_writable())).collect(),
             present: columns.filter(|&c| gather.standing(c, 0) != Standing::Absent).collect(),
             gather,
             sources: Vec::new(),
@@ -56,12 +73,41 @@ impl Walk {
             requested: positions.start,
             end: positions.end,
             writes: VecDeque::new(),
-            lost: false,
+            harm: Harm::None,
         }
+    }
+
+    /// Moves the start of the walk back to the edge of a stripe, and returns it.
+    pub fn align(&mut self) -> u32 {
+        let (layout, mut back) = (self.gather.segment.layout.clone(), 1);
+        while self.requested > 0 {
+            let position = self.requested;
+            let edge = self.present.iter().find_map(|&column| {
+                let number = layout.page_at(column, position + 1) - 1;
+                self.gather.load(column, number..number + 1);
+                let stripe = self.gather.page(column, number).and_then(page::stripe_of);
+                stripe.map(|stripe| stripe.start).filter(|&start| start <= position)
+            });
+            self.requested = edge.unwrap_or(position.saturating_sub(back));
+            if edge.is_some() {
+                break;
+            }
+            back *= 2;
+        }
+        self.requested
     }
 
     /// The stripe at a position. Where no page can tell, the stretch up to the next one that can.
     pub fn stripe_at(&mut self, start: u32) -> (Stripe, bool) {
+        loop {
+            let found @ (_, known) = self.look_at(start);
+            if known || !self.gather.retry_untried() {
+                return found;
+            }
+        }
+    }
+
+    fn look_at(&mut self, start: u32) -> (Stripe, bool) {
         let layout = self.gather.segment.layout.clone();
         let columns = self.sources.iter().chain(&self.present);
         let columns: Vec<_> = columns.copied().collect();
@@ -104,8 +150,8 @@ impl Walk {
         Wish { stripe, cell_size, targets: cells.map(Target::Cell).collect(), window: 0..cell_size }
     }
 
-    /// The cells of these columns, one after another; `None` if the stripe is beyond repair. It is
-    /// an error if that may be because a drive has just left.
+    /// The cells of these columns, one after another; `None` if the stripe cannot be repaired. It
+    /// is an error if that may be because a drive has just left or failed.
     pub fn recover(
         &mut self,
         (stripe, known): (Stripe, bool),
@@ -119,10 +165,14 @@ impl Walk {
                 return Ok(Some(cells));
             }
         }
-        if !self.readable.iter().all(|drive| drive.is_readable()) {
+        let has_heard_all = self.gather.has_heard_all();
+        let is_as_it_was = |(drive, was_writable): &(Arc<Drive>, bool)| {
+            drive.is_readable() && drive.is_writable() == *was_writable
+        };
+        if self.gather.ran_short || !self.readable.iter().all(is_as_it_was) {
             return Err(Error::Interrupted);
         }
-        self.lost = true;
+        self.harm = self.harm.max(if has_heard_all { Harm::Lost } else { Harm::OutOfReach });
         Ok(None)
     }
 
@@ -131,20 +181,22 @@ impl Walk {
         let segment = &self.gather.segment;
         let len = segment.layout.code.height(column) * segment.layout.cell_size(stripe);
         let first = segment.layout.page_at(column, stripe.start);
-        let seal = segment.file(column).seal(self.gather.pool);
+        let seal = segment.file(column).seal(self.gather.loader.pool);
         seal.write(first, stripe, cells.split_off(..len), out);
     }
 
-    /// For a stripe beyond repair: the column's pages that are left, and zeros for the others.
-    pub fn salvage(&mut self, column: usize, stripe: Stripe, out: &mut [u8]) {
+    /// For a stripe that cannot be repaired: the column's pages that are left, and zeros for the
+    /// others. Returns those others.
+    pub fn salvage(&mut self, column: usize, stripe: Stripe, out: &mut [u8]) -> Vec<Range<u32>> {
         let pages = self.gather.segment.layout.pages(column, stripe);
         self.gather.load(column, pages.clone());
-        for (number, into) in pages.zip(out.chunks_mut(PAGE)) {
+        for (number, into) in pages.clone().zip(out.chunks_mut(PAGE)) {
             match self.gather.page(column, number) {
                 Some(page) => into.copy_from_slice(page),
                 None => into.fill(0),
             }
         }
+        runs(pages.filter(|&number| self.gather.page(column, number).is_none()))
     }
 
     pub fn write(&mut self, outlet: &Outlet, offset: u64, bytes: Buffer) -> u64 {
@@ -157,16 +209,15 @@ impl Walk {
         len as u64
     }
 
-    /// Writes those of `pages`, which begin with page `first`, that the column lacks.
-    pub fn patch(&mut self, outlet: &Outlet, first: u32, pages: &[u8]) -> u64 {
+    /// Writes those of `pages`, which begin with page `first`, that the column lacks. Returns which.
+    pub fn patch(&mut self, outlet: &Outlet, first: u32, pages: &[u8]) -> Vec<Range<u32>> {
         let numbers = first..first + (pages.len() / PAGE) as u32;
-        let bad = numbers.filter(|&n| !self.gather.is_in_place(outlet.file.column, n));
-        let bad: Vec<_> = bad.collect();
-        let patches = bad.chunk_by(|a, b| a + 1 == *b).map(|run| {
-            let bytes = &pages[(run[0] - first) as usize * PAGE..][..run.len() * PAGE];
-            self.write(outlet, u64::from(run[0]) * PAGE as u64, Buffer::padded(bytes, 0))
-        });
-        patches.sum()
+        let bad = runs(numbers.filter(|&n| !self.gather.is_in_place(outlet.file.column, n)));
+        for run in &bad {
+            let bytes = &pages[(run.start - first) as usize * PAGE..][..run.len() * PAGE];
+            self.write(outlet, u64::from(run.start) * PAGE as u64, Buffer::padded(bytes, 0));
+        }
+        bad
     }
 }
 
@@ -175,5 +226,40 @@ impl Gather {
     pub fn outlet(&self, column: usize) -> Option<Outlet> {
         let drive = self.columns[column].drive.as_ref()?;
         drive.is_writable().then(|| Outlet::new(drive, self.segment.file(column)))
+    }
+}
+
+impl Store {
+    pub(super) fn is_freed(&self, id: SegmentId) -> bool {
+        self.state.lock().table.get(id).is_none_or(|segment| segment.dead)
+    }
+
+    /// Deletes the files that a walk's writes have made anew, if their segment went meanwhile.
+    pub(super) fn clean_up_after<'a>(&self, outlets: impl Iterator<Item = &'a Outlet>) {
+        for Outlet { drive, file, .. } in outlets {
+            if self.state.lock().table.get(file.segment).is_none() {
+                let name = file.text();
+                // A drive that fails here keeps the file until it is next attached.
+                drop(drive.write(0, move |medium| medium.remove(&name)).wait());
+            }
+        }
+    }
+}
+
+impl State {
+    /// Enters what a walk has met. Only a walk over the `whole` segment can show that it is sound.
+    pub(super) fn note_harm(&mut self, id: SegmentId, found: Harm, whole: bool) {
+        let Some(segment) = self.table.get(id) else { return };
+        let before = match self.table.flaws.of(id).is_some_and(|known| known.unproven) {
+            _ if !segment.damaged => Harm::None,
+            true => Harm::OutOfReach,
+            false => Harm::Lost,
+        };
+        let harm = if whole && found == Harm::None { found } else { found.max(before) };
+        if harm != before {
+            self.table.update(id, |segment| segment.damaged = harm != Harm::None);
+            self.table.flaws.change(id, |known| known.unproven = harm == Harm::OutOfReach);
+            self.dirty = true;
+        }
     }
 }

@@ -1,5 +1,6 @@
 //! Appending stripes to segments. An append only decides the address and queues the work.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -12,7 +13,7 @@ use super::seats::State;
 use super::segment::{Class, Column, Segment};
 use super::settle::Flight;
 use super::{Error, Result, Store};
-use crate::drive::PAGE;
+use crate::drive::{Drive, PAGE};
 
 /// Tree segments stay small, since what dies in an open segment cannot be given back.
 const MOST_TREE_COLUMN: u64 = 8 << 20;
@@ -104,7 +105,7 @@ impl Store {
         if let Some(open) = current.take_if(|open| open.len >= open.limit) {
             self.shut(open);
         } else if let Some(open) = current
-            && open.unlaunched_bytes >= self.tuning.unsettled_bytes / 3
+            && open.unlaunched_bytes >= self.most_unsettled() / 3
         {
             self.launch(open);
         }
@@ -119,12 +120,24 @@ impl Store {
         });
     }
 
+    /// Frees every block but the store's own and these many bytes of each segment. No block may be
+    /// appended or freed while they are counted, or during this call.
+    pub fn free_all_but(&self, mut in_use: BTreeMap<SegmentId, u64>) {
+        let table = &mut self.state.lock().table;
+        for piece in &table.snapshot {
+            *in_use.entry(piece.segment).or_default() += u64::from(piece.len);
+        }
+        let counted =
+            table.alive().map(|s| (s.id, s.live, in_use.get(&s.id).copied().unwrap_or(0)));
+        for (id, _, live) in counted.filter(|(_, was, live)| live < was).collect::<Vec<_>>() {
+            table.update(id, |segment| segment.live = live);
+        }
+    }
+
     /// An idle drive may have been unmounted or filled. Finding that out first lets the next
     /// stripe be placed on the drives that are really there.
     pub fn wake(&self) {
-        let drives = self.state.lock().writable_drives();
-        let cold = drives.iter().filter(|drive| drive.is_cold());
-        let checks: Vec<_> = cold.map(|drive| drive.measure()).collect();
+        let checks = self.start_measuring(Drive::is_cold);
         let failed = checks.into_iter().filter_map(|check| check.wait().err());
         // Whoever is looking already may be listing a whole drive.
         if failed.count() > 0 && !self.looking.is_locked() {
@@ -134,7 +147,7 @@ impl Store {
 
     fn may_grow(&self, open: &Open) -> bool {
         let state = self.state.lock();
-        let candidates = state.candidates(&self.tuning, |_| 0);
+        let candidates = state.placeable(&self.tuning);
         let has_room = |column: &Column| {
             let candidate = candidates.iter().find(|c| c.seat == column.seat);
             candidate.is_some_and(|candidate| candidate.room > 0)
@@ -147,7 +160,7 @@ impl Store {
 
     fn begin(&self, class: Class) -> Result<Open> {
         let state = &mut *self.state.lock();
-        let candidates = state.candidates(&self.tuning, |_| 0);
+        let candidates = state.placeable(&self.tuning);
         // A rebalance is about to make room on the drives that have none.
         let levelling = state.charter.restripe.is_some_and(|restripe| restripe.level);
         let with_room = candidates.iter().filter(|c| c.room > 0 || levelling).count();
@@ -178,6 +191,7 @@ impl Store {
                 Some(Outlet::new(state.seats[&c.seat].drive()?, segment.file(column)))
             });
         let most = if class == Class::Tree { MOST_TREE_COLUMN } else { u64::MAX };
+        let column = chosen.iter().map(|candidate| candidate.column).fold(most, u64::min);
         let open = Open {
             id,
             layout,
@@ -185,7 +199,7 @@ impl Store {
             seating: state.seating,
             launched: 0,
             len: 0,
-            limit: (state.column_bytes(&self.tuning).min(most) / PAGE as u64) as u32,
+            limit: (column / PAGE as u64) as u32,
             unlaunched_bytes: 0,
         };
         state.table.insert(segment);

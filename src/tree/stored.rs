@@ -75,7 +75,7 @@ impl Stored {
         links.into_iter().map(|link| self.nodes.store.read(link.address)).collect()
     }
 
-    #[cfg(test)]
+    /// Of every node. Fails if a branch cannot be read.
     pub fn addresses(&self) -> Result<Vec<Address>> {
         let mut addresses = Vec::new();
         self.walk(|link| addresses.push(link.address)).map(|()| addresses)

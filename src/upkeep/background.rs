@@ -2,16 +2,19 @@
 
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use super::Upkeep;
 use super::pace::Run;
-use crate::fs::{Error, Result};
+use super::{Upkeep, scrub};
+use crate::clock;
+use crate::fs::{Error, Fs, Result};
 use crate::store::{SegmentId, Situation, Store, Victim};
 
 /// The part of a segment that compaction must gain: with room to spare, and without.
 const WORTH: f64 = 0.5;
 const WORTH_WHEN_TIGHT: f64 = 0.15;
+/// A pool is quiet once its users have asked for nothing for this long.
+const QUIET_AFTER: Duration = Duration::from_secs(2);
 /// How many segments are compacted before more urgent work is looked for.
 const HANDFUL: usize = 16;
 /// After a failure, a job waits this many of the store's retry times, and for something to change.
@@ -32,33 +35,64 @@ pub(super) struct Background {
     failed: Vec<(&'static str, Instant)>,
     /// How things stood when there was last nothing to do, and when to look again at the earliest.
     idle: Option<(Situation, Instant)>,
+    /// How many requests users had made when that was last seen to change, and when that was.
+    used: Option<(u64, Instant)>,
+    is_quiet: bool,
+}
+
+impl Background {
+    /// Falling quiet is a reason to look for work again.
+    fn note_requests(&mut self, requests: u64) {
+        self.used.take_if(|(before, _)| *before != requests);
+        let (_, since) = *self.used.get_or_insert((requests, clock::now()));
+        let was_quiet = std::mem::replace(&mut self.is_quiet, clock::since(since) >= QUIET_AFTER);
+        self.idle.take_if(|_| self.is_quiet && !was_quiet);
+    }
 }
 
 struct Job {
     name: &'static str,
-    due: fn(&Upkeep, &Store) -> Vec<Victim>,
+    due: fn(&Fs, &Background) -> Vec<Victim>,
     work: fn(&mut Run, &[Victim]) -> Result<()>,
 }
 
 /// The most urgent first.
-const JOBS: [Job; 3] = [
+const JOBS: [Job; 4] = [
     Job {
         name: "heal",
-        due: |_, store| [store.to_repair(), store.to_rebuild()].concat(),
-        work: |run, _| run.heal(),
+        due: |fs, _| {
+            [Store::to_repair, Store::to_rebuild, Store::to_evacuate]
+                .map(|due| due(fs.store()))
+                .concat()
+        },
+        work: |run, _| {
+            run.heal()?;
+            run.evacuate()?;
+            run.account();
+            Ok(())
+        },
     },
     Job {
         name: "reshape",
-        due: |_, store| if store.writes_whole_stripes() { store.to_restripe() } else { Vec::new() },
-        work: |run, victims| run.relocate(victims),
+        due: |fs, _| match fs.store().writes_whole_stripes() {
+            true => fs.store().to_restripe(),
+            false => Vec::new(),
+        },
+        work: |run, victims| {
+            run.relocate(victims)?;
+            run.account_for_restriping(victims);
+            Ok(())
+        },
     },
     Job {
         name: "compact",
-        due: |upkeep, store| {
-            store.to_compact(if upkeep.fs.is_tight() { WORTH_WHEN_TIGHT } else { WORTH }, false)
+        due: |fs, background| {
+            let is_eager = fs.is_tight() || (background.is_quiet && fs.has_much_dead_space());
+            fs.store().to_compact(if is_eager { WORTH_WHEN_TIGHT } else { WORTH }, false)
         },
         work: |run, victims| run.relocate(victims),
     },
+    Job { name: "scrub", due: |fs, _| scrub::left_over(fs.store()), work: |run, _| run.scrub() },
 ];
 
 impl Upkeep {
@@ -69,12 +103,13 @@ impl Upkeep {
             return false;
         }
         let (mut background, situation, began) =
-            (self.background.lock(), store.situation(), Instant::now());
+            (self.background.lock(), store.situation(), clock::now());
         if background.seating.replace(store.seating()) != background.seating {
             (background.futile, background.failed, background.idle) = Default::default();
             self.fs.reap_all();
         }
-        let resting = |until: &Instant| store.tuning().threaded && began < *until;
+        background.note_requests(self.fs.requests());
+        let resting = |until: &Instant| began < *until;
         if background
             .idle
             .as_ref()
@@ -82,13 +117,15 @@ impl Upkeep {
         {
             return false;
         }
-        background.failed.retain(|(_, at)| at.elapsed() < store.tuning().retry * AFTER_FAILURE);
+        background
+            .failed
+            .retain(|(_, at)| clock::since(*at) < store.tuning().retry * AFTER_FAILURE);
         let worked = (store.may_conclude()
             && self.run("reshape", true, |run| run.dismiss()).is_ok())
             || JOBS.iter().any(|job| self.attempt(job, &mut background));
         // While a job is held back, what changes meanwhile must still count once it is not.
         if !worked && background.failed.is_empty() {
-            background.idle = Some((situation, began + began.elapsed() * LOOKING));
+            background.idle = Some((situation, began + clock::since(began) * LOOKING));
         }
         worked
     }
@@ -98,7 +135,7 @@ impl Upkeep {
             return false;
         }
         let store = self.fs.store();
-        let mut victims = (job.due)(self, store);
+        let mut victims = (job.due)(&self.fs, background);
         victims.retain(|victim| !background.futile.contains(&(victim.id, victim.bytes)));
         victims.truncate(if job.name == "compact" { HANDFUL } else { usize::MAX });
         if victims.is_empty() {
@@ -108,14 +145,15 @@ impl Upkeep {
             Err(Error::Stopped) => {}
             Err(error) => {
                 tracing::warn!("cannot {} for now: {error}", job.name);
-                background.failed.push((job.name, Instant::now()));
-                background.idle = Some((store.situation(), Instant::now()));
+                background.failed.push((job.name, clock::now()));
+                background.idle = Some((store.situation(), clock::now()));
             }
             Ok(_) => {
                 let chore = |victim: Victim| (victim.id, victim.bytes);
                 let before: BTreeSet<_> = victims.into_iter().map(chore).collect();
-                let after = (job.due)(self, store).into_iter().map(chore);
-                background.futile.extend(after.filter(|chore| before.contains(chore)));
+                let after = (job.due)(&self.fs, background).into_iter().map(chore);
+                let futile: Vec<_> = after.filter(|chore| before.contains(chore)).collect();
+                background.futile.extend(futile);
             }
         }
         true

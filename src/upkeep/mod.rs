@@ -1,12 +1,14 @@
 //! Jobs that keep the pool whole and tidy: heal, scrub, compact and reshape.
 //!
-//! Each job is a loop over segments that the store says are due, so none keeps notes and each
-//! resumes after a crash. The same steps run in the background and on request.
+//! Each job is a loop over segments that the store says are due, so each resumes after a crash. The
+//! same steps run in the background and on request. Between any two segments, healing comes first.
 
 mod background;
-mod jobs;
+mod compact;
+mod heal;
 mod pace;
 mod reshape;
+mod scrub;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -58,6 +60,20 @@ pub struct Outcome {
     pub unfinished: Vec<String>,
     /// What else the user should know of it.
     pub remarks: Vec<String>,
+}
+
+impl Outcome {
+    /// Why the job has failed, although it ran to its end.
+    pub fn failure(&self) -> Option<String> {
+        let counts = [
+            (self.damaged.len(), "paths damaged beyond repair"),
+            (self.unreachable.len(), "paths out of reach until drives return"),
+        ];
+        let counts = counts.iter().filter(|(count, _)| *count > 0);
+        let reasons = counts.map(|(count, what)| format!("{what}: {count}"));
+        let reasons: Vec<_> = reasons.chain(self.unfinished.iter().cloned()).collect();
+        (!reasons.is_empty()).then(|| reasons.join("; "))
+    }
 }
 
 impl Upkeep {

@@ -1,16 +1,25 @@
 //! One run of a job: its progress, its giving way to users, and its end.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use super::{Ended, Outcome, Progress, Upkeep};
+use crate::clock;
+use crate::drive::DriveId;
 use crate::fs::{Error, Result};
-use crate::store::{Mended, Victim};
+use crate::store::{Arrears, Mended, Victim};
 
 /// The longest pause between two steps of a job.
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 /// Ends that nobody asks about are not kept beyond this many.
 const MOST_ENDED: usize = 64;
+/// A job gives up after this many passes in a row that left as much to do.
+const FUTILE: usize = 3;
+
+pub fn bytes(victims: &[Victim]) -> u64 {
+    victims.iter().map(|victim| victim.bytes).sum()
+}
 
 pub struct Run<'a> {
     pub upkeep: &'a Upkeep,
@@ -18,7 +27,12 @@ pub struct Run<'a> {
     number: u64,
     progress: Progress,
     /// Nobody asked for it, so it gives way to a job that somebody did.
-    background: bool,
+    pub background: bool,
+    pub is_healing: bool,
+    /// What its last heal could not do.
+    pub left_to_heal: Option<Arrears>,
+    /// The drives that must lack nothing at its end, even if they have left by then.
+    pub answers_for: BTreeSet<DriveId>,
     /// When the last step ended, and how many requests users had made by then.
     last: (Instant, u64),
 }
@@ -42,17 +56,19 @@ impl Upkeep {
             number,
             progress,
             background,
-            last: (Instant::now(), self.fs.requests()),
+            is_healing: false,
+            left_to_heal: None,
+            answers_for: BTreeSet::new(),
+            last: (clock::now(), self.fs.requests()),
         };
         self.requested.fetch_add(usize::from(!background), SeqCst);
         let result = run.check().and_then(|()| work(&mut run));
         self.requested.fetch_sub(usize::from(!background), SeqCst);
         self.progress.lock().remove(&number);
-        let lost = run.outcome.damaged.len();
         let error = match &result {
             Err(Error::Stopped) => return Err(Error::Stopped),
             Err(error) => Some(error.to_string()),
-            Ok(()) => (lost > 0).then(|| format!("paths damaged beyond repair: {lost}")),
+            Ok(()) => run.outcome.failure(),
         };
         // Compacting goes on all the time, and is no news.
         let mut ended = self.ended.lock();
@@ -89,25 +105,41 @@ impl Run<'_> {
         self.progress.done += bytes;
         self.show();
         let fs = &self.upkeep.fs;
-        if fs.store().tuning().threaded {
-            if fs.requests() != self.last.1 {
-                std::thread::sleep(self.last.0.elapsed().min(LONGEST_PAUSE));
-            }
-            fs.tick();
+        if fs.requests() != self.last.1 {
+            clock::sleep(clock::since(self.last.0).min(LONGEST_PAUSE));
         }
-        self.last = (Instant::now(), fs.requests());
+        fs.tick();
+        self.last = (clock::now(), fs.requests());
         self.check().is_ok()
     }
 
     pub fn mended(&mut self, step: Mended) -> bool {
         self.outcome.checked += step.checked;
         self.outcome.repaired += step.repaired;
-        self.step(step.checked.max(step.repaired))
+        self.step(step.checked.max(step.written))
     }
 
     pub fn moved(&mut self, bytes: u64) -> bool {
         self.outcome.moved += bytes;
         self.step(bytes)
+    }
+
+    /// Repeats `pass` until `due` finds nothing. Returns what is left if the passes get nowhere.
+    pub fn until_done(
+        &mut self,
+        due: impl Fn(&mut Self) -> Vec<Victim>,
+        mut pass: impl FnMut(&mut Self, &[Victim]) -> Result<()>,
+    ) -> Result<Vec<Victim>> {
+        let (mut seen, mut futile) = (BTreeSet::new(), 0);
+        loop {
+            let victims = due(self);
+            let fresh = victims.iter().filter(|v| seen.insert((v.id, v.bytes))).count();
+            futile = if fresh > 0 { 0 } else { futile + 1 };
+            if victims.is_empty() || futile == FUTILE {
+                return Ok(victims);
+            }
+            pass(self, &victims)?;
+        }
     }
 
     /// Works on each segment in turn. One that a drive's leaving interrupts does not stop the rest.
@@ -118,6 +150,7 @@ impl Run<'_> {
     ) -> Result<()> {
         for victim in victims {
             self.check()?;
+            self.give_way_to_healing()?;
             let upkeep = self.upkeep;
             let _working = upkeep.working.lock();
             upkeep.fs.store().writable()?;

@@ -1,5 +1,6 @@
 //! Changing the pool's drives or its code, and seeing the change through.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -7,7 +8,7 @@ use super::pace::Run;
 use super::{Outcome, Upkeep};
 use crate::drive::Volume;
 use crate::fs::Result;
-use crate::store::{self, Policy, Store};
+use crate::store::{self, Policy, Store, Victim};
 
 impl Upkeep {
     /// Makes a decision, and commits it.
@@ -52,11 +53,13 @@ impl Upkeep {
             run.restripe()?;
             run.conclude()?;
             match store.unfinished() {
-                Some(why) if run.outcome.damaged.is_empty() => {
-                    Err(store::Error::Refused(why).into())
+                Some(why) if run.outcome.failure().is_none() => {
+                    return Err(store::Error::Refused(why).into());
                 }
-                _ => Ok(()),
+                Some(why) if !run.outcome.unfinished.is_empty() => run.outcome.unfinished.push(why),
+                _ => {}
             }
+            Ok(())
         })
     }
 }
@@ -65,7 +68,17 @@ impl Run<'_> {
     /// Moves blocks until every segment has the code and the drives that it should have.
     pub fn restripe(&mut self) -> Result<()> {
         let store = self.upkeep.fs.store();
-        self.until_done(|| store.to_restripe(), Self::relocate).map(drop)
+        self.until_done(|_| store.to_restripe(), Self::relocate).map(drop)
+    }
+
+    /// Notes it if some of the segments that were to move have not.
+    pub fn account_for_restriping(&mut self, victims: &[Victim]) {
+        let left: BTreeSet<_> = self.upkeep.fs.store().to_restripe().iter().map(|v| v.id).collect();
+        if victims.iter().any(|victim| left.contains(&victim.id)) {
+            self.outcome
+                .unfinished
+                .push("some data could not be moved; see `peelfs status`".to_owned());
+        }
     }
 
     /// Lets go of the drives that have been replaced or drained.

@@ -31,9 +31,10 @@ pub fn remount(pool: &Pool) {
     pool.mount();
 }
 
-/// The bytes that all its drives hold.
+/// The bytes that all its drives hold. The ballast is not counted: it is part of the free reserve.
 pub fn raw(pool: &Pool) -> u64 {
-    let usage = pool.sh("du -scB1 d*/ 2>/dev/null | tail -1 | cut -f1 || true");
+    let usage =
+        pool.sh("du -scB1 --exclude='ballast-?' d*/ 2>/dev/null | tail -1 | cut -f1 || true");
     usage.ok().trim().parse().unwrap()
 }
 

@@ -116,7 +116,7 @@ fn a_repair_that_is_stopped_is_still_due() {
     let fs = rig.open(Access::ReadWrite).unwrap();
     assert_eq!(read(&fs, "file").unwrap(), bytes);
     let due = fs.store().to_repair();
-    fs.store().verify(due[0].id, store::Scope::Suspected, &mut |_| false).unwrap();
+    fs.store().verify(due[0].id, store::Scope::Suspected, &mut |_| false);
     assert_eq!(fs.store().to_repair().len(), 1);
     assert!(Upkeep::new(fs.clone()).heal().unwrap().repaired > 0);
     assert_eq!(fs.store().health().margin, 1);

@@ -178,6 +178,12 @@ fn whichever_leaf_is_lost_the_pool_is_sound_again_once_the_damage_is_deleted() {
                 assert_eq!(fs.read(entry.ino, 0, usize::MAX).unwrap(), contents(dir, number));
             }
         }
+
+        // No block that only the lost leaf led to keeps a drive from being emptied.
+        let upkeep = Upkeep::new(fs.clone());
+        upkeep.add_drive(rig.add_disk(64 << 20)).unwrap();
+        upkeep.remove_drive("/disk0".as_ref()).unwrap();
+        assert_eq!(upkeep.finish().unwrap().failure(), None);
     });
 }
 

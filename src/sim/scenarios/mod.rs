@@ -1,18 +1,23 @@
 //! Stories too particular for random runs to tell.
 
+mod damage;
 mod drives;
 mod files;
 mod histories;
 mod lost_nodes;
+mod scrubs;
+mod shortages;
 mod space;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use libc::S_IFREG;
 
 use super::Rig;
 use super::operation::noise;
-use crate::drive::sim::{Fault, Image};
+use crate::clock;
+use crate::drive::sim::{BadSector, Fault, Image};
 use crate::fs::{Error, Fs, Ino, NewFile, ROOT, Rename, SetAttr, Writer};
 use crate::store::{self, Access, DriveState, Policy};
 use crate::upkeep::Upkeep;
@@ -50,4 +55,43 @@ fn fixed(spec: &str) -> Policy {
 
 fn read(fs: &Fs, name: &str) -> crate::fs::Result<Vec<u8>> {
     Ok(fs.read(fs.lookup(ROOT, name.as_bytes())?.ino, 0, usize::MAX)?.to_vec())
+}
+
+const FILE_BYTES: usize = 60_000;
+
+/// A closed 4+2 pool with twenty files, named 0 to 19, that each hold the noise of their number.
+fn twenty_files(seed: u64) -> Rig {
+    let mut rig = Rig::plain(seed, 6, 2);
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    for number in 0..20 {
+        let file = create(&fs, &number.to_string());
+        fs.write(file, 0, &noise(number, FILE_BYTES), Writer::Ordinary).unwrap();
+        fs.checkpoint().unwrap();
+    }
+    fs.close().unwrap();
+    rig
+}
+
+/// Puts a bad sector under one of the [`twenty_files`], and returns on which disk.
+fn wear_out(rig: &Rig, file: u64, seconds: u64, is_lasting: bool) -> usize {
+    let sector = BadSector { delay: Duration::from_secs(seconds), is_lasting };
+    let bytes = &noise(file, FILE_BYTES)[..16];
+    rig.disks.iter().position(|disk| disk.platter().wear_out(bytes, sector)).unwrap()
+}
+
+fn errors(fs: &Fs) -> Vec<u64> {
+    let drives = fs.store().health().drives.into_iter();
+    drives.map(|row| row.read_errors + row.write_errors + row.checksum_errors).collect()
+}
+
+/// Lets the background do all that is due, with time passing as it would.
+fn idle(fs: &Arc<Fs>) -> Upkeep {
+    let upkeep = Upkeep::new(fs.clone());
+    for _ in 0..400 {
+        fs.tick();
+        fs.store().look_for_drives();
+        upkeep.step();
+        clock::sleep(Duration::from_millis(500));
+    }
+    upkeep
 }

@@ -150,9 +150,9 @@ impl<'a> Drive<'a> {
         (columns.max_by_key(|path| path.metadata().unwrap().len())).unwrap()
     }
 
-    /// The bytes that its files take up.
+    /// The bytes that its files take up, without the ballast.
     pub fn used(&self) -> u64 {
-        let usage = self.sh("du -sB1 \"$drive\" | cut -f1");
+        let usage = self.sh("du -sB1 --exclude='ballast-?' \"$drive\" | cut -f1");
         usage.trim().parse().unwrap()
     }
 

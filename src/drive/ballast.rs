@@ -1,0 +1,82 @@
+//! Ballast: files that hold room, and inodes, for when a drive's filesystem has no more.
+//!
+//! Free space is not a promise. Other programs can take it, btrfs and ZFS report it late, and there
+//! even an overwrite needs some. So peelfs deletes a piece of ballast when a write is refused, and
+//! puts it back when it can. There are several pieces, so that a program which is still filling the
+//! drive cannot take all of the room at once.
+
+pub const BALLAST_PIECES: usize = 8;
+
+pub fn ballast_files() -> [String; BALLAST_PIECES] {
+    std::array::from_fn(|piece| format!("ballast-{piece}"))
+}
+
+/// How the ballast of a drive is to be made up.
+#[derive(Clone, Copy)]
+pub struct Refill {
+    /// The bytes in each piece, unless the drive has larger ones already.
+    pub piece: u64,
+    /// Free bytes that the ballast must not take.
+    pub leave: u64,
+}
+
+/// The pieces that a drive has.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Ballast {
+    lengths: [u64; BALLAST_PIECES],
+    /// The length of a new piece. It never shrinks, or a drive that others fill would want less.
+    piece: u64,
+    /// Pieces have been used, or could not be made.
+    short: bool,
+}
+
+impl Ballast {
+    pub fn found(lengths: [u64; BALLAST_PIECES]) -> Self {
+        Self { lengths, piece: lengths.into_iter().max().unwrap_or(0), short: false }
+    }
+
+    pub fn held(&self) -> u64 {
+        self.lengths.iter().sum()
+    }
+
+    pub fn piece(&self) -> u64 {
+        self.piece
+    }
+
+    pub fn is_short(&self) -> bool {
+        self.short
+    }
+
+    /// The bytes that it lacks.
+    pub fn missing(&self) -> u64 {
+        self.wanting().map(|piece| self.piece - self.lengths[piece]).sum()
+    }
+
+    /// The pieces that are gone, or were cut short by a crash.
+    pub fn wanting(&self) -> impl Iterator<Item = usize> + use<> {
+        let Self { lengths, piece, .. } = *self;
+        (0..BALLAST_PIECES).filter(move |&index| lengths[index] < piece)
+    }
+
+    /// Aims for pieces of about this length. A small difference is not worth making them anew.
+    pub fn aim_for(&mut self, piece: u64) {
+        if piece > 2 * self.piece {
+            self.piece = piece;
+        }
+    }
+
+    /// The piece to give up next, and its length.
+    pub fn last(&self) -> Option<(usize, u64)> {
+        self.lengths.into_iter().enumerate().rfind(|&(_, len)| len > 0)
+    }
+
+    pub fn set_length(&mut self, piece: usize, len: u64) {
+        self.lengths[piece] = len;
+        self.short = self.wanting().next().is_some();
+    }
+
+    /// Notes that the pieces which it lacks could not be made.
+    pub fn give_up(&mut self) {
+        self.short = self.wanting().next().is_some();
+    }
+}

@@ -1,0 +1,100 @@
+//! What is known of a drive's room between two measurements.
+
+use super::Space;
+use super::ballast::Ballast;
+
+/// A report may lag by one part in this many of the drive before it is worth a flush.
+const TOLERATED_LAG: u64 = 400;
+
+#[derive(Default)]
+pub(super) struct Gauge {
+    /// The last report, less what has been written since.
+    space: Space,
+    /// `None` until the drive has been looked at.
+    pub ballast: Option<Ballast>,
+    /// Bytes that queued jobs will write.
+    queued: u64,
+    /// Bytes added and removed since the last report.
+    written: u64,
+    removed: u64,
+    /// Bytes of our changes that the reports have not shown: positive if they are too high.
+    lag: i64,
+    /// The filesystem has been seen to make a file when it said that it could not.
+    miscounts_inodes: bool,
+}
+
+impl Gauge {
+    pub fn queue(&mut self, bytes: u64) {
+        self.queued += bytes;
+    }
+
+    pub fn dequeue(&mut self, bytes: u64, is_written: bool) {
+        self.queued -= bytes;
+        if is_written {
+            self.add(bytes);
+        }
+    }
+
+    pub fn add(&mut self, bytes: u64) {
+        self.written += bytes;
+        self.space.free = self.space.free.saturating_sub(bytes);
+    }
+
+    pub fn remove(&mut self, bytes: u64) {
+        self.removed += bytes;
+    }
+
+    /// Notes that the filesystem has refused a write for want of room.
+    pub fn refused(&mut self) {
+        self.space.free = 0;
+    }
+
+    /// Notes that a piece of ballast has been deleted.
+    pub fn released(&mut self, bytes: u64) {
+        self.space.free += bytes;
+        self.space.inodes = self.space.inodes.map(|inodes| inodes.max(1));
+    }
+
+    pub fn distrust_inodes(&mut self) {
+        self.miscounts_inodes = true;
+    }
+
+    pub fn free(&self) -> u64 {
+        self.space.free
+    }
+
+    /// Takes in a report. Returns whether the filesystem seems to be behind in counting our own
+    /// changes, so that it should be flushed and asked again.
+    pub fn report(&mut self, report: Space) -> bool {
+        let expected = self.space.free.saturating_add(self.removed);
+        let too_high = report.free.saturating_sub(expected).min(self.written);
+        let too_low = expected.saturating_sub(report.free).min(self.removed);
+        self.lag += too_high as i64 - too_low as i64;
+        (self.space, self.written, self.removed) = (report, 0, 0);
+
+        let is_behind = self.lag.unsigned_abs() > report.size / TOLERATED_LAG;
+        if is_behind {
+            self.lag = 0;
+        }
+        is_behind
+    }
+
+    /// The room that new writes can count on.
+    pub fn space(&self) -> Space {
+        let ballast = self.ballast.unwrap_or_default();
+        let (mut free, mut held) = (self.space.free, ballast.held());
+        let inodes = self.space.inodes.filter(|_| !self.miscounts_inodes);
+        if ballast.is_short() {
+            // Whatever the filesystem says, it has no more than what the ballast has given up.
+            let files = inodes.map_or(u64::MAX, |inodes| inodes.saturating_mul(ballast.piece()));
+            held += std::mem::take(&mut free).min(ballast.missing()).min(files);
+        }
+        Space {
+            free: free.saturating_sub(self.queued),
+            ballast: held.saturating_sub(self.queued.saturating_sub(free)),
+            full_ballast: ballast.held() + ballast.missing(),
+            inodes,
+            ..self.space
+        }
+    }
+}

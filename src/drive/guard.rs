@@ -1,0 +1,262 @@
+//! A medium as a drive's jobs see it. Each answer counts as a sign of life, a passing shortage of
+//! descriptors is waited out, a page that is slow to fail is asked for only once, and a full
+//! filesystem is given room from the ballast.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::ballast::{Ballast, Refill, ballast_files};
+use super::gauge::Gauge;
+use super::{
+    BALLAST_PIECES, DriveId, Label, Medium, PAGE, PROBE_FILE, Peers, Space, is_bad_sector, is_full,
+    is_unanswered, lacks_descriptors, watch,
+};
+use crate::clock;
+
+/// Idle drives close their files within a moment, so a shortage of descriptors may pass by itself.
+const SHORTAGE_TRIES: usize = 40;
+const SHORTAGE_PAUSE: Duration = Duration::from_millis(50);
+
+pub(super) struct Guard {
+    medium: Arc<dyn Medium>,
+    drive: DriveId,
+    peers: Arc<Peers>,
+    /// Never held across I/O. Only the drive's writing thread changes the ballast.
+    gauge: Mutex<Gauge>,
+}
+
+impl Guard {
+    pub fn new(medium: Arc<dyn Medium>, peers: &Arc<Peers>) -> Self {
+        Self { drive: medium.label().drive, medium, peers: peers.clone(), gauge: Mutex::default() }
+    }
+
+    pub fn gauge(&self) -> MutexGuard<'_, Gauge> {
+        self.gauge.lock()
+    }
+
+    fn call<T>(&self, mut call: impl FnMut(&dyn Medium) -> io::Result<T>) -> io::Result<T> {
+        let mut tries = 0;
+        loop {
+            let result = call(&*self.medium);
+            watch::answered();
+            tries += 1;
+            if tries == SHORTAGE_TRIES || !result.as_ref().is_err_and(lacks_descriptors) {
+                return result;
+            }
+            clock::sleep(SHORTAGE_PAUSE);
+        }
+    }
+
+    /// Makes a call that needs room. If it is refused and `may_repeat`, ballast goes a piece at a
+    /// time until the call succeeds. Otherwise all of it goes, for when the caller tries again.
+    fn with_room(
+        &self,
+        may_repeat: bool,
+        call: impl Fn(&dyn Medium) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let mut result = self.call(&call);
+        if result.as_ref().is_err_and(is_full) {
+            self.gauge().refused();
+        }
+        while result.as_ref().is_err_and(is_full) && self.release_piece()? {
+            if may_repeat {
+                result = self.call(&call);
+            }
+        }
+        if may_repeat && result.as_ref().is_err_and(is_full) {
+            self.gauge().refused();
+        }
+        result
+    }
+
+    fn ballast(&self) -> Ballast {
+        self.gauge().ballast.unwrap_or_default()
+    }
+
+    fn change_ballast(&self, change: impl FnOnce(&mut Ballast)) {
+        change(self.gauge().ballast.get_or_insert_default());
+    }
+
+    /// Returns false if there is none left.
+    fn release_piece(&self) -> io::Result<bool> {
+        let Some((piece, len)) = self.ballast().last() else {
+            return Ok(false);
+        };
+        self.call(|medium| medium.remove(&ballast_files()[piece]))?;
+        self.change_ballast(|ballast| ballast.set_length(piece, 0));
+        self.gauge().released(len);
+        Ok(true)
+    }
+
+    /// Reads the free space again, and makes up the ballast if asked to.
+    pub fn measure(&self, refill: Option<Refill>) -> io::Result<()> {
+        if self.gauge().ballast.is_none() {
+            let found = self.find_ballast()?;
+            self.gauge().ballast = Some(found);
+        }
+        self.read_space()?;
+
+        let Some(refill) = refill else { return Ok(()) };
+        if self.gauge().space().inodes == Some(0) && self.can_make_a_file()? {
+            self.gauge().distrust_inodes();
+        }
+        self.change_ballast(|ballast| ballast.aim_for(refill.piece));
+        let made = self.refill(refill.leave);
+        self.change_ballast(Ballast::give_up);
+        if made? { self.read_space() } else { Ok(()) }
+    }
+
+    /// Some network filesystems always say that they have no inode left.
+    fn can_make_a_file(&self) -> io::Result<bool> {
+        self.remove(PROBE_FILE)?;
+        let made = self.allocate(PROBE_FILE, PAGE as u64).is_ok();
+        self.remove(PROBE_FILE)?;
+        Ok(made && self.space()?.inodes == Some(0))
+    }
+
+    fn find_ballast(&self) -> io::Result<Ballast> {
+        let mut lengths = [0; BALLAST_PIECES];
+        for (name, len) in ballast_files().iter().zip(&mut lengths) {
+            match self.length(name) {
+                Err(error) if is_unanswered(&error) => return Err(error),
+                found => *len = found.unwrap_or(0),
+            }
+        }
+        Ok(Ballast::found(lengths))
+    }
+
+    fn read_space(&self) -> io::Result<()> {
+        let report = self.space()?;
+        if self.gauge().report(report) {
+            self.flush()?;
+            let report = self.space()?;
+            self.gauge().report(report);
+        }
+        Ok(())
+    }
+
+    /// Makes the missing pieces that there is room for. Returns whether it made any.
+    fn refill(&self, leave: u64) -> io::Result<bool> {
+        let (len, mut any) = (self.ballast().piece(), false);
+        for piece in self.ballast().wanting() {
+            if self.gauge().free() < len + leave {
+                break;
+            }
+            let name = &ballast_files()[piece];
+            self.remove(name)?;
+            self.change_ballast(|ballast| ballast.set_length(piece, 0));
+            match self.allocate(name, len) {
+                Err(error) if is_full(&error) => return self.remove(name).map(|()| any),
+                made => made?,
+            }
+            self.change_ballast(|ballast| ballast.set_length(piece, len));
+            self.gauge().add(len);
+            any = true;
+        }
+        Ok(any)
+    }
+}
+
+impl Medium for Guard {
+    fn label(&self) -> Label {
+        self.medium.label()
+    }
+
+    fn label_is_whole(&self) -> bool {
+        self.medium.label_is_whole()
+    }
+
+    fn reread_label(&self) -> io::Result<()> {
+        self.call(|medium| medium.reread_label())
+    }
+
+    fn mend_label(&self) -> io::Result<()> {
+        self.with_room(true, |medium| medium.mend_label())
+    }
+
+    fn check(&self) -> io::Result<()> {
+        self.call(|medium| medium.check())
+    }
+
+    fn read(&self, name: &str, offset: u64, into: &mut [u8]) -> io::Result<usize> {
+        let (slow_pages, bytes) = (&self.peers.slow_pages, offset..offset + into.len() as u64);
+        if slow_pages.has_any(self.drive, name, &bytes) {
+            return Err(io::Error::from_raw_os_error(libc::EIO));
+        }
+
+        let began = clock::now();
+        let result = self.call(|medium| medium.read(name, offset, into));
+        let was_slow = || clock::since(began) >= self.peers.slow_call();
+        // A drive that fails as a whole says nothing of this page.
+        if result.as_ref().is_err_and(is_bad_sector) && was_slow() && self.check().is_ok() {
+            slow_pages.add(self.drive, name, &bytes);
+        }
+        result
+    }
+
+    fn write(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.with_room(!self.reports_errors_late(), |medium| medium.write(name, offset, bytes))?;
+        self.peers.slow_pages.forget(self.drive, name, &(offset..offset + bytes.len() as u64));
+        Ok(())
+    }
+
+    fn reports_errors_late(&self) -> bool {
+        self.medium.reports_errors_late()
+    }
+
+    fn allocate(&self, name: &str, len: u64) -> io::Result<()> {
+        self.call(|medium| medium.allocate(name, len))
+    }
+
+    /// A second sync would not report what the first one lost, so it is never repeated here.
+    fn sync(&self, name: &str) -> io::Result<()> {
+        self.with_room(false, |medium| medium.sync(name))
+    }
+
+    fn length(&self, name: &str) -> io::Result<u64> {
+        self.call(|medium| medium.length(name))
+    }
+
+    fn shorten(&self, name: &str, len: u64) -> io::Result<()> {
+        self.with_room(true, |medium| medium.shorten(name, len))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        let len = self.length(name).unwrap_or(0);
+        self.call(|medium| medium.remove(name))?;
+        self.gauge().remove(len);
+        self.peers.slow_pages.forget(self.drive, name, &(0..u64::MAX));
+        Ok(())
+    }
+
+    fn folders(&self) -> io::Result<Vec<String>> {
+        self.call(|medium| medium.folders())
+    }
+
+    fn files(&self, folder: &str) -> io::Result<Vec<(String, u64)>> {
+        self.call(|medium| medium.files(folder))
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        self.call(|medium| medium.space())
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.call(|medium| medium.flush())
+    }
+
+    fn disown(&self) -> io::Result<()> {
+        self.call(|medium| medium.disown())
+    }
+
+    fn rest(&self) -> io::Result<()> {
+        self.medium.rest()
+    }
+
+    fn close(&self) {
+        self.medium.close();
+    }
+}

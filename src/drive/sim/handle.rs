@@ -1,0 +1,234 @@
+//! A simulated drive as a [`Medium`].
+
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::file::put;
+use super::{Fault, Platter, Power};
+use crate::clock;
+use crate::drive::{Label, Medium, PAGE, Space, gone};
+
+pub struct Handle {
+    power: Arc<Mutex<Power>>,
+    platter: Arc<Mutex<Platter>>,
+    attachment: Mutex<Option<u64>>,
+    label: Label,
+}
+
+fn os_error<T>(number: i32) -> io::Result<T> {
+    Err(io::Error::from_raw_os_error(number))
+}
+
+impl Handle {
+    pub fn new(power: &Arc<Mutex<Power>>, platter: &Arc<Mutex<Platter>>, label: Label) -> Self {
+        let attachment = Mutex::new(Some(platter.lock().attachment));
+        Self { power: power.clone(), platter: platter.clone(), attachment, label }
+    }
+
+    fn call(&self) -> io::Result<MutexGuard<'_, Platter>> {
+        let mut platter = self.platter.lock();
+        platter.burn();
+        platter.use_arm(Duration::ZERO);
+        let attached = *self.attachment.lock() == Some(platter.attachment);
+        match platter.fault {
+            _ if !attached || self.power.lock().is_off() => Err(gone()),
+            Some(Fault::Leave { .. }) => Err(gone()),
+            Some(Fault::Dead) => os_error(libc::EIO),
+            _ if platter.short_until.is_some_and(|end| clock::now() < end) => {
+                os_error(libc::EMFILE)
+            }
+            _ => Ok(platter),
+        }
+    }
+
+    /// The change during which the power fails is still made, in the cache.
+    pub fn change(&self) -> io::Result<MutexGuard<'_, Platter>> {
+        let platter = self.call()?;
+        if platter.fault == Some(Fault::ReadOnly) {
+            return os_error(libc::EROFS);
+        }
+        let mut power = self.power.lock();
+        power.changes += 1;
+        power.left = power.left.map(|left| left - 1);
+        Ok(platter)
+    }
+}
+
+impl Medium for Handle {
+    fn label(&self) -> Label {
+        self.label
+    }
+
+    fn label_is_whole(&self) -> bool {
+        !self.platter.lock().image.label_damaged
+    }
+
+    fn reread_label(&self) -> io::Result<()> {
+        self.check()
+    }
+
+    fn mend_label(&self) -> io::Result<()> {
+        self.change().map(|mut platter| platter.image.label_damaged = false)
+    }
+
+    fn check(&self) -> io::Result<()> {
+        self.call().map(drop)
+    }
+
+    fn read(&self, name: &str, offset: u64, into: &mut [u8]) -> io::Result<usize> {
+        let (platter, offset) = (&mut *self.call()?, offset as usize);
+        assert!(offset.is_multiple_of(PAGE) && into.len().is_multiple_of(PAGE));
+        let (file, pages) =
+            (platter.image.files.get(name), offset / PAGE..(offset + into.len()) / PAGE);
+        let bad = file.and_then(|file| file.bad.range(pages.clone()).next()).map(|(_, &bad)| bad);
+        // An error for a run of pages does not show which of them are bad.
+        if bad.is_none() || pages.len() == 1 {
+            platter.truth.shown(name, file, pages);
+        }
+        if let Some(bad) = bad {
+            platter.use_arm(bad.delay);
+            return os_error(libc::EIO);
+        }
+
+        let file = file.ok_or(io::ErrorKind::NotFound)?;
+        let bytes = file.bytes.get(offset..).unwrap_or_default();
+        let len = bytes.len().min(into.len());
+        into[..len].copy_from_slice(&bytes[..len]);
+        Ok(len)
+    }
+
+    fn write(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let (platter, mut offset) = (&mut *self.change()?, offset as usize);
+        assert!(offset.is_multiple_of(PAGE) && bytes.len().is_multiple_of(PAGE));
+        let len = platter.image.files.get(name).map(|file| file.bytes.len());
+        if len.is_none() && offset > 0 {
+            return Err(io::ErrorKind::NotFound.into());
+        }
+        if platter.fault == Some(Fault::Refuse) && len.is_some() && name.contains('/') {
+            return os_error(libc::EACCES);
+        }
+        let grown = (offset + bytes.len()).saturating_sub(len.unwrap_or(0));
+        let needed = grown.max(if platter.quirks.copies_on_write { bytes.len() } else { 0 });
+        if needed as u64 > platter.free() || (len.is_none() && platter.free_inodes() == Some(0)) {
+            return os_error(libc::ENOSPC);
+        }
+
+        platter.truth.written(name, platter.image.files.get(name), offset, bytes);
+        let mut name = name.to_owned();
+        platter.image.files.entry(name.clone()).or_default();
+        match platter.fault.take_if(|fault| matches!(fault, Fault::Misplace | Fault::Drop)) {
+            Some(Fault::Drop) => return Ok(()),
+            Some(_) => {
+                name = platter.rng.choice(platter.image.files.keys()).cloned().unwrap_or(name);
+                offset = platter.rng.usize(..=platter.image.files[&name].bytes.len() / PAGE) * PAGE;
+            }
+            None => {}
+        }
+        let file = platter.image.files.entry(name).or_default();
+        let written = offset..offset + bytes.len();
+        file.bad.retain(|page, bad| bad.is_lasting || !written.contains(&(page * PAGE)));
+        put(&mut file.bytes, offset, bytes);
+        file.unsynced.push((offset, bytes.to_vec()));
+        Ok(())
+    }
+
+    fn reports_errors_late(&self) -> bool {
+        self.platter.lock().quirks.errs_late
+    }
+
+    fn allocate(&self, name: &str, len: u64) -> io::Result<()> {
+        let mut platter = self.change()?;
+        if len > platter.free() || platter.free_inodes() == Some(0) {
+            return os_error(libc::ENOSPC);
+        }
+        platter.image.allocated.insert(name.to_owned(), len);
+        Ok(())
+    }
+
+    fn sync(&self, name: &str) -> io::Result<()> {
+        let platter = &mut *self.change()?;
+        let file = platter.image.files.get_mut(name).ok_or(io::ErrorKind::NotFound)?;
+        if self.power.lock().is_off() {
+            return Err(gone());
+        }
+        if !(platter.skip_column_syncs && name.contains('/')) {
+            file.sync();
+            platter.image.removed.remove(name);
+        }
+        Ok(())
+    }
+
+    fn length(&self, name: &str) -> io::Result<u64> {
+        let image = &self.call()?.image;
+        let written = image.files.get(name).map(|file| file.bytes.len() as u64);
+        Ok(written.or(image.allocated.get(name).copied()).unwrap_or(0))
+    }
+
+    fn shorten(&self, name: &str, len: u64) -> io::Result<()> {
+        let mut platter = self.change()?;
+        platter.truth.shortened(name, len as usize);
+        platter
+            .image
+            .files
+            .get_mut(name)
+            .into_iter()
+            .for_each(|file| file.bytes.truncate(len as usize));
+        Ok(())
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        let Platter { image, truth, .. } = &mut *self.change()?;
+        truth.shortened(name, 0);
+        image.allocated.remove(name);
+        // A journal commits sooner or later, so only the last few removals can be undone.
+        if image.removed.len() >= 3 {
+            image.removed.clear();
+        }
+        let synced = image.files.remove(name).and_then(|file| file.synced);
+        image.removed.extend(synced.map(|bytes| (name.to_owned(), bytes)));
+        Ok(())
+    }
+
+    fn folders(&self) -> io::Result<Vec<String>> {
+        let platter = &mut *self.call()?;
+        platter.truth.listed(&platter.image.files);
+        let folders = platter.image.files.keys().filter_map(|name| name.split_once('/'));
+        let folders: BTreeSet<_> = folders.map(|(folder, _)| folder.to_owned()).collect();
+        Ok(folders.into_iter().collect())
+    }
+
+    fn files(&self, folder: &str) -> io::Result<Vec<(String, u64)>> {
+        let platter = self.call()?;
+        if platter.unlistable {
+            return os_error(libc::EIO);
+        }
+        let inside = platter.image.files.iter().filter(|(name, _)| name.starts_with(folder));
+        Ok(inside.map(|(name, file)| (name.clone(), file.bytes.len() as u64)).collect())
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        let mut platter = self.call()?;
+        let (free, inodes) = (platter.reported_free(), platter.free_inodes());
+        Ok(Space { size: platter.size, free, inodes, ..Space::default() })
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.call().map(|mut platter| platter.report = None)
+    }
+
+    fn disown(&self) -> io::Result<()> {
+        self.change().map(|mut platter| platter.wipe())
+    }
+
+    fn rest(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn close(&self) {
+        *self.attachment.lock() = None;
+    }
+}
