@@ -7,9 +7,6 @@
 //! pool.sh("git init mnt/repo && peelfs drive offline d0").ok();
 //! ```
 
-// The tests that use the slow disk and the further media are yet to come.
-#![allow(dead_code, unused_imports)]
-
 mod disk;
 mod drive;
 mod files;
