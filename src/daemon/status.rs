@@ -26,6 +26,9 @@ pub struct Status {
     pub code: String,
     pub tolerate: usize,
     pub damaged: bool,
+    /// Whether the pool refuses writes without having been asked to. Older daemons do not send this.
+    #[serde(default)]
+    pub refuses_writes: bool,
     pub space: Option<Space>,
     pub job: Option<Job>,
     pub drives: Vec<Drive>,
@@ -182,6 +185,7 @@ impl Status {
             code: health.code.clone(),
             tolerate: health.tolerate,
             damaged: health.damaged,
+            refuses_writes: health.read_only.is_some(),
             space: fs.map(Fs::space).map(|space| Space {
                 total: space.total,
                 available: space.available,

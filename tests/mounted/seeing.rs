@@ -30,6 +30,19 @@ fn status_follows_a_pool_from_healthy_to_unavailable_and_says_what_to_type() {
 }
 
 #[test]
+fn the_advice_for_half_a_mirror_leads_back_to_a_healthy_pool() {
+    let sandbox = sandbox!();
+    let pool = sandbox.pool(2, Directory, "");
+    pool.sh("rm -r d1; mkdir new; peelfs mount mnt").ok();
+
+    let status = pool.sh("peelfs status").exits(3).stdout;
+    let after = |words: &str| status.lines().find_map(|line| line.split_once(words)).unwrap().1;
+    pool.sh(after("first run: ")).ok();
+    pool.sh(&after("or run: ").replace(" NEW", " new")).ok();
+    pool.await_state("healthy", 1);
+}
+
+#[test]
 fn error_counts_survive_a_restart() {
     let sandbox = sandbox!();
     let pool = sandbox.pool(3, Directory, "");

@@ -25,6 +25,16 @@ pub fn next_steps(status: &Status, config: Option<&Path>) -> Vec<String> {
     }
     steps.extend(members().filter_map(|drive| for_drive(status, drive, &flag)));
 
+    // So few drives cannot prove that they are the newest, and a replacement has to write.
+    let present = members().filter(|drive| !drive.is_away()).count();
+    if status.refuses_writes && present <= status.tolerate {
+        let force = match &status.mountpoint {
+            Some(point) => format!("peelfs unmount {0} && peelfs mount --force {0}", word(point)),
+            None => "peelfs mount --force MOUNTPOINT".to_owned(),
+        };
+        steps.push(format!("To replace drives that will never return, first run: {force}{flag}"));
+    }
+
     let lags = members().any(|drive| drive.state == "healing");
     let lacks_margin = (status.margin as usize) < status.tolerate;
     if status.job.is_none() && (lags || (lacks_margin && steps.is_empty())) {
