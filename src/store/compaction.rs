@@ -11,8 +11,25 @@ pub const LAST_RESORT: f64 = 0.03;
 /// Segments this much smaller than a full one are merged once there are [`MANY_SCRAPS`].
 const SCRAP: u64 = 16;
 const MANY_SCRAPS: usize = 32;
+/// The tree's entries for one stripe of a large file take no more room than this many bytes of data.
+const ENTRIES_OF_A_STRIPE: f64 = 512.0;
+/// How many stripes are laid out to see how well they fill their pages.
+const SAMPLE: u32 = 12;
 
 impl State {
+    /// How much of the room is left for data by the columns' headers, by padding and by the tree.
+    pub(super) fn fraction_for_data(&mut self, tuning: &Tuning) -> f64 {
+        let column = self.next_column(tuning) as f64;
+        self.next_layout(tuning, Class::Data).map_or(1.0, |layout| {
+            let header = f64::from(layout.header_pages) * PAGE as f64;
+            let stripe = layout.full_capacity(tuning.stripe_pages);
+            // Cells do not fill their pages to the byte, least of all in columns of unequal height.
+            let end = (0..SAMPLE).fold(0, |start, _| layout.stripe_for(start, stripe).end());
+            let taken = f64::from(end) / f64::from(SAMPLE) * PAGE as f64 * layout.columns_of_data();
+            column / (column + header) * stripe as f64 / (taken + ENTRIES_OF_A_STRIPE)
+        })
+    }
+
     /// How many columns of a data segment begun now would be left to absent drives.
     pub(super) fn columns_left_out(&mut self, tuning: &Tuning) -> Option<usize> {
         let candidates = self.placeable(tuning);
@@ -34,12 +51,14 @@ impl State {
     pub(super) fn compactable(&mut self, worth: f64, open: bool, tuning: &Tuning) -> Vec<Victim> {
         let absent = self.absent();
         let present = self.seats.len() - absent.len();
+        let fraction = self.fraction_for_data(tuning);
         // By class, the bytes on present drives that each moved byte takes, and that padding does.
         let prices = [Class::Data, Class::Tree].map(|class| {
             let next = self.next_layout(tuning, class)?;
             let pages = next.stripe_for(0, 1).end() + next.header_pages;
             let width = next.width().min(present) as f64;
-            Some((width / next.columns_of_data(), width * f64::from(pages) * PAGE as f64))
+            let filled = if class == Class::Data { fraction } else { 1.0 };
+            Some((width / next.columns_of_data() / filled, width * f64::from(pages) * PAGE as f64))
         });
         let column = self.next_column(tuning);
         let (least, scrap) =

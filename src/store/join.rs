@@ -1,6 +1,6 @@
 //! Drives leaving and returning while the pool is open.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -92,12 +92,25 @@ impl Store {
         let bays: Vec<_> = due.iter().map(|(bay, _)| bay.clone()).collect();
         let arrivals = arrival::inspect(&bays, self.pool, &self.peers);
         for ((bay, steady), arrival) in due.into_iter().zip(arrivals) {
+            if let Err(Sight::Nothing | Sight::Blank | Sight::Foreign(_)) = arrival {
+                self.let_go_of(bay.path());
+            }
             let outcome = arrival.and_then(|arrival| {
                 let drive = arrival.drive.clone();
                 self.welcome(arrival, need, steady).inspect_err(|_| drive.release())
             });
             self.note(&bay, outcome.err().unwrap_or(Sight::Nothing));
         }
+    }
+
+    /// Detaches the failing drive, if any, that was at a path where it no longer is. A drive that
+    /// has been dropped takes no calls, so it cannot find that out by itself.
+    fn let_go_of(&self, path: &Path) {
+        let mut state = self.state.lock();
+        let there = state.seats.values_mut().filter(|occupant| occupant.member.path == path);
+        let left: Vec<_> = there.filter_map(Occupant::detach).collect();
+        drop(state);
+        left.iter().for_each(|drive| drive.release());
     }
 
     /// `None` unless the bay is worth inspecting; then whether it looks as it did the last time.

@@ -204,7 +204,9 @@ impl Store {
             None => state.seat_named(old)?.0,
         };
         let there = state.seats_at(&path);
-        let is_in_use = there.iter().any(|seat| state.seats[seat].attached.is_some());
+        // A drive that hangs may have been swapped for another without our being able to tell.
+        let is_in_use =
+            there.iter().filter_map(|seat| state.seats[seat].drive()).any(|d| d.is_readable());
         if is_in_use || !(there.is_empty() || there.contains(&seat)) {
             return refuse(format!(
                 "{} is a drive of this pool; a replacement must be blank",

@@ -50,7 +50,8 @@ struct Share {
     ballast: u64,
     full_ballast: u64,
     column: u64,
-    lacks_inodes: bool,
+    /// If its inodes will run out before its bytes do, how many are left.
+    scarce_inodes: Option<u64>,
 }
 
 impl State {
@@ -75,7 +76,7 @@ impl State {
             ballast: space.ballast,
             full_ballast: space.full_ballast,
             column,
-            lacks_inodes: inodes <= FEW_INODES && (in_files < free || inodes == 0),
+            scarce_inodes: (in_files < free || inodes == 0).then_some(inodes),
         }
     }
 
@@ -181,6 +182,10 @@ impl State {
         }
     }
 
+    pub(super) fn is_limited_by_inodes(&self, tuning: &Tuning) -> bool {
+        self.shares(tuning).iter().any(|share| share.scarce_inodes.is_some())
+    }
+
     /// What keeps each drive that takes no more data from doing so, unless it is the pool's own.
     pub(super) fn why_full(&self, tuning: &Tuning) -> Vec<String> {
         let paths = self.paths();
@@ -189,7 +194,7 @@ impl State {
         let why = |share: Share| {
             let path = paths[&share.seat].display();
             let is_spent = share.free + share.ballast < (share.full_ballast / 2).max(tuning.slack);
-            if share.lacks_inodes {
+            if share.scarce_inodes.is_some_and(|inodes| inodes <= FEW_INODES) {
                 Some(format!(
                     "{path} has run out of inodes; delete files in the pool, or on its filesystem"
                 ))

@@ -5,15 +5,10 @@ use std::time::Duration;
 
 use super::compaction::LAST_RESORT;
 use super::seats::State;
-use super::segment::{Class, Seat};
+use super::segment::Seat;
 use super::{Store, Tuning};
 use crate::clock;
-use crate::drive::PAGE;
 
-/// The tree's entries for one stripe of a large file take no more room than this many bytes of data.
-const ENTRIES_OF_A_STRIPE: f64 = 512.0;
-/// How many stripes are laid out to see how well they fill their pages.
-const SAMPLE: u32 = 12;
 /// Working out the usage takes a pass over all segments. If that takes longer than a moment, the
 /// answer is kept for this many times as long.
 const KEPT_FOR: u32 = 20;
@@ -43,10 +38,12 @@ impl State {
             true => super::Room { reserve: 0, ..room },
             false => room,
         };
-        // About a segment goes to the ends of stripes, and to tree nodes that die on the way.
+        // About a segment goes to the ends of stripes, and to tree nodes that die on the way. Where
+        // inodes are what counts, each segment that ends early costs as much as a full one.
+        let lost = room.segment * if self.is_limited_by_inodes(tuning) { 4 } else { 1 };
         let fraction = self.fraction_for_data(tuning);
         let offered =
-            |free: u64| (free.saturating_sub(room.reserve + room.segment) as f64 * fraction) as u64;
+            |free: u64| (free.saturating_sub(room.reserve + lost) as f64 * fraction) as u64;
         Usage {
             total: offered(total),
             available: offered(compacted),
@@ -81,19 +78,6 @@ impl State {
         }
         let after = self.usable(self.candidates(tuning, |seat| freed.get(&seat).map_or(0, |&b| b)));
         after.saturating_sub((moved as f64 / self.fraction_for_data(tuning)) as u64)
-    }
-
-    /// How much of the room is left for data by the columns' headers, by padding and by the tree.
-    fn fraction_for_data(&mut self, tuning: &Tuning) -> f64 {
-        let column = self.next_column(tuning) as f64;
-        self.next_layout(tuning, Class::Data).map_or(1.0, |layout| {
-            let header = f64::from(layout.header_pages) * PAGE as f64;
-            let stripe = layout.full_capacity(tuning.stripe_pages);
-            // Cells do not fill their pages to the byte, least of all in columns of unequal height.
-            let end = (0..SAMPLE).fold(0, |start, _| layout.stripe_for(start, stripe).end());
-            let taken = f64::from(end) / f64::from(SAMPLE) * PAGE as f64 * layout.columns_of_data();
-            column / (column + header) * stripe as f64 / (taken + ENTRIES_OF_A_STRIPE)
-        })
     }
 }
 
