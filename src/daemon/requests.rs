@@ -9,7 +9,7 @@ use super::layout::{self, Layout};
 use super::names;
 use super::pool::Pool;
 use super::protocol::{Answer, HEARTBEAT, Job, Report, Request};
-use super::status::{Status, state_name};
+use super::status::Status;
 use crate::config::Protection;
 use crate::config::edit::Draft;
 use crate::failure::{Failure, Result};
@@ -121,13 +121,14 @@ impl Pool {
             use DriveState::{Foreign, Missing, Offline};
             drive.member && matches!(drive.state, Missing | Offline | Foreign)
         };
-        report.warnings.extend(drives.iter().filter(is_away).map(|drive| {
-            format!(
-                "{} is {}, so this scrub does not cover it; see `peelfs status`",
-                names::describe(drive, &drives),
-                state_name(drive)
-            )
-        }));
+        for drive in drives.iter().filter(is_away) {
+            // The job has named those that hold columns.
+            let start = format!("{} is ", drive.path.display());
+            if !report.warnings.iter().any(|warning| warning.starts_with(&start)) {
+                let name = names::describe(drive, &drives);
+                report.warnings.push(format!("{name} is away, so it was not checked"));
+            }
+        }
         Ok(report)
     }
 

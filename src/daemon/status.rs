@@ -202,6 +202,9 @@ impl Status {
 
     /// The status of a pool that nobody has open.
     pub(super) fn from_drives(config: &Config) -> Result<Status> {
+        // A pool is not unavailable just because this process cannot open it.
+        drive::check_descriptors(config.drives.len()).map_err(Failure::failed)?;
+
         let configured = config.protection.as_ref();
         let locations = Locations::default();
         let mut status = match super::salvage(config) {

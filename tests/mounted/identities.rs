@@ -86,7 +86,7 @@ fn commands_and_the_hook_take_ids() {
 
     pool.sh(&format!("peelfs drive offline {id}")).ok();
     assert_eq!(pool.drive_status(1)["state"], "offline");
-    pool.sh("peelfs scrub").exits(0).says(&["d1 is offline"]);
+    pool.sh("peelfs scrub").exits(0).says(&["d1 is away"]);
     pool.sh(&format!("peelfs drive online {}", id.to_uppercase())).ok();
     pool.await_state("healthy", 1);
     eventually("the hook has the id", || {

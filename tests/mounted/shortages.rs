@@ -42,6 +42,8 @@ fn six_drives_stay_within_any_limit_on_open_files_that_they_mount_under() {
     let bulk = Bulk::fill(&pool.mnt.join("bulk"));
     pool.unmount();
 
+    pool.sh("ulimit -n 64; peelfs status").exits(1).says(&["open files"]);
+
     let mut limits = [64, 96, 128, 192, 256, 512].into_iter();
     assert!(limits.any(|limit| works_or_refuses(&pool, &bulk, limit)));
 }

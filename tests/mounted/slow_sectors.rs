@@ -141,7 +141,7 @@ fn a_scrub_during_which_a_drive_leaves_fails_and_names_it() {
     assert!(lines.any(|line| line.contains("not done: ") && line.contains("d4")), "{outcome}");
 
     // A drive that is away from start to end is only warned of.
-    pool.sh("peelfs scrub").exits(0).says(&["d4 is missing"]);
+    pool.sh("peelfs scrub").exits(0).says(&["d4 is away"]);
 }
 
 fn is_counted_and_rewritten_after_a_read(timing: Timing, sandbox: &Sandbox) {
