@@ -52,7 +52,7 @@ impl Ballast {
         self.wanting().map(|piece| self.piece - self.lengths[piece]).sum()
     }
 
-    /// The pieces that are gone, or were cut short by a crash.
+    /// The pieces that are gone, or that a crash or a sparse copy has left hollow.
     pub fn wanting(&self) -> impl Iterator<Item = usize> + use<> {
         let Self { lengths, piece, .. } = *self;
         (0..BALLAST_PIECES).filter(move |&index| lengths[index] < piece)
@@ -72,11 +72,11 @@ impl Ballast {
 
     pub fn set_length(&mut self, piece: usize, len: u64) {
         self.lengths[piece] = len;
-        self.short = self.wanting().next().is_some();
     }
 
-    /// Notes that the pieces which it lacks could not be made.
-    pub fn give_up(&mut self) {
+    /// Notes whether pieces are missing, once one has been used or no more can be made. While they
+    /// are still being made, the drive does not count as full.
+    pub fn take_stock(&mut self) {
         self.short = self.wanting().next().is_some();
     }
 }

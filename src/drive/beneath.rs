@@ -59,7 +59,10 @@ pub fn open_file(base: impl AsFd, path: &str, flags: OFlags) -> io::Result<File>
             let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
             fs::openat(folder, name, flags, Mode::RUSR | Mode::WUSR)
         };
-        match open(flags | OFlags::NOATIME) {
+        // Only a file's owner may leave its access time alone, and a refusal comes after a new file
+        // has been made.
+        let atime = if flags.contains(OFlags::WRONLY) { OFlags::empty() } else { OFlags::NOATIME };
+        match open(flags | atime) {
             Err(Errno::PERM | Errno::INVAL) => open(flags - OFlags::DIRECT),
             opened => opened,
         }

@@ -300,6 +300,13 @@ impl Medium for Files {
         filesystem::allocate(&file, len).map_err(|error| self.explain(error))
     }
 
+    fn allocated(&self, name: &str) -> io::Result<u64> {
+        match beneath::stat(self.root()?, &at_home(name)) {
+            Err(error) if is_absent(&error) => self.check().map(|()| 0),
+            stat => stat.map(|stat| filesystem::allocated(&stat)),
+        }
+    }
+
     fn sync(&self, name: &str) -> io::Result<()> {
         self.with_written(name, OFlags::empty(), Written::sync)
     }
@@ -344,9 +351,7 @@ impl Medium for Files {
     }
 
     fn flush(&self) -> io::Result<()> {
-        // Its errors may be about the files of other programs. Our own syncs report ours.
-        let _ = fs::syncfs(self.root()?);
-        Ok(())
+        self.root().map(filesystem::flush)
     }
 
     fn disown(&self) -> io::Result<()> {

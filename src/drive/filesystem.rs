@@ -4,6 +4,8 @@ use std::fs::File;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::Arc;
+use std::time::Duration;
 
 use rustix::fs::{self, FallocateFlags};
 use rustix::io::Errno;
@@ -11,6 +13,7 @@ use rustix::io::Errno;
 use super::{Buffer, Space, hardware, watch};
 
 const CHUNK: u64 = 1 << 20;
+const LONGEST_FLUSH: Duration = Duration::from_secs(1);
 /// With less than this free, a vague error is taken to mean that the filesystem is full.
 const NEARLY_FULL: u64 = 2 << 20;
 
@@ -48,7 +51,10 @@ pub fn reports_errors_late(directory: &OwnedFd) -> bool {
 /// Gives a write's error its real cause. SFTP has no code for a full disk, so SSHFS says `EPERM`.
 pub fn explain(directory: &OwnedFd, error: io::Error) -> io::Error {
     let is_vague = matches!(error.raw_os_error(), Some(libc::EPERM | libc::EIO));
-    let is_full = |space: Space| space.free < NEARLY_FULL || space.inodes == Some(0);
+    // Other network filesystems may always say that they have no inodes, and their `EIO` is real.
+    let lacks_inodes =
+        |space: &Space| space.inodes == Some(0) && error.raw_os_error() == Some(libc::EPERM);
+    let is_full = |space: Space| space.free < NEARLY_FULL || lacks_inodes(&space);
     if is_vague && reports_errors_late(directory) && space(directory).is_ok_and(is_full) {
         return Errno::NOSPC.into();
     }
@@ -73,4 +79,29 @@ pub fn allocate(file: &File, len: u64) -> io::Result<()> {
         watch::answered();
     }
     file.sync_data()
+}
+
+/// The length of a file, unless much of it is holes.
+pub fn allocated(stat: &fs::Stat) -> u64 {
+    let (len, stored) = (stat.st_size as u64, stat.st_blocks as u64 * 512);
+    if stored < len / 2 { stored } else { len }
+}
+
+/// Begins to write out all of a filesystem's changes, and waits a moment for that to end.
+pub fn flush(directory: Arc<OwnedFd>) {
+    let (done, is_done) = crossbeam_channel::bounded::<()>(0);
+    // Its errors may be about the files of other programs. Our own syncs report ours.
+    let _ = std::thread::Builder::new().name("flush".to_owned()).spawn(move || {
+        let _ = fs::syncfs(directory);
+        drop(done);
+    });
+    let _ = is_done.recv_timeout(LONGEST_FLUSH);
+}
+
+#[test]
+fn a_sparse_copy_of_an_allocated_file_counts_for_nothing() {
+    let (real, sparse) = (tempfile::tempfile().unwrap(), tempfile::tempfile().unwrap());
+    allocate(&real, 3 * CHUNK / 2).unwrap();
+    sparse.set_len(3 * CHUNK / 2).unwrap();
+    assert_eq!([real, sparse].map(|file| allocated(&fs::fstat(file).unwrap())), [3 * CHUNK / 2, 0]);
 }

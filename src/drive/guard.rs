@@ -37,6 +37,10 @@ impl Guard {
         self.gauge.lock()
     }
 
+    pub fn grant_second_try(&self, name: &str) {
+        self.peers.slow_pages.grant_second_try(self.drive, name);
+    }
+
     fn call<T>(&self, mut call: impl FnMut(&dyn Medium) -> io::Result<T>) -> io::Result<T> {
         let mut tries = 0;
         loop {
@@ -63,7 +67,11 @@ impl Guard {
         }
         while result.as_ref().is_err_and(is_full) && self.release_piece()? {
             if may_repeat {
-                result = self.call(&call);
+                // Some filesystems give the room of a deleted file back only with their next commit.
+                result = self.call(&call).or_else(|error| match is_full(&error) {
+                    true => self.flush().and_then(|()| self.call(&call)),
+                    false => Err(error),
+                });
             }
         }
         if may_repeat && result.as_ref().is_err_and(is_full) {
@@ -86,7 +94,10 @@ impl Guard {
             return Ok(false);
         };
         self.call(|medium| medium.remove(&ballast_files()[piece]))?;
-        self.change_ballast(|ballast| ballast.set_length(piece, 0));
+        self.change_ballast(|ballast| {
+            ballast.set_length(piece, 0);
+            ballast.take_stock();
+        });
         self.gauge().released(len);
         Ok(true)
     }
@@ -105,7 +116,7 @@ impl Guard {
         }
         self.change_ballast(|ballast| ballast.aim_for(refill.piece));
         let made = self.refill(refill.leave);
-        self.change_ballast(Ballast::give_up);
+        self.change_ballast(Ballast::take_stock);
         if made? { self.read_space() } else { Ok(()) }
     }
 
@@ -120,7 +131,7 @@ impl Guard {
     fn find_ballast(&self) -> io::Result<Ballast> {
         let mut lengths = [0; BALLAST_PIECES];
         for (name, len) in ballast_files().iter().zip(&mut lengths) {
-            match self.length(name) {
+            match self.allocated(name) {
                 Err(error) if is_unanswered(&error) => return Err(error),
                 found => *len = found.unwrap_or(0),
             }
@@ -183,16 +194,19 @@ impl Medium for Guard {
 
     fn read(&self, name: &str, offset: u64, into: &mut [u8]) -> io::Result<usize> {
         let (slow_pages, bytes) = (&self.peers.slow_pages, offset..offset + into.len() as u64);
-        if slow_pages.has_any(self.drive, name, &bytes) {
+        if slow_pages.forbids(self.drive, name, &bytes) {
             return Err(io::Error::from_raw_os_error(libc::EIO));
         }
 
         let began = clock::now();
         let result = self.call(|medium| medium.read(name, offset, into));
         let was_slow = || clock::since(began) >= self.peers.slow_call();
-        // A drive that fails as a whole says nothing of this page.
-        if result.as_ref().is_err_and(is_bad_sector) && was_slow() && self.check().is_ok() {
-            slow_pages.add(self.drive, name, &bytes);
+        match &result {
+            Ok(_) => slow_pages.forget(self.drive, name, &bytes),
+            Err(error) if is_bad_sector(error) && was_slow() => {
+                slow_pages.add(self.drive, name, &bytes)
+            }
+            Err(_) => {}
         }
         result
     }
@@ -209,6 +223,10 @@ impl Medium for Guard {
 
     fn allocate(&self, name: &str, len: u64) -> io::Result<()> {
         self.call(|medium| medium.allocate(name, len))
+    }
+
+    fn allocated(&self, name: &str) -> io::Result<u64> {
+        self.call(|medium| medium.allocated(name))
     }
 
     /// A second sync would not report what the first one lost, so it is never repeated here.

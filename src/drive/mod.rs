@@ -72,6 +72,8 @@ pub trait Medium: Send + Sync {
     fn reports_errors_late(&self) -> bool;
     /// Makes a new file that really takes up `len` bytes. Its contents mean nothing.
     fn allocate(&self, name: &str, len: u64) -> io::Result<()>;
+    /// How much of a file that was allocated still takes up room; 0 if there is none.
+    fn allocated(&self, name: &str) -> io::Result<u64>;
     /// Makes the file's contents, length and name durable.
     fn sync(&self, name: &str) -> io::Result<()>;
     /// The length of the file that has this name now; 0 if there is none.
@@ -85,7 +87,8 @@ pub trait Medium: Send + Sync {
     fn files(&self, folder: &str) -> io::Result<Vec<(String, u64)>>;
     /// What the filesystem says of its room, which may not count the latest changes yet.
     fn space(&self) -> io::Result<Space>;
-    /// Has the whole filesystem write out its changes, so that it counts them.
+    /// Has the whole filesystem write out its changes, so that it counts them. That includes the
+    /// changes of other programs, so it is waited for only briefly.
     fn flush(&self) -> io::Result<()>;
     /// Removes the label, after the last other file. The directory is then blank.
     fn disown(&self) -> io::Result<()>;
@@ -120,13 +123,18 @@ impl Space {
 /// The file that shows whether a drive takes writes. It is there only for a moment.
 pub const PROBE_FILE: &str = "probe";
 
-/// Shows that a drive takes writes. Being full does not count against it.
+/// Shows that a drive takes writes, and has room for one.
 pub fn try_writing(medium: &dyn Medium) -> io::Result<()> {
     let written = medium.write(PROBE_FILE, 0, &Buffer::padded(&[], 1));
     match written.and_then(|()| medium.sync(PROBE_FILE)) {
         Err(error) if !is_full(&error) => Err(error),
-        _ => medium.remove(PROBE_FILE),
+        written => medium.remove(PROBE_FILE).and(written),
     }
+}
+
+/// Shows that a drive takes writes. Being full does not count against it.
+pub fn check_working(medium: &dyn Medium) -> io::Result<()> {
+    try_writing(medium).or_else(|error| if is_full(&error) { Ok(()) } else { Err(error) })
 }
 
 /// The error of a drive that is no longer at its path.

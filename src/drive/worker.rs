@@ -200,6 +200,11 @@ impl Drive {
         })
     }
 
+    /// Has the pages of a file that were slow to fail asked for once more.
+    pub fn grant_second_try(&self, name: &str) {
+        self.shared.medium.grant_second_try(name);
+    }
+
     pub fn fail(&self, error: &io::Error) {
         self.shared.fault(error);
     }

@@ -109,6 +109,6 @@ impl State {
             _ => {}
         }
         // What could not be repaired may be, now that there is another drive.
-        self.table.retry_repairs();
+        self.retry_repairs();
     }
 }

@@ -7,7 +7,6 @@ use bytes::Bytes;
 use twox_hash::XxHash3_64;
 
 use super::address::{Address, SegmentId};
-use super::notes::Notes;
 use super::record::Record;
 use super::seats::{Occupant, State};
 use super::segment::{Class, FileName, Seat};
@@ -262,7 +261,8 @@ impl State {
                 drafted.damaged = segment.damaged;
             }
         }
-        record.notes = Some(Notes::new(&self.table, self.scrub.clone()));
+        self.notes.list_flaws(&self.table);
+        record.notes = Some(self.notes.clone());
         self.saved_errors = self.errors();
     }
 

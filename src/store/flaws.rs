@@ -18,6 +18,8 @@ pub struct Flaws {
     version: u64,
     /// Rises whenever a repair becomes due.
     scheduled: u64,
+    /// How many segments have a repair due.
+    due: usize,
 }
 
 /// What is known to be wrong with one segment.
@@ -56,6 +58,10 @@ impl Flaws {
         self.scheduled
     }
 
+    pub fn is_any_due(&self) -> bool {
+        self.due > 0
+    }
+
     pub fn of(&self, id: SegmentId) -> Option<&Known> {
         self.segments.get(&id)
     }
@@ -73,6 +79,7 @@ impl Flaws {
         known.unfit &= !known.pages.is_empty();
 
         let is_changed = known != before;
+        self.due = self.due + usize::from(known.due.is_some()) - usize::from(before.due.is_some());
         self.version += u64::from(is_changed);
         if known != Known::default() {
             self.segments.insert(id, known);

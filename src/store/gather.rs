@@ -11,7 +11,7 @@ use super::address::SegmentId;
 use super::load::{Fate, Loaded, Loader};
 use super::seats::{Occupant, Sight, State};
 use super::segment::{Column, Segment};
-use crate::drive::{Drive, Pending, is_shortage, try_writing};
+use crate::drive::{Drive, Pending, check_working, is_shortage};
 
 /// Reading this many unwanted pages costs less than a second request.
 const BRIDGE: u32 = 16;
@@ -57,6 +57,16 @@ struct Run {
     /// While a drive is being replaced: the seat's other drive, and what it had of a run with holes.
     other: Option<Arc<Drive>>,
     spare: Option<Loaded>,
+}
+
+impl Run {
+    /// Forgets the first page that met this fate, and all after it. Returns whether there was one.
+    fn cut_at(&mut self, fate: Fate) -> bool {
+        let find = |loaded: &Loaded| loaded.fates.iter().position(|&met| met == fate);
+        let first = self.loaded.iter().chain(&self.spare).filter_map(find).min();
+        let first = first.filter(|&first| first < self.pages.len());
+        first.inspect(|&first| self.pages.end = self.pages.start + first as u32).is_some()
+    }
 }
 
 impl Store {
@@ -123,14 +133,43 @@ impl Gather {
         if crate::planted::Bug::GiveUpOnAbsentDrives.is_planted() {
             return true;
         }
-        let is_writable = self.is_writable;
-        self.columns.iter_mut().all(|source| {
-            let Some(drive) = &source.drive else { return false };
-            if std::mem::take(&mut source.suspect) && is_writable {
-                source.unheard |= drive.write(0, try_writing).wait().is_err();
-            }
-            !source.unheard && source.donor.iter().chain([drive]).all(|drive| drive.is_readable())
+        self.test_suspects();
+        self.columns.iter().all(|source| {
+            let mut drives = source.donor.iter().chain(&source.drive);
+            source.drive.is_some() && !source.unheard && drives.all(|drive| drive.is_readable())
         })
+    }
+
+    /// Returns the columns whose drives have given I/O errors, but work.
+    fn test_suspects(&mut self) -> Vec<usize> {
+        let mut working = Vec::new();
+        for (column, source) in self.columns.iter_mut().enumerate() {
+            let drive = source.drive.as_ref().filter(|_| self.is_writable);
+            if !std::mem::take(&mut source.suspect) {
+                continue;
+            } else if drive.is_some_and(|drive| drive.write(0, check_working).wait().is_err()) {
+                source.unheard = true;
+            } else {
+                working.push(column);
+            }
+        }
+        working
+    }
+
+    /// Has the pages that gave I/O errors asked for again, on drives that work now. They may have
+    /// been in the middle of a reset. Returns whether there were any.
+    fn retry_unreadable(&mut self) -> bool {
+        let working = self.test_suspects();
+        for &column in &working {
+            let (source, name) = (&mut self.columns[column], self.segment.file(column).text());
+            source
+                .drive
+                .iter()
+                .chain(&source.donor)
+                .for_each(|drive| drive.grant_second_try(&name));
+            source.runs.iter_mut().for_each(|run| _ = run.cut_at(Fate::Unreadable));
+        }
+        !working.is_empty()
     }
 
     /// Begins to read the pages that have not been asked for yet, in few requests.
@@ -245,19 +284,24 @@ impl Gather {
         })
     }
 
-    /// Has the pages that were left untried asked for again, when they are next needed. Returns
-    /// whether there were any.
-    pub fn retry_untried(&mut self) -> bool {
-        let mut any = false;
-        for run in self.columns.iter_mut().flat_map(|source| &mut source.runs) {
-            let untried = |loaded: &Loaded| loaded.fates.iter().position(|&f| f == Fate::Untried);
-            let first = run.loaded.iter().chain(&run.spare).filter_map(untried).min();
-            if let Some(first) = first.filter(|&first| first < run.pages.len()) {
-                run.pages.end = run.pages.start + first as u32;
-                any = true;
+    /// Repeats an attempt that fails, for as long as pages are left that deserve another try.
+    pub fn insist(&mut self, mut attempt: impl FnMut(&mut Self) -> bool) -> bool {
+        let mut has_asked_twice = false;
+        while !attempt(self) {
+            let is_worth_it = self.retry_untried()
+                || (!std::mem::replace(&mut has_asked_twice, true) && self.retry_unreadable());
+            if !is_worth_it {
+                return false;
             }
         }
-        any
+        true
+    }
+
+    /// Has the pages that were left untried asked for again, when they are next needed. Returns
+    /// whether there were any.
+    fn retry_untried(&mut self) -> bool {
+        let runs = self.columns.iter_mut().flat_map(|source| &mut source.runs);
+        runs.fold(false, |any, run| run.cut_at(Fate::Untried) || any)
     }
 
     /// Whether any of these pages has been waited for in vain.

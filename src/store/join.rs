@@ -8,7 +8,7 @@ use super::Store;
 use super::arrival::{self, Arrival};
 use super::seats::{Occupant, Sight, State};
 use crate::clock;
-use crate::drive::{Bay, Condition, Drive, try_writing};
+use crate::drive::{Bay, Condition, Drive, check_working, try_writing};
 
 /// A drive that left this often within [`FLAP_WINDOW`] retry times is held back.
 const FLAPS: usize = 6;
@@ -131,9 +131,12 @@ impl Store {
         place.judged = Some(glance);
         drop(state);
         // A drive that is known to fail is not listed again until it takes a write.
-        if let Some(label) = failing.filter(|d| writing && d.is_readable()).map(|d| d.label()) {
+        if let Some(drive) = failing.filter(|drive| writing && drive.is_readable()) {
+            let probe =
+                if drive.condition() == Condition::Full { try_writing } else { check_working };
+            let label = drive.label();
             let probed = bay.run(move |volume| match volume.attach() {
-                Ok(Some(medium)) if medium.label() == label => try_writing(&*medium),
+                Ok(Some(medium)) if medium.label() == label => probe(&*medium),
                 _ => Ok(()),
             });
             probed.wait().map_err(|error| self.note(bay, Sight::Faulty(error.to_string()))).ok()?;
@@ -175,7 +178,7 @@ impl Store {
         drop(state);
         if writing && unheard {
             // If this fails, the drive joins as a failing one, so that it is at least read again.
-            drop(arrival.drive.write(0, try_writing).wait());
+            drop(arrival.drive.write(0, check_working).wait());
         }
         let mut state = self.state.lock();
         let seat = state.judge(&arrival)?;

@@ -31,6 +31,8 @@ pub struct Notes {
     /// For flaws that did not fit: the first segment that was left out, and the seats that it or
     /// any later one has flaws on.
     overflow: Option<(SegmentId, Vec<Seat>)>,
+    /// The version of the table's flaws that these are. It is not stored.
+    version: Option<u64>,
     pub scrub: Option<ScrubPosition>,
 }
 
@@ -46,8 +48,13 @@ pub struct ScrubPosition {
 }
 
 impl Notes {
-    pub fn new(table: &Table, scrub: Option<ScrubPosition>) -> Self {
-        let (mut notes, mut size) = (Self { scrub, ..Self::default() }, Vec::new());
+    /// Brings the list of flaws up to date. It is made anew only if they have changed.
+    pub fn list_flaws(&mut self, table: &Table) {
+        if self.version.replace(table.flaws.version()) == self.version {
+            return;
+        }
+        self.flaws.clear();
+        let mut size = Vec::new();
         let (mut left_out, mut seats) = (None, BTreeSet::new());
         for (id, known) in table.flaws.iter() {
             let Some(segment) = table.get(id).filter(|_| known.unproven || known.columns() != 0)
@@ -56,14 +63,13 @@ impl Notes {
             };
             put_known(&mut size, id, known);
             if size.len() <= MOST_BYTES - BESIDE_FLAWS {
-                notes.flaws.push((id, Known { due: None, unfit: false, ..known.clone() }));
+                self.flaws.push((id, Known { due: None, unfit: false, ..known.clone() }));
             } else {
                 left_out.get_or_insert(id);
                 seats.extend(known.pages.keys().map(|&column| segment.columns[column].seat));
             }
         }
-        notes.overflow = left_out.map(|first| (first, seats.into_iter().collect()));
-        notes
+        self.overflow = left_out.map(|first| (first, seats.into_iter().collect()));
     }
 
     /// Enters the flaws of the segments that are still there.
@@ -79,11 +85,15 @@ impl Notes {
         }
 
         let Some((first, seats)) = &self.overflow else { return };
-        let mut suspects = Vec::new();
+        let (mut suspects, mut damaged) = (Vec::new(), Vec::new());
         for segment in table.all().filter(|segment| segment.id >= *first) {
+            damaged.extend(segment.damaged.then_some(segment.id));
             for column in seats.iter().filter_map(|&seat| segment.column_on(seat)) {
                 suspects.push((segment.id, column, 0..segment.layout.page_at(column, segment.len)));
             }
+        }
+        for id in damaged {
+            table.flaws.change(id, |known| known.unproven = true);
         }
         for (id, column, pages) in suspects {
             table.flaws.add(id, column, &[pages]);
@@ -185,6 +195,7 @@ mod tests {
         Notes {
             flaws: vec![(id, Known { pages, unproven: true, ..Known::default() })],
             overflow: Some((id, vec![Seat(4)])),
+            version: None,
             scrub: Some(ScrubPosition {
                 after: id,
                 time: 1 << 31,

@@ -81,7 +81,7 @@ impl Store {
             held: Default::default(),
             held_bytes: 0,
             stranded: Default::default(),
-            scrub: None,
+            notes: Default::default(),
             known_margin: None,
             known_room: None,
             known_usage: None,
@@ -204,7 +204,7 @@ impl Store {
         state.table.underlay(snapshot);
         if let Some(notes) = &record.notes {
             notes.restore_flaws(&mut state.table);
-            state.scrub.clone_from(&notes.scrub);
+            state.notes.scrub.clone_from(&notes.scrub);
         }
         for (seat, arrival) in &seated {
             state.reconcile(*seat, arrival);

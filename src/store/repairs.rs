@@ -46,14 +46,34 @@ impl State {
         pages.sum::<u64>() * PAGE as u64
     }
 
+    /// Has a repair tried again wherever one has failed, on the drives that take writes. Where the
+    /// sector itself is at fault, only moving the data helps.
+    pub(super) fn retry_repairs(&mut self) {
+        let flawed =
+            self.table.flaws.iter().filter(|(_, known)| !known.unfit).filter_map(|(id, known)| {
+                let segment = self.table.get(id)?;
+                let positions = known.pages.iter().filter_map(|(&column, runs)| {
+                    self.writable(segment.columns[column].seat)?;
+                    Some(segment.layout.positions(column, &(runs.first()?.start..runs.last()?.end)))
+                });
+                Some((id, positions.reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))?))
+            });
+        let damaged =
+            self.table.alive().filter(|segment| segment.damaged).map(|s| (s.id, 0..s.len));
+        for (id, positions) in flawed.chain(damaged).collect::<Vec<_>>() {
+            self.table.flaws.schedule(id, positions);
+        }
+    }
+
     /// A warning for each drive with damage that is not about to be repaired.
     pub(super) fn unmended_warnings(&self) -> Vec<String> {
         let warning = |(seat, path): (Seat, PathBuf)| {
             let is_healing = self.read_only.is_none() && self.writable(seat).is_some();
             let bytes = self.flawed_bytes(seat, is_healing);
             let path = path.display();
-            (bytes > 0)
-                .then(|| format!("{path} has {} of damage that is not repaired yet", size(bytes)))
+            (bytes > 0).then(|| {
+                format!("{path} has up to {} of damage that is not repaired yet", size(bytes))
+            })
         };
         self.paths().into_iter().filter_map(warning).collect()
     }
@@ -66,8 +86,11 @@ impl Store {
         let present = state.seats.keys().filter(|&&seat| state.writable(seat).is_some());
         let behind = present.map(|&seat| state.table.ledger.of(seat).behind).sum();
         let (flaws, seating) = (&state.table.flaws, state.seating);
-        let is_due = flaws.iter().any(|(_, known)| known.due.is_some());
-        (behind > 0 || is_due).then(|| Arrears { seating, repairs: flaws.scheduled(), behind })
+        (behind > 0 || flaws.is_any_due()).then(|| Arrears {
+            seating,
+            repairs: flaws.scheduled(),
+            behind,
+        })
     }
 
     /// The drives that lack anything.
@@ -85,7 +108,7 @@ impl Store {
 
     /// Has the repairs that have failed tried again.
     pub fn retry_repairs(&self) {
-        self.state.lock().table.retry_repairs();
+        self.state.lock().retry_repairs();
     }
 
     /// Has even the pages that are slow to fail asked for again.
@@ -94,13 +117,13 @@ impl Store {
     }
 
     pub fn scrub_position(&self) -> Option<ScrubPosition> {
-        self.state.lock().scrub.clone()
+        self.state.lock().notes.scrub.clone()
     }
 
     /// Has the next commit record it.
     pub fn set_scrub_position(&self, position: Option<ScrubPosition>) {
         let mut state = self.state.lock();
-        state.dirty |= state.scrub != position;
-        state.scrub = position;
+        state.dirty |= state.notes.scrub != position;
+        state.notes.scrub = position;
     }
 }

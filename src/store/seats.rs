@@ -8,7 +8,7 @@ use std::time::Instant;
 use super::address::SegmentId;
 use super::history::{History, Rules};
 use super::margin::Situation;
-use super::notes::ScrubPosition;
+use super::notes::Notes;
 use super::outlet::Held;
 use super::placement::Placer;
 use super::record::{Author, Charter, Member};
@@ -37,8 +37,8 @@ pub struct State {
     pub held_bytes: usize,
     /// Segments whose held stripes reached too few drives.
     pub stranded: BTreeSet<SegmentId>,
-    /// How far an unfinished scrub has come.
-    pub scrub: Option<ScrubPosition>,
+    /// As the next record will have them, once their list of flaws has been brought up to date.
+    pub notes: Notes,
     /// The margin, as of when it was last counted.
     pub known_margin: Option<(Situation, i32)>,
     /// Likewise the room, with the drives' count of changes and the seating as they were then.

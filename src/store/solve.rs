@@ -88,12 +88,7 @@ impl Gather {
 
     /// Fills one slice of the window's length for each target. False if that cannot be done.
     pub fn solve(&mut self, wish: &Wish, outs: &mut [&mut [u8]]) -> bool {
-        while !self.solve_with_tried(wish, outs) {
-            if !self.retry_untried() {
-                return false;
-            }
-        }
-        true
+        self.insist(|gather| gather.solve_with_tried(wish, outs))
     }
 
     fn solve_with_tried(&mut self, wish: &Wish, outs: &mut [&mut [u8]]) -> bool {

@@ -137,22 +137,6 @@ impl Table {
         });
     }
 
-    /// Has a repair tried again wherever one has failed, except where the sector itself is at fault.
-    pub fn retry_repairs(&mut self) {
-        let flawed =
-            self.flaws.iter().filter(|(_, known)| !known.unfit).filter_map(|(id, known)| {
-                let layout = &self.get(id)?.layout;
-                let positions = known.pages.iter().filter_map(|(&column, runs)| {
-                    Some(layout.positions(column, &(runs.first()?.start..runs.last()?.end)))
-                });
-                Some((id, positions.reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))?))
-            });
-        let damaged = self.alive().filter(|segment| segment.damaged).map(|s| (s.id, 0..s.len));
-        for (id, positions) in flawed.chain(damaged).collect::<Vec<_>>() {
-            self.flaws.schedule(id, positions);
-        }
-    }
-
     /// Whether a segment that holds live blocks has a stripe that no drive's return would mend.
     pub fn has_proven_damage(&self) -> bool {
         let is_damaged = |id| self.get(id).is_some_and(|s| s.damaged && s.live > 0);

@@ -1,6 +1,7 @@
 //! Checking what is on the drives, and rewriting what is bad.
 //!
-//! A page that verifies is never overwritten here, so a torn repair loses nothing.
+//! A page that has verified is never overwritten here. Pages that follow many unreadable ones are
+//! written without being read, but only in a column that the margin already counts as lacking.
 
 use std::collections::BTreeMap;
 use std::io::ErrorKind;

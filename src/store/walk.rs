@@ -99,19 +99,7 @@ impl Walk {
 
     /// The stripe at a position. Where no page can tell, the stretch up to the next one that can.
     pub fn stripe_at(&mut self, start: u32) -> (Stripe, bool) {
-        loop {
-            let found @ (_, known) = self.look_at(start);
-            if known || !self.gather.retry_untried() {
-                return found;
-            }
-        }
-    }
-
-    fn look_at(&mut self, start: u32) -> (Stripe, bool) {
         let layout = self.gather.segment.layout.clone();
-        let columns = self.sources.iter().chain(&self.present);
-        let columns: Vec<_> = columns.copied().collect();
-        let limit = self.gather.segment.len.min(start + self.stride);
         self.gather.forget_before(start);
         while self.requested < self.end.min(start + 3 * self.stride) {
             let (from, to) = (self.requested, self.end.min(self.requested + self.stride));
@@ -119,16 +107,34 @@ impl Walk {
             self.gather.request(self.sources.iter().map(pages).collect());
             self.requested = to;
         }
+
+        let columns = [&self.sources[..], &self.present].concat();
+        let limit = self.gather.segment.len.min(start + self.stride);
+        let mut found = (Stripe::default(), false);
+        self.gather.insist(|gather| {
+            found = Self::find_stripe(gather, &columns, start..limit);
+            found.1
+        });
+        found
+    }
+
+    /// Looks through these columns, at the positions from a stripe's start on, for a page to name it.
+    fn find_stripe(
+        gather: &mut Gather,
+        columns: &[usize],
+        positions: Range<u32>,
+    ) -> (Stripe, bool) {
+        let (layout, Range { start, end: limit }) = (gather.segment.layout.clone(), positions);
         for position in start..limit {
-            for &column in &columns {
+            for &column in columns {
                 let number = layout.page_at(column, position);
                 if position > start {
-                    self.gather.load(column, number..layout.page_at(column, limit));
-                } else if number < layout.page_at(column, self.gather.segment.len) {
-                    self.gather.load(column, number..number + 1);
+                    gather.load(column, number..layout.page_at(column, limit));
+                } else if number < layout.page_at(column, gather.segment.len) {
+                    gather.load(column, number..number + 1);
                 }
-                match self.gather.page(column, number).and_then(page::stripe_of) {
-                    Some(stripe) if stripe.end() > self.gather.segment.len => {}
+                match gather.page(column, number).and_then(page::stripe_of) {
+                    Some(stripe) if stripe.end() > gather.segment.len => {}
                     Some(stripe) if stripe.start == start && layout.cell_size(stripe) > 0 => {
                         return (stripe, true);
                     }
@@ -247,7 +253,7 @@ impl Store {
 }
 
 impl State {
-    /// Enters what a walk has met. Only a walk over the `whole` segment can show that it is sound.
+    /// Enters what a walk has met. Only a walk over the `whole` segment replaces what was known.
     pub(super) fn note_harm(&mut self, id: SegmentId, found: Harm, whole: bool) {
         let Some(segment) = self.table.get(id) else { return };
         let before = match self.table.flaws.of(id).is_some_and(|known| known.unproven) {
@@ -255,7 +261,7 @@ impl State {
             true => Harm::OutOfReach,
             false => Harm::Lost,
         };
-        let harm = if whole && found == Harm::None { found } else { found.max(before) };
+        let harm = if whole { found } else { found.max(before) };
         if harm != before {
             self.table.update(id, |segment| segment.damaged = harm != Harm::None);
             self.table.flaws.change(id, |known| known.unproven = harm == Harm::OutOfReach);

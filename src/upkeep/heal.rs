@@ -14,6 +14,7 @@ impl Upkeep {
     pub fn heal(&self) -> Result<Outcome> {
         self.run("heal", false, |run| {
             self.fs.store().survey();
+            self.fs.store().retry_slow_pages();
             self.fs.store().retry_repairs();
             run.heal()?;
             run.restripe()?;

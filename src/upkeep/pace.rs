@@ -14,8 +14,9 @@ use crate::store::{Arrears, Mended, Victim};
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 /// Ends that nobody asks about are not kept beyond this many.
 const MOST_ENDED: usize = 64;
-/// A job gives up after this many passes in a row that left as much to do.
-const FUTILE: usize = 3;
+/// A job gives up after this many passes in a row that left as much to do. A sector that outlasts
+/// the time-out, and that cannot be done without, costs two.
+const FUTILE: usize = 5;
 
 pub fn bytes(victims: &[Victim]) -> u64 {
     victims.iter().map(|victim| victim.bytes).sum()

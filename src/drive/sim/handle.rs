@@ -48,8 +48,10 @@ impl Handle {
     /// The change during which the power fails is still made, in the cache.
     pub fn change(&self) -> io::Result<MutexGuard<'_, Platter>> {
         let platter = self.call()?;
-        if platter.fault == Some(Fault::ReadOnly) {
-            return os_error(libc::EROFS);
+        match platter.fault {
+            Some(Fault::ReadOnly) => return os_error(libc::EROFS),
+            Some(Fault::Reset(..)) => return os_error(libc::EIO),
+            _ => {}
         }
         let mut power = self.power.lock();
         power.changes += 1;
@@ -82,6 +84,11 @@ impl Medium for Handle {
     fn read(&self, name: &str, offset: u64, into: &mut [u8]) -> io::Result<usize> {
         let (platter, offset) = (&mut *self.call()?, offset as usize);
         assert!(offset.is_multiple_of(PAGE) && into.len().is_multiple_of(PAGE));
+        if let Some(Fault::Reset(reads, delay)) = platter.fault.filter(|_| name.contains('/')) {
+            platter.fault = (reads > 1).then_some(Fault::Reset(reads - 1, delay));
+            platter.use_arm(delay);
+            return os_error(libc::EIO);
+        }
         let (file, pages) =
             (platter.image.files.get(name), offset / PAGE..(offset + into.len()) / PAGE);
         let bad = file.and_then(|file| file.bad.range(pages.clone()).next()).map(|(_, &bad)| bad);
@@ -149,6 +156,10 @@ impl Medium for Handle {
         Ok(())
     }
 
+    fn allocated(&self, name: &str) -> io::Result<u64> {
+        Ok(self.call()?.image.allocated.get(name).copied().unwrap_or(0))
+    }
+
     fn sync(&self, name: &str) -> io::Result<()> {
         let platter = &mut *self.change()?;
         let file = platter.image.files.get_mut(name).ok_or(io::ErrorKind::NotFound)?;
@@ -163,9 +174,7 @@ impl Medium for Handle {
     }
 
     fn length(&self, name: &str) -> io::Result<u64> {
-        let image = &self.call()?.image;
-        let written = image.files.get(name).map(|file| file.bytes.len() as u64);
-        Ok(written.or(image.allocated.get(name).copied()).unwrap_or(0))
+        Ok(self.call()?.image.files.get(name).map_or(0, |file| file.bytes.len() as u64))
     }
 
     fn shorten(&self, name: &str, len: u64) -> io::Result<()> {

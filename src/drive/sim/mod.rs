@@ -48,6 +48,8 @@ pub enum Fault {
     Full,
     /// Serves its column files but refuses to change them, as if they were another user's.
     Refuse,
+    /// The drive is being reset. This many reads of a column take this long each, and give `EIO`.
+    Reset(u32, Duration),
     /// One call takes this long.
     Hang(Duration),
     /// For this long, the process has no descriptor to spare for it.

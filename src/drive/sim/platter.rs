@@ -134,6 +134,11 @@ impl Platter {
         self.fault = Some(fault);
     }
 
+    /// Has another program take the free room, and all that is freed later.
+    pub fn take_all_room_for_good(&mut self) {
+        self.others = self.size;
+    }
+
     /// Ends any fault. Damage that has been done stays.
     pub fn recover(&mut self) {
         // A drive that lost its cache has been through a reset, which ends every open handle.

@@ -139,3 +139,26 @@ fn a_drive_joins_although_a_sector_under_its_record_outlasts_the_time_out() {
     idle(&fs);
     assert_eq!((states(&fs), fs.store().health().margin), (vec![DriveState::Online; 6], 2));
 }
+
+#[test]
+fn a_drive_that_is_being_reset_does_not_make_sound_files_lost() {
+    for (reads, seconds) in [(2, 0), (3, 5), (6, 5), (40, 5)] {
+        let mut rig = twenty_files(38);
+        rig.disks[..2].iter().for_each(|disk| disk.platter().restore(Image::default()));
+        let fs = rig.open(Access::ReadWrite).unwrap();
+        let upkeep = Upkeep::new(fs.clone());
+        for disk in &rig.disks[..2] {
+            upkeep.replace_drive(crate::drive::Volume::path(&**disk), disk.clone()).unwrap();
+        }
+
+        // The last is a segment of data, which cannot spare a third column.
+        let victim = fs.store().to_rebuild().pop().unwrap();
+        rig.disks[2].platter().arm(0, Fault::Reset(reads, Duration::from_secs(seconds)));
+        drop(fs.store().rebuild(victim.id, &mut |_| true));
+        assert!(!fs.store().health().damaged, "{reads} reads of {seconds} s");
+
+        rig.disks[2].platter().recover();
+        idle(&fs);
+        assert_eq!((fs.store().health().margin, states(&fs)), (2, vec![DriveState::Online; 6]));
+    }
+}

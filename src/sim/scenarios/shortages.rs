@@ -136,3 +136,23 @@ fn a_shortage_of_descriptors_is_no_drives_fault_and_no_loss() {
     assert_eq!(Upkeep::new(fs.clone()).scrub().unwrap().failure(), None);
     assert_eq!((states(&fs), errors(&fs)), (vec![DriveState::Online; 6], vec![0; 6]));
 }
+
+#[test]
+fn a_drive_without_room_for_a_record_does_not_keep_the_others_awake() {
+    let quirks = Quirks { copies_on_write: true, ..Quirks::default() };
+    let mut rig = with_quirks(74, &[4 << 20; 3], 1, quirks);
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    rig.disks[0].platter().take_all_room_for_good();
+    create(&fs, "file");
+    idle(&fs);
+    assert_eq!(fs.store().health().drives[0].note.as_deref(), Some("it is full"));
+
+    let records = || ["commit-a", "commit-b"].map(|slot| rig.disks[1].platter().file(slot).clone());
+    let before = records();
+    idle(&fs);
+    assert!(records() == before && errors(&fs) == [0; 3]);
+
+    rig.disks[0].platter().recover();
+    idle(&fs);
+    assert_eq!(states(&fs), [DriveState::Online; 3]);
+}
