@@ -69,7 +69,7 @@ impl Pool {
                 return Ok(Answer::Report(Report::default()));
             }
             Request::Heal => self.heal()?,
-            Request::Scrub => self.scrub()?,
+            Request::Scrub => self.upkeep.scrub()?.into(),
             Request::Compact => self.upkeep.compact()?.into(),
             Request::Rebalance => {
                 self.upkeep.rebalance()?;
@@ -109,25 +109,6 @@ impl Pool {
             };
             let name = names::describe(drive, &drives);
             report.warnings.push(format!("{name} is still {condition}; see `peelfs status`"));
-        }
-        Ok(report)
-    }
-
-    fn scrub(&self) -> Result<Report> {
-        let mut report = Report::from(self.upkeep.scrub()?);
-
-        let drives = self.drives();
-        let is_away = |drive: &&DriveHealth| {
-            use DriveState::{Foreign, Missing, Offline};
-            drive.member && matches!(drive.state, Missing | Offline | Foreign)
-        };
-        for drive in drives.iter().filter(is_away) {
-            // The job has named those that hold columns.
-            let start = format!("{} is ", drive.path.display());
-            if !report.warnings.iter().any(|warning| warning.starts_with(&start)) {
-                let name = names::describe(drive, &drives);
-                report.warnings.push(format!("{name} is away, so it was not checked"));
-            }
         }
         Ok(report)
     }

@@ -347,7 +347,10 @@ impl Medium for Files {
     }
 
     fn space(&self) -> io::Result<Space> {
-        filesystem::space(&*self.root()?)
+        let space = filesystem::space(&*self.root()?)?;
+        // Some network filesystems always say that they have no inode left. If one really has none,
+        // the next write finds that out.
+        Ok(Space { inodes: space.inodes.filter(|&left| left > 0 || !self.late_errors), ..space })
     }
 
     fn flush(&self) -> io::Result<()> {

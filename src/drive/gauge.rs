@@ -19,8 +19,6 @@ pub(super) struct Gauge {
     removed: u64,
     /// Bytes of our changes that the reports have not shown: positive if they are too high.
     lag: i64,
-    /// The filesystem has been seen to make a file when it said that it could not.
-    miscounts_inodes: bool,
 }
 
 impl Gauge {
@@ -55,10 +53,6 @@ impl Gauge {
         self.space.inodes = self.space.inodes.map(|inodes| inodes.max(1));
     }
 
-    pub fn distrust_inodes(&mut self) {
-        self.miscounts_inodes = true;
-    }
-
     pub fn free(&self) -> u64 {
         self.space.free
     }
@@ -83,7 +77,7 @@ impl Gauge {
     pub fn space(&self) -> Space {
         let ballast = self.ballast.unwrap_or_default();
         let (mut free, mut held) = (self.space.free, ballast.held());
-        let inodes = self.space.inodes.filter(|_| !self.miscounts_inodes);
+        let inodes = self.space.inodes;
         if ballast.is_short() {
             // Whatever the filesystem says, it has no more than what the ballast has given up.
             let files = inodes.map_or(u64::MAX, |inodes| inodes.saturating_mul(ballast.piece()));
@@ -93,7 +87,6 @@ impl Gauge {
             free: free.saturating_sub(self.queued),
             ballast: held.saturating_sub(self.queued.saturating_sub(free)),
             full_ballast: ballast.held() + ballast.missing(),
-            inodes,
             ..self.space
         }
     }

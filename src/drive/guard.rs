@@ -11,8 +11,8 @@ use parking_lot::{Mutex, MutexGuard};
 use super::ballast::{Ballast, Refill, ballast_files};
 use super::gauge::Gauge;
 use super::{
-    BALLAST_PIECES, DriveId, Label, Medium, PAGE, PROBE_FILE, Peers, Space, is_bad_sector, is_full,
-    is_unanswered, lacks_descriptors, watch,
+    BALLAST_PIECES, DriveId, Label, Medium, Peers, Space, is_bad_sector, is_full, is_unanswered,
+    lacks_descriptors, watch,
 };
 use crate::clock;
 
@@ -111,21 +111,10 @@ impl Guard {
         self.read_space()?;
 
         let Some(refill) = refill else { return Ok(()) };
-        if self.gauge().space().inodes == Some(0) && self.can_make_a_file()? {
-            self.gauge().distrust_inodes();
-        }
         self.change_ballast(|ballast| ballast.aim_for(refill.piece));
         let made = self.refill(refill.leave);
         self.change_ballast(Ballast::take_stock);
         if made? { self.read_space() } else { Ok(()) }
-    }
-
-    /// Some network filesystems always say that they have no inode left.
-    fn can_make_a_file(&self) -> io::Result<bool> {
-        self.remove(PROBE_FILE)?;
-        let made = self.allocate(PROBE_FILE, PAGE as u64).is_ok();
-        self.remove(PROBE_FILE)?;
-        Ok(made && self.space()?.inodes == Some(0))
     }
 
     fn find_ballast(&self) -> io::Result<Ballast> {

@@ -121,7 +121,7 @@ impl Flaws {
 
     /// Notes that a repair has been tried, unless more has become due since it began.
     pub fn tried(&mut self, id: SegmentId, due: &Due) {
-        self.change(id, |known| drop(known.due.take_if(|now| now == due)));
+        self.change(id, |known| _ = known.due.take_if(|now| now == due));
     }
 
     pub fn forget(&mut self, id: SegmentId) {

@@ -301,7 +301,7 @@ impl Gather {
     /// whether there were any.
     fn retry_untried(&mut self) -> bool {
         let runs = self.columns.iter_mut().flat_map(|source| &mut source.runs);
-        runs.fold(false, |any, run| run.cut_at(Fate::Untried) || any)
+        runs.map(|run| usize::from(run.cut_at(Fate::Untried))).sum::<usize>() > 0
     }
 
     /// Whether any of these pages has been waited for in vain.

@@ -192,15 +192,18 @@ impl State {
         let absent = self.paths().into_iter().filter(|(seat, _)| {
             self.writable(*seat).is_none() && wanted(&self.seats[seat].member.id)
         });
-        let is_full = |(seat, _): &(Seat, _)| {
-            self.seats[seat].drive().is_some_and(|drive| drive.condition() == Condition::Full)
-        };
-        let (absent, paths) = (absent.collect::<Vec<_>>(), |(_, path): (Seat, PathBuf)| path);
-        let full: Vec<_> = absent.iter().cloned().filter(is_full).map(paths).collect();
-        if full.len() >= needed {
-            return Error::Full(full);
+        let (mut paths, mut full) = (Vec::new(), Vec::new());
+        for (seat, path) in absent {
+            if self.seats[&seat].drive().is_some_and(|drive| drive.condition() == Condition::Full) {
+                full.push(path.clone());
+            }
+            paths.push(path);
         }
-        Error::TooFewDrives { needed, absent: absent.into_iter().map(paths).collect() }
+        if full.len() >= needed {
+            Error::Full(full)
+        } else {
+            Error::TooFewDrives { needed, absent: paths }
+        }
     }
 
     pub fn check_quorum(&self) -> Result<()> {

@@ -159,7 +159,7 @@ impl Run<'_> {
         let drives = self.upkeep.fs.store().health().drives.into_iter();
         let back = drives.filter(|d| matches!(d.state, DriveState::Online | DriveState::Healing));
         let back: Vec<_> = back.filter_map(|drive| drive.id).collect();
-        tour.away.retain(|id| !back.contains(id) || tour.gaps.is_empty());
+        tour.away.retain(|id| !back.contains(id));
 
         let is_due = |(_, skipped): &mut (_, Skipped)| skipped.keys().any(|id| back.contains(id));
         let due: Vec<_> = tour.gaps.extract_if(.., is_due).collect();
@@ -182,15 +182,11 @@ impl Run<'_> {
             *unread.entry(id).or_default() += bytes;
         }
         for drive in self.upkeep.fs.store().health().drives {
-            let Some((id, &bytes)) = drive.id.and_then(|id| unread.get_key_value(&id)) else {
-                continue;
-            };
-            let (path, bytes) = (drive.path.display(), HumanBytes(bytes));
-            if tour.away.contains(id) {
-                self.outcome
-                    .remarks
-                    .push(format!("{path} is away, so its {bytes} were not checked"));
-            } else {
+            let (Some(id), path) = (drive.id, drive.path.display()) else { continue };
+            if tour.away.contains(&id) {
+                self.outcome.remarks.push(format!("{path} is away, so it was not checked"));
+            } else if let Some(&bytes) = unread.get(&id) {
+                let bytes = HumanBytes(bytes);
                 let why = drive.note.unwrap_or_else(|| "it left or did not answer".to_owned());
                 self.outcome.unfinished.push(format!("{bytes} on {path} were not checked: {why}"));
             }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use rustix::process::Signal;
 
 use crate::booting::isolated;
-use crate::harness::{Directory, Files, Outcome, Pool, Sandbox, eventually};
+use crate::harness::{Directory, Files, Ntfs, Outcome, Pool, Sandbox, eventually};
 
 /// Runs a command as the pool's owner.
 pub const USER: &str = "setpriv --reuid 1003 --regid 1003 --clear-groups";
@@ -176,4 +176,16 @@ fn a_daemon_that_can_start_no_thread_refuses_commands_and_goes_on_serving() {
          peelfs unmount mnt; peelfs extract out; cat out/file"
     );
     isolated(&pool, &script).exits(0).says(&["cannot start another thread", "before\nafter\n"]);
+}
+
+#[test]
+fn a_user_can_use_drives_whose_files_all_belong_to_root() {
+    let sandbox = sandbox!(Loop, Tool("setpriv"), Tool("mkfs.ntfs"), Tool("ntfs-3g"));
+    let pool = sandbox.blank_drives(&[Ntfs(64); 2]);
+    let script = format!(
+        "chmod a+rx ..; install \"$(command -v peelfs)\" .; chown 1003:1003 .
+         {USER} ./peelfs init d0 d1; {USER} ./peelfs scrub; {USER} ./peelfs status
+         stat -c %u d0/peelfs/ballast-0"
+    );
+    assert!(pool.sh(&script).ok().ends_with("\n0\n"));
 }
