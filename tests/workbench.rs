@@ -131,6 +131,10 @@ fn a_mistake_in_a_file_gets_its_line_and_cause() {
         (table("['v1']").replace("tolerate", "tolerance"), "line 1: unknown field"),
         (table("['v1']").replace("tolerate", "#"), ": add a line such as `tolerate"),
         (String::new(), ": the file has neither"),
+        (
+            "```toml\ntolerate = 1\n```\n".into(),
+            ", line 1: key with no value, expected `=`; delete this line",
+        ),
         (" ".repeat(5 << 20), ": a code file is at most 4 MiB"),
     ] {
         let file = file(text);

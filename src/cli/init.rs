@@ -32,6 +32,7 @@ pub fn run(named: Option<&Path>, args: Args) -> Result<Exit> {
         let config = config::locate::load(named)?;
         let draft = Draft::open(&config.file)?;
         draft.require_no_pool()?;
+        config.check_for_init(asked.as_ref())?;
         (config.file, draft, config.drives, asked.or(config.protection))
     } else {
         let drives: Vec<_> =

@@ -99,6 +99,9 @@ fn explain(text: &str, error: &toml::de::Error) -> String {
         .replace("expected i64", "expected a whole number");
     let at_fault = error.span().map(|span| line_index(text, span.start));
     let line = at_fault.and_then(|index| text.lines().nth(index));
+    if line.is_some_and(|line| line.starts_with("```")) {
+        return format!("{cause}; delete this line, which is the fence of a pasted block of code");
+    }
     match line.and_then(|line| line.chars().find(|&c| "\u{a0}“”‘’".contains(c))) {
         Some('\u{a0}') => format!("{cause}; retype the no-break space on this line"),
         Some(_) => format!("{cause}; use straight quotes"),

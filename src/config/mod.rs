@@ -68,15 +68,35 @@ impl Config {
         let config = Config { owner, origin, ..parse::parse(&text, &file)? };
 
         // Standing in somebody else's folder must not run their commands or write where they say.
-        let acts = config.hook.is_some() || config.log.is_some();
-        if acts && origin == Origin::Found && !is_trusted(owner.user) {
-            return Err(Failure::usage(format!(
-                "{} belongs to another user and sets `hook` or `log`",
-                show(&file)
-            ))
-            .and(format!("If you trust it, pass --config {}.", word(&file))));
+        if config.hook.is_some() || config.log.is_some() {
+            config.require_trust("sets `hook` or `log`")?;
         }
         Ok(config)
+    }
+
+    /// Refuses another user's config that was merely found. `what` says what it would have done.
+    fn require_trust(&self, what: &str) -> Result<()> {
+        if self.origin == Origin::Named || is_trusted(self.owner.user) {
+            return Ok(());
+        }
+        Err(Failure::usage(format!("{} belongs to another user and {what}", show(&self.file)))
+            .and(format!("If you trust it, pass --config {}.", word(&self.file))))
+    }
+
+    /// Checks a config from which a new pool is to be made. What was `asked` for on the command
+    /// line takes the place of its `code`.
+    pub fn check_for_init(&self, asked: Option<&Protection>) -> Result<()> {
+        self.require_trust("lists the directories that would be made drives")?;
+
+        let protection = self.protection.as_ref().filter(|_| asked.is_none());
+        match protection.and_then(Protection::special_file) {
+            Some(file) => Err(Failure::usage(format!(
+                "the `code` in {} is {}, which is not a plain file",
+                show(&self.file),
+                show(file)
+            ))),
+            None => Ok(()),
+        }
     }
 
     /// The config as it is now. It must still be the same user's, and for the same pool.

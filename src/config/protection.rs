@@ -31,6 +31,14 @@ impl Protection {
         matches!(self, Self::Code(spec) if spec == "auto")
     }
 
+    /// The pipe, device or folder that this names. Opening one may hang, or set a device off.
+    pub(super) fn special_file(&self) -> Option<&Path> {
+        let Self::Code(spec) = self else { return None };
+        let file = Path::new(spec);
+        let is_special = file.is_absolute() && file.metadata().is_ok_and(|meta| !meta.is_file());
+        is_special.then_some(file)
+    }
+
     /// What this means for a pool of so many drives, if they can give it.
     pub fn policy(&self, drives: usize) -> Result<Policy> {
         let too_few = |needed: usize| {
@@ -81,6 +89,7 @@ impl Protection {
             (_, Policy::Auto { .. }) if self.is_bare_auto() => true,
             (Self::Tolerate(asked), _) => *asked == policy.tolerate(),
             (Self::Code(_), Policy::Auto { .. }) => false,
+            _ if self.special_file().is_some() => false,
             (Self::Code(spec), Policy::Fixed(code)) => {
                 Code::from_spec(spec, Some(code.width())).is_ok_and(|asked| asked == **code)
             }

@@ -111,21 +111,49 @@ pub fn status(config: &Config) -> Result<Status> {
     Ok(status)
 }
 
+/// Asks the holder for a commit, and then does `next` with its answer. Whatever comes of that, it
+/// fails if pages that were changed through mmap in `mount` were refused. The kernel reports that
+/// only once, so no other failure may hide it.
+fn commit_then<T>(
+    mount: Option<&Mount>,
+    connect: impl Fn() -> Result<Option<Connection>>,
+    next: impl FnOnce(Result<Attempt>) -> Result<T>,
+) -> Result<T> {
+    let flush = || mount.map_or(Ok(()), Mount::flush);
+    let mut flushed = flush();
+    let committed = ask(connect, &Request::Sync, LONGEST_WAIT, &mut |_| {});
+    if matches!(committed, Ok(Attempt::Answered(_))) {
+        // Pages that the daemon refused while it was being waited for show only now.
+        flushed = flushed.and(flush());
+    }
+
+    let flushed = flushed.map_err(|refusal| {
+        refusal.and(
+            "Some changes that were made through mmap are lost, unless they were made again since.",
+        )
+    });
+    match (next(committed), flushed) {
+        (outcome, Ok(())) => outcome,
+        (Ok(_), Err(loss)) => Err(loss),
+        (Err(failure), Err(loss)) => Err(failure.and(loss)),
+    }
+}
+
 /// Returns once all that was written is durable.
 pub fn sync(config: &Config) -> Result<()> {
     let trust = Trust::of(config);
     let mount = mounts::all_of(config.pool()?).find(|mount| trust.includes(mount.owner.user));
-    let flushed = mount.as_ref().map_or(Ok(()), Mount::flush);
-    match (ask(|| Connection::to_pool(config), &Request::Sync, LONGEST_WAIT, &mut |_| {})?, mount) {
+
+    let judge = |committed: Result<Attempt>| match (committed?, &mount) {
         (Attempt::Busy(holder), _) => Err(in_use(holder)),
         (Attempt::Nobody, Some(mount)) => Err(Failure::failed(format!(
             "the daemon behind {} is gone; what it had not committed is lost",
             show(&mount.point)
         ))
         .and(format!("Mount the pool again: peelfs mount {}", word(&mount.point)))),
-        // Pages that the daemon refused while it was being waited for show only now.
-        (_, mount) => flushed.and_then(|()| mount.as_ref().map_or(Ok(()), Mount::flush)),
-    }
+        _ => Ok(()),
+    };
+    commit_then(mount.as_ref(), || Connection::to_pool(config), judge)
 }
 
 /// Unmounts, and returns once the daemon has let go of the drives. Gives back any warning.
@@ -133,30 +161,41 @@ pub fn unmount(mount: &Mount, force: bool) -> Result<Option<String>> {
     mount.require_on_top()?;
     let trust = Trust::in_user(mount.owner.user);
     let connect = || Connection::open(mount.pool, &trust);
-    let orphaned = || {
+
+    let mut is_unmounted = false;
+    let outcome = commit_then((!force).then_some(mount), connect, |committed| {
+        let connection = match committed {
+            Ok(Attempt::Nobody) => None,
+            Ok(Attempt::Busy(holder)) => return Err(in_use(holder)),
+            Err(failure) if !force => {
+                return Err(failure.and(format!("{} stays mounted. Put that right and try again, or give up the latest writes with --force.", show(&mount.point))));
+            }
+            _ => connect()?,
+        };
+        leave(mount, connection, force).inspect(|_| is_unmounted = true)
+    });
+
+    outcome.map_err(|failure| match is_unmounted {
+        true => failure.and(format!("{} is unmounted all the same.", show(&mount.point))),
+        false => failure,
+    })
+}
+
+/// Takes the mount away, and hears from its daemon, if it has one, how the last commit went.
+fn leave(mount: &Mount, daemon: Option<Connection>, force: bool) -> Result<Option<String>> {
+    let Some(mut connection) = daemon else {
         if mount.is_dead() { mount.detach() } else { mount.unmount() }?;
-        Ok(Some(
+        return Ok(Some(
             "no daemon answered for this mount; whatever it had not committed is lost".to_owned(),
-        ))
+        ));
     };
-    // A write that the kernel could not deliver was reported to its writer; the commit decides.
-    let undelivered = if force { None } else { mount.flush().err() };
-    match ask(connect, &Request::Sync, LONGEST_WAIT, &mut |_| {}) {
-        Ok(Attempt::Nobody) => return orphaned(),
-        Ok(Attempt::Busy(holder)) => return Err(in_use(holder)),
-        Err(failure) if !force => {
-            return Err(failure.and(format!("{} stays mounted. Put that right and try again, or give up the latest writes with --force.", show(&mount.point))));
-        }
-        _ => {}
-    }
-    let Some(mut connection) = connect()? else {
-        return orphaned();
-    };
+
     connection.send(&Request::Leave { force });
     if let Ok(Reply::Done(Err(refusal))) = connection.receive(SILENCE) {
         return Err(refusal);
     }
     mount.unmount()?;
+
     if let Some(other) = mounts::all_of(mount.pool).find(|other| other.owner == mount.owner) {
         return Ok(Some(format!(
             "the pool is still mounted at {}, so its drives are not free",
@@ -165,7 +204,7 @@ pub fn unmount(mount: &Mount, force: bool) -> Result<Option<String>> {
     }
     match follow(connection, true, &mut |_| {}) {
         Err(failure) if !force => Err(failure),
-        ending => Ok(ending.err().or(undelivered).map(|failure| failure.message)),
+        ending => Ok(ending.err().map(|failure| failure.message)),
     }
 }
 

@@ -86,9 +86,10 @@ fn release_if_dying(stream: &UnixStream, pool: PoolId) {
 
 fn reach(found: Found) -> Result<UnixStream> {
     found.stream.map_err(|error| match error.kind() {
-        ErrorKind::PermissionDenied => {
-            protocol::denied().and(format!("Its socket is {}.", show(&found.path)))
-        }
+        ErrorKind::PermissionDenied => protocol::denied().and(format!(
+            "Its socket is {}. If its daemon was killed, `peelfs status` as root clears that.",
+            show(&found.path)
+        )),
         ErrorKind::WouldBlock => protocol::silent("it accepts no more connections"),
         _ => Failure::cannot("reach the pool's daemon at", &found.path)(error),
     })

@@ -14,6 +14,11 @@ use crate::failure::{Failure, Result};
 
 /// How long a drive may take to say who owns its label.
 const PATIENCE: Duration = Duration::from_secs(3);
+/// How much longer they get if none has shown a label, since all may be spinning up.
+const SPIN_UP: Duration = Duration::from_secs(30);
+
+/// `None` for a drive that is silent, and `Some(None)` for one that has no label.
+type Answer<T> = Option<Option<T>>;
 
 /// The users who may hold a pool's lock. Anybody else's sockets and mounts are ignored.
 pub struct Trust {
@@ -21,7 +26,7 @@ pub struct Trust {
     owner: u32,
     drives: Vec<PathBuf>,
     /// Looked at only when another user turns up, so that drives may sleep.
-    labels: OnceCell<Vec<Metadata>>,
+    labels: OnceCell<Vec<Answer<Metadata>>>,
 }
 
 impl Trust {
@@ -40,16 +45,30 @@ impl Trust {
             return true;
         }
 
-        let labels = self.labels.get_or_init(|| {
-            probe::each(&self.drives, PATIENCE, label_file)
-                .into_iter()
-                .flatten()
-                .flatten()
-                .collect()
-        });
+        let answers = self.labels.get_or_init(|| ask_each(&self.drives, label_file));
+        if is_inconclusive(answers) {
+            // To heed a stranger is better than to write beside the owner.
+            return true;
+        }
+
         // exFAT and NTFS are often mounted so that every file is root's and open to others.
-        labels.iter().any(|label| label.uid() == user || label.mode() & 0o022 != 0)
+        let mut labels = answers.iter().flatten().flatten();
+        labels.any(|label| label.uid() == user || label.mode() & 0o022 != 0)
     }
+}
+
+/// What `look` finds of each drive's label.
+///
+/// With no label to go by, root would ignore the owner's lock and keep its own rights. So silent
+/// drives are given up on quickly only if another has answered.
+fn ask_each<T: Send + 'static>(drives: &[PathBuf], look: fn(&Path) -> Option<T>) -> Vec<Answer<T>> {
+    let answers = probe::each(drives, PATIENCE, look);
+    if is_inconclusive(&answers) { probe::each(drives, SPIN_UP, look) } else { answers }
+}
+
+/// Whether no drive has shown a label, although a silent one may have one.
+fn is_inconclusive<T>(answers: &[Answer<T>]) -> bool {
+    answers.iter().flatten().all(Option::is_none) && answers.iter().any(Option::is_none)
 }
 
 fn label_file(drive: &Path) -> Option<Metadata> {
@@ -70,7 +89,7 @@ pub fn of_drives(config: &Config, pool: PoolId) -> Option<Account> {
         return None;
     }
 
-    let answers = probe::each(&config.drives, PATIENCE, label_and_owner);
+    let answers = ask_each(&config.drives, label_and_owner);
     let all_answered = answers.iter().all(Option::is_some);
     let (present, owners): (Vec<PathBuf>, Vec<Owner>) = (config.drives.iter().zip(answers))
         .filter_map(|(drive, answer)| {
@@ -101,4 +120,25 @@ pub fn of_drives(config: &Config, pool: PoolId) -> Option<Account> {
 pub fn act_as(owner: Option<&Account>) -> Result<Acting> {
     account::act_as(owner)
         .map_err(|error| Failure::failed(format!("cannot act as the pool's owner: {error}")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stranger_is_ignored_only_once_the_drives_have_answered() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let label = file.as_file().metadata().unwrap();
+        let stranger = label.uid() + 1;
+
+        for (answers, is_heeded) in [
+            (vec![None, Some(None)], true),
+            (vec![None, Some(Some(label))], false),
+            (vec![Some(None), Some(None)], false),
+        ] {
+            let trust = Trust { labels: answers.into(), ..Trust::in_user(0) };
+            assert_eq!(trust.includes(stranger), is_heeded);
+        }
+    }
 }

@@ -5,7 +5,7 @@
 //! for both reading and writing. So we note which pages with holes the kernel may have cached, and
 //! take them for data while the file is open in that way.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::ops::Range;
 
 use rangemap::RangeSet;
@@ -17,8 +17,6 @@ const MOST_RANGES: usize = 256;
 
 #[derive(Default)]
 pub(super) struct Mappings {
-    /// The handles that allow a shared, writable mapping.
-    handles: BTreeSet<(Ino, u64)>,
     /// For each file, the whole pages with holes that the kernel may have cached.
     cached: HashMap<Ino, RangeSet<u64>>,
 }
@@ -28,14 +26,6 @@ fn page_size() -> u64 {
 }
 
 impl Mappings {
-    pub fn open(&mut self, ino: Ino, handle: u64) {
-        self.handles.insert((ino, handle));
-    }
-
-    pub fn close(&mut self, ino: Ino, handle: u64) {
-        self.handles.remove(&(ino, handle));
-    }
-
     /// The kernel has dropped the file, and its pages with it.
     pub fn forget(&mut self, ino: Ino) {
         self.cached.remove(&ino);
@@ -60,24 +50,26 @@ impl Mappings {
             self.note_hole(ino, offset..offset + 1);
         }
     }
-
-    /// The pages with holes that may be dirty.
-    pub fn maybe_dirty(&self, ino: Ino) -> Option<&RangeSet<u64>> {
-        let is_open = || self.handles.range((ino, 0)..=(ino, u64::MAX)).next().is_some();
-        self.cached.get(&ino).filter(|_| is_open())
-    }
 }
 
 impl Fs {
+    /// The pages that count as data although they have holes. They have to be asked for before the
+    /// extents, since they stop counting once they have been written back.
+    pub(super) fn maybe_dirty(&self, ino: Ino) -> RangeSet<u64> {
+        if !self.is_mappable(ino) {
+            return RangeSet::new();
+        }
+        self.mappings.lock().cached.get(&ino).cloned().unwrap_or_default()
+    }
+
     /// Whether a hole in this file may have been filled through a mapping.
     pub fn may_hide_data(&self, ino: Ino) -> bool {
-        self.mappings.lock().maybe_dirty(ino).is_some()
+        !self.maybe_dirty(ino).is_empty()
     }
 
     /// How many of a file's bytes are in pages with holes that may have been filled.
     pub fn maybe_dirty_bytes(&self, file: &Attr) -> u64 {
-        let mappings = self.mappings.lock();
-        let ranges = mappings.maybe_dirty(file.ino).into_iter().flat_map(RangeSet::iter);
+        let ranges = self.maybe_dirty(file.ino).into_iter();
         ranges.map(|range| range.end.min(file.size).saturating_sub(range.start)).sum()
     }
 }

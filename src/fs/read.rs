@@ -174,12 +174,6 @@ impl Fs {
         worthwhile.take(READERS / 2).for_each(|(address, _)| self.store.prefetch(address));
     }
 
-    /// The pages that count as data although they have holes. They have to be asked for before the
-    /// extents, since they stop counting once they have been written back.
-    fn maybe_dirty(&self, ino: Ino) -> RangeSet<u64> {
-        self.mappings.lock().maybe_dirty(ino).cloned().unwrap_or_default()
-    }
-
     /// The first offset from `offset` on that is not in a hole; `None` if there is none.
     pub fn seek_data(&self, ino: Ino, offset: u64) -> Result<Option<u64>> {
         let dirty = self.maybe_dirty(ino);

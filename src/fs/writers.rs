@@ -1,4 +1,5 @@
-//! Keeping a time that was set on purpose from being overwritten by a late flush.
+//! The handles that are open for writing, and keeping a time that was set on purpose from being
+//! overwritten by a late flush.
 //!
 //! The kernel writes back the pages of a mapping long after they were changed, and does not say when
 //! that was. But a mapping keeps its file open. So pages may be older than a set time for as long as
@@ -11,7 +12,8 @@ use super::{Fs, Ino, Writer};
 #[derive(Default)]
 pub(super) struct Writers {
     last: u64,
-    open: BTreeSet<(Ino, u64)>,
+    /// For each handle, whether it also reads, and so allows a shared, writable mapping.
+    open: BTreeMap<(Ino, u64), bool>,
     /// For a file whose mtime was set while it was open, the last handle there was then.
     pins: BTreeMap<Ino, u64>,
 }
@@ -42,10 +44,7 @@ impl Fs {
     pub fn open_to_write(&self, ino: Ino, also_reads: bool) -> u64 {
         let writers = &mut *self.writers.lock();
         writers.last += 1;
-        writers.open.insert((ino, writers.last));
-        if also_reads {
-            self.mappings.lock().open(ino, writers.last);
-        }
+        writers.open.insert((ino, writers.last), also_reads);
         writers.last
     }
 
@@ -54,7 +53,6 @@ impl Fs {
     }
 
     pub fn close_handle(&self, ino: Ino, handle: u64) {
-        self.mappings.lock().close(ino, handle);
         let mut writers = self.writers.lock();
         writers.open.remove(&(ino, handle));
         if writers.pins.get(&ino).is_some_and(|&pin| !writers.has_handle(ino, pin)) {
@@ -62,8 +60,14 @@ impl Fs {
         }
     }
 
+    /// Whether the file is open in a way that lets its pages be changed through a mapping.
+    pub(super) fn is_mappable(&self, ino: Ino) -> bool {
+        self.writers.lock().open.range((ino, 0)..=(ino, u64::MAX)).any(|(_, &reads)| reads)
+    }
+
     /// The files that may have dirty pages in the kernel. A mapping keeps its file open.
     pub fn mappable_files(&self) -> BTreeSet<Ino> {
-        self.writers.lock().open.iter().map(|&(ino, _)| ino).collect()
+        let writers = self.writers.lock();
+        writers.open.iter().filter_map(|(&(ino, _), reads)| reads.then_some(ino)).collect()
     }
 }

@@ -63,3 +63,20 @@ fn a_daemon_does_not_edit_another_pools_config_that_has_taken_the_place_of_its_o
     pool.sh(&format!("cmp peelfs.toml {theirs:?}")).ok();
     pool.unmount();
 }
+
+#[test]
+fn a_pipe_as_the_configs_code_hangs_nothing_and_on_the_command_line_is_read() {
+    let sandbox = sandbox!();
+    let pool = sandbox.blank_drives(&[Directory; 4]);
+    let script = "mkfifo pipe.toml; echo \"drives = ['d0', 'd1', 'd2', 'd3']\" >peelfs.toml";
+    pool.sh(script).ok();
+    pool.configure("code = 'pipe.toml'");
+    pool.sh("timeout 30 peelfs init").exits(2).says(&["pipe.toml", "not a plain file"]);
+
+    let code = concat!(env!("CARGO_MANIFEST_DIR"), "/config/codes/g42.toml");
+    pool.sh(&format!("cat {code:?} >pipe.toml & timeout 30 peelfs init --code pipe.toml")).ok();
+    for command in ["status", "mount mnt", "status"] {
+        pool.sh(&format!("timeout 30 peelfs {command}")).exits(0).says(&["is ignored"]);
+    }
+    pool.unmount();
+}

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::os::unix::net::UnixStream;
+use std::os::unix::net::{UnixDatagram, UnixStream};
 
 use memmap2::{Advice, MmapMut};
 use rustix::process::Signal;
@@ -186,6 +186,73 @@ fn sync_fails_when_pages_of_a_mapping_do_not_fit() {
     pool.mount();
     let _mapping = mapped(&pool, "file", &noise(1, 40 * MIB));
     pool.sh("peelfs sync").exits(1).says(&["No space left"]);
+}
+
+#[test]
+fn unmount_fails_when_pages_of_a_mapping_were_refused() {
+    let sandbox = sandbox!(Root);
+    let [closed, open] = [(); 2].map(|()| sandbox.pool(3, Tmpfs(16), ""));
+    let loss = "made through mmap are lost";
+
+    closed.mount();
+    drop(mapped(&closed, "file", &noise(1, 40 * MIB)));
+    closed.sh("peelfs unmount mnt").exits(1).says(&["No space left", loss, "is unmounted"]);
+    assert!(!closed.is_mounted());
+
+    // The kernel reports it only once, so a refusal to unmount must not hide it.
+    open.mount();
+    let _mapping = mapped(&open, "file", &noise(1, 40 * MIB));
+    open.sh("peelfs unmount mnt").exits(1).says(&["stays mounted", loss]);
+}
+
+#[test]
+fn sync_leaves_the_cached_pages_of_a_file_that_cannot_be_mapped() {
+    let sandbox = sandbox!(Tool("fincore"));
+    let pool = sandbox.pool(3, Directory, "");
+    pool.mount();
+    let script = "head -c 65536 /dev/urandom >mnt/file; exec 3>>mnt/file; cat mnt/file >/dev/null
+                  peelfs sync; fincore --bytes --raw --noheadings --output RES mnt/file";
+    assert_eq!(pool.sh(script).ok(), "65536\n");
+}
+
+#[test]
+fn a_failed_fuse_session_keeps_what_was_written_and_ends_with_a_failure() {
+    let sandbox = sandbox!(Root, Tool("strace"));
+    let pool = sandbox.pool(3, Directory, "");
+    let mut daemon = pool.spawn("exec peelfs mount --foreground mnt");
+    eventually("it mounts", || pool.is_mounted());
+    fs::write(pool.mnt.join("unsynced"), "kept").unwrap();
+
+    let pid = &pool.status()["pid"];
+    let _tracer = pool.spawn(&format!(
+        "exec strace -f -o /dev/null -p {pid} -P /dev/fuse -e trace=read -e inject=read:error=EIO"
+    ));
+    eventually("the daemon ends", || !daemon.is_running());
+    daemon.wait().exits(1).says(&["the FUSE session failed"]);
+    assert!(!pool.is_mounted());
+    pool.mounted_without(&[], || assert_eq!(pool.sh("cat mnt/unsynced").ok(), "kept"));
+}
+
+#[test]
+fn lines_that_the_log_file_refuses_go_to_syslog() {
+    let sandbox = sandbox!(Root, Tool("unshare"));
+    let pool = sandbox.blank_drives(&[Directory; 3]);
+    pool.sh("peelfs init d?").ok();
+    pool.configure("log = '/dev/full'");
+    let syslog = UnixDatagram::bind(pool.folder.join("syslog")).unwrap();
+    let script = "mkdir dev; mount -t tmpfs tmpfs dev; cp -a /dev/{full,fuse,null} dev
+                  ln -s \"$PWD/syslog\" dev/log; mount --bind dev /dev
+                  peelfs mount mnt; peelfs unmount mnt";
+    isolated(&pool, script).ok();
+
+    syslog.set_nonblocking(true).unwrap();
+    let mut entry = [0; 1024];
+    let entries = std::iter::from_fn(|| {
+        let length = syslog.recv(&mut entry).ok()?;
+        Some(String::from_utf8_lossy(&entry[..length]).into_owned())
+    });
+    let logged: String = entries.collect();
+    assert!(logged.contains("is mounted at"), "{logged}");
 }
 
 #[test]

@@ -189,3 +189,32 @@ fn a_user_can_use_drives_whose_files_all_belong_to_root() {
     );
     assert!(pool.sh(&script).ok().ends_with("\n0\n"));
 }
+
+#[test]
+fn root_makes_a_pool_from_a_users_config_only_if_it_names_that_config() {
+    let sandbox = sandbox!(Root);
+    let pool = sandbox.blank_drives(&[Directory; 2]);
+    pool.sh("echo \"drives = ['d0', 'd1']\" >peelfs.toml; chown 1003 . peelfs.toml").ok();
+
+    let found = pool.sh("env -u PEELFS_CONFIG -u SUDO_UID peelfs init");
+    found.exits(2).says(&["belongs to another user", "--config"]);
+    assert_eq!(pool.sh("find d? -mindepth 1").ok(), "");
+    pool.sh("chmod a+rx ..; peelfs init --config peelfs.toml; peelfs status").ok();
+}
+
+#[test]
+fn root_heeds_the_owners_lock_although_every_drive_is_slow_to_answer() {
+    let sandbox =
+        sandbox!(Root, Tool("unshare"), Tool("setpriv"), Tool("fusermount3"), Tool("strace"));
+    let pool = users_pool(&sandbox);
+    // Root's own config does not tell whose pool it is, so only the labels can.
+    let script = format!(
+        "{USERS_MAY_MOUNT}
+         cp peelfs.toml roots.toml; {USER} ./peelfs mount mnt
+         labels=(); for label in \"$PWD\"/d[0-9]/peelfs.label; do labels+=(-P \"$label\"); done
+         strace -f -o /dev/null \"${{labels[@]}}\" -e trace=statx -e inject=statx:delay_enter=3500ms \\
+             peelfs status --json --config roots.toml | grep '\"mounted\"' || true
+         peelfs unmount mnt"
+    );
+    assert_eq!(isolated(&pool, &script).ok().trim(), "\"mounted\": true,");
+}

@@ -16,6 +16,7 @@ mod needs;
 mod pool;
 mod process;
 mod sandbox;
+mod sockets;
 mod teardown;
 
 use std::time::{Duration, Instant};

@@ -36,6 +36,7 @@ impl Site {
 
     fn remove(&self) {
         if self.release() {
+            super::sockets::remove_stale(&self.root);
             let _ = fs::remove_dir_all(&self.root);
         }
     }
