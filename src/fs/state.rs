@@ -150,11 +150,11 @@ impl State {
         Ok(items)
     }
 
-    /// Deletes the keys of a family that nothing refers to any more. Those in gaps stay.
+    /// Deletes the keys of a family that nothing refers to any more. Those in lost nodes stay.
     pub fn delete_all(&mut self, prefix: &Prefix) -> Result<()> {
         let keys =
             self.collect_past_gaps(prefix.all(), usize::MAX, |key, _| Ok(Some(key.to_vec())))?;
-        keys.items.into_iter().for_each(|key| self.tree.discard(key));
+        keys.surviving()?.into_iter().for_each(|key| self.tree.discard(key));
         Ok(())
     }
 }

@@ -288,7 +288,10 @@ impl World {
             if let Err(Error::Store(store::Error::Shortage(_))) = opened {
                 return self.try_mount();
             }
-            let (view, fs) = opened.unwrap_or_else(|error| panic!("cannot mount: {error}"));
+            let (view, fs) = opened.unwrap_or_else(|error| {
+                note!("{:#?}", self.rig.open_store(Access::Salvage).map(|store| store.health()));
+                panic!("cannot mount: {error}")
+            });
             let found = self.states.iter().rposition(|state| state.view() == view);
             let found = found.expect("the pool is in no state that it had since the last fsync");
             note!("mounted {access:?} at state {found} of {}", self.states.len());

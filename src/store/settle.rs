@@ -1,7 +1,8 @@
 //! Waiting for appended stripes to become durable, and letting go of them when they are.
 //!
 //! A stripe that reached too few drives is stranded: it stays in memory and is sent again, to the
-//! same address, when drives return.
+//! same address, when drives return. So is one that a working drive has refused, which has given up
+//! its ballast by then.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -76,19 +77,21 @@ impl State {
 }
 
 impl Store {
-    fn land(&self, flight: Flight) {
+    fn land(&self, flight: Flight, is_resend: bool) {
         let answers = flight.syncs.into_iter().map(|(outlet, sync)| (outlet, sync.wait()));
         let answers: Vec<_> = answers.collect();
         let (id, end) = (flight.segment, flight.positions.end);
         let mut state = self.state.lock();
+        let mut was_refused = false;
         for (outlet, answer) in answers {
+            was_refused |= !matches!(answer, Ok(true)) && outlet.drive.is_writable();
             state.credit(&outlet, &flight.positions, answer);
         }
         let Some(segment) = state.table.get(id).filter(|segment| segment.settled < end) else {
             return;
         };
         let behind = segment.columns.iter().filter(|column| column.good < end);
-        if behind.count() <= segment.layout.code.tolerate() {
+        if behind.count() <= segment.layout.code.tolerate() && (is_resend || !was_refused) {
             state.let_go(id, end);
         } else {
             state.stranded.insert(id);
@@ -97,7 +100,7 @@ impl Store {
 
     fn land_next(&self, wanted: impl FnOnce(&mut Flight) -> bool) -> bool {
         let flight = self.flights.lock().pop_front_if(wanted);
-        flight.map(|flight| self.land(flight)).is_some()
+        flight.map(|flight| self.land(flight, false)).is_some()
     }
 
     pub(super) fn land_all(&self) {
@@ -176,6 +179,6 @@ impl Store {
                 outlet.send(self.pool, &segment.layout, held);
             }
         }
-        self.land(Flight::new(id, segment.settled..segment.len, &outlets));
+        self.land(Flight::new(id, segment.settled..segment.len, &outlets), true);
     }
 }

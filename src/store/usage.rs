@@ -8,6 +8,7 @@ use super::seats::State;
 use super::segment::Seat;
 use super::{Store, Tuning};
 use crate::clock;
+use crate::drive::PAGE;
 
 /// Working out the usage takes a pass over all segments. If that takes longer than a moment, the
 /// answer is kept for this many times as long.
@@ -70,7 +71,10 @@ impl State {
         let (mut freed, mut moved) = (BTreeMap::<Seat, u64>::new(), 0);
         let ids = victims.iter().map(|victim| victim.id).chain(self.table.empty.iter().copied());
         for segment in ids.filter_map(|id| self.table.get(id)) {
-            moved += segment.live * segment.cost_factor();
+            // Each move also ends a stripe early, and rewrites some of the tree.
+            let waste = (segment.columns.len() * PAGE + tuning.node_bytes) as u64;
+            moved +=
+                segment.live * segment.cost_factor() + if segment.live > 0 { waste } else { 0 };
             for (index, column) in segment.columns.iter().enumerate() {
                 *freed.entry(column.seat).or_default() +=
                     segment.layout.file_len(index, segment.len);

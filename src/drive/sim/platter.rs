@@ -191,13 +191,17 @@ impl Platter {
         let at = rng.usize(..file.bytes.len()) >> [0, 0, 6][rng.usize(..3)];
         match rng.u8(..8) {
             0 => return drop(self.image.files.remove(&name)),
-            1 => file.bytes.truncate(at),
+            1 => {
+                file.bytes.truncate(at);
+                file.bad.retain(|&page, _| page < at / PAGE);
+            }
             2 | 4 => {
                 let delay = Duration::from_secs(DELAYS[rng.usize(..DELAYS.len())]);
                 let is_lasting = name.contains('/') && rng.u8(..4) == 0;
-                let pages =
-                    (at / PAGE..).take(if delay.is_zero() && rng.u8(..8) == 0 { 10 } else { 1 });
-                file.bad.extend(pages.map(|page| (page, BadSector { delay, is_lasting })));
+                let count = if delay.is_zero() && rng.u8(..8) == 0 { 10 } else { 1 };
+                let pages = at / PAGE..at / PAGE + count;
+                file.bad.extend(pages.clone().map(|page| (page, BadSector { delay, is_lasting })));
+                self.truth.forget(&name, pages);
             }
             3 => file.bytes[at..].fill(0),
             _ => file.bytes[at] ^= 1 << rng.u8(..8),

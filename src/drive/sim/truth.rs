@@ -42,7 +42,8 @@ impl Truth {
         self.intended.retain(|_, bytes| !bytes.is_empty());
     }
 
-    fn forget(&mut self, name: &str, pages: Range<usize>) {
+    /// Notes that what was met of these pages no longer holds.
+    pub fn forget(&mut self, name: &str, pages: Range<usize>) {
         for set in [&mut self.met, &mut self.committing, &mut self.committed] {
             set.retain(|(other, number)| other != name || !pages.contains(number));
         }

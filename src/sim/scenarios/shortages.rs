@@ -156,3 +156,19 @@ fn a_drive_without_room_for_a_record_does_not_keep_the_others_awake() {
     idle(&fs);
     assert_eq!(states(&fs), [DriveState::Online; 3]);
 }
+
+#[test]
+fn one_drive_that_others_fill_under_a_write_costs_no_margin() {
+    for errs_late in [false, true] {
+        let mut rig = with_quirks(75, &[8 << 20; 3], 1, Quirks { errs_late, ..Quirks::default() });
+        let fs = rig.open(Access::ReadWrite).unwrap();
+        let file = create(&fs, "file");
+        fs.write(file, 0, &noise(0, CHUNK), Writer::Ordinary).unwrap();
+        fs.checkpoint().unwrap();
+
+        rig.disks[1].platter().arm(0, Fault::Full);
+        fs.write(file, CHUNK as u64, &noise(1, 5 * CHUNK), Writer::Ordinary).unwrap();
+        fs.checkpoint().unwrap();
+        assert_eq!(fs.store().health().margin, 1);
+    }
+}
