@@ -7,9 +7,9 @@ use super::{Fs, Ino, ROOT, Result};
 use crate::wire::Reader;
 
 impl Fs {
-    /// The bytes of the tree's leaves, for tests to find and spoil.
-    pub fn leaves(&self) -> Result<Vec<bytes::Bytes>> {
-        Ok(self.state.read().tree.stored().leaves()?)
+    /// The bytes of the nodes of one level of the tree, for tests to find and spoil.
+    pub fn nodes(&self, level: u8) -> Result<Vec<bytes::Bytes>> {
+        Ok(self.state.read().tree.stored().level(level)?)
     }
 
     /// The bytes of changes that the last checkpoint could not store in the tree.

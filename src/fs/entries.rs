@@ -30,6 +30,8 @@ pub struct Listing {
     dir: Ino,
     /// The cookie of the first name that was made later.
     end: u64,
+    /// Whether it has been read from the start, so that it has met every gap on its way.
+    is_from_start: bool,
     /// Why entries may have been passed over.
     gap: Option<Error>,
 }
@@ -120,6 +122,14 @@ impl State {
         Ok(named)
     }
 
+    /// Why some of a directory's entries may be in neither index.
+    fn missing_entries(&self, dir: Ino) -> Result<Option<Error>> {
+        if self.gap_in(Prefix::file(dir, Part::Listing).all())?.is_none() {
+            return Ok(None);
+        }
+        self.gap_in(Prefix::file(dir, Part::Names).all())
+    }
+
     pub fn new_cookie(&mut self) -> u64 {
         self.counters.next_cookie += 1;
         self.counters.next_cookie - 1
@@ -156,14 +166,22 @@ impl Fs {
     }
 
     pub fn begin_listing(&self, dir: Ino) -> Listing {
-        Listing { dir, end: self.state.read().counters.next_cookie, gap: None }
+        let end = self.state.read().counters.next_cookie;
+        Listing { dir, end, is_from_start: false, gap: None }
     }
 
     /// Up to `limit` entries after a cookie, or none at the end. A damaged directory gives all the
     /// entries that can be read, and then fails in place of ending.
     pub fn list(&self, listing: &mut Listing, after: u64, limit: usize) -> Result<Vec<Entry>> {
         let cookies = after.saturating_add(1)..listing.end;
-        let mut found = self.state.read().entries(listing.dir, cookies, limit)?;
+        let state = self.state.read();
+        let mut found = state.entries(listing.dir, cookies, limit)?;
+
+        // A file server may open the directory again for each read, and so lose sight of a gap.
+        listing.is_from_start |= after == 0;
+        if found.items.is_empty() && !listing.is_from_start {
+            state.missing_entries(listing.dir)?.into_iter().for_each(|error| found.note(error));
+        }
 
         listing.gap.take().into_iter().for_each(|earlier| found.note(earlier));
         listing.gap = found.gap.clone();

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::keys::Prefix;
 use super::state::State;
-use super::{Error, Result};
+use super::{Error, Fs, Result};
 use crate::tree::Found;
 use crate::{store, wire};
 
@@ -63,6 +63,11 @@ impl State {
         Ok(partial)
     }
 
+    /// Why a range of keys cannot be read whole, if it cannot.
+    pub fn gap_in(&self, keys: Range<Vec<u8>>) -> Result<Option<Error>> {
+        Ok(self.collect_past_gaps(keys, usize::MAX, |_, _| Ok(None::<()>))?.gap)
+    }
+
     /// The first `limit` runs that overlap a range, from a family of runs that are keyed by their
     /// ends, as extents and blocks are. `decode` gives a run's start too. Runs never overlap each
     /// other, so a gap hides nothing where the known runs leave no room.
@@ -100,23 +105,28 @@ impl State {
         Ok(partial)
     }
 
-    /// Fails if the running operation has put an entry into a gap, where it could not be stored.
-    /// Deletions are let through, and so are orphan entries, which deleting needs. They wait in the
-    /// commit record, so they too are refused before that could overflow.
-    pub fn require_storable(&self) -> Result<()> {
-        let has_room = self.tree.stranded_size() < MOST_STRANDED;
-        let orphans = Prefix::orphans().key();
-        for (key, is_put) in self.tree.new_changes() {
-            if !has_room || (is_put && !key.starts_with(&orphans)) {
-                self.tree.require_leaf(key)?;
-            }
-        }
-        Ok(())
-    }
-
     /// Fails if there is a gap where the blocks and the manifest of a new stripe would be entered.
     pub fn require_storable_stripe(&self) -> Result<()> {
         self.tree.require_leaf(&Prefix::blocks().numbered(self.counters.next_block + 1))?;
         Ok(self.tree.require_leaf(&Prefix::after_manifests())?)
+    }
+}
+
+impl Fs {
+    /// Fails if the running operation has put an entry into a gap, where it could not be stored.
+    /// Deletions are let through, and so are orphan entries, which deleting needs. They wait in the
+    /// commit record, so they too are refused before that could outgrow a drive that others fill.
+    pub(super) fn require_storable(&self, state: &State) -> Result<()> {
+        let stranded = state.tree.stranded_size();
+        let has_room = stranded < self.store.tuning().slot_bytes / 4
+            || stranded < MOST_STRANDED.min(self.store.room().record_backlog as usize);
+
+        let orphans = Prefix::orphans().key();
+        for (key, is_put) in state.tree.new_changes() {
+            if !has_room || (is_put && !key.starts_with(&orphans)) {
+                state.tree.require_leaf(key)?;
+            }
+        }
+        Ok(())
     }
 }

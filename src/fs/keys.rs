@@ -48,6 +48,11 @@ impl Prefix {
         Self::of(FILES, &[ino.0])
     }
 
+    /// The keys of every family.
+    pub fn all_keys() -> Range<Vec<u8>> {
+        vec![FILES]..Self::orphans().end()
+    }
+
     pub fn files() -> Self {
         Self::of(FILES, &[])
     }

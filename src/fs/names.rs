@@ -197,10 +197,15 @@ impl Fs {
                 file.nlink = 0;
                 state.put_orphaned(&file);
             }
-            state.require_storable().map(|()| file)
+            self.require_storable(state)?;
+
+            // This is done under the lock, since pruning frees what has no name and is not held.
+            if name.is_none() {
+                self.hold(file.ino);
+            }
+            Ok(file)
         })?;
         if name.is_none() {
-            self.hold(file.ino);
             self.unlinked(&file);
         }
         Ok(file)
@@ -219,7 +224,7 @@ impl Fs {
             state.put_orphaned(&file);
             state.put_name(parent, name, &file, None);
             state.touch_dir(parent, 0)?;
-            state.require_storable().map(|()| file)
+            self.require_storable(state).map(|()| file)
         })
     }
 
@@ -230,7 +235,7 @@ impl Fs {
             let file = state.drop_link(&entry, as_dir)?;
             state.delete_entry(parent, &entry);
             state.touch_dir(parent, -i32::from(as_dir))?;
-            state.require_storable().map(|()| file)
+            self.require_storable(state).map(|()| file)
         })?;
         self.unlinked(&file);
         Ok(())
@@ -267,7 +272,7 @@ impl Fs {
                 None => state.delete_entry(from, &source),
             }
             state.move_entry(&source, (from, to), new_name, target.map(|target| target.cookie))?;
-            state.require_storable().map(|()| replaced)
+            self.require_storable(state).map(|()| replaced)
         })?;
         replaced.inspect(|file| self.unlinked(file));
         Ok(())

@@ -62,7 +62,7 @@ impl State {
         Ok(())
     }
 
-    /// The files that have keys but are not in the census, since their names were lost.
+    /// The files that have keys but are not in the census, since their names were lost or removed.
     fn nameless(&self, census: &Census) -> Result<BTreeSet<Ino>> {
         let (files, mut nameless) = (Prefix::files(), BTreeSet::new());
         let mut keys = files.all();
@@ -102,17 +102,20 @@ impl State {
             return Ok(BTreeSet::new());
         }
 
-        let open = held.iter().copied().filter(|&ino| self.inode(ino).is_ok());
+        // What is out of reach may belong to a file that needs these nodes, or be needed itself.
+        if let Some(error) = self.gap_in(Prefix::all_keys())?.filter(|error| !error.is_lost()) {
+            return Err(error);
+        }
+
+        let is_gone = |ino| self.linked_inode(ino).is_err_and(|error| error.is_lost());
+        let open = held.iter().copied().filter(|&ino| !is_gone(ino));
         let census = self.census(open.chain([ROOT]).collect())?;
         census.half_lost.iter().for_each(|(dir, entry)| self.put_entry(*dir, entry));
         self.restore_manifests()?;
 
-        // A file without links is an orphan already, and may be about to be held.
-        let mut nameless = self.nameless(&census)?;
-        let found = nameless.len();
-        nameless.retain(|&ino| !self.inode(ino).is_ok_and(|file| file.nlink == 0));
+        let nameless = self.nameless(&census)?;
         nameless.iter().for_each(|&ino| self.abandon(ino));
-        self.counters.files = (census.files.len() + found - nameless.len()) as u64;
+        self.counters.files = census.files.len() as u64;
 
         // This cannot be undone, so it comes last.
         self.tree.write_without(&lost)?;
@@ -122,22 +125,31 @@ impl State {
 
 impl Fs {
     /// Takes the nodes that are lost for good in these segments out of the tree, and frees the files
-    /// whose names they held. Changes nothing and fails while any file still needs such a node.
-    /// All requests wait while it walks the tree. Returns whether there were any such nodes.
+    /// whose names they held. Changes nothing while any file still needs such a node, or any node is
+    /// out of reach. All requests wait while it walks the tree. Returns whether it took any out.
     pub fn prune_lost_nodes(&self, segments: &BTreeSet<SegmentId>) -> Result<bool> {
         let stored = self.state.read().tree.stored();
         if stored.lost_in(segments).is_empty() {
             return Ok(false);
         }
 
-        let orphans = self.change(Demand::Upkeep, |state| state.prune(segments, &self.held()))?;
+        let pruned = self.change(Demand::Upkeep, |state| {
+            let orphans = state.prune(segments, &self.held())?;
+
+            // Only the lost nodes led to some blocks and nodes, so nothing else could ever free those,
+            // and it has to be in the same commit. If other nodes are lost, pruning them does it.
+            if let Ok(in_use) = state.bytes_in_use() {
+                self.store.free_all_but(in_use);
+            }
+            Ok(orphans)
+        });
+        let orphans = match pruned {
+            Err(error) if error.is_lost() || error.is_unavailable() => return Ok(false),
+            orphans => orphans?,
+        };
+
         orphans.into_iter().for_each(|ino| _ = self.reap(ino));
         self.reap_all();
-
-        // Only the lost nodes led to some blocks and nodes, so nothing else could ever free those.
-        self.change(Demand::Upkeep, |state| {
-            state.bytes_in_use().map(|in_use| self.store.free_all_but(in_use))
-        })?;
         self.give_back().map(|()| true)
     }
 }

@@ -77,7 +77,7 @@ impl Fs {
     }
 
     fn due(&self, state: &State, demand: Demand) -> Due {
-        let Room { free, segment, reserve, backlog, tree_backlog } = self.unclaimed();
+        let Room { free, segment, reserve, backlog, tree_backlog, .. } = self.unclaimed();
         let (tree, buffered) = (state.tree_pending(), state.buffer.weight() as u64);
         match demand {
             Demand::Grow(bytes) if buffered > 0 && buffered + bytes > backlog => Due::Flush,

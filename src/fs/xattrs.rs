@@ -120,7 +120,7 @@ impl Fs {
             }
             file.ctime = Time::now();
             state.put_inode(&file);
-            state.require_storable()
+            self.require_storable(state)
         })
     }
 
@@ -133,7 +133,7 @@ impl Fs {
             state.tree.delete(key(ino, name));
             file.ctime = Time::now();
             state.put_inode(&file);
-            state.require_storable()
+            self.require_storable(state)
         })
     }
 }

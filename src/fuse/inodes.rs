@@ -73,8 +73,18 @@ impl Inodes {
         }
     }
 
-    /// The attributes to list an entry with. A name is listed whether or not its inode can be read.
-    pub fn of_entry(&self, entry: &Entry) -> Attr {
+    /// What to list an entry with. A name is listed whether or not its inode can be read.
+    pub fn describe_entry(&self, entry: &Entry) -> Description {
+        let file = self.of_entry(entry);
+        let Description { attr, ttl } = self.describe(&file);
+
+        // Given a size of 0, the kernel would drop the pages of an open file and append at its start.
+        // Given an impossible size, it lists the name, ignores the attributes and forgets the file.
+        let size = if file.is_stand_in() { u64::MAX } else { attr.size };
+        Description { attr: FileAttr { size, ..attr }, ttl }
+    }
+
+    fn of_entry(&self, entry: &Entry) -> Attr {
         self.fs.linked_attr(entry.ino).unwrap_or_else(|error| {
             if error.is_lost() && entry.kind == libc::S_IFDIR {
                 self.lost_dirs.lock().insert(entry.ino);

@@ -4,14 +4,35 @@ use fuser::Request;
 
 use crate::fs::{Attr, Error, Fs, Ino, Result, SetAttr};
 
+/// The value of a line in a file of /proc.
+fn field<'a>(text: &'a str, label: &str) -> Option<&'a str> {
+    text.lines().find_map(|line| line.strip_prefix(label)).map(str::trim)
+}
+
 /// Requests carry no secondary groups, so those are read from /proc.
 fn is_in_group(request: &Request, gid: u32) -> bool {
     request.gid() == Some(gid) || {
         let status = std::fs::read_to_string(format!("/proc/{}/status", request.pid()));
         let status = status.unwrap_or_default();
-        let groups = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or("");
+        let groups = field(&status, "Groups:").unwrap_or("");
         groups.split_whitespace().any(|group| group.parse() == Ok(gid))
     }
+}
+
+/// Whether the caller has a descriptor for writing to a file of this number, or /proc does not tell.
+fn may_have_descriptor(request: &Request, ino: Ino) -> bool {
+    let Ok(descriptors) = std::fs::read_dir(format!("/proc/{}/fdinfo", request.pid())) else {
+        return true;
+    };
+
+    descriptors.flatten().any(|descriptor| match std::fs::read_to_string(descriptor.path()) {
+        Ok(info) => {
+            let flags = field(&info, "flags:").and_then(|flags| i32::from_str_radix(flags, 8).ok());
+            flags.is_none_or(|flags| flags & libc::O_ACCMODE != libc::O_RDONLY)
+                && field(&info, "ino:").is_none_or(|number| number.parse() == Ok(ino.0))
+        }
+        Err(error) => error.kind() != std::io::ErrorKind::NotFound,
+    })
 }
 
 /// The file's setgid bit, if the caller is neither root nor in the file's group.
@@ -27,7 +48,7 @@ pub fn unearned_setgid(request: &Request, file: &Attr) -> u32 {
 /// The kernel says when to drop setuid and setgid, except that for
 /// `fallocate`, `copy_file_range` and `chown(-1, -1)` it sends a request that changes nothing. It
 /// does the same before a write. Only `chown` may be refused, so the request is granted to whoever
-/// could be writing: by the file's mode, or through a descriptor that somebody else opened.
+/// could be writing to the open file: by its mode, or through a descriptor that somebody else opened.
 pub fn set_attributes(
     fs: &Fs,
     request: &Request,
@@ -43,7 +64,9 @@ pub fn set_attributes(
         let owns = [Some(0), Some(file.uid)].contains(&request.uid());
         let by_group = || is_in_group(request, file.gid) || fs.has_acl(ino);
         let writes = || file.mode & 0o002 != 0 || (file.mode & 0o020 != 0 && by_group());
-        if empty && set.clear != 0 && !owns && !fs.is_open_to_write(ino) && !writes() {
+        let is_writer =
+            || fs.is_open_to_write(ino) && (writes() || may_have_descriptor(request, ino));
+        if empty && set.clear != 0 && !owns && !is_writer() {
             return Err(Error::NotPermitted);
         }
     }

@@ -404,7 +404,7 @@ impl fuser::Filesystem for Requests {
         let entries = self.list(dir, handle, after, reply.remaining_capacity() / ENTRY_BYTES.1);
         answer!(self, reply, entries, entries => {
             for entry in entries {
-                let Description { attr, ttl } = self.inodes.describe(&self.inodes.of_entry(&entry));
+                let Description { attr, ttl } = self.inodes.describe_entry(&entry);
                 let name = OsStr::from_bytes(&entry.name);
                 if reply.add(attr.ino, entry.cookie, name, &ttl, &attr, GENERATION) {
                     break;

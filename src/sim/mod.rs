@@ -11,7 +11,7 @@ mod faults;
 pub mod fuzz;
 mod model;
 mod operation;
-mod rig;
+pub mod rig;
 mod scenarios;
 mod world;
 

@@ -40,6 +40,8 @@ pub struct Room {
     pub backlog: u64,
     /// The most that the tree's changes may have a claim on.
     pub tree_backlog: u64,
+    /// The most that a commit record may have to carry beyond its slot.
+    pub record_backlog: u64,
 }
 
 /// The part of a drive that is the pool's, in bytes.
@@ -179,6 +181,7 @@ impl State {
             reserve: in_segments.max(ballast),
             backlog,
             tree_backlog: tree_backlog * TREE_COST,
+            record_backlog: least / BALLAST_PARTS,
         }
     }
 

@@ -165,7 +165,7 @@ impl Merge<'_> {
                 self.passed = None;
                 let leaves = apply(std::iter::empty(), own);
                 run.extend((0..below).fold(leaves, |entries, level| self.pack(level, entries)));
-            } else if let Some(Ok(opened)) = wanted.then(|| self.nodes.get(child)) {
+            } else if let Some(Some(opened)) = wanted.then(|| self.nodes.get_unless_lost(child)) {
                 run.extend(self.entries(child.address, &opened, own)?);
             } else {
                 self.left.extend(own.iter().map(|&(key, change)| (key.to_vec(), change.clone())));
@@ -176,7 +176,7 @@ impl Merge<'_> {
         }
         if let Some(&(_, Value::Stored(address))) = entries.last()
             && self.is_remnant(&run)
-            && let Ok(opened) = self.nodes.get(Link { address, level: Some(below) })
+            && let Some(opened) = self.nodes.get_unless_lost(Link { address, level: Some(below) })
         {
             entries.pop();
             let passed = self.passed;
@@ -188,7 +188,7 @@ impl Merge<'_> {
     }
 
     fn can_read_last_leaf(&self, link: Link) -> bool {
-        self.nodes.get(link).is_ok_and(|node| {
+        self.nodes.get_unless_lost(link).is_some_and(|node| {
             node.is_leaf()
                 || node.child(node.len() - 1).is_ok_and(|last| self.can_read_last_leaf(last))
         })

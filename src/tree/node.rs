@@ -1,13 +1,15 @@
 //! A node's bytes, and the bounded cache that nodes are read through.
 
+use std::collections::HashSet;
 use std::hash::{BuildHasherDefault, Hasher};
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use quick_cache::sync::{Cache, DefaultLifecycle};
 
-use crate::store::{Address, Result, Store};
+use crate::store::{Address, Error, Result, Store};
 use crate::wire::{self, Malformed, Put, Reader};
 
 const WHAT: &str = "tree node";
@@ -142,6 +144,8 @@ impl Hasher for Mixer {
 pub struct Nodes {
     pub store: Arc<Store>,
     cache: Cache<Address, Arc<Node>, Weight, AddressHash>,
+    /// The nodes that were lost for good when they were last read.
+    lost: Mutex<HashSet<Address, AddressHash>>,
 }
 
 impl Nodes {
@@ -155,7 +159,7 @@ impl Nodes {
             .expect("every option is set");
         let cache =
             Cache::with_options(options, Weight, Default::default(), DefaultLifecycle::default());
-        Self { store, cache }
+        Self { store, cache, lost: Mutex::default() }
     }
 
     pub fn target_size(&self) -> usize {
@@ -165,16 +169,30 @@ impl Nodes {
     pub fn get(&self, link: Link) -> Result<Arc<Node>> {
         let node = match self.cache.get(&link.address) {
             Some(node) => node,
-            // Copied, so that a small node does not keep a whole stripe in memory.
-            None => {
-                self.keep(link.address, Bytes::copy_from_slice(&self.store.read(link.address)?))?
-            }
+            None => self.read(link.address)?,
         };
         // Levels only fall, so no walk can loop.
         if link.level.is_some_and(|level| level != node.level) {
             return Err(Malformed(WHAT).into());
         }
         Ok(node)
+    }
+
+    /// Like [`Nodes::get`], but does not try a lost node again, since a failing read can be slow.
+    pub fn get_unless_lost(&self, link: Link) -> Option<Arc<Node>> {
+        let is_lost = self.lost.lock().contains(&link.address);
+        if is_lost { None } else { self.get(link).ok() }
+    }
+
+    fn read(&self, address: Address) -> Result<Arc<Node>> {
+        let read = self.store.read(address);
+        match read {
+            Err(Error::Unreadable { .. }) => self.lost.lock().insert(address),
+            _ => self.lost.lock().remove(&address),
+        };
+
+        // Copied, so that a small node does not keep a whole stripe in memory.
+        Ok(self.keep(address, Bytes::copy_from_slice(&read?))?)
     }
 
     pub fn keep(&self, address: Address, bytes: Bytes) -> wire::Result<Arc<Node>> {
@@ -185,6 +203,7 @@ impl Nodes {
 
     pub fn free(&self, address: Address) {
         self.cache.remove(&address);
+        self.lost.lock().remove(&address);
         self.store.free(address);
     }
 }

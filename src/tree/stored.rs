@@ -67,11 +67,11 @@ impl Stored {
         lost
     }
 
-    /// The bytes of each leaf, in order.
+    /// The bytes of each node of a level, in order. The leaves are level 0.
     #[cfg(test)]
-    pub fn leaves(&self) -> Result<Vec<bytes::Bytes>> {
+    pub fn level(&self, level: u8) -> Result<Vec<bytes::Bytes>> {
         let mut links = Vec::new();
-        self.walk(|link| links.extend((link.level == Some(0)).then_some(link)))?;
+        self.walk(|link| links.extend((link.level == Some(level)).then_some(link)))?;
         links.into_iter().map(|link| self.nodes.store.read(link.address)).collect()
     }
 

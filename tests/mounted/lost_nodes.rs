@@ -1,9 +1,10 @@
 //! A node of the tree is lost.
 
 use std::fs::{self, File};
+use std::io::Write;
 use std::os::unix::fs::FileExt;
 
-use crate::harness::{Directory, Pool, Sandbox, noise, read_uncached, write_synced};
+use crate::harness::{Directory, Pool, Sandbox, eventually, noise, read_uncached, write_synced};
 
 const FILES: usize = 1500;
 const FILE_BYTES: usize = 100;
@@ -158,4 +159,29 @@ fn a_directory_that_lost_entries_can_be_deleted_but_not_while_a_drive_may_have_t
     pool.await_drive(1, "online");
     pool.sh("rm -rf mnt/dir; test ! -e mnt/dir").ok();
     is_sound_after_a_scrub(&pool);
+}
+
+#[test]
+fn listing_an_open_file_whose_inode_is_out_of_reach_does_not_move_its_end() {
+    let sandbox = sandbox!(Tool("setfattr"), Tool("getfattr"));
+    let pool = stocked(&sandbox);
+    pool.configure("node_cache = '1M'");
+    pool.mount();
+    pool.sh("setfattr -n user.bulk -v \"$(printf %08000d 0)\" mnt/early/*; peelfs sync").ok();
+    let path = pool.mnt.join("dir").join(name(700));
+    let mut log = File::options().append(true).open(&path).unwrap();
+
+    pool.pull(&[1]);
+    pool.await_drive(1, "missing");
+    spoil(&pool, &[0], &inode(DIR_INO + 1 + 700));
+    eventually("the inode has left the daemon's cache", || {
+        pool.sh("for _ in 1 2 3; do getfattr -n user.bulk mnt/early/* >/dev/null; done").ok();
+        pool.sh("getfattr -d mnt/dir/file-number-0700").code != Some(0)
+    });
+    assert_eq!(fs::read_dir(pool.mnt.join("dir")).unwrap().count(), FILES);
+
+    pool.put_back(&[1]);
+    pool.await_drive(1, "online");
+    log.write_all(b"more").unwrap();
+    assert_eq!(read_uncached(&path).unwrap(), [noise(700, FILE_BYTES), b"more".into()].concat());
 }

@@ -1,4 +1,4 @@
-//! Leaves of the tree are lost or out of reach, each in turn.
+//! Nodes of the tree are lost or out of reach, each in turn.
 
 use std::collections::BTreeMap;
 
@@ -6,6 +6,7 @@ use libc::S_IFDIR;
 
 use super::*;
 use crate::fs::{Entry, Result};
+use crate::sim::rig::BALLAST;
 
 const DIRS: [&str; 3] = ["first", "second", "third"];
 const FILES: usize = 150;
@@ -24,11 +25,29 @@ fn make(fs: &Fs, dir: Ino, name: &str, mode: u32) -> Result<Ino> {
     Ok(fs.create(dir, Some(name.as_bytes()), &NewFile::new(mode, (0, 0)))?.ino)
 }
 
+fn mirror(node_bytes: usize) -> Rig {
+    let mut rig = Rig::plain(21, 2, 1);
+    (rig.tuning.node_bytes, rig.tuning.node_cache) = (node_bytes, 1 << 20);
+    rig.tuning.carried_bytes = 32 << 10;
+    rig
+}
+
+/// Writes the tree, and returns the bytes of the nodes of one level.
+fn settle(fs: &Fs, level: u8) -> Vec<bytes::Bytes> {
+    fs.checkpoint().unwrap();
+
+    // This moves the top of the tree out of the pages that have the other nodes.
+    fs.setattr(ROOT, &SetAttr::default()).unwrap();
+    fs.checkpoint().unwrap();
+    fs.nodes(level).unwrap()
+}
+
 /// A closed mirror with three full directories, and the bytes of its leaves.
 fn stocked() -> (Rig, Vec<bytes::Bytes>) {
-    let mut rig = Rig::plain(21, 2, 1);
-    (rig.tuning.node_bytes, rig.tuning.node_cache) = (2500, 1 << 20);
-    rig.tuning.carried_bytes = 32 << 10;
+    stock(mirror(2500), 0)
+}
+
+fn stock(mut rig: Rig, level: u8) -> (Rig, Vec<bytes::Bytes>) {
     let fs = rig.open(Access::ReadWrite).unwrap();
     for dir in DIRS {
         let ino = make(&fs, ROOT, dir, S_IFDIR | 0o755).unwrap();
@@ -37,14 +56,9 @@ fn stocked() -> (Rig, Vec<bytes::Bytes>) {
             fs.write(file, 0, &contents(dir, number), Writer::Ordinary).unwrap();
         }
     }
-    fs.checkpoint().unwrap();
-
-    // This moves the top of the tree out of the page that has the last leaf.
-    fs.setattr(ROOT, &SetAttr::default()).unwrap();
-    fs.checkpoint().unwrap();
-    let leaves = fs.leaves().unwrap();
+    let nodes = settle(&fs, level);
     fs.close().unwrap();
-    (rig, leaves)
+    (rig, nodes)
 }
 
 /// Spoils a page of a leaf on these drives. A leaf can span pages, so several parts are tried.
@@ -147,44 +161,62 @@ fn whichever_leaf_is_lost_only_what_can_be_read_back_is_accepted() {
     assert!(refusals > 0, "the block table's last leaf was never lost");
 }
 
+fn is_sound_again_once_the_damage_is_deleted(rig: &mut Rig) {
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    let errors = check_answers(&fs);
+    let damaged = Upkeep::new(fs.clone()).scrub().unwrap().damaged;
+    assert_eq!(check_answers(&fs), errors, "the scrub gave something up");
+    assert!(errors == 0 || !damaged.is_empty());
+
+    let is_named = |dir: &&str| damaged.iter().any(|path| path.starts_with(format!("/{dir}")));
+    let (named, sound): (Vec<_>, Vec<_>) = DIRS.into_iter().partition(is_named);
+    named.iter().for_each(|dir| remove_all(&fs, dir).unwrap());
+    fs.checkpoint().unwrap();
+
+    let fs = crash(rig, fs);
+    assert_eq!(Upkeep::new(fs.clone()).scrub().unwrap().damaged.len(), 0);
+    assert!(!fs.store().health().damaged);
+    assert_eq!(fs.stranded_size(), 0);
+    assert_eq!(fs.space().files as usize, 1 + sound.len() * (1 + FILES));
+
+    fs.write(create(&fs, "new"), 0, &noise(1, 50_000), Writer::Ordinary).unwrap();
+    fs.close().unwrap();
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    assert_eq!(read(&fs, "new").unwrap(), noise(1, 50_000));
+    for dir in sound {
+        let (entries, end) = listing(&fs, fs.lookup(ROOT, dir.as_bytes()).unwrap().ino);
+        assert!(end.is_ok() && entries.len() == FILES);
+        for (number, entry) in entries.iter().enumerate() {
+            assert_eq!(fs.read(entry.ino, 0, usize::MAX).unwrap(), contents(dir, number));
+        }
+    }
+
+    // No block that only the lost leaf led to keeps a drive from being emptied.
+    let upkeep = Upkeep::new(fs.clone());
+    upkeep.add_drive(rig.add_disk(64 << 20)).unwrap();
+    upkeep.remove_drive("/disk0".as_ref()).unwrap();
+    assert_eq!(upkeep.finish().unwrap().failure(), None);
+}
+
 #[test]
 fn whichever_leaf_is_lost_the_pool_is_sound_again_once_the_damage_is_deleted() {
-    with_each_leaf(&[0, 1], |rig| {
-        let fs = rig.open(Access::ReadWrite).unwrap();
-        let errors = check_answers(&fs);
-        let damaged = Upkeep::new(fs.clone()).scrub().unwrap().damaged;
-        assert_eq!(check_answers(&fs), errors, "the scrub gave something up");
-        assert!(errors == 0 || !damaged.is_empty());
+    with_each_leaf(&[0, 1], is_sound_again_once_the_damage_is_deleted);
+}
 
-        let is_named = |dir: &&str| damaged.iter().any(|path| path.starts_with(format!("/{dir}")));
-        let (named, sound): (Vec<_>, Vec<_>) = DIRS.into_iter().partition(is_named);
-        named.iter().for_each(|dir| remove_all(&fs, dir).unwrap());
-        fs.checkpoint().unwrap();
+#[test]
+fn whichever_branch_is_lost_the_pool_is_sound_again_once_the_damage_is_deleted() {
+    let stocked = || stock(mirror(600), 1);
+    let branches = stocked().1;
+    assert!(branches.len() > 6);
 
-        let fs = crash(rig, fs);
-        assert_eq!(Upkeep::new(fs.clone()).scrub().unwrap().damaged.len(), 0);
-        assert!(!fs.store().health().damaged);
-        assert_eq!(fs.stranded_size(), 0);
-        assert_eq!(fs.space().files as usize, 1 + sound.len() * (1 + FILES));
-
-        fs.write(create(&fs, "new"), 0, &noise(1, 50_000), Writer::Ordinary).unwrap();
-        fs.close().unwrap();
-        let fs = rig.open(Access::ReadWrite).unwrap();
-        assert_eq!(read(&fs, "new").unwrap(), noise(1, 50_000));
-        for dir in sound {
-            let (entries, end) = listing(&fs, fs.lookup(ROOT, dir.as_bytes()).unwrap().ino);
-            assert!(end.is_ok() && entries.len() == FILES);
-            for (number, entry) in entries.iter().enumerate() {
-                assert_eq!(fs.read(entry.ino, 0, usize::MAX).unwrap(), contents(dir, number));
-            }
+    for (index, branch) in branches.iter().enumerate().skip(2) {
+        eprintln!("branch {index}");
+        let mut rig = stocked().0;
+        for disk in &rig.disks {
+            assert!(branch.chunks_exact(60).any(|part| disk.platter().spoil(part) > 0));
         }
-
-        // No block that only the lost leaf led to keeps a drive from being emptied.
-        let upkeep = Upkeep::new(fs.clone());
-        upkeep.add_drive(rig.add_disk(64 << 20)).unwrap();
-        upkeep.remove_drive("/disk0".as_ref()).unwrap();
-        assert_eq!(upkeep.finish().unwrap().failure(), None);
-    });
+        is_sound_again_once_the_damage_is_deleted(&mut rig);
+    }
 }
 
 #[test]
@@ -245,4 +277,123 @@ fn deleting_what_follows_a_lost_leaf_does_not_widen_the_damage() {
     }
     fs.checkpoint().unwrap();
     assert_eq!(fs.stranded_size(), stranded);
+}
+
+#[test]
+fn a_deleted_file_is_freed_even_if_its_orphan_entry_is_lost() {
+    let (mut rig, _) = stocked();
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    let dir = fs.entry(ROOT, b"second").unwrap().ino;
+    let file = fs.entry(dir, name(0).as_bytes()).unwrap().ino;
+    fs.hold(file);
+    fs.remove(dir, name(0).as_bytes(), false).unwrap();
+    fs.checkpoint().unwrap();
+
+    // This moves the inode out of the page that has the orphan entry.
+    fs.setattr(file, &SetAttr::default()).unwrap();
+    let last = settle(&fs, 0).pop().unwrap();
+    fs.store().close();
+    rig.disks.iter().for_each(|disk| assert!(disk.platter().spoil(&last[last.len() - 60..]) > 0));
+
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    DIRS.iter().for_each(|dir| remove_all(&fs, dir).unwrap());
+    assert_eq!(Upkeep::new(fs.clone()).scrub().unwrap().failure(), None);
+    assert_eq!(fs.space().files, 1);
+}
+
+#[test]
+fn a_lost_leaf_stays_while_a_deleted_file_that_is_open_needs_it() {
+    let mut rig = mirror(2500);
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    let file = create(&fs, "sparse");
+    (0..3000).for_each(|at| fs.write(file, 2 * at, b"x", Writer::Ordinary).unwrap());
+    let leaves = settle(&fs, 0);
+    fs.close().unwrap();
+    spoil(&rig, &[0, 1], &leaves[leaves.len() / 6]);
+
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    fs.hold(file);
+    fs.remove(ROOT, b"sparse", false).unwrap();
+    assert!(Upkeep::new(fs.clone()).scrub().unwrap().failure().is_some());
+    assert!(fs.read(file, 0, 6000).unwrap_err().is_lost());
+
+    fs.forget(file, 1);
+    assert_eq!(Upkeep::new(fs.clone()).scrub().unwrap().failure(), None);
+}
+
+/// An open mirror with a directory of long names, which has lost the leaves that `pick` chooses.
+/// The index by name takes the first two fifths of the leaves, and the one by cookie the next.
+fn with_long_names(pick: impl Fn(usize) -> Vec<usize>) -> (Rig, Arc<Fs>, Ino) {
+    let mut rig = mirror(2500);
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    let dir = make(&fs, ROOT, "dir", S_IFDIR | 0o755).unwrap();
+    for number in 0..1000 {
+        make(&fs, dir, &format!("{number:0250}"), S_IFREG | 0o644).unwrap();
+    }
+    let leaves = settle(&fs, 0);
+    fs.close().unwrap();
+
+    for index in pick(leaves.len()) {
+        for disk in &rig.disks {
+            assert!(leaves[index].chunks_exact(600).any(|part| disk.platter().spoil(part) > 0));
+        }
+    }
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    (rig, fs, dir)
+}
+
+#[test]
+fn no_more_deletions_wait_in_gaps_than_a_full_drive_could_record() {
+    let (mut rig, fs, dir) = with_long_names(|leaves| (3..leaves / 3).collect());
+    let refusal = listing(&fs, dir).0.iter().find_map(|entry| {
+        if entry.cookie.is_multiple_of(20) {
+            fs.checkpoint().unwrap();
+        }
+        fs.remove(dir, &entry.name, false).err()
+    });
+    assert!(refusal.expect("nothing was refused").is_lost());
+    assert!((BALLAST / 8..BALLAST / 4).contains(&(fs.stranded_size() as u64)));
+
+    fs.fsync().unwrap();
+    let (left, end) = listing(&fs, dir);
+    let fs = crash(&mut rig, fs);
+    assert_eq!(listing(&fs, dir).0, left);
+
+    // A spoilt page may have held part of the other index too. If not, a scrub mends the directory.
+    let damaged = Upkeep::new(fs.clone()).scrub().unwrap().damaged;
+    assert_eq!(damaged.is_empty(), end.is_ok(), "{damaged:?}");
+}
+
+#[test]
+fn a_listing_that_is_opened_again_for_each_read_still_tells_of_lost_names() {
+    let (_rig, fs, dir) = with_long_names(|leaves| (3..leaves * 3 / 5).collect());
+    let mut after = 0;
+    let end = loop {
+        match fs.list(&mut fs.begin_listing(dir), after, 16) {
+            Ok(entries) if !entries.is_empty() => after = entries[entries.len() - 1].cookie,
+            end => break end,
+        }
+    };
+    assert!(after > 1000 && end.unwrap_err().is_lost());
+}
+
+#[test]
+fn checkpoints_do_not_read_a_lost_leaf_again() {
+    let (mut rig, leaves) = stocked();
+    let sector = BadSector { delay: Duration::from_millis(100), is_lasting: true };
+    for disk in &rig.disks {
+        let mut parts = leaves[leaves.len() / 2].chunks_exact(120).skip(1);
+        assert!(parts.any(|part| disk.platter().wear_out(part, sector)));
+    }
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    DIRS.iter().for_each(|dir| remove_all(&fs, dir).unwrap());
+    fs.checkpoint().unwrap();
+    assert!(fs.stranded_size() > 0);
+
+    let began = clock::now();
+    for _ in 0..10 {
+        fs.setattr(ROOT, &SetAttr::default()).unwrap();
+        fs.checkpoint().unwrap();
+    }
+    assert!(clock::since(began) < sector.delay, "the simulated clock shows a failed read");
 }

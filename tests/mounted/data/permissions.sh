@@ -69,8 +69,10 @@ privileges() {
             as "$user" "$command" 3<>f
         done
     done
-    # FUSE sends this just as it sends the prelude to a write, so only those who cannot write try it.
+    # FUSE sends this just as it sends the prelude to a write, so nobody who could be writing tries it.
     each 'file 6755' 'chown "" f'
+    each 'file 6755; exec 4>>f' 'exec 4<f; chown "" f'
+    exec 4>&-
     each 'echo text >f; chown 1001:3000 f; chmod 6775 f' 'chown "" f'
     each 'folder 6777' 'chown 1001 f' 'chmod 2775 f' 'install -m 2755 source f/new'
     # The capability to bind low ports, which any change takes away.
