@@ -181,3 +181,20 @@ fn an_ordinary_user_keeps_the_xattrs_of_read_only_files_with_acls() {
     assert!(expected.contains("user.note") && expected.contains("posix_acl_access"));
     assert_eq!(pool.sh(&format!("cd out; {show}")).ok(), expected);
 }
+
+#[test]
+fn a_rerun_notices_a_file_that_changed_in_the_pool_and_adds_missing_xattrs() {
+    let sandbox = sandbox!(Tool("strace"), Tool("setfattr"), Tool("getfattr"));
+    let (pool, _) = stocked(&sandbox);
+    pool.mounted_without(&[], || drop(pool.sh("setfattr -n user.note -v kept mnt/files/3").ok()));
+    let interrupt = "strace -o /dev/null -e trace=pwrite64 -e inject=pwrite64:signal=TERM:when=50";
+    let _ = pool.sh(&format!("{interrupt} peelfs extract out")).exits(1);
+
+    // A copy lacks its xattrs if they were out of reach.
+    pool.sh("setfattr -x user.note out/files/3").ok();
+    let change = "echo other 1<>mnt/files/7; touch -r out/files/7 mnt/files/7";
+    pool.mounted_without(&[], || drop(pool.sh(change).ok()));
+
+    pool.sh("peelfs extract out").exits(1).says(&["out/files/7: it exists already"]);
+    assert_eq!(pool.sh("getfattr --only-values -n user.note out/files/3").ok(), "kept");
+}

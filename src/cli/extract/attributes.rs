@@ -7,6 +7,7 @@ use std::path::Path;
 use rustix::fs::{AtFlags, FileType, Gid, Mode, Timespec, Timestamps, Uid, XattrFlags};
 use rustix::io::Errno;
 
+use super::dest::set_mode;
 use crate::fs::{Attr, Time};
 
 pub type Xattrs = Vec<(Vec<u8>, Vec<u8>)>;
@@ -31,7 +32,7 @@ pub fn apply(
     xattrs.sort_by_key(|(key, _)| key == b"system.posix_acl_access");
     if !xattrs.is_empty() && FileType::from_raw_mode(attr.mode) == FileType::RegularFile {
         // The umask or an inherited ACL may have made it read-only. A failure shows below.
-        _ = rustix::fs::chmodat(dir, name, Mode::RUSR | Mode::WUSR, AtFlags::empty());
+        _ = set_mode(dir, name, Mode::RUSR | Mode::WUSR);
     }
 
     // Older kernels have no setxattrat, and the full path may be too long.
@@ -47,7 +48,7 @@ pub fn apply(
             // They would lend our rights, not those of the real owner.
             mode.remove(Mode::SUID | Mode::SGID);
         }
-        note("mode", rustix::fs::chmodat(dir, name, mode, AtFlags::empty()));
+        note("mode", set_mode(dir, name, mode));
     }
 
     let timespec = |time: &Time| Timespec { tv_sec: time.secs, tv_nsec: time.nanos.into() };
@@ -55,4 +56,28 @@ pub fn apply(
         Timestamps { last_access: timespec(&attr.atime), last_modification: timespec(&attr.mtime) };
     note("times", rustix::fs::utimensat(dir, name, &times, AtFlags::SYMLINK_NOFOLLOW));
     dropped
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs::{self, File};
+    use std::os::fd::AsFd;
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+    use crate::fs::Ino;
+
+    #[test]
+    fn a_link_that_took_the_place_of_a_copy_is_not_followed() {
+        let folder = tempfile::tempdir().unwrap();
+        let victim = folder.path().join("victim");
+        fs::write(&victim, "").unwrap();
+        symlink(&victim, folder.path().join("copy")).unwrap();
+        let before = victim.metadata().unwrap().permissions();
+
+        let (dir, attr) = (File::open(&folder).unwrap(), Attr::stand_in(Ino(2), libc::S_IFREG));
+        let dropped = apply(dir.as_fd(), "copy".as_ref(), &attr, Xattrs::new());
+        assert_eq!(victim.metadata().unwrap().permissions(), before);
+        assert!(dropped.iter().any(|(what, _)| *what == "mode"));
+    }
 }

@@ -19,7 +19,7 @@ use super::contents::{self, Contents};
 use super::dest::{self, Dir};
 use super::marker::Marker;
 use super::tally::{Fault, Tally};
-use crate::fs::{Attr, Fs, Ino, NAME_MAX};
+use crate::fs::{Attr, Fs, Ino, NAME_MAX, Time};
 
 /// Files are synced in groups of up to this many, or this many bytes, so that they share the wait.
 const GROUP_FILES: usize = 32;
@@ -69,6 +69,14 @@ fn partial_name(name: &OsStr, attempt: u32) -> OsString {
     let room = NAME_MAX - ending.len();
     let kept = name.to_str().map_or(room.min(name.len()), |text| text.floor_char_boundary(room));
     OsString::from_vec([&name.as_bytes()[..kept], ending.as_bytes()].concat())
+}
+
+/// Whether the times show that a copy was made after its original last changed. Where they do not,
+/// as when the destination rounds them, the bytes have to decide.
+fn is_current(copy: &Stat, original: &Attr) -> bool {
+    let mtime = Time { secs: copy.st_mtime, nanos: copy.st_mtime_nsec as u32 };
+    let ctime = Time { secs: copy.st_ctime, nanos: copy.st_ctime_nsec as u32 };
+    mtime == original.mtime && ctime > original.ctime
 }
 
 impl<'a> Copier<'a> {
@@ -156,10 +164,8 @@ impl<'a> Copier<'a> {
         let is_copy = match kind {
             _ if kind != FileType::from_raw_mode(found.st_mode) => false,
             FileType::RegularFile if found.st_size as u64 != attr.size => false,
-            // Where the destination rounds times, the bytes have to decide.
             FileType::RegularFile => {
-                (found.st_mtime, found.st_mtime_nsec as u32) == (attr.mtime.secs, attr.mtime.nanos)
-                    || self.contents.matches(attr, &dir.open(name)?)?
+                is_current(found, attr) || self.contents.matches(attr, &dir.open(name)?)?
             }
             FileType::Symlink => {
                 rustix::fs::readlinkat(dir, name, [])?.as_bytes() == self.fs.readlink(attr.ino)?
@@ -171,11 +177,9 @@ impl<'a> Copier<'a> {
             return Err(Fault::Refused(io::Error::other(why)));
         }
 
-        // A regular file had its attributes before it had its name, if they could be read.
+        // A regular file had its attributes before it had its name, unless its xattrs were out of reach.
         let path = target.path.join(name);
-        if kind == FileType::RegularFile {
-            self.fs.list_xattrs(attr.ino)?;
-        } else {
+        if kind != FileType::RegularFile || !self.fs.list_xattrs(attr.ino)?.is_empty() {
             self.apply_attributes(dir, name, attr, &path);
         }
         self.tally.present += 1;

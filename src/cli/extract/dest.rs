@@ -6,10 +6,10 @@
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, IntoRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, IntoRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 
-use rustix::fs::{Advice, AtFlags, Mode, OFlags, RenameFlags, Stat};
+use rustix::fs::{Advice, AtFlags, FileType, Mode, OFlags, RenameFlags, Stat};
 use rustix::io::Errno;
 
 const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
@@ -47,6 +47,22 @@ pub fn sync_and_close(file: File) -> io::Result<()> {
     }
 }
 
+/// Refuses a link, which whoever owns the directory may have put in the file's place.
+pub fn set_mode(dir: BorrowedFd, name: &OsStr, mode: Mode) -> Result<(), Errno> {
+    let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let file = rustix::fs::openat(dir, name, flags, Mode::empty())?;
+    if FileType::from_raw_mode(rustix::fs::fstat(&file)?.st_mode) == FileType::Symlink {
+        return Err(Errno::LOOP);
+    }
+
+    // Such a descriptor can be used only through /proc, which a rescue system may lack.
+    let path = format!("/proc/self/fd/{}", file.as_raw_fd());
+    match std::fs::symlink_metadata(&path) {
+        Ok(_) => rustix::fs::chmod(path, mode),
+        Err(_) => rustix::fs::chmodat(dir, name, mode, AtFlags::empty()),
+    }
+}
+
 impl Dir {
     pub fn new(handle: File) -> Self {
         Self(handle.into())
@@ -66,7 +82,7 @@ impl Dir {
         let mode = self.stat(name).map_or(Mode::RWXU, |stat| Mode::from_raw_mode(stat.st_mode));
         if !mode.contains(Mode::RWXU) {
             // If this fails and it matters, so does what follows.
-            _ = rustix::fs::chmodat(self, name, mode | Mode::RWXU, AtFlags::empty());
+            _ = set_mode(self.as_fd(), name, mode | Mode::RWXU);
         }
 
         let flags = OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
