@@ -9,6 +9,7 @@ mod drive;
 mod failure;
 mod fs;
 mod fuse;
+mod mount_table;
 #[cfg(test)]
 mod planted;
 mod printable;

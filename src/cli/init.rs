@@ -60,12 +60,14 @@ pub fn create(mut draft: Draft, drives: &[PathBuf], asked: Option<Protection>) -
 
     let volumes = drives.iter().map(|path| drive::directory(path)).collect();
     let pool = Store::create(volumes, policy.clone(), &Tuning::default())?;
-    let _lock = Lock::try_take_new(pool)?;
     draft.set_pool(pool);
     if let Some(protection) = Protection::describing(&policy, Some(&asked)) {
         draft.set_protection(&protection);
     }
-    let summary = make_root(drives, pool).and_then(|summary| draft.save().map(|()| summary));
+    let summary = Lock::try_take_new(pool).and_then(|_lock| {
+        let summary = make_root(drives, pool)?;
+        draft.save().map(|()| summary)
+    });
     summary.map_err(|failure: Failure| {
         failure.and(format!("The drives now hold an empty pool. Adopt it with `peelfs import DIR...`, or delete `{}` and `peelfs` from each.", drive::LABEL_FILE))
     })

@@ -1,7 +1,6 @@
-//! The kernel's mount table, and taking a peelfs mount out of it.
+//! Finding peelfs's mounts in the kernel's mount table, and taking one out of it.
 
-use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::OsStringExt;
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Duration;
@@ -15,20 +14,14 @@ use super::probe;
 use crate::account::{self, Owner};
 use crate::drive::PoolId;
 use crate::failure::{Failure, Result};
+use crate::mount_table::{self, MountTable};
 use crate::printable::{show, word};
 
-pub const TABLE: &str = "/proc/self/mountinfo";
 /// How long a daemon may take to show that it is alive.
 const PATIENCE: Duration = Duration::from_secs(5);
 /// A flush that takes longer than this is left to go on by itself.
 const LONGEST_FLUSH: Duration = Duration::from_secs(30);
 const SOURCE_PREFIX: &str = "peelfs:";
-
-// The places of fields in a line of the table.
-const ID: usize = 0;
-const PARENT: usize = 1;
-const DEVICE: usize = 2;
-const POINT: usize = 4;
 
 /// A peelfs line of the mount table.
 #[derive(Clone)]
@@ -72,10 +65,6 @@ pub fn all_of(pool: PoolId) -> impl Iterator<Item = Mount> {
     all().into_iter().filter(move |mount| mount.pool == pool)
 }
 
-pub fn of(pool: PoolId) -> Option<Mount> {
-    all_of(pool).next()
-}
-
 /// A mount of the pool by the user who runs this program.
 pub fn own(pool: PoolId) -> Option<Mount> {
     try_own(pool).ok().flatten()
@@ -83,7 +72,7 @@ pub fn own(pool: PoolId) -> Option<Mount> {
 
 /// Like [`own`], but fails if the table cannot be read, as when descriptors have run out.
 pub fn try_own(pool: PoolId) -> std::io::Result<Option<Mount>> {
-    let mut mounts = parse_table(&std::fs::read(TABLE)?).into_iter();
+    let mut mounts = ours(&MountTable::read()?).into_iter();
     Ok(mounts.find(|mount| mount.pool == pool && mount.owner.user == account::caller()))
 }
 
@@ -93,48 +82,22 @@ pub(super) fn served(pool: PoolId, trust: &Trust) -> Option<Mount> {
 }
 
 fn all() -> Vec<Mount> {
-    parse_table(&std::fs::read(TABLE).unwrap_or_default())
+    MountTable::read().as_ref().map(ours).unwrap_or_default()
 }
 
-fn parse_table(table: &[u8]) -> Vec<Mount> {
-    let lines: Vec<Vec<&[u8]>> = (table.split(|&byte| byte == b'\n'))
-        .map(|line| line.split(|&byte| byte == b' ').collect())
-        .filter(|fields: &Vec<_>| fields.len() > POINT)
-        .collect();
-
-    let mount = |fields: &Vec<&[u8]>| {
-        let mount = parse_line(fields)?;
-        let covers = |other: &Vec<_>| other[PARENT] == fields[ID] && other[POINT] == fields[POINT];
-        Some(Mount { is_covered: lines.iter().any(covers), ..mount })
+fn ours(table: &MountTable) -> Vec<Mount> {
+    let ours = |mount: &mount_table::Mount| {
+        matches!(&*mount.kind, "fuse.peelfs" | "fuse").then_some(())?;
+        let id = |name| mount.option(name)?.parse().ok();
+        Some(Mount {
+            pool: mount.source.strip_prefix(SOURCE_PREFIX)?.parse().ok()?,
+            point: mount.point.clone(),
+            owner: Owner { user: id("user_id")?, group: id("group_id")? },
+            connection: rustix::fs::minor(mount.device),
+            is_covered: table.is_covered(mount),
+        })
     };
-    lines.iter().filter_map(mount).collect()
-}
-
-fn parse_line(fields: &[&[u8]]) -> Option<Mount> {
-    let tail = fields.iter().skip_while(|field| **field != b"-").skip(1);
-    let mut tail = tail.map(|field| String::from_utf8_lossy(field));
-    let (kind, source, options) = (tail.next()?, tail.next()?, tail.next()?);
-    if kind != "fuse.peelfs" && kind != "fuse" {
-        return None;
-    }
-
-    let pool = source.strip_prefix(SOURCE_PREFIX)?.parse().ok()?;
-    let id = |key| options.split(',').find_map(|option| option.strip_prefix(key))?.parse().ok();
-    let owner = Owner { user: id("user_id=")?, group: id("group_id=")? };
-    let connection = str::from_utf8(fields[DEVICE]).ok()?.strip_prefix("0:")?.parse().ok()?;
-    Some(Mount { point: unescape(fields[POINT]), pool, owner, connection, is_covered: false })
-}
-
-/// Undoes the table's `\040` escapes.
-fn unescape(field: &[u8]) -> PathBuf {
-    let mut pieces = field.split(|&byte| byte == b'\\');
-    let mut bytes = pieces.next().unwrap_or_default().to_vec();
-    for piece in pieces {
-        let (octal, rest) = piece.split_at(piece.len().min(3));
-        bytes.extend(u8::from_str_radix(&String::from_utf8_lossy(octal), 8));
-        bytes.extend(rest);
-    }
-    OsString::from_vec(bytes).into()
+    table.mounts().iter().filter_map(ours).collect()
 }
 
 impl Mount {
@@ -267,6 +230,10 @@ mod tests {
     use super::*;
 
     const POOL: &str = "00112233445566778899aabbccddeeff";
+
+    fn parse_table(table: &[u8]) -> Vec<Mount> {
+        ours(&MountTable::parse(table))
+    }
 
     #[test]
     fn a_line_gives_the_point_the_pool_and_the_owner() {

@@ -116,7 +116,7 @@ impl Pool {
     fn recode(&self, asked: &Protection) -> Result<Report> {
         let drives = self.drives();
         let policy = asked.policy(drives.iter().filter(|drive| drive.member).count())?;
-        Draft::open(&self.config.file)?.check_writable()?;
+        Draft::of(&self.config)?.check_writable()?;
         self.upkeep.recode(policy.clone())?;
         // From here on the pool has the new code, even if moving old data is interrupted.
         self.record_policy(&policy, Some(asked))?;
@@ -168,7 +168,7 @@ impl Pool {
 
     fn remove(&self, name: &Path) -> Result<Report> {
         let name = names::resolve(name, &self.drives())?;
-        Draft::open(&self.config.file)?.check_writable()?;
+        Draft::of(&self.config)?.check_writable()?;
 
         let before = self.store().policy();
         self.upkeep.remove_drive(&name)?;

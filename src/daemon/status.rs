@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::hazards::Locations;
+use super::owner::Trust;
 use super::protocol::Job;
 use super::{mounts, names, probe};
 use crate::config::{Config, Protection};
@@ -216,7 +217,11 @@ impl Status {
                 }
             },
         };
-        if let Some(mount) = mounts::of(config.pool()?).filter(mounts::Mount::is_dead) {
+        let trust = Trust::of(config);
+        let mut mounts = mounts::all_of(config.pool()?);
+        if let Some(mount) =
+            mounts.find(|mount| trust.includes(mount.owner.user) && mount.is_dead())
+        {
             status.warnings.push(format!(
                 "the daemon behind {} has died; `peelfs mount` clears that mount",
                 show(&mount.point)

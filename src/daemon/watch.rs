@@ -15,9 +15,9 @@ use parking_lot::{Condvar, Mutex};
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec};
 use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 
-use super::mounts;
 use super::status::is_present;
 use crate::drive::LABEL_FILE;
+use crate::mount_table;
 use crate::store::Store;
 
 /// How often the paths of absent drives are looked at.
@@ -48,7 +48,7 @@ struct Rounds {
 impl Watch {
     pub fn new() -> io::Result<Watch> {
         Ok(Watch {
-            mount_table: File::open(mounts::TABLE)?,
+            mount_table: File::open(mount_table::PATH)?,
             inotify: inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).ok(),
             nudge: rustix::event::eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?,
             watched: Mutex::default(),

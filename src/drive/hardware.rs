@@ -4,7 +4,6 @@
 //! cannot wake a sleeping disk or hang on a dead one.
 
 mod block;
-mod mount_table;
 #[cfg(test)]
 mod tests;
 
@@ -18,7 +17,8 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{AtFlags, StatxFlags};
 
 use block::Sysfs;
-use mount_table::{Mount, MountTable};
+
+use crate::mount_table::{Mount, MountTable};
 
 /// Something that fails as a whole, and takes all directories on it along.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -5,6 +5,8 @@ use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
+pub const PATH: &str = "/proc/self/mountinfo";
+
 pub struct MountTable(Vec<Mount>);
 
 pub struct Mount {
@@ -22,11 +24,20 @@ pub struct Mount {
 
 impl MountTable {
     pub fn read() -> io::Result<MountTable> {
-        Ok(MountTable::parse(&std::fs::read("/proc/self/mountinfo")?))
+        Ok(MountTable::parse(&std::fs::read(PATH)?))
     }
 
     pub fn parse(table: &[u8]) -> MountTable {
         MountTable(table.split(|&byte| byte == b'\n').filter_map(Mount::parse).collect())
+    }
+
+    pub fn mounts(&self) -> &[Mount] {
+        &self.0
+    }
+
+    /// Whether another filesystem is mounted over this one, so that its path leads there.
+    pub fn is_covered(&self, mount: &Mount) -> bool {
+        self.0.iter().any(|other| other.parent == mount.id && other.point == mount.point)
     }
 
     pub fn with_id(&self, id: u64) -> Option<&Mount> {
