@@ -14,7 +14,7 @@ use super::keys::{Part, Prefix};
 use super::space::Demand;
 use super::state::State;
 use super::{Entry, Fs, Ino, ROOT, Result};
-use crate::store::{Address, SegmentId};
+use crate::store::{self, Address, SegmentId};
 
 /// What a walk over all files has found.
 #[derive(Default)]
@@ -97,6 +97,7 @@ impl State {
 
     /// Returns the files that have become orphans.
     fn prune(&mut self, segments: &BTreeSet<SegmentId>, held: &[Ino]) -> Result<BTreeSet<Ino>> {
+        let recoveries = self.tree.recoveries();
         let lost = self.tree.stored().lost_in(segments);
         if lost.is_empty() {
             return Ok(BTreeSet::new());
@@ -116,6 +117,11 @@ impl State {
         let nameless = self.nameless(&census)?;
         nameless.iter().for_each(|&ino| self.abandon(ino));
         self.counters.files = census.files.len() as u64;
+
+        // A sector can fail once and be read the next time. The census may then have relied on it.
+        if self.tree.recoveries() != recoveries {
+            return Err(store::Error::OutOfReach { segment: lost[0].segment() }.into());
+        }
 
         // This cannot be undone, so it comes last.
         self.tree.write_without(&lost)?;

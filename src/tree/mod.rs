@@ -138,9 +138,15 @@ impl Tree {
         self.change(&key, None);
     }
 
-    /// Deletes a key that does no harm by staying, so that it never strands a change.
+    /// How often a node that had been taken for lost has been read after all.
+    pub fn recoveries(&self) -> u64 {
+        self.nodes.recoveries()
+    }
+
+    /// Deletes a key that does no harm by staying, so that it never strands a change below a node
+    /// that is lost. One that is only out of reach will take the change later.
     pub fn discard(&mut self, key: Vec<u8>) {
-        if self.require_leaf(&key).is_ok() {
+        if !matches!(self.require_leaf(&key), Err(crate::store::Error::Unreadable { .. })) {
             return self.delete(key);
         }
         let replaced = self.set(Key::new(&key), None);

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::hash::{BuildHasherDefault, Hasher};
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -146,6 +147,7 @@ pub struct Nodes {
     cache: Cache<Address, Arc<Node>, Weight, AddressHash>,
     /// The nodes that were lost for good when they were last read.
     lost: Mutex<HashSet<Address, AddressHash>>,
+    recoveries: AtomicU64,
 }
 
 impl Nodes {
@@ -159,7 +161,7 @@ impl Nodes {
             .expect("every option is set");
         let cache =
             Cache::with_options(options, Weight, Default::default(), DefaultLifecycle::default());
-        Self { store, cache, lost: Mutex::default() }
+        Self { store, cache, lost: Mutex::default(), recoveries: AtomicU64::new(0) }
     }
 
     pub fn target_size(&self) -> usize {
@@ -184,12 +186,17 @@ impl Nodes {
         if is_lost { None } else { self.get(link).ok() }
     }
 
+    pub fn recoveries(&self) -> u64 {
+        self.recoveries.load(SeqCst)
+    }
+
     fn read(&self, address: Address) -> Result<Arc<Node>> {
         let read = self.store.read(address);
         match read {
-            Err(Error::Unreadable { .. }) => self.lost.lock().insert(address),
-            _ => self.lost.lock().remove(&address),
-        };
+            Err(Error::Unreadable { .. }) => _ = self.lost.lock().insert(address),
+            _ if self.lost.lock().remove(&address) => _ = self.recoveries.fetch_add(1, SeqCst),
+            _ => {}
+        }
 
         // Copied, so that a small node does not keep a whole stripe in memory.
         Ok(self.keep(address, Bytes::copy_from_slice(&read?))?)

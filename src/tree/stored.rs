@@ -17,6 +17,12 @@ pub struct LostNode {
     pub(super) first_key: Vec<u8>,
 }
 
+impl LostNode {
+    pub fn segment(&self) -> SegmentId {
+        self.address.segment
+    }
+}
+
 impl Stored {
     /// Visits every node, reading only the branches. Goes on past those that cannot be read, and
     /// returns the first such failure.

@@ -23,6 +23,8 @@ pub struct BadSector {
     pub delay: Duration,
     /// Writing it does not mend it.
     pub is_lasting: bool,
+    /// It fails only this many times.
+    pub failures: Option<u32>,
 }
 
 pub fn put(bytes: &mut Vec<u8>, offset: usize, data: &[u8]) {

@@ -98,6 +98,13 @@ impl Medium for Handle {
         }
         if let Some(bad) = bad {
             platter.use_arm(bad.delay);
+            let sectors = platter.image.files.get_mut(name).map(|file| &mut file.bad);
+            sectors.into_iter().for_each(|sectors| {
+                sectors.retain(|_, bad| {
+                    bad.failures = bad.failures.map(|left| left - 1);
+                    bad.failures != Some(0)
+                });
+            });
             return os_error(libc::EIO);
         }
 

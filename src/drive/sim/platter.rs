@@ -200,7 +200,11 @@ impl Platter {
                 let is_lasting = name.contains('/') && rng.u8(..4) == 0;
                 let count = if delay.is_zero() && rng.u8(..8) == 0 { 10 } else { 1 };
                 let pages = at / PAGE..at / PAGE + count;
-                file.bad.extend(pages.clone().map(|page| (page, BadSector { delay, is_lasting })));
+                file.bad.extend(
+                    pages
+                        .clone()
+                        .map(|page| (page, BadSector { delay, is_lasting, failures: None })),
+                );
                 self.truth.forget(&name, pages);
             }
             3 => file.bytes[at..].fill(0),

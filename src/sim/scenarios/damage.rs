@@ -132,7 +132,7 @@ fn known_damage_is_kept_even_when_the_notes_cannot_list_it_all() {
 #[test]
 fn a_drive_joins_although_a_sector_under_its_record_outlasts_the_time_out() {
     let mut rig = twenty_files(37);
-    let sector = BadSector { delay: Duration::from_secs(40), is_lasting: false };
+    let sector = BadSector { delay: Duration::from_secs(40), ..BadSector::default() };
     assert!(rig.disks[1].platter().wear_out(b"PEELFSCR", sector));
     let fs = rig.open(Access::ReadWrite).unwrap();
     assert_eq!(states(&fs)[1], DriveState::Failing);

@@ -380,7 +380,7 @@ fn a_listing_that_is_opened_again_for_each_read_still_tells_of_lost_names() {
 #[test]
 fn checkpoints_do_not_read_a_lost_leaf_again() {
     let (mut rig, leaves) = stocked();
-    let sector = BadSector { delay: Duration::from_millis(100), is_lasting: true };
+    let sector = BadSector { delay: Duration::from_millis(100), is_lasting: true, failures: None };
     for disk in &rig.disks {
         let mut parts = leaves[leaves.len() / 2].chunks_exact(120).skip(1);
         assert!(parts.any(|part| disk.platter().wear_out(part, sector)));
@@ -396,4 +396,21 @@ fn checkpoints_do_not_read_a_lost_leaf_again() {
         fs.checkpoint().unwrap();
     }
     assert!(clock::since(began) < sector.delay, "the simulated clock shows a failed read");
+}
+
+#[test]
+fn a_leaf_that_fails_and_is_then_read_after_all_is_not_pruned() {
+    for failures in 1..16 {
+        let (mut rig, leaves) = stocked();
+        let leaf = &leaves[leaves.len() / 2];
+        spoil(&rig, &[0], leaf);
+        let sector = BadSector { failures: Some(failures), ..BadSector::default() };
+        let mut parts = leaf.chunks_exact(120).skip(1);
+        assert!(parts.any(|part| rig.disks[1].platter().wear_out(part, sector)));
+
+        let fs = rig.open(Access::ReadWrite).unwrap();
+        let segments = fs.store().to_scrub().iter().map(|victim| victim.id).collect();
+        fs.prune_lost_nodes(&segments).unwrap();
+        assert!((0..failures).any(|_| check_answers(&fs) == 0), "after {failures} failures");
+    }
 }

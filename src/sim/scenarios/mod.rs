@@ -74,7 +74,7 @@ fn twenty_files(seed: u64) -> Rig {
 
 /// Puts a bad sector under one of the [`twenty_files`], and returns on which disk.
 fn wear_out(rig: &Rig, file: u64, seconds: u64, is_lasting: bool) -> usize {
-    let sector = BadSector { delay: Duration::from_secs(seconds), is_lasting };
+    let sector = BadSector { delay: Duration::from_secs(seconds), is_lasting, failures: None };
     let bytes = &noise(file, FILE_BYTES)[..16];
     rig.disks.iter().position(|disk| disk.platter().wear_out(bytes, sector)).unwrap()
 }
