@@ -175,10 +175,9 @@ pub fn unmount(mount: &Mount, force: bool) -> Result<Option<String>> {
         leave(mount, connection, force).inspect(|_| is_unmounted = true)
     });
 
-    outcome.map_err(|failure| match is_unmounted {
-        true => failure.and(format!("{} is unmounted all the same.", show(&mount.point))),
-        false => failure,
-    })
+    // Nothing is mapped any more, so the refusal was there for `msync`, `fsync` or `close` to report,
+    // and a program that has dealt with it must not make the unmount fail.
+    outcome.or_else(|loss| if is_unmounted { Ok(Some(loss.message)) } else { Err(loss) })
 }
 
 /// Takes the mount away, and hears from its daemon, if it has one, how the last commit went.

@@ -72,6 +72,9 @@ impl Fs {
         if !self.store.is_safe_to_move(victim) {
             return Ok(());
         }
+        if self.store.would_widen_after_commit() {
+            self.give_back()?;
+        }
         // Room for the blocks, and for the tree and for deletes beside them.
         let wanted = victim.live + 4 * self.unclaimed().segment;
         self.reclaim(&self.reclaiming.lock(), wanted).or_else(Error::unless_full)?;

@@ -173,6 +173,10 @@ impl Store {
             if !steady && (!arrival.drive.label_is_whole() || arrival.record().is_none()) {
                 return Err(Sight::Faulty("its label or commit records are damaged".to_owned()));
             }
+            let space = arrival.drive.space();
+            if !steady && space.ballast < space.full_ballast {
+                return Err(Sight::Unexamined("it may still be being copied".to_owned()));
+            }
         }
         let writing = state.read_only.is_none() && occupant.member.id == arrival.id();
         drop(state);

@@ -23,6 +23,7 @@ pub struct Arrears {
 pub struct Shortfall {
     pub id: DriveId,
     pub path: PathBuf,
+    pub is_attached: bool,
     pub is_writable: bool,
     /// Columns that it has yet to be given.
     pub behind: u64,
@@ -99,6 +100,7 @@ impl Store {
         let shortfalls = state.paths().into_iter().map(|(seat, path)| Shortfall {
             id: state.seats[&seat].member.id,
             path,
+            is_attached: state.seats[&seat].attached.is_some(),
             is_writable: state.writable(seat).is_some(),
             behind: state.table.ledger.of(seat).behind,
             flawed: state.flawed_bytes(seat, false),

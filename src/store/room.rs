@@ -14,7 +14,7 @@ use super::seats::{Occupant, State};
 use super::segment::{Class, Seat, TREE_COST};
 use super::{Error, Result, Store, Tuning};
 use crate::clock;
-use crate::drive::{BALLAST_PIECES, Drive, PAGE, Pending, Refill};
+use crate::drive::{BALLAST_PIECES, Drive, PAGE, Pending, Refill, Space};
 
 /// A full column takes this part of its drive, within the tuning's bounds.
 const SEGMENTS_TO_A_DRIVE: u64 = 200;
@@ -56,10 +56,22 @@ struct Share {
     scarce_inodes: Option<u64>,
 }
 
+/// An absent drive's room, as the present drives that it shared a filesystem with see it. Which
+/// those are is not stored. So a drive that has been absent since the mount is taken to be on a
+/// filesystem of its own size that several present drives share.
+fn as_shared_now(last: Space, present: &[Space]) -> Space {
+    let is_shared = |space: &Space| present.iter().filter(|p| p.device == space.device).count() > 1;
+    let is_same = |space: &&Space| match last.device {
+        0 => space.size == last.size && is_shared(space),
+        device => space.device == device,
+    };
+    let same = present.iter().filter(|space| space.device != 0).find(is_same);
+    same.map_or(last, |same| Space { free: same.free, device: same.device, ..last })
+}
+
 impl State {
     /// Drives that draw on the same free space get equal parts of it.
-    fn share(&self, occupant: &Occupant, sharing: u64, tuning: &Tuning) -> Share {
-        let (seat, space) = (occupant.member.seat, occupant.space());
+    fn share(&self, seat: Seat, space: &Space, sharing: u64, tuning: &Tuning) -> Share {
         let free = space.free / sharing;
 
         // Small drives get small columns, so that the reserve is small too. What counts is the room
@@ -85,12 +97,17 @@ impl State {
     /// Of the drives that are staying.
     fn shares(&self, tuning: &Tuning) -> Vec<Share> {
         let staying = self.seats.values().filter(|occupant| !occupant.member.leaving);
-        let devices: Vec<_> = staying.clone().map(|occupant| occupant.space().device).collect();
-        let share = |(occupant, &device)| {
-            let sharing = devices.iter().filter(|&&other| other == device).count() as u64;
-            self.share(occupant, if device == 0 { 1 } else { sharing }, tuning)
+        let present: Vec<_> = staying.clone().filter_map(|o| Some(o.drive()?.space())).collect();
+        let space = |occupant: &Occupant| match occupant.drive() {
+            Some(drive) => drive.space(),
+            None => as_shared_now(occupant.member.space, &present),
         };
-        staying.zip(&devices).map(share).collect()
+        let spaces: Vec<_> = staying.map(|o| (o.member.seat, space(o))).collect();
+        let share = |(seat, space): &(Seat, Space)| {
+            let sharing = spaces.iter().filter(|(_, other)| other.device == space.device).count();
+            self.share(*seat, space, if space.device == 0 { 1 } else { sharing as u64 }, tuning)
+        };
+        spaces.iter().map(share).collect()
     }
 
     /// A seat that has `bytes` to fill. Room is kept for the columns that it is owed.
@@ -233,6 +250,15 @@ impl Store {
         let room = known.map_or_else(|| state.room(&self.tuning), |(_, room)| room);
         state.known_room = Some((as_of, room));
         room
+    }
+
+    /// Whether a present drive takes no new columns, but holds a segment that the next commit frees.
+    pub fn would_widen_after_commit(&self) -> bool {
+        let state = self.state.lock();
+        let mut full =
+            state.placeable(&self.tuning).into_iter().filter(|c| c.present && c.room == 0);
+        let dead = || state.table.empty.iter().filter_map(|&id| state.table.get(id));
+        full.any(|drive| dead().any(|segment| segment.column_on(drive.seat).is_some()))
     }
 
     /// Has the drives that `wanted` accepts read their free space again, and make up their ballast.

@@ -16,6 +16,10 @@ impl Upkeep {
             self.fs.store().survey();
             self.fs.store().retry_slow_pages();
             self.fs.store().retry_repairs();
+            // A drive that is there but refuses repairs is not up to date.
+            let shortfalls = self.fs.store().shortfalls().into_iter();
+            let flawed = shortfalls.filter(|drive| drive.is_attached && drive.flawed > 0);
+            run.answers_for.extend(flawed.map(|drive| drive.id));
             run.heal()?;
             run.restripe()?;
             run.conclude()

@@ -9,6 +9,7 @@ use serde_json::Value;
 
 use crate::gauges::{four_plus_two, without_each};
 use crate::harness::{FaultyExt4, Files, MIB, Pool, Sandbox, Tmpfs, eventually};
+use crate::locking::RELEASED;
 
 /// Ruins 32 KiB of a column on d1.
 fn rot(pool: &Pool) {
@@ -192,4 +193,26 @@ fn a_scrub_goes_on_from_where_ctrl_c_stopped_the_last_and_says_so() {
     assert!((0.05..0.85).contains(&(checked(&rest) / whole)), "{whole}: {rest}");
     assert!(rest["warnings"].to_string().contains("interrupted"), "{rest}");
     assert!(checked(&scrub()) / whole > 0.99, "the next one starts over");
+}
+
+#[test]
+fn a_pool_of_the_last_release_remembers_damage_and_still_opens_there() {
+    let sandbox = sandbox!(Root, Tool(RELEASED));
+    let pool = sandbox.blank_drives(&[Tmpfs(64); 6]);
+    pool.sh(&format!("{RELEASED:?} init d{{0..5}}; {RELEASED:?} mount mnt")).ok();
+    let mut files = Files::sample(&pool, "files", 8);
+    pool.unmount();
+    pool.mounted_without(&[], || files.write("later", MIB));
+
+    rot(&pool);
+    fails_to_repair(&pool, "mount -o remount,bind,ro d1; peelfs scrub --json");
+    pool.sh("mount -o remount,bind,rw d1").ok();
+    assert_eq!(pool.status()["margin"], 1);
+
+    // Its records are now followed by notes, and its drives hold ballast.
+    pool.sh(&format!("{RELEASED:?} mount mnt")).ok();
+    files.write("last", MIB);
+    files.verify();
+    pool.sh(&format!("{RELEASED:?} scrub; {RELEASED:?} unmount mnt")).ok();
+    without_each(&pool, &[vec![0, 2]], || files.verify());
 }

@@ -189,14 +189,14 @@ fn sync_fails_when_pages_of_a_mapping_do_not_fit() {
 }
 
 #[test]
-fn unmount_fails_when_pages_of_a_mapping_were_refused() {
+fn unmount_tells_of_pages_of_a_mapping_that_were_refused() {
     let sandbox = sandbox!(Root);
     let [closed, open] = [(); 2].map(|()| sandbox.pool(3, Tmpfs(16), ""));
     let loss = "made through mmap are lost";
 
     closed.mount();
     drop(mapped(&closed, "file", &noise(1, 40 * MIB)));
-    closed.sh("peelfs unmount mnt").exits(1).says(&["No space left", loss, "is unmounted"]);
+    closed.sh("peelfs unmount mnt").exits(0).says(&["warning", "No space left", loss]);
     assert!(!closed.is_mounted());
 
     // The kernel reports it only once, so a refusal to unmount must not hide it.

@@ -11,7 +11,7 @@ use crate::harness::{Directory, Pool, eventually};
 use crate::owners::{USER, USERS_MAY_MOUNT, users_pool};
 
 /// Release 0.1.0, which `scripts/build-released` makes.
-const RELEASED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/released/peelfs");
+pub const RELEASED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/released/peelfs");
 const FOLDERS: [&str; 3] = ["/run/peelfs", "/dev/shm", "/tmp"];
 const STRANGER: u32 = 1004;
 

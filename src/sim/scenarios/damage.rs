@@ -71,6 +71,7 @@ fn a_repair_that_is_refused_is_not_counted_and_lowers_the_margin_until_it_is_mad
         let outcome = Upkeep::new(fs.clone()).scrub().unwrap();
         assert_eq!(outcome.repaired, 0);
         assert!(outcome.failure().unwrap().contains("4.00 KiB of damage"), "{outcome:?}");
+        assert!(Upkeep::new(fs.clone()).heal().unwrap().failure().is_some());
         fs.close().unwrap();
 
         rig.disks[worn].platter().recover();
