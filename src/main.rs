@@ -16,6 +16,7 @@ mod printable;
 #[cfg(test)]
 mod sim;
 mod store;
+mod sync;
 mod tree;
 mod upkeep;
 mod wire;

@@ -136,7 +136,7 @@ impl Config {
         let mut tuning = Tuning::default();
         tuning.read_cache = self.read_cache.unwrap_or(tuning.read_cache);
         tuning.node_cache = self.node_cache.unwrap_or(tuning.node_cache);
-        tuning.patience = self.drive_timeout.unwrap_or(tuning.patience);
+        tuning.timeout = self.drive_timeout.unwrap_or(tuning.timeout);
         tuning
     }
 }

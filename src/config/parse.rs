@@ -178,7 +178,7 @@ mod tests {
         let config = with("read_cache = '2G'\nnode_cache = 1048576\ndrive_timeout = 3\ncode = 'x.toml'\nlog = 'log'").unwrap();
         let tuning = config.tuning();
         assert_eq!((tuning.read_cache, tuning.node_cache), (2 << 30, 1 << 20));
-        assert_eq!(tuning.patience, Duration::from_secs(3));
+        assert_eq!(tuning.timeout, Duration::from_secs(3));
         assert_eq!(config.protection, Some(Protection::Code("/etc/p/x.toml".into())));
         assert_eq!(config.log.unwrap(), Path::new("/etc/p/log"));
     }

@@ -66,14 +66,14 @@ enum Attempt {
     Nobody,
 }
 
-/// Sends the request, again and again for up to `patience` while the holder is busy.
+/// Sends the request, again and again for up to `timeout` while the holder is busy.
 fn ask(
     connect: impl Fn() -> Result<Option<Connection>>,
     request: &Request,
-    patience: Duration,
+    timeout: Duration,
     progress: OnProgress,
 ) -> Result<Attempt> {
-    let deadline = Instant::now() + patience;
+    let deadline = Instant::now() + timeout;
     loop {
         let Some(mut connection) = connect()? else {
             return Ok(Attempt::Nobody);

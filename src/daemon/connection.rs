@@ -62,8 +62,8 @@ impl Connection {
         let _ = protocol::send(self.0.get_ref(), request);
     }
 
-    pub fn receive(&mut self, patience: Duration) -> io::Result<Reply> {
-        self.0.get_ref().set_read_timeout(Some(patience))?;
+    pub fn receive(&mut self, timeout: Duration) -> io::Result<Reply> {
+        self.0.get_ref().set_read_timeout(Some(timeout))?;
         protocol::receive(&mut self.0, LONGEST_REPLY)
     }
 }

@@ -89,7 +89,7 @@ impl Watch {
         if self.wait(&Timespec::default()) || changed {
             store.check_drives();
         } else {
-            store.look_for_drives();
+            store.probe_for_drives();
         }
         self.rounds.lock().served = ticket;
         self.finished.notify_all();

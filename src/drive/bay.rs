@@ -8,13 +8,13 @@ use super::lane::Lane;
 use super::watch::Watch;
 use super::{Peers, Pending, Volume};
 
-pub struct Bay {
+pub struct Prober {
     volume: Arc<dyn Volume>,
     watch: Arc<Watch>,
     lane: Lane,
 }
 
-impl Bay {
+impl Prober {
     pub fn new(volume: Arc<dyn Volume>, peers: &Arc<Peers>) -> Arc<Self> {
         let watch = peers.new_bay();
         let lane = Lane::new("bay", &watch, || {});

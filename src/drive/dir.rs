@@ -37,7 +37,7 @@ impl Volume for Directory {
         &self.0
     }
 
-    fn glance(&self) -> u64 {
+    fn fingerprint(&self) -> u64 {
         let mut hasher = DefaultHasher::new();
         for name in ["", HOME, LABEL_FILE] {
             let seen = Mark::of(CWD, &self.0.join(name));

@@ -124,6 +124,7 @@ pub struct Pending<T> {
 impl<T> Pending<T> {
     /// Waits a short while. After it has returned a result, it must not be asked again.
     pub fn poll(&self) -> Option<io::Result<T>> {
+        crate::sync::check_may_wait_for_io();
         match self.receive(if self.watch.was_abandoned() { Duration::ZERO } else { POLL }) {
             Ok(result) => Some(result),
             Err(RecvTimeoutError::Timeout) if !self.watch.is_abandoned() => None,

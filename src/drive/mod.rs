@@ -29,20 +29,20 @@ use std::path::Path;
 use std::sync::Arc;
 
 pub use ballast::{BALLAST_PIECES, Refill, ballast_files};
-pub use bay::Bay;
+pub use bay::Prober;
 pub use buffer::{Buffer, PAGE};
 pub use descriptors::check_descriptors;
 pub use dir::{directory, read_label};
 pub use label::{DriveId, LABEL_FILE, Label, PoolId};
 pub use lane::Pending;
 pub use watch::Peers;
-pub use worker::{Condition, Drive, Tally};
+pub use worker::{Condition, Drive, DriveCounters};
 
 /// A path where a drive may be found.
 pub trait Volume: Send + Sync {
     fn path(&self) -> &Path;
     /// A number that changes when what is at the path does. Reads no file.
-    fn glance(&self) -> u64;
+    fn fingerprint(&self) -> u64;
     /// The drive at the path, or `None` for a directory without a label.
     fn attach(&self) -> io::Result<Option<Arc<dyn Medium>>>;
     /// Durably labels a directory that has no label.

@@ -34,7 +34,7 @@ pub enum Condition {
 
 /// What has happened to a drive.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Tally {
+pub struct DriveCounters {
     pub read_errors: u64,
     pub write_errors: u64,
     pub checksum_errors: u64,
@@ -42,7 +42,7 @@ pub struct Tally {
     pub bytes_written: u64,
 }
 
-impl Add for Tally {
+impl Add for DriveCounters {
     type Output = Self;
 
     fn add(self, other: Self) -> Self {
@@ -71,7 +71,7 @@ struct Shared {
 
 struct Status {
     condition: Condition,
-    tally: Tally,
+    tally: DriveCounters,
 }
 
 impl Shared {
@@ -111,7 +111,10 @@ impl Drive {
             medium: Guard::new(medium, peers),
             reading,
             writing,
-            status: Mutex::new(Status { condition: Condition::Good, tally: Tally::default() }),
+            status: Mutex::new(Status {
+                condition: Condition::Good,
+                tally: DriveCounters::default(),
+            }),
         });
         let resting = shared.clone();
         let rest = move || resting.rest_if_idle();
@@ -275,11 +278,11 @@ impl Drive {
         self.shared.medium.gauge().space()
     }
 
-    pub fn tally(&self) -> Tally {
+    pub fn counters(&self) -> DriveCounters {
         self.shared.status.lock().tally
     }
 
-    pub fn count(&self, change: impl FnOnce(&mut Tally)) {
+    pub fn count(&self, change: impl FnOnce(&mut DriveCounters)) {
         change(&mut self.shared.status.lock().tally);
     }
 }

@@ -92,7 +92,7 @@ impl Fs {
         self.fsync()?;
         // Everything is durable, so what follows is only tidying.
         if self.store.has_quorum() {
-            let tidied = self.checkpoint().and_then(|()| match self.store.has_loose_ends() {
+            let tidied = self.checkpoint().and_then(|()| match self.store.is_record_stale() {
                 true => self.commit(&mut self.committed.lock(), Depth::Durable),
                 false => Ok(()),
             });
@@ -100,7 +100,7 @@ impl Fs {
                 tracing::warn!("all is durable, but the last checkpoint failed: {error}");
             }
         }
-        self.store.finish_sweeping();
+        self.store.wait_for_deletions();
         self.store.close();
         Ok(())
     }
@@ -115,7 +115,7 @@ impl Fs {
     }
 
     fn try_commit(&self, depth: Depth) -> Result<u64> {
-        self.store.writable()?;
+        self.store.ensure_writable()?;
         let mut state = self.state.write();
         let most = if depth == Depth::Durable { self.store.tuning().carried_bytes } else { 0 };
         let written = self.write_out(&mut state, most);
@@ -143,7 +143,7 @@ impl Fs {
     }
 
     fn drop_manifests(&self, state: &mut State) {
-        for segment in self.store.condemn() {
+        for segment in self.store.mark_dead() {
             // A manifest that cannot be read only wastes a few bytes by staying.
             drop(state.delete_all(&Prefix::manifests(segment)));
         }

@@ -118,8 +118,8 @@ impl Fs {
     /// commit record, so they too are refused before that could outgrow a drive that others fill.
     pub(super) fn require_storable(&self, state: &State) -> Result<()> {
         let stranded = state.tree.stranded_size();
-        let has_room = stranded < self.store.tuning().slot_bytes / 4
-            || stranded < MOST_STRANDED.min(self.store.room().record_backlog as usize);
+        let has_room = stranded < self.store.tuning().record_file_bytes / 4
+            || stranded < MOST_STRANDED.min(self.store.free_space().record_backlog as usize);
 
         let orphans = Prefix::orphans().key();
         for (key, is_put) in state.tree.new_changes() {

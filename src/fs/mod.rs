@@ -36,7 +36,7 @@ mod xattrs;
 
 use std::sync::Arc;
 
-use parking_lot::{Mutex, RwLock};
+use crate::sync::{Mutex, RwLock};
 
 pub use attrs::SetAttr;
 pub use entries::{Entry, Listing};
@@ -68,10 +68,10 @@ impl Fs {
         let state = state::State::load(&store, &store.take_root())?;
         let fs = Self {
             store,
-            gauges: Mutex::new(state::Gauges::new(&state)),
-            state: RwLock::new(state),
-            committed: Mutex::default(),
-            reclaiming: Mutex::default(),
+            gauges: Mutex::leaf(state::Gauges::new(&state)),
+            state: RwLock::new(crate::sync::Rank::FsState, state),
+            committed: Mutex::new(crate::sync::Rank::Checkpoint, Default::default()),
+            reclaiming: Mutex::new(crate::sync::Rank::Reclaim, ()),
             holds: Mutex::default(),
             mappings: Mutex::default(),
             readers: Mutex::default(),

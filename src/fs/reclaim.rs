@@ -1,9 +1,9 @@
 //! Making room: committing deletes, and compacting the segments with the most dead space.
 
-use parking_lot::MutexGuard;
+use crate::sync::MutexGuard;
 
 use super::{Error, Fs, Result};
-use crate::store::{LAST_RESORT, Victim};
+use crate::store::{DueSegment, LAST_RESORT};
 
 /// Compaction gives up after this many rounds in a row that gained nothing.
 const FUTILE: usize = 3;
@@ -15,7 +15,7 @@ impl Fs {
     /// Commits, and waits until the segments that died have left the drives.
     pub fn give_back(&self) -> Result<()> {
         self.checkpoint()?;
-        self.store.finish_sweeping();
+        self.store.wait_for_deletions();
         Ok(())
     }
 
@@ -68,7 +68,7 @@ impl Fs {
     /// Moves a segment's live blocks elsewhere, making room first if need be. Blocks that cannot be
     /// read stay, and so do all if they would be less safe elsewhere. `pace` is told of the bytes
     /// moved, and returns false to stop.
-    pub fn relocate(&self, victim: &Victim, pace: &mut dyn FnMut(u64) -> bool) -> Result<()> {
+    pub fn relocate(&self, victim: &DueSegment, pace: &mut dyn FnMut(u64) -> bool) -> Result<()> {
         if !self.store.is_safe_to_move(victim) {
             return Ok(());
         }

@@ -10,7 +10,7 @@ use super::blocks::Block;
 use super::space::Demand;
 use super::state::State;
 use super::{Error, Fs, Result};
-use crate::store::{self, Class, SegmentId, Store, Stream, Victim};
+use crate::store::{self, Class, DueSegment, SegmentId, Store, Stream};
 
 /// Blocks as the table had them, with their bytes.
 type Load = VecDeque<(Block, Bytes)>;
@@ -77,7 +77,11 @@ fn weight(load: &Load) -> usize {
 
 impl Fs {
     /// Blocks stay where they are if they, or the tree's entries for them, cannot be read.
-    pub(super) fn vacate(&self, victim: &Victim, pace: &mut dyn FnMut(u64) -> bool) -> Result<()> {
+    pub(super) fn vacate(
+        &self,
+        victim: &DueSegment,
+        pace: &mut dyn FnMut(u64) -> bool,
+    ) -> Result<()> {
         self.store.vacate(victim.id);
         match self.move_blocks(victim, pace) {
             Err(Error::Store(
@@ -87,7 +91,7 @@ impl Fs {
         }
     }
 
-    fn move_blocks(&self, victim: &Victim, pace: &mut dyn FnMut(u64) -> bool) -> Result<()> {
+    fn move_blocks(&self, victim: &DueSegment, pace: &mut dyn FnMut(u64) -> bool) -> Result<()> {
         if victim.class == Class::Tree {
             let stored = self.state.read().tree.stored();
             for keys in stored.keys_in(victim.id).chunks(64) {

@@ -5,11 +5,11 @@
 //! reserve. Free space can vanish all the same, so what is unwritten is also kept within what the
 //! drives' ballast could take.
 
-use parking_lot::RwLockWriteGuard;
+use crate::sync::WriteGuard;
 
 use super::state::State;
 use super::{Error, Fs, Result};
-use crate::store::Room;
+use crate::store::FreeSpace;
 
 /// Past either of these the tree is written, however much room there is.
 const MOST_TREE_MEMORY: usize = 32 << 20;
@@ -44,7 +44,7 @@ enum Due {
     Flush,
     Checkpoint,
     /// This much has to be free.
-    Room(u64),
+    FreeSpace(u64),
 }
 
 impl Fs {
@@ -58,9 +58,9 @@ impl Fs {
     }
 
     /// The room, less what accepted changes have a claim on.
-    pub(super) fn unclaimed(&self) -> Room {
-        let room = self.store.room();
-        Room { free: room.free.saturating_sub(self.gauges.lock().pending), ..room }
+    pub(super) fn unclaimed(&self) -> FreeSpace {
+        let room = self.store.free_space();
+        FreeSpace { free: room.free.saturating_sub(self.gauges.lock().pending), ..room }
     }
 
     /// Whether the pool is so full that writes will soon have to wait for compaction.
@@ -77,14 +77,16 @@ impl Fs {
     }
 
     fn due(&self, state: &State, demand: Demand) -> Due {
-        let Room { free, segment, reserve, backlog, tree_backlog, .. } = self.unclaimed();
+        let FreeSpace { free, segment, reserve, backlog, tree_backlog, .. } = self.unclaimed();
         let (tree, buffered) = (state.tree_pending(), state.buffer.weight() as u64);
         match demand {
             Demand::Grow(bytes) if buffered > 0 && buffered + bytes > backlog => Due::Flush,
             Demand::Grow(_) if state.buffer.overwritten > MOST_OVERWRITTEN => Due::Flush,
-            Demand::Grow(bytes) if free < reserve + bytes => Due::Room(reserve + bytes),
-            Demand::Alter if free < reserve - segment / 2 => Due::Room(reserve - segment / 2),
-            Demand::Shrink if free < reserve - segment && tree >= segment / 4 => Due::Room(reserve),
+            Demand::Grow(bytes) if free < reserve + bytes => Due::FreeSpace(reserve + bytes),
+            Demand::Alter if free < reserve - segment / 2 => Due::FreeSpace(reserve - segment / 2),
+            Demand::Shrink if free < reserve - segment && tree >= segment / 4 => {
+                Due::FreeSpace(reserve)
+            }
             _ if tree > MOST_TREE_PENDING || state.tree.memory() > MOST_TREE_MEMORY => {
                 Due::Checkpoint
             }
@@ -98,17 +100,17 @@ impl Fs {
 
     /// With no room for the tree, only what a commit record can carry can be committed.
     fn overflows_record(&self, state: &State) -> bool {
-        state.tree.saved_size() > self.store.tuning().slot_bytes / 2
+        state.tree.saved_size() > self.store.tuning().record_file_bytes / 2
     }
 
     /// Locks the state for a change, once there is room for it.
-    pub(super) fn admit(&self, demand: Demand) -> Result<RwLockWriteGuard<'_, State>> {
+    pub(super) fn admit(&self, demand: Demand) -> Result<WriteGuard<'_, State>> {
         if self.gauges.lock().dirty_since.is_none() {
             self.store.wake();
         }
         let (insistent, mut tried) = (matches!(demand, Demand::Grow(_) | Demand::Alter), false);
         loop {
-            self.store.writable()?;
+            self.store.ensure_writable()?;
             let state = self.state.write();
             let due = self.due(&state, demand);
             match due {
@@ -130,12 +132,12 @@ impl Fs {
                     self.gauges.lock().pending = state.pending();
                     flushed?;
                 }
-                Due::Room(free) if insistent => {
+                Due::FreeSpace(free) if insistent => {
                     let reclaimed = self.reclaim(&self.reclaiming.lock(), free);
                     reclaimed.inspect_err(|_| self.store.explain_refusal())?;
                 }
                 // Reclaiming deletes too, so this may be part of it already.
-                Due::Room(free) if let Some(reclaiming) = self.reclaiming.try_lock() => {
+                Due::FreeSpace(free) if let Some(reclaiming) = self.reclaiming.try_lock() => {
                     self.reclaim(&reclaiming, free).or_else(Error::unless_full)?;
                 }
                 _ => self.checkpoint().or_else(Error::unless_full)?,

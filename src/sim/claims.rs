@@ -91,7 +91,7 @@ impl World {
         }
         self.rig.power.lock().left = None;
         let (fs, store) = (self.fs.clone(), self.fs.store().clone());
-        store.survey();
+        store.probe_all();
         let Ok(file) = fs.create(ROOT, Some(b"fill"), &NewFile::new(S_IFREG, (0, 0))) else {
             return;
         };

@@ -89,7 +89,7 @@ impl World {
         note!("recover {:?}", disk.path());
         disk.platter().recover();
         if self.rng.bool() {
-            self.fs.store().look_for_drives();
+            self.fs.store().probe_for_drives();
         }
     }
 

@@ -40,8 +40,8 @@ impl Rig {
             slack: 32 << 10,
             ballast_bytes: (BALLAST, BALLAST),
             table_changes: rng.usize(2..16),
-            slot_bytes: 64 << 10,
-            unsettled_bytes: [32 << 10, 1 << 20][rng.usize(..2)],
+            record_file_bytes: 64 << 10,
+            unsynced_bytes: [32 << 10, 1 << 20][rng.usize(..2)],
             node_bytes: rng.usize(100..1000),
             carried_bytes: [0, 4 << 10, 32 << 10][rng.usize(..3)],
             ..Tuning::default()

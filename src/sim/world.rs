@@ -217,7 +217,7 @@ impl World {
         for tick in 0..ticks {
             self.fs.tick();
             if tick % 10 == 0 {
-                self.fs.store().look_for_drives();
+                self.fs.store().probe_for_drives();
             }
             if tick % 4 == 0 {
                 self.upkeep.step();
@@ -316,7 +316,7 @@ impl World {
     fn mend(&self) -> [fs::Result<Outcome>; 2] {
         let store = self.fs.store();
         self.wait_for_disks();
-        store.survey();
+        store.probe_all();
         for row in store.health().drives.iter().filter(|row| row.member) {
             if matches!(row.state, DriveState::Missing | DriveState::Foreign) {
                 let disk = self.disk(&row.path);
@@ -356,7 +356,7 @@ impl World {
         assert!(jobs.iter().all(is_done), "{jobs:?}");
         assert!((0..50).any(|_| !self.upkeep.step()), "the background work never ends");
         self.sync(true);
-        store.finish_sweeping();
+        store.wait_for_deletions();
         let health = store.health();
         assert_eq!(health.margin, health.tolerate as i32, "{health:#?}");
         for row in health.drives.iter().filter(|row| row.member) {

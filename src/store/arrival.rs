@@ -10,7 +10,7 @@ use super::seats::Sight;
 use super::segment::FileName;
 use super::slots::{self, Contents};
 use crate::drive::{
-    Bay, Drive, DriveId, Medium, PROBE_FILE, Peers, PoolId, ballast_files, is_gone, is_shortage,
+    Drive, DriveId, Medium, PROBE_FILE, Peers, PoolId, Prober, ballast_files, is_gone, is_shortage,
     is_unanswered,
 };
 
@@ -60,7 +60,11 @@ fn together<A, B, C>(
 }
 
 /// One answer for each bay.
-pub fn inspect(bays: &[Arc<Bay>], pool: PoolId, peers: &Arc<Peers>) -> Vec<Result<Arrival, Sight>> {
+pub fn inspect(
+    bays: &[Arc<Prober>],
+    pool: PoolId,
+    peers: &Arc<Peers>,
+) -> Vec<Result<Arrival, Sight>> {
     let attached = together(
         bays.iter().map(Ok).collect(),
         |bay| Ok((bay, bay.run(|volume| volume.attach()))),

@@ -15,7 +15,7 @@ use crate::drive::PAGE;
 
 /// A segment to work on.
 #[derive(Clone, Copy, Debug)]
-pub struct Victim {
+pub struct DueSegment {
     pub id: SegmentId,
     pub class: Class,
     pub live: u64,
@@ -23,7 +23,7 @@ pub struct Victim {
     pub bytes: u64,
 }
 
-impl Victim {
+impl DueSegment {
     pub(super) fn new(segment: &Segment, bytes: u64) -> Self {
         Self { id: segment.id, class: segment.class, live: segment.live, bytes }
     }
@@ -105,15 +105,15 @@ impl Store {
         self.state.lock().situation()
     }
 
-    fn select(&self, bytes: impl Fn(&State, &Segment, &[Seat]) -> Option<u64>) -> Vec<Victim> {
+    fn select(&self, bytes: impl Fn(&State, &Segment, &[Seat]) -> Option<u64>) -> Vec<DueSegment> {
         let state = self.state.lock();
         let absent = state.absent();
-        let chosen = |segment| Some(Victim::new(segment, bytes(&state, segment, &absent)?));
+        let chosen = |segment| Some(DueSegment::new(segment, bytes(&state, segment, &absent)?));
         state.table.alive().filter(|s| s.live > 0).filter_map(chosen).collect()
     }
 
     /// Segments with columns to rebuild, the tree's first.
-    pub fn to_rebuild(&self) -> Vec<Victim> {
+    pub fn to_rebuild(&self) -> Vec<DueSegment> {
         let mut victims = self.select(|state, segment, absent| {
             let behind = state.wanting(segment, absent, &self.tuning).into_iter().map(|column| {
                 let len = |position| segment.layout.file_len(column, position);
@@ -126,19 +126,20 @@ impl Store {
     }
 
     /// Segments in which reads have met damage.
-    pub fn to_repair(&self) -> Vec<Victim> {
+    pub fn to_repair(&self) -> Vec<DueSegment> {
         let state = self.state.lock();
         let absent = state.absent();
         let suspects = state.table.flaws.iter().filter_map(|(id, known)| {
             let segment = state.table.get(id).filter(|segment| segment.live > 0)?;
             let bytes = known.due.as_ref()?.positions.len() * PAGE * segment.columns.len();
-            (!state.is_out_of_reach(segment, &absent)).then(|| Victim::new(segment, bytes as u64))
+            (!state.is_out_of_reach(segment, &absent))
+                .then(|| DueSegment::new(segment, bytes as u64))
         });
         suspects.collect()
     }
 
     /// Every segment that holds live blocks, in the order of their ids.
-    pub fn to_scrub(&self) -> Vec<Victim> {
+    pub fn to_scrub(&self) -> Vec<DueSegment> {
         self.select(|_, segment, absent| {
             let columns = segment.columns.iter().enumerate();
             let present = columns.filter(|(_, column)| !absent.contains(&column.seat));
@@ -147,7 +148,7 @@ impl Store {
     }
 
     /// Segments that cannot be repaired where they are, so that what is left of them should move.
-    pub fn to_evacuate(&self) -> Vec<Victim> {
+    pub fn to_evacuate(&self) -> Vec<DueSegment> {
         self.select(|state, segment, _| {
             let is_unfit = state.table.flaws.of(segment.id).is_some_and(|known| known.unfit);
             (segment.damaged || is_unfit).then_some(segment.live)
@@ -155,14 +156,14 @@ impl Store {
     }
 
     /// Segments that may hold blocks which cannot be read now.
-    pub fn doubtful(&self) -> Vec<Victim> {
+    pub fn doubtful(&self) -> Vec<DueSegment> {
         self.select(|state, s, absent| {
             (s.damaged || state.is_out_of_reach(s, absent)).then_some(s.live)
         })
     }
 
     /// Segments on drives that are leaving, or with another code or width than they should have.
-    pub fn to_restripe(&self) -> Vec<Victim> {
+    pub fn to_restripe(&self) -> Vec<DueSegment> {
         let state = &mut *self.state.lock();
         let leaving = state.seats.values().filter(|o| o.member.leaving).map(|o| o.member.seat);
         let leaving: Vec<_> = leaving.collect();
@@ -178,7 +179,7 @@ impl Store {
         let misplaced = state.table.alive().filter(|segment| {
             segment.live > 0 && aim.is_missed_by(segment, &state.charter, &mut state.placer)
         });
-        let victims: Vec<_> = misplaced.map(|s| Victim::new(s, s.live)).collect();
+        let victims: Vec<_> = misplaced.map(|s| DueSegment::new(s, s.live)).collect();
         let is_met =
             |restripe: &Restripe| victims.iter().all(|victim| victim.id >= restripe.before);
         if state.charter.restripe.as_ref().is_some_and(is_met) && state.read_only.is_none() {

@@ -25,7 +25,7 @@ pub struct Draft {
 
 impl Store {
     /// Fails if nothing could be committed now.
-    pub fn writable(&self) -> Result<()> {
+    pub fn ensure_writable(&self) -> Result<()> {
         let checked = self.state.lock().check_writable();
         match checked {
             Err(Error::TooFewDrives { .. } | Error::Full(_)) if self.look_now() => {
@@ -63,7 +63,7 @@ impl Store {
     }
 
     /// Whether the last record is out of date in ways that can wait until the pool is closed.
-    pub fn has_loose_ends(&self) -> bool {
+    pub fn is_record_stale(&self) -> bool {
         let state = self.state.lock();
         state.check_writable().is_ok()
             && (state.is_in_one_slot()
@@ -77,7 +77,7 @@ impl Store {
 
     /// Marks the segments without live blocks for deletion by the next commit. Returns the data
     /// segments among them. No block may be appended or freed meanwhile.
-    pub fn condemn(&self) -> Vec<SegmentId> {
+    pub fn mark_dead(&self) -> Vec<SegmentId> {
         let empty = self.state.lock().table.empty.clone();
         self.close_segments(|id| empty.contains(&id));
         let mut state = self.state.lock();
@@ -106,7 +106,7 @@ impl Store {
                 Err(error) => return Err(error),
             }
         }
-        self.condemn();
+        self.mark_dead();
         self.launch_all();
         let mut state = self.state.lock();
         state.dirty = false;
@@ -194,7 +194,7 @@ impl Store {
     }
 
     /// Waits until the space that commits have freed is back.
-    pub fn finish_sweeping(&self) {
+    pub fn wait_for_deletions(&self) {
         let sweeping = std::mem::take(&mut self.chair.lock().sweeping);
         // A drive that fails here keeps its litter until it is next attached.
         sweeping.into_iter().for_each(|sweep| drop(sweep.wait()));

@@ -1,6 +1,6 @@
 //! Which segments are worth emptying for their dead space, and whether that is safe now.
 
-use super::chores::Victim;
+use super::chores::DueSegment;
 use super::seats::State;
 use super::segment::{Class, Column, Segment};
 use super::{Store, Tuning};
@@ -38,7 +38,7 @@ impl State {
     }
 
     /// `left_out` is what [`State::columns_left_out`] says.
-    pub(super) fn is_safe_to_move(&self, victim: &Victim, left_out: usize) -> bool {
+    pub(super) fn is_safe_to_move(&self, victim: &DueSegment, left_out: usize) -> bool {
         let lacking = self.table.get(victim.id).map_or(0, |segment| {
             let is_behind =
                 |c: &&Column| c.good < segment.settled && self.writable(c.seat).is_none();
@@ -48,7 +48,12 @@ impl State {
     }
 
     /// See [`Store::to_compact`]. These are in no particular order.
-    pub(super) fn compactable(&mut self, worth: f64, open: bool, tuning: &Tuning) -> Vec<Victim> {
+    pub(super) fn compactable(
+        &mut self,
+        worth: f64,
+        open: bool,
+        tuning: &Tuning,
+    ) -> Vec<DueSegment> {
         let absent = self.absent();
         let present = self.seats.len() - absent.len();
         let fraction = self.fraction_for_data(tuning);
@@ -81,7 +86,7 @@ impl State {
             let gain = freed.saturating_sub((segment.live as f64 * each + padding) as u64);
             let sparse = gain >= least && gain as f64 >= freed as f64 * worth;
             ((sparse || merged) && !self.is_out_of_reach(segment, &absent))
-                .then(|| Victim::new(segment, (gain as f64 / each) as u64))
+                .then(|| DueSegment::new(segment, (gain as f64 / each) as u64))
         };
         self.table.alive().filter(|segment| segment.live > 0).filter_map(victim).collect()
     }
@@ -90,7 +95,7 @@ impl State {
 impl Store {
     /// Whether a segment's blocks would lack no more columns if they were moved now than they will
     /// once the absent drives are back. The tree is always being rewritten anyway.
-    pub fn is_safe_to_move(&self, victim: &Victim) -> bool {
+    pub fn is_safe_to_move(&self, victim: &DueSegment) -> bool {
         let mut state = self.state.lock();
         let left_out = state.columns_left_out(&self.tuning).unwrap_or(0);
         state.is_safe_to_move(victim, left_out)
@@ -103,9 +108,9 @@ impl Store {
 
     /// Segments whose blocks would take less room if moved, best first. `worth` is the part of a
     /// segment that must be gained; with `open`, segments that are still growing count too.
-    pub fn to_compact(&self, worth: f64, open: bool) -> Vec<Victim> {
+    pub fn to_compact(&self, worth: f64, open: bool) -> Vec<DueSegment> {
         let mut victims = self.state.lock().compactable(worth, open, &self.tuning);
-        let cost = |victim: &Victim| victim.live as f64 / (victim.bytes + 1) as f64;
+        let cost = |victim: &DueSegment| victim.live as f64 / (victim.bytes + 1) as f64;
         victims.sort_by(|a, b| cost(a).total_cmp(&cost(b)));
         victims
     }

@@ -9,10 +9,10 @@ use super::segment::Seat;
 use super::slots::Slots;
 use super::table::Entries;
 use super::{Error, Policy, Result, Store, Tuning, arrival};
-use crate::drive::{Bay, Drive, DriveId, Label, Peers, PoolId, Volume, check_descriptors};
+use crate::drive::{Drive, DriveId, Label, Peers, PoolId, Prober, Volume, check_descriptors};
 
 /// Labels a blank directory, and attaches it.
-pub(super) fn claim(bay: &Bay, label: Label, peers: &Arc<Peers>) -> Result<Arc<Drive>> {
+pub(super) fn claim(bay: &Prober, label: Label, peers: &Arc<Peers>) -> Result<Arc<Drive>> {
     let claimed = bay.run(move |volume| {
         volume.claim(label)?;
         volume.attach()?.ok_or_else(|| std::io::ErrorKind::NotFound.into())
@@ -22,7 +22,7 @@ pub(super) fn claim(bay: &Bay, label: Label, peers: &Arc<Peers>) -> Result<Arc<D
     drive.map_err(|error| cannot_use(bay, &error))
 }
 
-fn cannot_use(bay: &Bay, error: &std::io::Error) -> Error {
+fn cannot_use(bay: &Prober, error: &std::io::Error) -> Error {
     Error::Refused(format!("cannot use {}: {error}", bay.path().display()))
 }
 
@@ -54,14 +54,14 @@ impl Store {
         policy.verify(volumes.len())?;
         check_descriptors(volumes.len()).map_err(Error::Shortage)?;
         let mut rng = tuning.rng();
-        let (pool, peers) = (PoolId::random(&mut rng), Peers::new(tuning.patience));
+        let (pool, peers) = (PoolId::random(&mut rng), Peers::new(tuning.timeout));
         let mut drives = Vec::new();
         let claimed = volumes.into_iter().try_for_each(|volume| {
-            let (bay, drive) = (Bay::new(volume, &peers), DriveId::random(&mut rng));
+            let (bay, drive) = (Prober::new(volume, &peers), DriveId::random(&mut rng));
             claim(&bay, Label { pool, drive }, &peers).map(|drive| drives.push((bay, drive)))
         });
-        let made =
-            claimed.and_then(|()| write_first_records(pool, policy, &drives, tuning.slot_bytes));
+        let made = claimed
+            .and_then(|()| write_first_records(pool, policy, &drives, tuning.record_file_bytes));
         for (_, drive) in drives {
             if made.is_err() {
                 // What cannot be undone is named by the next attempt.
@@ -76,7 +76,7 @@ impl Store {
 fn write_first_records(
     pool: PoolId,
     policy: Policy,
-    drives: &[(Arc<Bay>, Arc<Drive>)],
+    drives: &[(Arc<Prober>, Arc<Drive>)],
     reserve: usize,
 ) -> Result<()> {
     let members = (0..).zip(drives).map(|(seat, (bay, drive))| Member {

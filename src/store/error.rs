@@ -31,7 +31,7 @@ pub enum Error {
     #[error("part of segment {segment} is on drives that are away or silent; see `peelfs status`")]
     OutOfReach { segment: SegmentId },
     #[error("too few drives took the latest writes; they are kept in memory; see `peelfs status`")]
-    Unsettled,
+    Unsynced,
     #[error("a drive left while it was being worked on; see `peelfs status`")]
     Interrupted,
     #[error("the drives are full")]

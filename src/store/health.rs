@@ -104,7 +104,7 @@ impl DriveHealth {
         (state, note): (DriveState, Option<String>),
         seated: Option<(&Occupant, Used)>,
     ) -> Self {
-        let figures = seated.map(|(occupant, used)| (occupant.space(), occupant.tally(), used));
+        let figures = seated.map(|(occupant, used)| (occupant.space(), occupant.counters(), used));
         let (space, tally, used) = figures.unwrap_or_default();
         Self {
             id: seated.map(|(occupant, _)| occupant.member.id),

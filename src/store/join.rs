@@ -8,7 +8,7 @@ use super::Store;
 use super::arrival::{self, Arrival};
 use super::seats::{Occupant, Sight, State};
 use crate::clock;
-use crate::drive::{Bay, Condition, Drive, check_working, try_writing};
+use crate::drive::{Condition, Drive, Prober, check_working, try_writing};
 
 /// A drive that left this often within [`FLAP_WINDOW`] retry times is held back.
 const FLAPS: usize = 6;
@@ -31,7 +31,7 @@ enum Need {
 
 impl Store {
     /// Takes back drives that have returned. Touches no drive that is in use and well.
-    pub fn look_for_drives(&self) {
+    pub fn probe_for_drives(&self) {
         self.look(Need::Routine);
     }
 
@@ -42,7 +42,7 @@ impl Store {
     }
 
     /// Checks every path, and takes back even the drives that are being held back.
-    pub fn survey(&self) {
+    pub fn probe_all(&self) {
         self.check_paths();
         self.look(Need::Asked);
     }
@@ -52,13 +52,13 @@ impl Store {
     pub fn await_slow_drives(&self, goes_on: impl Fn() -> bool) {
         let mut dropped = self.state.lock().drives();
         dropped.retain(|drive| !drive.is_readable() && drive.condition() != Condition::Gone);
-        let limit = self.tuning.patience * SLOWEST_READ;
+        let limit = self.tuning.timeout * SLOWEST_READ;
         let may_answer = |drive: &Arc<Drive>| drive.silent_for().is_some_and(|t| t < limit);
         while dropped.iter().any(may_answer) && goes_on() {
             clock::sleep(Duration::from_millis(50));
         }
         if dropped.iter().any(|drive| !drive.is_busy()) {
-            self.survey();
+            self.probe_all();
         }
     }
 
@@ -80,7 +80,7 @@ impl Store {
         let _looking = self.looking.lock();
         let vacant = self.state.lock().vacant_bays(self.tuning.retry);
         let glances = vacant.into_iter().filter(|bay| !bay.is_busy()).map(|bay| {
-            let glance = bay.run(|volume| Ok(volume.glance()));
+            let glance = bay.run(|volume| Ok(volume.fingerprint()));
             (bay, glance)
         });
         let due = glances.collect::<Vec<_>>().into_iter().filter_map(|(bay, glance)| {
@@ -114,7 +114,7 @@ impl Store {
     }
 
     /// `None` unless the bay is worth inspecting; then whether it looks as it did the last time.
-    fn is_due(&self, bay: &Bay, glance: u64, need: Need) -> Option<bool> {
+    fn is_due(&self, bay: &Prober, glance: u64, need: Need) -> Option<bool> {
         let mut state = self.state.lock();
         let seated = state.seats.values().find(|o| o.member.path == bay.path());
         let failing = seated.and_then(Occupant::drive).cloned();
@@ -144,7 +144,7 @@ impl Store {
         Some(steady)
     }
 
-    fn note(&self, bay: &Bay, sight: Sight) {
+    fn note(&self, bay: &Prober, sight: Sight) {
         if let Some(place) = self.state.lock().place(bay.path()) {
             let faulty = matches!(sight, Sight::Faulty(_) | Sight::Unexamined(_));
             place.sight = sight;
@@ -209,7 +209,7 @@ pub(super) fn mend_label(drive: &Drive) {
 impl State {
     /// Detaches the drives that have left, and returns the paths worth looking at: those without
     /// a drive in use, and those of failing drives that are not stuck.
-    fn vacant_bays(&mut self, retry: Duration) -> Vec<Arc<Bay>> {
+    fn vacant_bays(&mut self, retry: Duration) -> Vec<Arc<Prober>> {
         let (mut taken, mut left, mut failing) = (Vec::new(), Vec::new(), Vec::new());
         for occupant in self.seats.values_mut() {
             let path = occupant.member.path.clone();

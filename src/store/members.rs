@@ -15,7 +15,7 @@ use super::seats::{Attached, Donor, Occupant, Place, Sight, State};
 use super::segment::Seat;
 use super::slots::Slots;
 use super::{Error, Policy, Result, Store};
-use crate::drive::{Bay, DriveId, Label, Volume, check_descriptors};
+use crate::drive::{DriveId, Label, Prober, Volume, check_descriptors};
 
 fn refuse<T>(why: String) -> Result<T> {
     Err(Error::Refused(why))
@@ -109,7 +109,7 @@ impl Store {
             drive.inspect(|drive| drive.release());
             return Ok(());
         }
-        self.survey();
+        self.probe_all();
         if self.state.lock().writable(seat).is_some() {
             return Ok(());
         }
@@ -119,10 +119,10 @@ impl Store {
     }
 
     /// Labels a directory for the pool. One that an interrupted attempt labelled is taken too.
-    fn enlist(&self, volume: Arc<dyn Volume>) -> Result<(Arc<Bay>, Attached)> {
+    fn enlist(&self, volume: Arc<dyn Volume>) -> Result<(Arc<Prober>, Attached)> {
         let mut state = self.state.lock();
         let known = state.place(volume.path()).map(|place| place.bay.clone());
-        let bay = known.unwrap_or_else(|| Bay::new(volume, &self.peers));
+        let bay = known.unwrap_or_else(|| Prober::new(volume, &self.peers));
         let drive = DriveId::random(&mut state.rng);
         let members = state.rules().members;
         check_descriptors(state.places.len() + 1).map_err(Error::Shortage)?;
@@ -159,7 +159,7 @@ impl Store {
     }
 
     pub fn add_drive(&self, volume: Arc<dyn Volume>) -> Result<()> {
-        self.writable()?;
+        self.ensure_writable()?;
         let _looking = self.looking.lock();
         let state = self.state.lock();
         let path = volume.path().to_owned();
@@ -186,8 +186,8 @@ impl Store {
 
     /// Gives `old`'s seat to a blank drive. `old` is still read until that one has caught up.
     pub fn replace_drive(&self, old: &Path, new: Arc<dyn Volume>) -> Result<()> {
-        self.survey();
-        self.writable()?;
+        self.probe_all();
+        self.ensure_writable()?;
         // The seat's marks are about to fall, after which no stripe in flight could count on it.
         let _quiet = self.quiesce()?;
         let _looking = self.looking.lock();
@@ -275,7 +275,7 @@ impl Store {
 
     /// Marks a drive for draining. A fixed code that would no longer fit gives way to `auto`.
     pub fn remove_drive(&self, path: &Path) -> Result<()> {
-        self.writable()?;
+        self.ensure_writable()?;
         let mut state = self.state.lock();
         let donor =
             state.seats.values().any(|o| o.member.former.as_ref().is_some_and(|f| f.1 == path));
@@ -318,7 +318,7 @@ impl Store {
 
     /// New data takes the policy at once; old data is marked for restriping.
     pub fn recode(&self, policy: Policy) -> Result<()> {
-        self.writable()?;
+        self.ensure_writable()?;
         let drives = self.state.lock().staying();
         policy.verify(drives)?;
         let mut state = self.state.lock();
@@ -333,7 +333,7 @@ impl Store {
     }
 
     pub fn rebalance(&self) -> Result<()> {
-        self.writable()?;
+        self.ensure_writable()?;
         let mut state = self.state.lock();
         let level = state.charter.policy.narrowest() < state.staying();
         state.restripe(level);
@@ -343,7 +343,7 @@ impl Store {
 
 impl State {
     /// Notes that a new member is at a bay.
-    fn occupy(&mut self, bay: Arc<Bay>) {
+    fn occupy(&mut self, bay: Arc<Prober>) {
         match self.place(bay.path()) {
             Some(place) => *place = Place::new(bay),
             None => self.places.push(Place::new(bay)),

@@ -60,10 +60,10 @@ mod write;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
+use crate::sync::Mutex;
 
 pub use address::{Address, SegmentId};
-pub use chores::Victim;
+pub use chores::DueSegment;
 pub use compaction::LAST_RESORT;
 pub use error::{Error, Result};
 pub use health::{DriveHealth, DriveState, Health};
@@ -72,7 +72,7 @@ pub use notes::ScrubPosition;
 pub use open::Access;
 pub use placement::Policy;
 pub use repairs::{Arrears, Shortfall};
-pub use room::Room;
+pub use room::FreeSpace;
 pub use segment::{Class, TREE_COST};
 pub use tuning::Tuning;
 pub use verify::{Scope, Skipped};
@@ -110,7 +110,7 @@ impl Store {
     }
 
     /// A number that changes whenever a drive joins, or the pool's drives or code are changed.
-    pub fn seating(&self) -> u64 {
+    pub fn membership_generation(&self) -> u64 {
         self.state.lock().seating
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
+use crate::sync::Mutex;
 use twox_hash::XxHash3_64;
 
 use super::arrival::{self, Arrival};
@@ -12,7 +12,7 @@ use super::record::{Author, Member, Record};
 use super::seats::{Attached, Occupant, Place, Sight, State};
 use super::table::{Entries, Table};
 use super::{Error, Result, Store, Tuning, error, join};
-use crate::drive::{Bay, DriveId, Peers, PoolId, Volume, check_descriptors};
+use crate::drive::{DriveId, Peers, PoolId, Prober, Volume, check_descriptors};
 use crate::wire::Reader;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,8 +34,8 @@ impl Store {
         tuning: Tuning,
     ) -> Result<Arc<Self>> {
         check_descriptors(volumes.len()).map_err(Error::Shortage)?;
-        let peers = Peers::new(tuning.patience);
-        let bays: Vec<_> = volumes.into_iter().map(|volume| Bay::new(volume, &peers)).collect();
+        let peers = Peers::new(tuning.timeout);
+        let bays: Vec<_> = volumes.into_iter().map(|volume| Prober::new(volume, &peers)).collect();
         let mut places: Vec<_> = bays.iter().cloned().map(Place::new).collect();
         let mut arrivals = Vec::new();
         for (place, found) in places.iter_mut().zip(arrival::inspect(&bays, pool, &peers)) {
@@ -105,13 +105,13 @@ impl Store {
             pool,
             tuning,
             peers,
-            opening_root: Mutex::new(record.root.clone()),
-            chair: Mutex::new(chair),
-            settling: Mutex::default(),
-            writer: Mutex::default(),
+            opening_root: Mutex::leaf(record.root.clone()),
+            chair: Mutex::new(crate::sync::Rank::Commit, chair),
+            settling: Mutex::new(crate::sync::Rank::SyncWait, ()),
+            writer: Mutex::new(crate::sync::Rank::OpenSegments, Default::default()),
             flights: Mutex::default(),
-            looking: Mutex::default(),
-            state: Arc::new(Mutex::new(state)),
+            looking: Mutex::new(crate::sync::Rank::Probe, ()),
+            state: Arc::new(Mutex::new(crate::sync::Rank::Segments, state)),
             cache: Mutex::default(),
         })
     }

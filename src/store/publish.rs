@@ -32,9 +32,9 @@ impl Store {
     ) -> Result<()> {
         // A drive that keeps returning only to fail again must not hold the commit forever.
         let attempts = 2 * self.state.lock().seats.len() + 2;
-        let mut failure = Error::Unsettled;
+        let mut failure = Error::Unsynced;
         for _ in 0..attempts {
-            self.writable()?;
+            self.ensure_writable()?;
             if self.state.lock().check_succession(&chair.ballots).is_err() {
                 self.look_now();
             }
@@ -47,7 +47,7 @@ impl Store {
             }
             let bytes = record.encode(self.pool);
             // A record that outgrows its slot must not be half written, or no mount could copy it.
-            let beyond = bytes.len().saturating_sub(self.tuning.slot_bytes) as u64;
+            let beyond = bytes.len().saturating_sub(self.tuning.record_file_bytes) as u64;
             let roomy =
                 voters.iter().filter(|(drive, _)| drive.space().with_ballast() >= 2 * beyond);
             let roomy: Vec<_> = roomy.map(|(drive, _)| drive.label().drive).collect();
@@ -55,7 +55,7 @@ impl Store {
                 return Err(Error::NoSpace);
             }
             let bytes = Arc::new(bytes);
-            let (by, reserve) = ((self.pool, record.author), self.tuning.slot_bytes);
+            let (by, reserve) = ((self.pool, record.author), self.tuning.record_file_bytes);
             let writes = voters.into_iter().map(|(drive, slots)| {
                 let bytes = bytes.clone();
                 let write = drive.write(0, move |medium| slots.write(medium, by, &bytes, reserve));

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
+use crate::sync::Mutex;
 use bytes::Bytes;
-use parking_lot::Mutex;
 use peelfs::code::Target;
 
 use super::address::{Address, SegmentId, Stripe};
@@ -212,6 +212,8 @@ impl Store {
         let Some(capacity) = capacity.filter(|&capacity| capacity <= self.tuning.read_cache) else {
             return;
         };
+        let contents = Arc::new(Mutex::new(crate::sync::Rank::CachedStripe, Contents::Failed));
+        let mut filling = contents.lock();
         let mut cache = self.cache.lock();
         if cache.stripes.iter().any(|ahead| ahead.key == key) {
             return;
@@ -220,8 +222,6 @@ impl Store {
         while total + capacity > self.tuning.read_cache || cache.stripes.len() >= 256 {
             total -= cache.stripes.pop_front().map_or(total, |ahead| ahead.capacity);
         }
-        let contents = Arc::new(Mutex::new(Contents::Failed));
-        let mut filling = contents.lock();
         cache.stripes.push_back(Ahead { key, capacity, served: 0, contents: contents.clone() });
         drop(cache);
         if let Ok(fetch) = self.fetch(address, true) {

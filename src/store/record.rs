@@ -13,7 +13,7 @@ use super::notes::Notes;
 use super::placement::Policy;
 use super::segment::Seat;
 use super::table::Entries;
-use crate::drive::{Buffer, DriveId, PAGE, PoolId, Space, Tally};
+use crate::drive::{Buffer, DriveCounters, DriveId, PAGE, PoolId, Space};
 use crate::wire::{self, Put, Reader};
 
 pub const FORMAT: u32 = 1;
@@ -44,7 +44,7 @@ pub struct Member {
     /// The drive that it replaces, until it holds all that that one did.
     pub former: Option<(DriveId, PathBuf)>,
     /// Of these, the error counts are stored.
-    pub tally: Tally,
+    pub tally: DriveCounters,
     /// As last measured. Only the size is stored, and the free bytes with the ballast.
     pub space: Space,
 }
@@ -317,11 +317,11 @@ fn get_member(from: &mut Reader) -> wire::Result<Member> {
         offline: from.flag()?,
         leaving: from.flag()?,
         former: from.option(|from| Ok((get_id(from)?, get_path(from)?)))?,
-        tally: Tally {
+        tally: DriveCounters {
             read_errors: from.number()?,
             write_errors: from.number()?,
             checksum_errors: from.number()?,
-            ..Tally::default()
+            ..DriveCounters::default()
         },
         space: Space { size: from.number()?, free: from.number()?, ..Space::default() },
     })

@@ -27,7 +27,7 @@ const FEW_INODES: u64 = 8;
 
 /// In bytes of data.
 #[derive(Clone, Copy, Debug)]
-pub struct Room {
+pub struct FreeSpace {
     /// What could be appended right now, if the ballast were used too.
     pub free: u64,
     /// What a full segment holds.
@@ -172,7 +172,7 @@ impl State {
         self.charter.policy.usable(self.in_use(candidates).iter().map(|c| c.room).collect())
     }
 
-    pub(super) fn room(&mut self, tuning: &Tuning) -> Room {
+    pub(super) fn room(&mut self, tuning: &Tuning) -> FreeSpace {
         let shares = self.shares(tuning);
         let shares_of = |candidates: &[Candidate]| -> Vec<&Share> {
             shares.iter().filter(|share| candidates.iter().any(|c| c.seat == share.seat)).collect()
@@ -192,7 +192,7 @@ impl State {
             let layout = self.placer.layout(&self.charter.policy, class, written.len());
             ((least / BALLAST_PARTS) as f64 * layout.map_or(1.0, |l| l.columns_of_data())) as u64
         });
-        Room {
+        FreeSpace {
             free: self.usable(candidates),
             segment,
             reserve: in_segments.max(ballast),
@@ -242,7 +242,7 @@ impl State {
 }
 
 impl Store {
-    pub fn room(&self) -> Room {
+    pub fn free_space(&self) -> FreeSpace {
         let mut state = self.state.lock();
         // Every change of a file asks, and few of them reach a drive.
         let as_of = (self.peers.changes(), state.seating);
@@ -295,7 +295,7 @@ impl Store {
     }
 
     /// Fails if a present drive lacks columns that it has no room for.
-    pub fn check_room_to_heal(&self) -> Result<()> {
+    pub fn check_space_to_heal(&self) -> Result<()> {
         self.measure();
         let state = self.state.lock();
         for (seat, path) in state.paths() {

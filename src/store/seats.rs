@@ -16,8 +16,8 @@ use super::segment::{FileName, Seat};
 use super::slots::Slots;
 use super::table::Table;
 use super::usage::Usage;
-use super::{Error, Result, Room};
-use crate::drive::{Bay, Condition, Drive, DriveId, Space, Tally};
+use super::{Error, FreeSpace, Result};
+use crate::drive::{Condition, Drive, DriveCounters, DriveId, Prober, Space};
 
 pub struct State {
     pub author: Author,
@@ -42,7 +42,7 @@ pub struct State {
     /// The margin, as of when it was last counted.
     pub known_margin: Option<(Situation, i32)>,
     /// Likewise the room, with the drives' count of changes and the seating as they were then.
-    pub known_room: Option<((u64, u64), Room)>,
+    pub known_room: Option<((u64, u64), FreeSpace)>,
     /// What `df` was last told, and until when that is good enough.
     pub known_usage: Option<(Instant, Usage)>,
     /// When the log was last told why the pool is full.
@@ -95,7 +95,7 @@ pub struct Donor {
 
 /// One of the paths that the pool was opened with.
 pub struct Place {
-    pub bay: Arc<Bay>,
+    pub bay: Arc<Prober>,
     pub sight: Sight,
     /// The bay's glance when it was last attached or turned away, and when it was last looked at.
     pub judged: Option<u64>,
@@ -117,7 +117,7 @@ pub enum Sight {
 }
 
 impl Place {
-    pub fn new(bay: Arc<Bay>) -> Self {
+    pub fn new(bay: Arc<Prober>) -> Self {
         Self { bay, sight: Sight::Nothing, judged: None, glimpsed: None, retry: None, failures: 0 }
     }
 }
@@ -135,8 +135,8 @@ impl Occupant {
         self.drive().filter(|drive| drive.is_writable())
     }
 
-    pub fn tally(&self) -> Tally {
-        self.member.tally + self.drive().map(|drive| drive.tally()).unwrap_or_default()
+    pub fn counters(&self) -> DriveCounters {
+        self.member.tally + self.drive().map(|drive| drive.counters()).unwrap_or_default()
     }
 
     pub fn space(&self) -> Space {
@@ -145,7 +145,7 @@ impl Occupant {
 
     /// The member as a record would hold it now.
     pub fn to_member(&self) -> Member {
-        Member { tally: self.tally(), space: self.space(), ..self.member.clone() }
+        Member { tally: self.counters(), space: self.space(), ..self.member.clone() }
     }
 
     /// Returns the drive for the caller to release, once no lock is held.
@@ -172,7 +172,7 @@ impl State {
     }
 
     pub fn errors(&self) -> u64 {
-        let sum = self.seats.values().fold(Tally::default(), |sum, o| sum + o.tally());
+        let sum = self.seats.values().fold(DriveCounters::default(), |sum, o| sum + o.counters());
         (sum.read_errors).wrapping_add(sum.write_errors).wrapping_add(sum.checksum_errors)
     }
 

@@ -119,7 +119,7 @@ impl Store {
 
     /// How many bytes of stripes may wait for their sync.
     pub(super) fn most_unsettled(&self) -> usize {
-        self.tuning.unsettled_bytes.min(self.room().backlog as usize)
+        self.tuning.unsynced_bytes.min(self.free_space().backlog as usize)
     }
 
     /// Waits until there is memory, and ballast, for another stripe.
@@ -155,7 +155,7 @@ impl Store {
         match stranded.is_disjoint(&state.stranded) {
             true => Ok(()),
             false if state.writable_drives().iter().any(is_full) => Err(Error::NoSpace),
-            false => Err(Error::Unsettled),
+            false => Err(Error::Unsynced),
         }
     }
 

@@ -9,7 +9,7 @@ pub struct Tuning {
     /// Bytes of stripes read ahead.
     pub read_cache: usize,
     /// How long a drive may be silent while its peers answer.
-    pub patience: Duration,
+    pub timeout: Duration,
     /// The shortest wait before a faulty drive is tried again; longer waits are multiples of it.
     pub retry: Duration,
     /// With a seed, on the simulator's clock, a run can be replayed.
@@ -25,9 +25,9 @@ pub struct Tuning {
     /// Changed segments that a commit record carries before the table is written out whole.
     pub table_changes: usize,
     /// Bytes set aside for each commit record, so that a full drive can still take one.
-    pub slot_bytes: usize,
+    pub record_file_bytes: usize,
     /// Bytes of stripes that may wait in memory for their sync.
-    pub unsettled_bytes: usize,
+    pub unsynced_bytes: usize,
     /// The size that tree nodes aim for.
     pub node_bytes: usize,
     /// Bytes of changes that an fsync may carry in the commit record itself.
@@ -39,7 +39,7 @@ impl Default for Tuning {
         Self {
             node_cache: 128 << 20,
             read_cache: 64 << 20,
-            patience: Duration::from_secs(15),
+            timeout: Duration::from_secs(15),
             retry: Duration::from_secs(1),
             seed: None,
             stripe_pages: 192,
@@ -47,8 +47,8 @@ impl Default for Tuning {
             slack: 512 << 10,
             ballast_bytes: (3 << 20, 64 << 20),
             table_changes: 128,
-            slot_bytes: 256 << 10,
-            unsettled_bytes: 48 << 20,
+            record_file_bytes: 256 << 10,
+            unsynced_bytes: 48 << 20,
             node_bytes: 8 << 10,
             carried_bytes: 64 << 10,
         }

@@ -36,7 +36,7 @@ impl State {
 
         #[cfg(test)]
         let room = match crate::planted::Bug::OfferTheReserve.is_planted() {
-            true => super::Room { reserve: 0, ..room },
+            true => super::FreeSpace { reserve: 0, ..room },
             false => room,
         };
         // About a segment goes to the ends of stripes, and to tree nodes that die on the way. Where

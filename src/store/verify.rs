@@ -140,7 +140,7 @@ impl Store {
                 drive.count(|tally| tally.checksum_errors += lost);
             }
         }
-        self.writable()
+        self.ensure_writable()
     }
 }
 

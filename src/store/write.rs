@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use crate::sync::MutexGuard;
 use bytes::Bytes;
-use parking_lot::MutexGuard;
 
 use super::address::{Address, SegmentId};
 use super::layout::Layout;
@@ -72,7 +72,7 @@ impl Store {
         fill: impl FnOnce(Address) -> Vec<Bytes>,
     ) -> Result<()> {
         self.wake();
-        self.writable()?;
+        self.ensure_writable()?;
         self.settle_ready();
         let mut writer = self.writer.lock();
         let current = &mut writer.open[stream as usize];
@@ -233,7 +233,7 @@ impl Store {
         let mut writer = self.writer.lock();
         writer.open.iter_mut().filter_map(Option::take).for_each(|open| self.shut(open));
         self.land_all();
-        self.state.lock().held.is_empty().then_some(writer).ok_or(Error::Unsettled)
+        self.state.lock().held.is_empty().then_some(writer).ok_or(Error::Unsynced)
     }
 
     /// Ends the open segments that `wanted` accepts.

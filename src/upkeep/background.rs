@@ -8,7 +8,7 @@ use super::pace::Run;
 use super::{Upkeep, scrub};
 use crate::clock;
 use crate::fs::{Error, Fs, Result};
-use crate::store::{SegmentId, Situation, Store, Victim};
+use crate::store::{DueSegment, SegmentId, Situation, Store};
 
 /// The part of a segment that compaction must gain: with room to spare, and without.
 const WORTH: f64 = 0.5;
@@ -52,8 +52,8 @@ impl Background {
 
 struct Job {
     name: &'static str,
-    due: fn(&Fs, &Background) -> Vec<Victim>,
-    work: fn(&mut Run, &[Victim]) -> Result<()>,
+    due: fn(&Fs, &Background) -> Vec<DueSegment>,
+    work: fn(&mut Run, &[DueSegment]) -> Result<()>,
 }
 
 /// The most urgent first.
@@ -104,7 +104,7 @@ impl Upkeep {
         }
         let (mut background, situation, began) =
             (self.background.lock(), store.situation(), clock::now());
-        if background.seating.replace(store.seating()) != background.seating {
+        if background.seating.replace(store.membership_generation()) != background.seating {
             (background.futile, background.failed, background.idle) = Default::default();
             self.fs.reap_all();
         }
@@ -149,7 +149,7 @@ impl Upkeep {
                 background.idle = Some((store.situation(), clock::now()));
             }
             Ok(_) => {
-                let chore = |victim: Victim| (victim.id, victim.bytes);
+                let chore = |victim: DueSegment| (victim.id, victim.bytes);
                 let before: BTreeSet<_> = victims.into_iter().map(chore).collect();
                 let after = (job.due)(&self.fs, background).into_iter().map(chore);
                 let futile: Vec<_> = after.filter(|chore| before.contains(chore)).collect();

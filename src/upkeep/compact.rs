@@ -3,7 +3,7 @@
 use super::pace::Run;
 use super::{Outcome, Upkeep};
 use crate::fs::Result;
-use crate::store::{self, LAST_RESORT, Victim};
+use crate::store::{self, DueSegment, LAST_RESORT};
 
 impl Upkeep {
     /// Gives back all the dead space that is worth moving blocks for.
@@ -11,7 +11,7 @@ impl Upkeep {
         self.run("compact", false, |run| {
             let store = self.fs.store();
             let used = || store.health().drives.iter().map(|drive| drive.used).sum::<u64>();
-            store.writable()?;
+            store.ensure_writable()?;
             let before = used();
             self.fs.reap_all();
             self.fs.give_back()?;
@@ -41,7 +41,7 @@ impl Upkeep {
 
 impl Run<'_> {
     /// Moves the live blocks out of segments, and gives their room back.
-    pub fn relocate(&mut self, victims: &[Victim]) -> Result<()> {
+    pub fn relocate(&mut self, victims: &[DueSegment]) -> Result<()> {
         let fs = &self.upkeep.fs;
         self.expect(victims.iter().map(|victim| victim.live).sum());
         self.each(victims, |run, victim| fs.relocate(victim, &mut |bytes| run.moved(bytes)))?;

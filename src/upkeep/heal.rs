@@ -7,13 +7,13 @@ use indicatif::HumanBytes;
 use super::pace::{Run, bytes};
 use super::{Outcome, Upkeep};
 use crate::fs::{Error, Result};
-use crate::store::{self, Scope, Shortfall, Skipped, Victim};
+use crate::store::{self, DueSegment, Scope, Shortfall, Skipped};
 
 impl Upkeep {
     /// Takes back returned drives, and returns once every present drive is up to date.
     pub fn heal(&self) -> Result<Outcome> {
         self.run("heal", false, |run| {
-            self.fs.store().survey();
+            self.fs.store().probe_all();
             self.fs.store().retry_slow_pages();
             self.fs.store().retry_repairs();
             // A drive that is there but refuses repairs is not up to date.
@@ -29,7 +29,7 @@ impl Upkeep {
 
 impl Run<'_> {
     /// Closes a segment that is still being written, and commits what is known of it.
-    fn rest(&self, victim: &Victim) -> Result<()> {
+    fn rest(&self, victim: &DueSegment) -> Result<()> {
         let fs = &self.upkeep.fs;
         if fs.store().needs_commit(victim.id) {
             fs.store().close_segments(|id| id == victim.id);
@@ -38,7 +38,7 @@ impl Run<'_> {
         Ok(())
     }
 
-    pub fn verify(&mut self, victim: &Victim, scope: Scope) -> Result<Skipped> {
+    pub fn verify(&mut self, victim: &DueSegment, scope: Scope) -> Result<Skipped> {
         self.rest(victim)?;
         let store = self.upkeep.fs.store();
         Ok(store.verify(victim.id, scope, &mut |step| self.mended(step)))
@@ -75,7 +75,7 @@ impl Run<'_> {
 
     fn repair_and_rebuild(&mut self) -> Result<()> {
         let (fs, store) = (&self.upkeep.fs, self.upkeep.fs.store());
-        store.writable()?;
+        store.ensure_writable()?;
         let due = |run: &mut Self| {
             let waiting = store.shortfalls().into_iter().filter(|drive| drive.is_writable);
             run.answers_for.extend(waiting.map(|drive| drive.id));
@@ -100,7 +100,7 @@ impl Run<'_> {
         if left.is_empty() {
             return Ok(());
         }
-        Ok(store.check_room_to_heal().and(Err(store::Error::Interrupted))?)
+        Ok(store.check_space_to_heal().and(Err(store::Error::Interrupted))?)
     }
 
     /// Saves what can be saved of the segments that cannot be repaired where they are.
@@ -122,7 +122,7 @@ impl Run<'_> {
 
         let doubtful: BTreeSet<_> = store.doubtful().iter().map(|victim| victim.id).collect();
         if doubtful.is_empty() {
-            store.check_room_to_heal()?;
+            store.check_space_to_heal()?;
         } else {
             let unreadable = fs.unreadable_paths(&doubtful);
             let is_needed = !(unreadable.lost.is_empty() && unreadable.out_of_reach.is_empty());

@@ -14,7 +14,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
-use parking_lot::Mutex;
+use crate::sync::Mutex;
 
 use crate::fs::Fs;
 
@@ -80,10 +80,10 @@ impl Upkeep {
     pub fn new(fs: Arc<Fs>) -> Self {
         Self {
             fs,
-            working: Mutex::default(),
+            working: Mutex::new(crate::sync::Rank::UpkeepStep, ()),
             requested: AtomicUsize::new(0),
             stopped: AtomicBool::new(false),
-            background: Mutex::default(),
+            background: Mutex::new(crate::sync::Rank::Background, Default::default()),
             progress: Mutex::default(),
             ended: Mutex::default(),
         }

@@ -8,7 +8,7 @@ use super::{Ended, Outcome, Progress, Upkeep};
 use crate::clock;
 use crate::drive::DriveId;
 use crate::fs::{Error, Result};
-use crate::store::{Arrears, Mended, Victim};
+use crate::store::{Arrears, DueSegment, Mended};
 
 /// The longest pause between two steps of a job.
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
@@ -18,7 +18,7 @@ const MOST_ENDED: usize = 64;
 /// the time-out, and that cannot be done without, costs two.
 const FUTILE: usize = 5;
 
-pub fn bytes(victims: &[Victim]) -> u64 {
+pub fn bytes(victims: &[DueSegment]) -> u64 {
     victims.iter().map(|victim| victim.bytes).sum()
 }
 
@@ -128,9 +128,9 @@ impl Run<'_> {
     /// Repeats `pass` until `due` finds nothing. Returns what is left if the passes get nowhere.
     pub fn until_done(
         &mut self,
-        due: impl Fn(&mut Self) -> Vec<Victim>,
-        mut pass: impl FnMut(&mut Self, &[Victim]) -> Result<()>,
-    ) -> Result<Vec<Victim>> {
+        due: impl Fn(&mut Self) -> Vec<DueSegment>,
+        mut pass: impl FnMut(&mut Self, &[DueSegment]) -> Result<()>,
+    ) -> Result<Vec<DueSegment>> {
         let (mut seen, mut futile) = (BTreeSet::new(), 0);
         loop {
             let victims = due(self);
@@ -146,15 +146,15 @@ impl Run<'_> {
     /// Works on each segment in turn. One that a drive's leaving interrupts does not stop the rest.
     pub fn each(
         &mut self,
-        victims: &[Victim],
-        mut work: impl FnMut(&mut Self, &Victim) -> Result<()>,
+        victims: &[DueSegment],
+        mut work: impl FnMut(&mut Self, &DueSegment) -> Result<()>,
     ) -> Result<()> {
         for victim in victims {
             self.check()?;
             self.give_way_to_healing()?;
             let upkeep = self.upkeep;
             let _working = upkeep.working.lock();
-            upkeep.fs.store().writable()?;
+            upkeep.fs.store().ensure_writable()?;
             match work(self, victim) {
                 Err(Error::Store(crate::store::Error::Interrupted)) => {}
                 result => result?,

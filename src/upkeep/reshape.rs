@@ -8,7 +8,7 @@ use super::pace::Run;
 use super::{Outcome, Upkeep};
 use crate::drive::Volume;
 use crate::fs::Result;
-use crate::store::{self, Policy, Store, Victim};
+use crate::store::{self, DueSegment, Policy, Store};
 
 impl Upkeep {
     /// Makes a decision, and commits it.
@@ -16,7 +16,7 @@ impl Upkeep {
         // So that a refusal counts only the data that is really there.
         self.fs.reap_all();
         self.fs.give_back()?;
-        self.fs.store().survey();
+        self.fs.store().probe_all();
         let _working = self.working.lock();
         decision(self.fs.store())?;
         // A new drive has two records to be given.
@@ -72,7 +72,7 @@ impl Run<'_> {
     }
 
     /// Notes it if some of the segments that were to move have not.
-    pub fn account_for_restriping(&mut self, victims: &[Victim]) {
+    pub fn account_for_restriping(&mut self, victims: &[DueSegment]) {
         let left: BTreeSet<_> = self.upkeep.fs.store().to_restripe().iter().map(|v| v.id).collect();
         if victims.iter().any(|victim| left.contains(&victim.id)) {
             self.outcome

@@ -13,7 +13,7 @@ use super::{Outcome, Upkeep};
 use crate::clock;
 use crate::drive::DriveId;
 use crate::fs::Result;
-use crate::store::{DriveState, Scope, ScrubPosition, SegmentId, Skipped, Store, Victim};
+use crate::store::{DriveState, DueSegment, Scope, ScrubPosition, SegmentId, Skipped, Store};
 
 /// How often the position is noted. Each time costs a commit.
 const NOTE_EVERY: Duration = Duration::from_secs(2);
@@ -37,7 +37,7 @@ fn away(store: &Store) -> Vec<DriveId> {
 }
 
 /// The segments that an interrupted scrub has yet to check, if what it did check still counts.
-pub fn left_over(store: &Store) -> Vec<Victim> {
+pub fn left_over(store: &Store) -> Vec<DueSegment> {
     let Some(position) = store.scrub_position() else {
         return Vec::new();
     };
@@ -60,7 +60,7 @@ struct Tour {
     /// The drives that were away when it began.
     away: Vec<DriveId>,
     /// The segments of which something was not read.
-    gaps: Vec<(Victim, Skipped)>,
+    gaps: Vec<(DueSegment, Skipped)>,
     /// The last segment before any gap on a drive that was there.
     after: Option<SegmentId>,
     is_held_up: bool,
@@ -84,7 +84,7 @@ impl Tour {
 impl Run<'_> {
     pub fn scrub(&mut self) -> Result<()> {
         let (fs, store) = (&self.upkeep.fs, self.upkeep.fs.store());
-        store.survey();
+        store.probe_all();
         let away = away(store);
         store.verify_records()?;
         store.close_segments(|_| true);
@@ -105,7 +105,7 @@ impl Run<'_> {
         self.conclude()
     }
 
-    fn segments_to_scrub(&mut self) -> Vec<Victim> {
+    fn segments_to_scrub(&mut self) -> Vec<DueSegment> {
         let store = self.upkeep.fs.store();
         let (all, rest) = (store.to_scrub(), left_over(store));
         if rest.is_empty() || rest.len() == all.len() {
@@ -119,7 +119,7 @@ impl Run<'_> {
         rest
     }
 
-    fn visit(&mut self, victim: &Victim, tour: &mut Tour) -> Result<()> {
+    fn visit(&mut self, victim: &DueSegment, tour: &mut Tour) -> Result<()> {
         let skipped = self.check_segment(victim, tour)?;
         tour.is_held_up |= !tour.is_excused(&skipped);
         if !tour.is_held_up {
@@ -135,10 +135,10 @@ impl Run<'_> {
     }
 
     /// Returns what no attempt has read.
-    fn check_segment(&mut self, victim: &Victim, tour: &Tour) -> Result<Skipped> {
+    fn check_segment(&mut self, victim: &DueSegment, tour: &Tour) -> Result<Skipped> {
         let (store, mut unread) = (self.upkeep.fs.store(), None::<Skipped>);
         for _ in 0..MOST_ATTEMPTS {
-            let (seating, mut skipped) = (store.seating(), Skipped::new());
+            let (seating, mut skipped) = (store.membership_generation(), Skipped::new());
             self.each(&[*victim], |run, victim| {
                 run.verify(victim, Scope::Whole).map(|left| skipped = left)
             })?;
@@ -147,7 +147,7 @@ impl Run<'_> {
                 break;
             }
             self.await_slow_drives();
-            if store.seating() == seating {
+            if store.membership_generation() == seating {
                 break;
             }
         }

@@ -105,7 +105,7 @@ impl Volume for Disk {
         &self.path
     }
 
-    fn glance(&self) -> u64 {
+    fn fingerprint(&self) -> u64 {
         let platter = self.platter();
         platter.attachment * 2 + u64::from(matches!(platter.fault, Some(Fault::Leave { .. })))
     }

@@ -66,7 +66,7 @@ fn an_old_drive_that_falters_during_its_replacement_is_not_given_up() {
 #[test]
 fn a_drive_is_replaced_while_stripes_are_in_flight_and_another_is_dead() {
     let mut rig = Rig::new(13, &[64 << 20; 3], fixed("parity:n=3"));
-    (rig.tuning.column_bytes, rig.tuning.unsettled_bytes) = ((1 << 20, 1 << 20), 1 << 20);
+    (rig.tuning.column_bytes, rig.tuning.unsynced_bytes) = ((1 << 20, 1 << 20), 1 << 20);
     rig.connect(&[0, 2]);
     let fs = rig.open(Access::ReadWrite).unwrap();
     let (file, bytes) = (create(&fs, "file"), noise(3, 400_000));

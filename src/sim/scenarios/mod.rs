@@ -89,7 +89,7 @@ fn idle(fs: &Arc<Fs>) -> Upkeep {
     let upkeep = Upkeep::new(fs.clone());
     for _ in 0..400 {
         fs.tick();
-        fs.store().look_for_drives();
+        fs.store().probe_for_drives();
         upkeep.step();
         clock::sleep(Duration::from_millis(500));
     }

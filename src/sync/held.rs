@@ -1,0 +1,52 @@
+//! The locks that the running thread holds, so that debug builds can check their order.
+
+use std::cell::RefCell;
+
+use super::order::Rank;
+
+thread_local! {
+    static HELD: RefCell<Vec<Rank>> = const { RefCell::new(Vec::new()) };
+}
+
+/// Stands for one held lock, for as long as it lives.
+pub(super) struct Held(Rank);
+
+impl Held {
+    /// For a lock that is about to be waited for. Panics if that breaks the order.
+    pub fn in_order(rank: Rank) -> Self {
+        if let Some(last) = last_held() {
+            assert!(last < rank, "the lock {rank:?} was taken under {last:?}, against the order");
+        }
+        Self::new(rank)
+    }
+
+    /// For a lock that was taken without waiting, which cannot deadlock in any order.
+    pub fn new(rank: Rank) -> Self {
+        if cfg!(debug_assertions) {
+            HELD.with_borrow_mut(|held| held.push(rank));
+        }
+        Self(rank)
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        if cfg!(debug_assertions) {
+            HELD.with_borrow_mut(|held| {
+                held.iter().rposition(|&rank| rank == self.0).map(|index| held.remove(index))
+            });
+        }
+    }
+}
+
+/// The held lock that comes last in the order. Release builds keep no track, and find none.
+fn last_held() -> Option<Rank> {
+    cfg!(debug_assertions).then(|| HELD.with_borrow(|held| held.iter().copied().max())).flatten()
+}
+
+/// Call it before waiting for a drive. Panics in debug builds if a lock is held that must not be.
+pub fn check_may_wait_for_io() {
+    if let Some(last) = last_held() {
+        assert!(last.may_be_held_across_io(), "the lock {last:?} is held across drive I/O");
+    }
+}
