@@ -9,6 +9,7 @@ mod drive;
 mod failure;
 mod fs;
 mod fuse;
+mod halt;
 mod mount_table;
 #[cfg(test)]
 mod planted;
