@@ -14,7 +14,7 @@ const EXPECTED_PLANS: usize = 256;
 pub(super) struct Request {
     /// Cell ids, ascending.
     pub missing: Vec<usize>,
-    /// Values, as [`Step`](super::peel::Step) numbers them.
+    /// Values, which are cell ids or the numbers that `Code::fragment_value` gives fragments.
     pub wanted: Vec<usize>,
 }
 

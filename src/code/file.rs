@@ -7,8 +7,7 @@ use std::path::Path;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::table::{Flaw, MAX_FRAGMENTS, Site};
-use super::workbench::graph::columns_of;
+use super::columns::{MAX_FRAGMENTS, Site, TableError, columns_of};
 use super::{Cell, Code, Error};
 
 const MAX_MIB: u64 = 4;
@@ -80,7 +79,7 @@ fn parse(name: &str, text: &str) -> Result<Code, Mistake> {
         return Err((Some(tolerate.span()), "`tolerate` must be 1 or more".into()));
     };
     let code = columns.and_then(|columns| Code::build(name, losses, columns));
-    code.map_err(|Flaw { site, cause }| {
+    code.map_err(|TableError { site, cause }| {
         let span = match site {
             Site::Tolerance => tolerate.span(),
             Site::Table => grid.span(),
@@ -112,12 +111,12 @@ fn explain(text: &str, error: &toml::de::Error) -> String {
 fn convert<T>(
     grid: &Grid<toml::Value>,
     convert_cell: fn(&toml::Value) -> Result<T, String>,
-) -> Result<Vec<Vec<T>>, Flaw> {
+) -> Result<Vec<Vec<T>>, TableError> {
     let mut columns = Vec::new();
     for (column, cells) in grid.get_ref().iter().enumerate() {
         let cells = cells.get_ref().iter().enumerate().map(|(row, cell)| {
-            let flaw = |cause: String| Flaw::in_cell(Cell { column, row }, &cause);
-            convert_cell(cell.get_ref()).map_err(flaw)
+            let error = |cause: String| TableError::in_cell(Cell { column, row }, &cause);
+            convert_cell(cell.get_ref()).map_err(error)
         });
         columns.push(cells.collect::<Result<_, _>>()?);
     }

@@ -27,21 +27,21 @@
 //! ```
 
 mod cache;
-mod eliminate;
+mod cell;
+mod columns;
+mod decode;
 mod error;
 mod families;
 mod file;
 mod kernel;
-mod peel;
 mod plan;
-mod planner;
-mod spec;
 mod table;
 #[cfg(test)]
 mod tests;
 mod verify;
 pub mod workbench;
 
+pub use cell::{Cell, Target};
 pub use error::Error;
 pub use plan::Plan;
-pub use table::{Cell, Code, Target};
+pub use table::Code;

@@ -5,35 +5,8 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use super::cache::PlanCache;
-use super::{Error, Plan};
-
-/// A set of columns is a `u64` throughout.
-pub(super) const MAX_COLUMNS: usize = 64;
-pub(super) const MAX_ROWS: usize = 512;
-pub(super) const MAX_FRAGMENTS: usize = 4096;
-/// A term is one fragment in one cell.
-pub(super) const MAX_TERMS: usize = 65_536;
-
-/// For each column its cells, for each cell its fragments.
-pub(super) type Columns = Vec<Vec<Vec<usize>>>;
-
-/// A place in a code's table.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Cell {
-    /// Which column, from 0.
-    pub column: usize,
-    /// Which of that column's cells, from 0.
-    pub row: usize,
-}
-
-/// Something that a [`Plan`] can compute.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Target {
-    /// A fragment of the data.
-    Fragment(usize),
-    /// The contents of a cell.
-    Cell(Cell),
-}
+use super::columns::{Columns, MAX_FRAGMENTS, TableError, check_size, columns_of};
+use super::{Cell, Error, Plan};
 
 /// An erasure code: a table of XOR cells, and how many lost columns it claims to survive.
 ///
@@ -70,8 +43,19 @@ impl Code {
         Code::build(name, tolerate, columns).map_err(Error::from)
     }
 
+    /// Makes a code from each colour's edges, as [`Graph`](super::workbench::Graph) describes.
+    ///
+    /// Like [`Code::new`], it checks shape and size only.
+    pub fn from_graph(
+        name: &str,
+        tolerate: usize,
+        colors: &[Vec<(usize, usize)>],
+    ) -> Result<Code, Error> {
+        Code::new(name, tolerate, columns_of(colors)?)
+    }
+
     /// [`Code::new`], but a failure also says where in the table it lies.
-    pub(super) fn build(name: &str, tolerate: usize, columns: Columns) -> Result<Code, Flaw> {
+    pub(super) fn build(name: &str, tolerate: usize, columns: Columns) -> Result<Code, TableError> {
         check_size(tolerate, &columns)?;
         let (mut cells, mut starts, mut holders) = (Vec::new(), vec![0], Vec::new());
         for (column, rows) in columns.into_iter().enumerate() {
@@ -88,7 +72,7 @@ impl Code {
         if let Some(unused) = holders.iter().position(Vec::is_empty) {
             let last = holders.len();
             let cause = format!("v{last} is used, but v{} is in no cell", unused + 1);
-            return Err(Flaw::in_cell(cells[holders[last - 1][0]].place, &cause));
+            return Err(TableError::in_cell(cells[holders[last - 1][0]].place, &cause));
         }
         Ok(Code {
             name: name.to_owned(),
@@ -155,6 +139,11 @@ impl Code {
         (cell.column < self.width()).then(|| self.ids(cell.column).nth(cell.row))?
     }
 
+    /// The number that decoding gives a fragment. Cells keep their ids, and fragments follow them.
+    pub(super) fn fragment_value(&self, fragment: usize) -> usize {
+        self.cells.len() + fragment
+    }
+
     pub(super) fn column(&self, column: usize) -> &[Entry] {
         &self.cells[self.ids(column)]
     }
@@ -204,7 +193,7 @@ impl fmt::Debug for Code {
 }
 
 impl Entry {
-    fn new(place: Cell, mut fragments: Vec<usize>) -> Result<Entry, Flaw> {
+    fn new(place: Cell, mut fragments: Vec<usize>) -> Result<Entry, TableError> {
         fragments.sort_unstable();
         let repeat = fragments.windows(2).find(|pair| pair[0] == pair[1]);
         let cause = match (fragments.last(), repeat) {
@@ -213,63 +202,6 @@ impl Entry {
             (_, Some(pair)) => format!("v{} is there twice, and would cancel out", pair[0] + 1),
             _ => return Ok(Entry { place, fragments }),
         };
-        Err(Flaw::in_cell(place, &cause))
+        Err(TableError::in_cell(place, &cause))
     }
-}
-
-/// What is wrong with a table, and where, so that a file's reader can name the line.
-pub(super) struct Flaw {
-    pub site: Site,
-    pub cause: String,
-}
-
-pub(super) enum Site {
-    Tolerance,
-    Table,
-    Column(usize),
-    Cell(Cell),
-}
-
-impl Flaw {
-    pub fn in_cell(cell: Cell, cause: &str) -> Flaw {
-        Flaw {
-            site: Site::Cell(cell),
-            cause: format!("column {}, cell {}: {cause}", cell.column + 1, cell.row + 1),
-        }
-    }
-}
-
-impl From<Flaw> for Error {
-    fn from(flaw: Flaw) -> Error {
-        Error::Table(flaw.cause)
-    }
-}
-
-fn check_size(tolerate: usize, columns: &Columns) -> Result<(), Flaw> {
-    let flaw = |site, cause| Err(Flaw { site, cause });
-    let width = columns.len();
-    if !(2..=MAX_COLUMNS).contains(&width) {
-        let cause = format!("a code has 2 to {MAX_COLUMNS} columns, not {width}");
-        return flaw(Site::Table, cause);
-    }
-    if !(1..width).contains(&tolerate) {
-        let most = width - 1;
-        let cause = format!("{width} columns can tolerate 1 to {most} lost, not {tolerate}");
-        return flaw(Site::Tolerance, cause);
-    }
-    for (column, cells) in columns.iter().enumerate() {
-        let cause = match cells.len() {
-            0 => "is empty".to_owned(),
-            1..=MAX_ROWS => continue,
-            rows => format!("has {rows} cells; the limit is {MAX_ROWS}"),
-        };
-        let cause = format!("column {} {cause}", column + 1);
-        return flaw(Site::Column(column), cause);
-    }
-    let terms: usize = columns.iter().flatten().map(Vec::len).sum();
-    if terms > MAX_TERMS {
-        let cause = format!("the cells name {terms} fragments in all; the limit is {MAX_TERMS}");
-        return flaw(Site::Table, cause);
-    }
-    Ok(())
 }

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use fastrand::Rng;
 
-use super::peel::members;
+use super::decode::members;
 use super::verify::{binomial, patterns, verify};
 use super::*;
 

@@ -1,6 +1,6 @@
 //! Proves a code's tolerance by trying every erasure pattern.
 
-use super::peel::{Peeler, members};
+use super::decode::{Peeler, members};
 use super::{Code, Error};
 
 const MAX_PATTERNS: u128 = 1_000_000;
@@ -27,7 +27,7 @@ pub struct Verdict {
 ///
 /// Unlike [`Code::check`], it fails only if there are too many.
 pub fn verify(code: &Code) -> Result<Verdict, Error> {
-    let mut verdict = code.survey(code.tolerate())?;
+    let mut verdict = code.try_losses(code.tolerate())?;
     verdict.mds = verdict.counterexample.is_none() && code.has_mds_shape();
     Ok(verdict)
 }
@@ -49,7 +49,7 @@ impl Code {
     }
 
     /// Tries every set of `losses` columns.
-    pub(super) fn survey(&self, losses: usize) -> Result<Verdict, Error> {
+    pub(super) fn try_losses(&self, losses: usize) -> Result<Verdict, Error> {
         let count = binomial(self.width(), losses);
         afford(self.name(), count, self.terms())?;
         let mut peeler = Peeler::new(self);

@@ -1,11 +1,11 @@
 //! Gaussian elimination over GF(2), for where peeling stalls.
 
-use super::peel::members;
+use super::bits::members;
 
 /// Cells as equations in some unknown fragments, in echelon form.
 ///
 /// A row is two bit sets of `words` words each: its unknowns, then which of `cells` sum to it.
-pub(super) struct Basis {
+pub struct Basis {
     /// Ascending.
     unknowns: Vec<usize>,
     words: usize,

@@ -1,24 +1,19 @@
 //! Finds an order in which fragments follow from the cells that are present. No data is touched.
 
-use super::Code;
+use super::bits::members;
 use super::eliminate::Basis;
+use crate::code::Code;
 
 /// One XOR. A *value* is a cell's id, or the number of cells plus a fragment's index.
 #[derive(Clone)]
-pub(super) struct Step {
+pub struct Step {
     pub value: usize,
     /// Cells that are present, and values of earlier steps.
     pub sources: Vec<usize>,
 }
 
-impl Code {
-    pub(super) fn fragment_value(&self, fragment: usize) -> usize {
-        self.cells.len() + fragment
-    }
-}
-
 /// The state of one decoding.
-pub(super) struct Peeler<'a> {
+pub struct Peeler<'a> {
     code: &'a Code,
     present: Vec<bool>,
     known: Vec<bool>,
@@ -200,13 +195,4 @@ impl<'a> Peeler<'a> {
             }
         }
     }
-}
-
-/// The positions of a set's bits, ascending.
-pub(super) fn members(mut set: u64) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let lowest = (set != 0).then(|| set.trailing_zeros() as usize)?;
-        set &= set - 1;
-        Some(lowest)
-    })
 }

@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 
-use super::cache::Request;
+use super::bits::members;
+use super::compile::compile;
 use super::eliminate::Basis;
-use super::peel::{Peeler, Step, members};
-use super::{Cell, Code, Error, Plan, Target};
+use super::peel::{Peeler, Step};
+use crate::code::cache::Request;
+use crate::code::{Cell, Code, Error, Plan, Target};
 
 /// A one-row code with at most this many redundant cells has all its repair sets compared.
 const MAX_SEARCHED_CHECKS: usize = 16;
@@ -29,7 +31,7 @@ impl Code {
         self.plans.get_or_make(&request, || {
             let steps = self.choose_steps(&request);
             let steps = steps.map_err(|position| Error::Undetermined(wanted[position]))?;
-            Ok(Plan::compile(self, &steps, &request.wanted))
+            Ok(compile(self, &steps, &request.wanted))
         })
     }
 

@@ -1,8 +1,8 @@
 //! The families that waste no space: mirror, parity, any2 and the B-Code.
 
-use super::assemble;
+use super::assemble::assemble;
 use super::factorization::{Edge, perfect_factorization};
-use crate::code::table::Columns;
+use crate::code::columns::Columns;
 use crate::code::{Code, Error};
 
 pub fn mirror(n: usize) -> Result<Code, Error> {

@@ -1,7 +1,7 @@
 //! Codes of one row. Each fragment has a *mask*: bit j set means that it is in parity j.
 
-use super::assemble;
-use crate::code::table::{Columns, MAX_COLUMNS};
+use super::assemble::assemble;
+use crate::code::columns::{Columns, MAX_COLUMNS};
 use crate::code::{Code, Error};
 
 pub const MAX_TOLERANCE: usize = 4;
@@ -20,8 +20,8 @@ pub fn flat(k: usize, t: usize) -> Result<Code, Error> {
 
 /// The largest `k` whose code is at most `width` columns wide.
 pub fn most_fragments(width: usize, t: usize) -> usize {
-    let room = |r| width.min(MAX_COLUMNS).saturating_sub(r);
-    let fits = (1..=MAX_PARITIES).map(|r| masks(r, t).len().min(room(r)));
+    let data_columns = |r| width.min(MAX_COLUMNS).saturating_sub(r);
+    let fits = (1..=MAX_PARITIES).map(|r| masks(r, t).len().min(data_columns(r)));
     fits.max().unwrap_or(0)
 }
 

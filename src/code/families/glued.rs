@@ -1,8 +1,8 @@
 //! Wang's graphs of four colours that stay connected when any two colours fail.
 
-use super::assemble;
+use super::assemble::assemble;
 use super::factorization::Edge;
-use crate::code::workbench::graph::columns_of;
+use crate::code::columns::columns_of;
 use crate::code::{Code, Error};
 
 /// The five-node graph G₄,₁, a colour a line.

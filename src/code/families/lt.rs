@@ -3,8 +3,8 @@
 
 use fastrand::Rng;
 
-use super::assemble;
-use crate::code::peel::Peeler;
+use super::assemble::assemble;
+use crate::code::decode::Peeler;
 use crate::code::verify::{afford, binomial, patterns};
 use crate::code::{Code, Error};
 

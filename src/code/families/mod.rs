@@ -1,137 +1,14 @@
-//! The built-in codes, and the choice among them.
+//! The built-in codes. `catalog` lists the families and chooses among them, `spec` reads their
+//! parameters, and most other files build the tables of one kind.
 
 mod array;
+mod assemble;
+mod catalog;
 mod factorization;
 mod flat;
 mod glued;
 mod lt;
 mod shift;
+mod spec;
 
-use super::spec::Spec;
-use super::table::{Columns, MAX_COLUMNS, MAX_ROWS};
-use super::{Code, Error};
-
-/// The widest code that [`Code::auto`] builds.
-pub(super) const MAX_WIDTH: usize = 32;
-
-/// A kind of built-in code.
-#[derive(Debug)]
-pub struct Family {
-    /// A spec that shows every parameter.
-    pub example: &'static str,
-    /// What the family is for, in a line.
-    pub summary: &'static str,
-    pub(super) build: fn(&Spec) -> Result<Code, Error>,
-}
-
-impl Family {
-    pub(super) fn name(&self) -> &'static str {
-        self.example.split(':').next().unwrap_or_default()
-    }
-
-    pub(super) fn keys(&self) -> impl Iterator<Item = &'static str> {
-        self.example.split([':', ',', '=']).skip(1).step_by(2)
-    }
-}
-
-/// Every family that [`Code::from_spec`] knows.
-pub const FAMILIES: &[Family] = &[
-    Family {
-        example: "auto:n=6,t=2",
-        summary: "the most space that n drives can give with any t lost; what --tolerate picks",
-        build: |spec| {
-            let n = spec.get("n", 2..=MAX_WIDTH)?;
-            Code::auto(n, spec.get("t", 1..=n - 1)?)
-        },
-    },
-    Family {
-        example: "mirror:n=3",
-        summary: "a full copy on every drive; any one is enough",
-        build: |spec| array::mirror(spec.get("n", 2..=MAX_WIDTH)?),
-    },
-    Family {
-        example: "parity:n=4",
-        summary: "one parity, as in RAID 5; tolerates 1",
-        build: |spec| array::parity(spec.get("n", 2..=MAX_WIDTH)?),
-    },
-    Family {
-        example: "bcode:n=6",
-        summary: "the B-Code, with the space of RAID 6; tolerates 2",
-        build: |spec| array::bcode(spec.get("n", 3..=factorization::MAX_NODES - 1)?),
-    },
-    Family {
-        example: "any2:n=5",
-        summary: "Wang's array BP-XOR code; any two drives are enough",
-        build: |spec| array::any2(spec.get("n", 3..=factorization::MAX_NODES - 1)?),
-    },
-    Family {
-        example: "shift:n=8,t=3",
-        summary: "t parities of shifted columns, each a few rows taller; tolerates t",
-        build: |spec| {
-            let n = spec.get("n", 2..=MAX_WIDTH)?;
-            shift::shift(n, spec.get("t", 1..=n - 1)?)
-        },
-    },
-    Family {
-        example: "flat:k=4,t=2",
-        summary: "k data drives and whole-drive parities, for cheap rebuilds; tolerates 1 to 4",
-        build: |spec| {
-            let t = spec.get("t", 1..=flat::MAX_TOLERANCE)?;
-            let k = match (spec.given("k"), spec.drives) {
-                (None, Some(drives)) => flat::most_fragments(drives, t).max(1),
-                _ => spec.get("k", 1..=flat::most_fragments(MAX_COLUMNS, t))?,
-            };
-            flat::flat(k, t)
-        },
-    },
-    Family {
-        example: "glued:nodes=9",
-        summary: "Wang's glued graphs on four drives; tolerates 2",
-        build: |spec| glued::glued(spec.get("nodes", 5..=2 * MAX_ROWS)?),
-    },
-    Family {
-        example: "lt:n=5,k=3,rows=4,seed=1",
-        summary: "a random LT code of which any k drives are enough; for comparison",
-        build: |spec| {
-            let n = spec.get("n", 2..=MAX_WIDTH)?;
-            let (k, rows) = (spec.get("k", 1..=n - 1)?, spec.get("rows", 1..=64)?);
-            lt::lt(n, k, rows, spec.given("seed").unwrap_or(1))
-        },
-    },
-];
-
-impl Code {
-    /// The code that gives the most space on `width` drives of which any `tolerate` may be lost.
-    ///
-    /// It takes `1 <= tolerate < width <= 32`, always returns the same table, and only peels.
-    /// Past a tolerance of 4, or 16 data columns with a tolerance over 2, the code is proved as by
-    /// [`Code::check`], which can take seconds and can refuse.
-    pub fn auto(width: usize, tolerate: usize) -> Result<Code, Error> {
-        let refuse = |cause| {
-            let spec = format!("auto:n={width},t={tolerate}");
-            Err(Error::Spec { spec, cause })
-        };
-        if !(2..=MAX_WIDTH).contains(&width) {
-            return refuse(format!("a code spans 2 to {MAX_WIDTH} drives, not {width}"));
-        }
-        match (tolerate, width.saturating_sub(tolerate)) {
-            (0, _) | (_, 0) => refuse(format!(
-                "{width} drives can tolerate 1 to {} lost, not {tolerate}",
-                width - 1
-            )),
-            (_, 1) => array::mirror(width),
-            (1, _) => array::parity(width),
-            (_, 2) => array::any2(width),
-            (2, _) => array::bcode(width),
-            _ => shift::shift(width, tolerate),
-        }
-    }
-}
-
-/// Moves each column's plain cells to its top, so that a healthy read is one run of bytes.
-fn assemble(name: &str, tolerate: usize, mut columns: Columns) -> Result<Code, Error> {
-    for column in &mut columns {
-        column.sort_by_key(|cell| cell.len() > 1);
-    }
-    Code::new(name, tolerate, columns)
-}
+pub use catalog::{FAMILIES, Family, MAX_WIDTH};

@@ -1,8 +1,8 @@
 //! Zigzag-decodable codes: each parity is the XOR of the data columns, each shifted down by its
 //! own number of rows. The ends that stick out are where peeling starts.
 
-use super::assemble;
-use crate::code::table::Columns;
+use super::assemble::assemble;
+use crate::code::columns::Columns;
 use crate::code::{Code, Error};
 
 /// More rows make the parities' extra rows count for less, but make cells smaller.

@@ -1,7 +1,7 @@
 //! Codes whose cells hold one or two fragments, as edge-coloured graphs.
 
-use crate::code::table::{Columns, Entry, Flaw, MAX_FRAGMENTS};
-use crate::code::{Cell, Code, Error};
+use crate::code::table::Entry;
+use crate::code::{Code, Error};
 
 /// A code as a graph: a fragment is a node, a cell is an edge, and a column is a colour.
 ///
@@ -43,42 +43,6 @@ impl Graph {
     }
 }
 
-impl Code {
-    /// Makes a code from each colour's edges, as [`Graph`] describes.
-    ///
-    /// Like [`Code::new`], it checks shape and size only.
-    pub fn from_graph(
-        name: &str,
-        tolerate: usize,
-        colors: &[Vec<(usize, usize)>],
-    ) -> Result<Code, Error> {
-        Code::new(name, tolerate, columns_of(colors)?)
-    }
-}
-
-pub(in crate::code) fn columns_of(colors: &[Vec<(usize, usize)>]) -> Result<Columns, Flaw> {
-    let ends = || colors.iter().flatten().flat_map(|&(a, b)| [a, b]);
-    let zero = ends().max().unwrap_or(0);
-    let below = ends().filter(|&node| node < zero).max();
-    let mut columns = vec![Vec::new(); colors.len()];
-    for (column, edges) in colors.iter().enumerate() {
-        for (row, &(a, b)) in edges.iter().enumerate() {
-            let cause = if a.max(b) > MAX_FRAGMENTS {
-                format!("nodes go up to {}", MAX_FRAGMENTS + 1)
-            } else if a == b {
-                format!("the edge is a self-loop at node {}", a + 1)
-            } else if a.max(b) == zero && below != Some(zero - 1) {
-                format!("node {} is used, but node {zero} has no edge", zero + 1)
-            } else {
-                columns[column].push([a, b].into_iter().filter(|&end| end != zero).collect());
-                continue;
-            };
-            return Err(Flaw::in_cell(Cell { column, row }, &cause));
-        }
-    }
-    Ok(columns)
-}
-
 fn fewest_colors_at_a_node(nodes: usize, colors: &[Vec<(usize, usize)>]) -> usize {
     let mut touching = vec![0u64; nodes];
     for (color, edges) in colors.iter().enumerate() {
@@ -92,7 +56,7 @@ fn fewest_colors_at_a_node(nodes: usize, colors: &[Vec<(usize, usize)>]) -> usiz
 /// Walks down from `at_most`, where the answer usually lies, and then up from nothing: sets of
 /// colours are few near either end and too many in between.
 fn connectivity(code: &Code, at_most: usize) -> Option<usize> {
-    let survives = |losses| Some(code.survey(losses).ok()?.counterexample.is_none());
+    let survives = |losses| Some(code.try_losses(losses).ok()?.counterexample.is_none());
     let mut limit = at_most;
     while limit > 0 {
         match survives(limit - 1) {

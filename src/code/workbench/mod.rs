@@ -14,7 +14,7 @@
 mod bounds;
 mod draw;
 mod figures;
-pub(super) mod graph;
+mod graph;
 mod trace;
 
 pub use super::families::{FAMILIES, Family};

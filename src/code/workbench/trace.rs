@@ -1,6 +1,6 @@
 //! Decoding, step by step, for people to read.
 
-use crate::code::peel::Peeler;
+use crate::code::decode::Peeler;
 use crate::code::{Cell, Code, Error, Target};
 
 /// How all fragments follow from the columns that remain.
