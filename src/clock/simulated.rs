@@ -1,16 +1,18 @@
 //! A clock that moves only when the simulator's one thread sleeps.
 //!
-//! What would run on another thread runs as a *task*: at once and to its end, but on a time of its
-//! own. A task that sleeps gets ahead of the clock, and what it announces from then on happens when
-//! the clock gets there. So a slow drive looks slow to everyone who waits for it.
+//! A job that would run on another thread *runs ahead*: at once and to its end, but on a time of its
+//! own. A job that sleeps gets ahead of the clock, and what it announces from then on happens when
+//! the clock gets there. So a slow drive seems slow to everyone who waits for it.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+use super::tasks;
+
 struct Clock {
     now: Instant,
-    /// How far ahead the running task is, if one is running.
+    /// How far ahead the running job is, if one is running.
     ahead: Option<Duration>,
     /// What is to happen, by its time and then by the order in which it was announced.
     events: BTreeMap<(Instant, u64), Box<dyn FnOnce()>>,
@@ -21,8 +23,8 @@ thread_local! {
     static CLOCK: RefCell<Option<Clock>> = const { RefCell::new(None) };
 }
 
-fn with<T>(look: impl FnOnce(&mut Clock) -> T) -> Option<T> {
-    CLOCK.with_borrow_mut(|clock| clock.as_mut().map(look))
+fn with<T>(access: impl FnOnce(&mut Clock) -> T) -> Option<T> {
+    CLOCK.with_borrow_mut(|clock| clock.as_mut().map(access))
 }
 
 /// Puts this thread on a simulated clock, and forgets the events of any earlier run.
@@ -31,8 +33,9 @@ pub fn start() {
     drop(CLOCK.replace(Some(Clock { now, ahead: None, events: BTreeMap::new(), announced: 0 })));
 }
 
+/// The tasks of a race test have their own time, so this clock is off while they run.
 pub fn is_running() -> bool {
-    with(|_| ()).is_some()
+    with(|_| ()).is_some() && !tasks::is_running()
 }
 
 pub(super) fn now() -> Option<Instant> {
@@ -59,7 +62,7 @@ pub(super) fn sleep(duration: Duration) {
     }
 }
 
-/// Keeps an event for later if the running task is ahead of the clock. Otherwise gives it back.
+/// Keeps an event for later if the running job is ahead of the clock. Otherwise gives it back.
 pub fn postpone<F: FnOnce() + 'static>(event: F) -> Option<F> {
     let Some(ahead) = with(|clock| clock.ahead).flatten().filter(|ahead| !ahead.is_zero()) else {
         return Some(event);
@@ -71,27 +74,9 @@ pub fn postpone<F: FnOnce() + 'static>(event: F) -> Option<F> {
     None
 }
 
-pub fn task(work: impl FnOnce()) {
+/// Runs a job of another thread to its end, without moving the clock.
+pub fn run_ahead(work: impl FnOnce()) {
     let outer = with(|clock| clock.ahead.replace(Duration::ZERO)).flatten();
     work();
     with(|clock| clock.ahead = outer);
-}
-
-#[test]
-fn what_a_task_announces_after_a_sleep_waits_for_the_clock() {
-    start();
-    let (sender, heard) = std::sync::mpsc::channel();
-    let began = super::now();
-    task(|| {
-        for seconds in [0, 5] {
-            super::sleep(Duration::from_secs(seconds));
-            let sender = sender.clone();
-            super::announce(move || sender.send(super::since(began).as_secs()).unwrap());
-        }
-    });
-    super::sleep(Duration::from_secs(4));
-    assert_eq!(heard.try_iter().collect::<Vec<_>>(), [0]);
-    super::sleep(Duration::from_secs(4));
-    assert_eq!(heard.try_iter().collect::<Vec<_>>(), [5]);
-    assert_eq!(super::since(began).as_secs(), 8);
 }

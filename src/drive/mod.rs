@@ -1,179 +1,53 @@
-//! One backing directory: its label, its files, its workers and its health.
+//! One backing directory: its label, its files, its I/O queues and its condition.
 //!
-//! A [`Volume`] is a path where a drive may be. Attaching it gives a [`Medium`], the files of the
-//! one drive found there. A [`Drive`] runs a medium's I/O on its own threads, so that nothing else
-//! ever blocks in a system call on a drive.
+//! A [`Volume`] is a path where a drive may be, and a [`Prober`] examines it. Attaching a volume
+//! gives a [`Medium`], the files of the one drive found there. A [`Drive`] runs jobs on a medium.
+//!
+//! | folder | job |
+//! |---|---|
+//! | `queue` | I/O queues with their threads, and the time-out after which one is abandoned |
+//! | `attached` | a drive in use: its condition, counters, free space and ballast |
+//! | `dir` | `Volume` and `Medium` on a real directory |
+//! | `hardware` | which disks or servers lie under a directory |
+//! | `sim` | `Volume` and `Medium` in memory, for tests |
+//!
+//! # Which thread touches a drive
+//!
+//! A system call on a drive may never return. So an open pool reads, writes, syncs and lists a drive
+//! only on the threads of that drive or of its prober, and callers wait with a time-out. There are
+//! three exceptions:
+//!
+//! - Handles are closed by whichever thread lets go of the drive: see [`Drive::release`] and
+//!   [`Drive::fail`]. Dropping the last reference to a drive may close them too.
+//! - [`read_label`] and [`trial::run`] are for directories outside any open pool, and run on the
+//!   calling thread.
+//! - [`Medium::flush`] starts a thread for the one call, so that it need not wait for its end.
+//!
+//! # Locks
+//!
+//! The locks in this module are private to it, and no lock from outside is taken under them. They
+//! may therefore be taken under any lock of [`crate::sync`], even a leaf, and have no rank.
 
-mod ballast;
-mod bay;
-mod beneath;
+mod attached;
 mod buffer;
-mod descriptors;
 mod dir;
-mod files;
-mod filesystem;
-mod gauge;
-mod guard;
+mod error;
 pub mod hardware;
 mod label;
-mod lane;
+mod medium;
+mod prober;
+mod queue;
 #[cfg(test)]
 pub mod sim;
-mod slow;
-pub mod trial;
-mod watch;
-mod worker;
+mod slow_pages;
 
-use std::io;
-use std::path::Path;
-use std::sync::Arc;
-
-pub use ballast::{BALLAST_PIECES, Refill, ballast_files};
-pub use bay::Prober;
+pub use attached::{BALLAST_PIECES, Condition, Drive, DriveCounters, Refill, ballast_files};
 pub use buffer::{Buffer, PAGE};
-pub use descriptors::check_descriptors;
-pub use dir::{directory, read_label};
+pub use dir::{check_descriptors, directory, read_label, trial};
+pub use error::{is_bad_sector, is_full, is_gone, is_shortage, is_unanswered};
 pub use label::{DriveId, LABEL_FILE, Label, PoolId};
-pub use lane::Pending;
-pub use watch::Peers;
-pub use worker::{Condition, Drive, DriveCounters};
-
-/// A path where a drive may be found.
-pub trait Volume: Send + Sync {
-    fn path(&self) -> &Path;
-    /// A number that changes when what is at the path does. Reads no file.
-    fn fingerprint(&self) -> u64;
-    /// The drive at the path, or `None` for a directory without a label.
-    fn attach(&self) -> io::Result<Option<Arc<dyn Medium>>>;
-    /// Durably labels a directory that has no label.
-    fn claim(&self, label: Label) -> io::Result<()>;
-}
-
-/// The files of one drive, from when it was attached until it leaves.
-///
-/// A name is `file` or `folder/file`. Offsets and lengths are whole pages. Nothing written is
-/// durable until [`Medium::sync`] of its file returns. Once the path stops leading to this drive,
-/// calls fail with [`gone`].
-pub trait Medium: Send + Sync {
-    fn label(&self) -> Label;
-    /// Whether every copy of the label is as it was written.
-    fn label_is_whole(&self) -> bool;
-    /// Brings [`Medium::label_is_whole`] up to date.
-    fn reread_label(&self) -> io::Result<()>;
-    fn mend_label(&self) -> io::Result<()>;
-    /// Fails unless the path still leads to this drive. Leaves nothing open.
-    fn check(&self) -> io::Result<()>;
-    /// Returns how many bytes the file had there.
-    fn read(&self, name: &str, offset: u64, into: &mut [u8]) -> io::Result<usize>;
-    /// A write at offset 0 creates the file and its folder if need be.
-    fn write(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()>;
-    /// Whether a write's error may belong to an earlier write, as over a network. If not, a write
-    /// that has failed for want of room has lost nothing else, and can simply be made again.
-    fn reports_errors_late(&self) -> bool;
-    /// Makes a new file that really takes up `len` bytes. Its contents mean nothing.
-    fn allocate(&self, name: &str, len: u64) -> io::Result<()>;
-    /// How much of a file that was allocated still takes up room; 0 if there is none.
-    fn allocated(&self, name: &str) -> io::Result<u64>;
-    /// Makes the file's contents, length and name durable.
-    fn sync(&self, name: &str) -> io::Result<()>;
-    /// The length of the file that has this name now; 0 if there is none.
-    fn length(&self, name: &str) -> io::Result<u64>;
-    /// Cuts the file down to `len` bytes, not durably.
-    fn shorten(&self, name: &str, len: u64) -> io::Result<()>;
-    /// Removes the file if it is there, and its folder if that is then empty.
-    fn remove(&self, name: &str) -> io::Result<()>;
-    fn folders(&self) -> io::Result<Vec<String>>;
-    /// The full names and lengths of the files in a folder.
-    fn files(&self, folder: &str) -> io::Result<Vec<(String, u64)>>;
-    /// What the filesystem says of its room, which may not count the latest changes yet.
-    fn space(&self) -> io::Result<Space>;
-    /// Has the whole filesystem write out its changes, so that it counts them. That includes the
-    /// changes of other programs, so it is waited for only briefly.
-    fn flush(&self) -> io::Result<()>;
-    /// Removes the label, after the last other file. The directory is then blank.
-    fn disown(&self) -> io::Result<()>;
-    /// Syncs what is unsynced and closes every handle until the next call.
-    fn rest(&self) -> io::Result<()>;
-    /// Closes every handle for good, without syncing.
-    fn close(&self);
-}
-
-/// The room on the filesystem that holds a drive.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Space {
-    pub size: u64,
-    pub free: u64,
-    /// Equal for drives that share this room.
-    pub device: u64,
-    /// How many more files can be made, if the filesystem has a limit.
-    pub inodes: Option<u64>,
-    /// The room that peelfs keeps for itself, beyond `free`.
-    pub ballast: u64,
-    /// What `ballast` is when none of it has been used.
-    pub full_ballast: u64,
-}
-
-impl Space {
-    /// All that could be written, if the ballast went too.
-    pub fn with_ballast(&self) -> u64 {
-        self.free.saturating_add(self.ballast)
-    }
-}
-
-/// The file that shows whether a drive takes writes. It is there only for a moment.
-pub const PROBE_FILE: &str = "probe";
-
-/// Shows that a drive takes writes, and has room for one.
-pub fn try_writing(medium: &dyn Medium) -> io::Result<()> {
-    let written = medium.write(PROBE_FILE, 0, &Buffer::padded(&[], 1));
-    match written.and_then(|()| medium.sync(PROBE_FILE)) {
-        Err(error) if !is_full(&error) => Err(error),
-        written => medium.remove(PROBE_FILE).and(written),
-    }
-}
-
-/// Shows that a drive takes writes. Being full does not count against it.
-pub fn check_working(medium: &dyn Medium) -> io::Result<()> {
-    try_writing(medium).or_else(|error| if is_full(&error) { Ok(()) } else { Err(error) })
-}
-
-/// The error of a drive that is no longer at its path.
-fn gone() -> io::Error {
-    io::Error::new(io::ErrorKind::NotConnected, "the drive has left its path")
-}
-
-/// Whether the error says that the drive has left, rather than that it is faulty.
-pub fn is_gone(error: &io::Error) -> bool {
-    error.kind() == io::ErrorKind::NotConnected
-}
-
-/// Whether the error says that the drive has no room, or no inode, left.
-pub fn is_full(error: &io::Error) -> bool {
-    use io::ErrorKind::{QuotaExceeded, StorageFull};
-    matches!(error.kind(), StorageFull | QuotaExceeded)
-}
-
-/// Whether the error is a device's, or a filesystem's own checksum's, about the bytes asked for.
-pub fn is_bad_sector(error: &io::Error) -> bool {
-    use libc::{EBADMSG, EILSEQ, EIO, ENODATA, EUCLEAN};
-    matches!(error.raw_os_error(), Some(EIO | ENODATA | EBADMSG | EUCLEAN | EILSEQ))
-}
-
-fn no_thread() -> io::Error {
-    io::Error::new(io::ErrorKind::OutOfMemory, "the system cannot start another thread")
-}
-
-fn lacks_descriptors(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE))
-}
-
-/// Whether this process has run short of descriptors, memory or threads. That says nothing of the
-/// drive, or of what is on it.
-pub fn is_shortage(error: &io::Error) -> bool {
-    lacks_descriptors(error) || error.kind() == io::ErrorKind::OutOfMemory
-}
-
-/// Whether the error leaves open what is on the drive: it was not asked, or did not answer.
-pub fn is_unanswered(error: &io::Error) -> bool {
-    is_gone(error) || is_shortage(error) || error.kind() == io::ErrorKind::TimedOut
-}
+pub use medium::{Medium, PROBE_FILE, Space, Volume, check_working, try_writing};
+pub use prober::Prober;
+#[cfg(test)]
+pub use queue::Limits;
+pub use queue::{Peers, Pending};

@@ -5,36 +5,18 @@ use std::sync::Arc;
 
 use libc::S_IFREG;
 
+use super::job::Job;
 use super::model::observe;
 use super::operation::noise;
-use super::world::{World, note};
+use super::trace::note;
+use super::world::World;
 use crate::drive::Volume;
-use crate::fs::{self, Fs, NewFile, ROOT, Writer};
+use crate::fs::{Fs, NewFile, ROOT, Writer};
 use crate::store::{Access, DriveState, Store};
-use crate::upkeep::{Outcome, Upkeep};
+use crate::upkeep::Outcome;
 
 /// Filling more than this would take too long.
 const MOST_TO_FILL: u64 = 6 << 20;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Job {
-    Heal,
-    Scrub,
-    Compact,
-    /// Sees a replacement, removal, recode or rebalance through.
-    Finish,
-}
-
-impl Job {
-    pub fn run(self, upkeep: &Upkeep) -> fs::Result<Outcome> {
-        match self {
-            Self::Heal => upkeep.heal(),
-            Self::Scrub => upkeep.scrub(),
-            Self::Compact => upkeep.compact(),
-            Self::Finish => upkeep.finish(),
-        }
-    }
-}
 
 impl World {
     /// A drive is charged only with faults that were injected into it, and within the tolerance

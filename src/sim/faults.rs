@@ -7,10 +7,11 @@ use std::time::Duration;
 
 use libc::S_IFDIR;
 
-use super::claims::Job;
+use super::job::Job;
 use super::model::{File, observe};
 use super::operation::{Operation, resolve};
-use super::world::{World, note, random_policy, random_quirks, random_size};
+use super::trace::note;
+use super::world::{World, random_policy, random_quirks, random_size};
 use crate::drive::Volume;
 use crate::drive::sim::{Disk, Fault, Image};
 use crate::fs::Error;
@@ -43,17 +44,18 @@ impl World {
         rows.filter(|row| row.member).map(|row| row.path).collect()
     }
 
-    fn seat(&self, path: &Path) -> PathBuf {
-        self.seats.get(path).map_or(path, |first| first).to_owned()
+    /// A member slot goes by the path of the first disk that was in it.
+    fn slot(&self, path: &Path) -> PathBuf {
+        self.slots.get(path).map_or(path, |first| first).to_owned()
     }
 
     /// A member that may be hurt without passing the tolerance. It counts as hurt from now on.
     fn victim(&mut self) -> Option<Arc<Disk>> {
         let mut members = self.members();
         members
-            .retain(|path| self.hurt.len() < self.budget || self.hurt.contains(&self.seat(path)));
+            .retain(|path| self.hurt.len() < self.budget || self.hurt.contains(&self.slot(path)));
         let path = self.rng.choice(members)?;
-        self.hurt.insert(self.seat(&path));
+        self.hurt.insert(self.slot(&path));
         Some(self.disk(&path))
     }
 
@@ -109,7 +111,7 @@ impl World {
             2 => {
                 let Some(old) = self.victim() else { return };
                 let new = self.rig.add_disk(64 << 20);
-                self.seats.insert(new.path().to_owned(), self.seat(old.path()));
+                self.slots.insert(new.path().to_owned(), self.slot(old.path()));
                 self.images.remove(old.path());
                 self.upkeep.replace_drive(old.path(), new)
             }
@@ -158,7 +160,7 @@ impl World {
         self.converge();
     }
 
-    /// Other programs take all the room on every drive, with writes under way. Those must be kept,
+    /// Other programs take all the space on every drive, with writes under way. Those must be kept,
     /// and the pool must go on mounting and deleting.
     pub fn let_others_fill_every_drive(&mut self) {
         self.converge();

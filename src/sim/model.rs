@@ -87,7 +87,7 @@ impl Model {
     }
 
     /// Fails unless a name could be at the path. Returns the file that is there.
-    fn slot(&self, path: &[u8]) -> Result<Option<usize>> {
+    fn entry(&self, path: &[u8]) -> Result<Option<usize>> {
         for dir in (1..path.len()).map(|len| &path[..len]) {
             self.paths.get(dir).ok_or(Error::NotFound)?;
             if self.kind(dir) != S_IFDIR {
@@ -98,7 +98,7 @@ impl Model {
     }
 
     fn number(&self, path: &[u8]) -> Result<usize> {
-        self.slot(path)?.ok_or(Error::NotFound)
+        self.entry(path)?.ok_or(Error::NotFound)
     }
 
     fn file(&mut self, path: &[u8]) -> Result<&mut File> {
@@ -131,7 +131,7 @@ impl Model {
     }
 
     fn rename(&mut self, from: &[u8], to: &[u8], how: Rename) -> Result<()> {
-        let (source, target) = (self.slot(from)?, self.slot(to)?);
+        let (source, target) = (self.entry(from)?, self.entry(to)?);
         let source = source.ok_or(Error::NotFound)?;
         match (target, how) {
             (Some(_), Rename::NoReplace) => return Err(Error::Exists),
@@ -152,14 +152,14 @@ impl Model {
     pub fn apply(&mut self, operation: &Operation) -> Result<Vec<u8>> {
         match operation {
             Operation::Create(path, kind) => {
-                self.slot(path)?.map_or(Ok(()), |_| Err(Error::Exists))?;
+                self.entry(path)?.map_or(Ok(()), |_| Err(Error::Exists))?;
                 self.paths.insert(path.clone(), self.files.len());
                 let bytes = if *kind == S_IFLNK { TARGET.to_vec() } else { Vec::new() };
                 self.files.push(Rc::new(File { mode: kind | 0o644, bytes, ..File::default() }));
             }
             Operation::Link(from, to) => {
                 let number = self.number(from)?;
-                self.slot(to)?.map_or(Ok(()), |_| Err(Error::Exists))?;
+                self.entry(to)?.map_or(Ok(()), |_| Err(Error::Exists))?;
                 if self.kind(from) == S_IFDIR {
                     return Err(Error::NotPermitted);
                 }

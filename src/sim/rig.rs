@@ -60,7 +60,7 @@ impl Rig {
         rig
     }
 
-    /// Roomy drives with the automatic code.
+    /// Large drives with the automatic code.
     pub fn plain(seed: u64, drives: usize, tolerate: usize) -> Self {
         Self::new(seed, &vec![64 << 20; drives], Policy::Auto { tolerate })
     }

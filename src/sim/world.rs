@@ -9,26 +9,17 @@ use std::time::Duration;
 use fastrand::Rng;
 use peelfs::code::Code;
 
-use super::claims::Job;
+use super::job::Job;
 use super::model::{Model, observe};
 use super::operation::Operation;
 use super::rig::{BALLAST, Rig};
+use super::trace::note;
 use crate::clock;
 use crate::drive::Volume;
 use crate::drive::sim::{Image, Quirks};
 use crate::fs::{self, Error, Fs};
 use crate::store::{self, Access, DriveHealth, DriveState, Policy};
 use crate::upkeep::{Outcome, Upkeep};
-
-/// Printed output shows only when a test fails, and only for a single seed.
-macro_rules! note {
-    ($($words:tt)*) => {
-        if std::env::var_os("PEELFS_TRACE").is_some() {
-            println!($($words)*);
-        }
-    };
-}
-pub(super) use note;
 
 pub struct World {
     pub rig: Rig,
@@ -37,11 +28,11 @@ pub struct World {
     pub upkeep: Upkeep,
     /// The last acknowledged state, and each since. A crash must leave one of them.
     pub states: Vec<Model>,
-    /// The seats that have had a fault since the pool was last whole, and how many may have.
+    /// The member slots that have had a fault since the pool was last whole, and how many may have.
     pub hurt: BTreeSet<PathBuf>,
     pub budget: usize,
-    /// The first disk of the seat that each replacement took.
-    pub seats: BTreeMap<PathBuf, PathBuf>,
+    /// For each replacement, the first disk that was in its member slot.
+    pub slots: BTreeMap<PathBuf, PathBuf>,
     /// The disks on which a misplaced write may have lengthened a file, which does no harm.
     pub misplaced: BTreeSet<PathBuf>,
     /// Old copies of disks, to bring back.
@@ -104,7 +95,7 @@ impl World {
             states: vec![Model::default()],
             hurt: BTreeSet::new(),
             budget,
-            seats: BTreeMap::new(),
+            slots: BTreeMap::new(),
             images: BTreeMap::new(),
             misplaced: BTreeSet::new(),
             outage: false,
@@ -313,7 +304,7 @@ impl World {
     }
 
     /// Replaces the blank drives, scrubs from the start, and finishes any change of shape.
-    fn mend(&self) -> [fs::Result<Outcome>; 2] {
+    fn repair(&self) -> [fs::Result<Outcome>; 2] {
         let store = self.fs.store();
         self.wait_for_disks();
         store.probe_all();
@@ -337,18 +328,18 @@ impl World {
         self.images.clear();
         // Each sector that outlasts the time-out may cost a round, in which it is found out.
         let is_done = |job: &fs::Result<Outcome>| job.as_ref().is_ok_and(|o| o.failure().is_none());
-        let mut jobs = self.mend();
+        let mut jobs = self.repair();
         for _ in 0..4 {
             let drives = store.health().drives;
             if !jobs.iter().all(is_done)
                 || drives.iter().any(|row| row.state == DriveState::Failing)
             {
-                jobs = self.mend();
+                jobs = self.repair();
             }
         }
         note!("{jobs:?} {:#?}", store.health());
         self.sync(true);
-        assert!(observe(&self.fs).expect("cannot read a mended pool") == self.model().view());
+        assert!(observe(&self.fs).expect("cannot read a repaired pool") == self.model().view());
         self.fs.audit().expect("cannot audit");
         if !jobs.iter().all(is_done) && self.may_be_full() {
             return;

@@ -1,11 +1,10 @@
 //! The locks that the running thread holds, so that debug builds can check their order.
 
-use std::cell::RefCell;
-
 use super::order::Rank;
+use super::thread::per_thread;
 
-thread_local! {
-    static HELD: RefCell<Vec<Rank>> = const { RefCell::new(Vec::new()) };
+per_thread! {
+    fn with_held: Vec<Rank> = Vec::new()
 }
 
 /// Stands for one held lock, for as long as it lives.
@@ -23,7 +22,7 @@ impl Held {
     /// For a lock that was taken without waiting, which cannot deadlock in any order.
     pub fn new(rank: Rank) -> Self {
         if cfg!(debug_assertions) {
-            HELD.with_borrow_mut(|held| held.push(rank));
+            with_held(|held| held.push(rank));
         }
         Self(rank)
     }
@@ -32,7 +31,7 @@ impl Held {
 impl Drop for Held {
     fn drop(&mut self) {
         if cfg!(debug_assertions) {
-            HELD.with_borrow_mut(|held| {
+            with_held(|held| {
                 held.iter().rposition(|&rank| rank == self.0).map(|index| held.remove(index))
             });
         }
@@ -41,7 +40,7 @@ impl Drop for Held {
 
 /// The held lock that comes last in the order. Release builds keep no track, and find none.
 fn last_held() -> Option<Rank> {
-    cfg!(debug_assertions).then(|| HELD.with_borrow(|held| held.iter().copied().max())).flatten()
+    cfg!(debug_assertions).then(|| with_held(|held| held.iter().copied().max())).flatten()
 }
 
 /// Call it before waiting for a drive. Panics in debug builds if a lock is held that must not be.
@@ -49,4 +48,13 @@ pub fn check_may_wait_for_io() {
     if let Some(last) = last_held() {
         assert!(last.may_be_held_across_io(), "the lock {last:?} is held across drive I/O");
     }
+}
+
+/// Runs work that has a thread of its own in production, so the caller's locks do not count.
+#[cfg(test)]
+pub fn as_another_thread(work: impl FnOnce()) {
+    let callers = with_held(std::mem::take);
+    // After a panic they stay forgotten, which dropping a `Held` allows for.
+    work();
+    with_held(|held| *held = callers);
 }

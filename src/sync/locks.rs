@@ -4,6 +4,9 @@ use std::ops::{Deref, DerefMut};
 
 use super::held::Held;
 use super::order::Rank;
+use super::thread::scheduling_point;
+#[cfg(test)]
+use crate::clock::tasks::{self, Signal};
 
 pub struct Mutex<T> {
     rank: Rank,
@@ -19,6 +22,8 @@ pub struct RwLock<T> {
 pub struct Guard<G> {
     inner: G,
     _held: Held,
+    #[cfg(test)]
+    released: Signal,
 }
 
 pub type MutexGuard<'a, T> = Guard<parking_lot::MutexGuard<'a, T>>;
@@ -36,14 +41,16 @@ impl<T> Mutex<T> {
     }
 
     pub fn lock(&self) -> MutexGuard<'_, T> {
-        Guard { _held: Held::in_order(self.rank), inner: self.inner.lock() }
+        Guard::acquire(self.rank, &self.inner, |lock| lock.lock(), |lock| lock.try_lock())
     }
 
     pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
-        Some(Guard { inner: self.inner.try_lock()?, _held: Held::new(self.rank) })
+        scheduling_point();
+        Some(Guard::new(&self.inner, self.inner.try_lock()?, Held::new(self.rank)))
     }
 
     pub fn is_locked(&self) -> bool {
+        scheduling_point();
         self.inner.is_locked()
     }
 }
@@ -62,11 +69,47 @@ impl<T> RwLock<T> {
 
     /// A thread must not read twice at once, since a waiting writer would block the second read.
     pub fn read(&self) -> ReadGuard<'_, T> {
-        Guard { _held: Held::in_order(self.rank), inner: self.inner.read() }
+        Guard::acquire(self.rank, &self.inner, |lock| lock.read(), |lock| lock.try_read())
     }
 
     pub fn write(&self) -> WriteGuard<'_, T> {
-        Guard { _held: Held::in_order(self.rank), inner: self.inner.write() }
+        Guard::acquire(self.rank, &self.inner, |lock| lock.write(), |lock| lock.try_write())
+    }
+}
+
+#[cfg_attr(not(test), expect(unused_variables, reason = "some arguments serve the race tests"))]
+impl<G> Guard<G> {
+    fn new<L>(lock: &L, inner: G, held: Held) -> Self {
+        Self {
+            inner,
+            _held: held,
+            #[cfg(test)]
+            released: Signal::of(lock),
+        }
+    }
+
+    /// Checks the order, and waits for the lock. A task of a race test must not block the real
+    /// thread, so it repeats `try_take` instead, each time that the lock is released.
+    fn acquire<'a, L>(
+        rank: Rank,
+        lock: &'a L,
+        take: impl FnOnce(&'a L) -> G,
+        try_take: impl Fn(&'a L) -> Option<G>,
+    ) -> Self {
+        let held = Held::in_order(rank);
+        #[cfg(test)]
+        if tasks::is_running() {
+            let inner = tasks::wait(Signal::of(lock), None, || try_take(lock));
+            return Self::new(lock, inner.expect("the wait has no limit"), held);
+        }
+        Self::new(lock, take(lock), held)
+    }
+}
+
+#[cfg(test)]
+impl<G> Drop for Guard<G> {
+    fn drop(&mut self) {
+        self.released.wake();
     }
 }
 

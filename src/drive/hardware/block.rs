@@ -6,7 +6,7 @@ use std::fs;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use super::Device;
+use super::backing::Device;
 
 pub struct Sysfs(PathBuf);
 

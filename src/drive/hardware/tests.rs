@@ -2,10 +2,14 @@
 
 use std::fs;
 use std::os::unix::fs::symlink;
+use std::path::Path;
 
 use tempfile::TempDir;
 
-use super::*;
+use super::backing::{Device, Flaw};
+use super::block::Sysfs;
+use super::machine::Machine;
+use crate::mount_table::MountTable;
 
 const MOUNTS: &str = r"20 1 8:1 / / rw - ext4 /dev/root rw
 21 20 8:2 / /mnt/second\040part rw shared:4 - xfs /dev/sda2 rw
@@ -60,7 +64,7 @@ fn machine() -> (Machine, TempDir) {
     fs::write(at("devices/loop0/loop/backing_file"), "/srv/image\n").unwrap();
 
     let mounts = MountTable::parse(MOUNTS.as_bytes());
-    (Machine { mounts, sysfs: Sysfs::at(sysfs.path()) }, sysfs)
+    (Machine::new(mounts, Sysfs::at(sysfs.path())), sysfs)
 }
 
 #[test]
@@ -92,9 +96,9 @@ fn every_stack_is_followed_down_to_its_disks_or_its_server() {
 #[test]
 fn free_space_is_shared_within_a_filesystem_a_zfs_pool_or_a_servers_volume() {
     let (machine, _sysfs) = machine();
-    let id = |path: &str, size| {
-        machine.free_space_id(machine.mounts.holding(Path::new(path)).unwrap(), size)
-    };
+    let mounts = MountTable::parse(MOUNTS.as_bytes());
+    let id =
+        |path: &str, size| machine.free_space_id(mounts.holding(Path::new(path)).unwrap(), size);
 
     assert_eq!(id("/mnt/sub1", 1), id("/mnt/sub2", 1));
     assert_eq!(id("/mnt/overlay", 1), id("/mnt/lvm", 1));

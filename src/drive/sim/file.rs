@@ -21,7 +21,7 @@ pub struct File {
 pub struct BadSector {
     /// How long it takes to fail.
     pub delay: Duration,
-    /// Writing it does not mend it.
+    /// Writing it does not repair it.
     pub is_lasting: bool,
     /// It fails only this many times.
     pub failures: Option<u32>,

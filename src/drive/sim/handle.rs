@@ -2,20 +2,29 @@
 
 use std::collections::BTreeSet;
 use std::io;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
+use super::fault::{Fault, Power};
 use super::file::put;
-use super::{Fault, Platter, Power};
-use crate::clock;
-use crate::drive::{Label, Medium, PAGE, Space, gone};
+use super::platter::Platter;
+use crate::drive::buffer::PAGE;
+use crate::drive::error::gone;
+use crate::drive::label::Label;
+use crate::drive::medium::{Medium, Space};
+use crate::{clock, sync};
 
 pub struct Handle {
+    path: PathBuf,
     power: Arc<Mutex<Power>>,
     platter: Arc<Mutex<Platter>>,
+    /// The drive's attachment number when this was opened, or `None` once it has been closed.
     attachment: Mutex<Option<u64>>,
+    /// The files that have been written through this handle and not synced since.
+    unsynced: Mutex<BTreeSet<String>>,
     label: Label,
 }
 
@@ -23,16 +32,32 @@ fn os_error<T>(number: i32) -> io::Result<T> {
     Err(io::Error::from_raw_os_error(number))
 }
 
+/// Lets a call take `time`. The lock is released meanwhile, since other tasks may run.
+fn spend(platter: &mut MutexGuard<Platter>, time: Duration) {
+    let wait = platter.occupy(time);
+    if !wait.is_zero() {
+        MutexGuard::unlocked(platter, || clock::sleep(wait));
+    }
+}
+
 impl Handle {
-    pub fn new(power: &Arc<Mutex<Power>>, platter: &Arc<Mutex<Platter>>, label: Label) -> Self {
+    pub fn new(
+        path: &Path,
+        power: &Arc<Mutex<Power>>,
+        platter: &Arc<Mutex<Platter>>,
+        label: Label,
+    ) -> Self {
         let attachment = Mutex::new(Some(platter.lock().attachment));
-        Self { power: power.clone(), platter: platter.clone(), attachment, label }
+        let (path, power, platter) = (path.to_owned(), power.clone(), platter.clone());
+        Self { path, power, platter, attachment, unsynced: Mutex::default(), label }
     }
 
     fn call(&self) -> io::Result<MutexGuard<'_, Platter>> {
+        sync::scheduling_point();
         let mut platter = self.platter.lock();
-        platter.burn();
-        platter.use_arm(Duration::ZERO);
+        platter.count_call();
+        spend(&mut platter, Duration::ZERO);
+
         let attached = *self.attachment.lock() == Some(platter.attachment);
         match platter.fault {
             _ if !attached || self.power.lock().is_off() => Err(gone()),
@@ -61,6 +86,10 @@ impl Handle {
 }
 
 impl Medium for Handle {
+    fn path(&self) -> &Path {
+        &self.path
+    }
+
     fn label(&self) -> Label {
         self.label
     }
@@ -82,11 +111,12 @@ impl Medium for Handle {
     }
 
     fn read(&self, name: &str, offset: u64, into: &mut [u8]) -> io::Result<usize> {
-        let (platter, offset) = (&mut *self.call()?, offset as usize);
+        let (mut guard, offset) = (self.call()?, offset as usize);
+        let platter = &mut *guard;
         assert!(offset.is_multiple_of(PAGE) && into.len().is_multiple_of(PAGE));
         if let Some(Fault::Reset(reads, delay)) = platter.fault.filter(|_| name.contains('/')) {
             platter.fault = (reads > 1).then_some(Fault::Reset(reads - 1, delay));
-            platter.use_arm(delay);
+            spend(&mut guard, delay);
             return os_error(libc::EIO);
         }
         let (file, pages) =
@@ -97,7 +127,6 @@ impl Medium for Handle {
             platter.truth.shown(name, file, pages);
         }
         if let Some(bad) = bad {
-            platter.use_arm(bad.delay);
             let sectors = platter.image.files.get_mut(name).map(|file| &mut file.bad);
             sectors.into_iter().for_each(|sectors| {
                 sectors.retain(|_, bad| {
@@ -105,6 +134,7 @@ impl Medium for Handle {
                     bad.failures != Some(0)
                 });
             });
+            spend(&mut guard, bad.delay);
             return os_error(libc::EIO);
         }
 
@@ -132,6 +162,7 @@ impl Medium for Handle {
         }
 
         platter.truth.written(name, platter.image.files.get(name), offset, bytes);
+        self.unsynced.lock().insert(name.to_owned());
         let mut name = name.to_owned();
         platter.image.files.entry(name.clone()).or_default();
         match platter.fault.take_if(|fault| matches!(fault, Fault::Misplace | Fault::Drop)) {
@@ -169,6 +200,7 @@ impl Medium for Handle {
 
     fn sync(&self, name: &str) -> io::Result<()> {
         let platter = &mut *self.change()?;
+        self.unsynced.lock().remove(name);
         let file = platter.image.files.get_mut(name).ok_or(io::ErrorKind::NotFound)?;
         if self.power.lock().is_off() {
             return Err(gone());
@@ -240,7 +272,15 @@ impl Medium for Handle {
         self.change().map(|mut platter| platter.wipe())
     }
 
+    /// As on a real drive, a failure closes the handle for good.
     fn rest(&self) -> io::Result<()> {
+        let unsynced = self.unsynced.lock().clone();
+        for name in unsynced {
+            match self.sync(&name) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                synced => synced.inspect_err(|_| self.close())?,
+            }
+        }
         Ok(())
     }
 

@@ -6,11 +6,12 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
+use super::fault::{Fault, Quirks};
 use super::file::{BadSector, File};
 use super::truth::Truth;
-use super::{Fault, Quirks};
 use crate::clock;
-use crate::drive::{Label, PAGE};
+use crate::drive::buffer::PAGE;
+use crate::drive::label::Label;
 
 const REPORT_EVERY: Duration = Duration::from_secs(30);
 /// Seconds that a bad sector takes to fail: less than a late read, the time-out, and more.
@@ -22,7 +23,7 @@ pub struct Image {
     pub(super) label: Option<Label>,
     pub(super) label_damaged: bool,
     pub(super) files: BTreeMap<String, File>,
-    /// Files that only take up room, with their lengths.
+    /// Files that only take up space, with their lengths.
     pub(super) allocated: BTreeMap<String, u64>,
     pub(super) removed: BTreeMap<String, Vec<u8>>,
 }
@@ -33,14 +34,14 @@ pub struct Platter {
     pub(super) rng: Rng,
     pub(super) fault: Option<Fault>,
     /// A fault that begins after this many more calls.
-    fuse: Option<(u64, Fault)>,
+    armed: Option<(u64, Fault)>,
     /// Rises when the drive leaves or changes behind the pool's back.
     pub(super) attachment: u64,
     /// The bytes that other programs have taken.
     others: u64,
     /// When the free space was last counted, and what it was.
     pub(super) report: Option<(Instant, u64)>,
-    /// When its one arm is busy with a slow call.
+    /// The times during which a slow call keeps all others waiting.
     busy: Vec<Range<Instant>>,
     pub(super) short_until: Option<Instant>,
     pub quirks: Quirks,
@@ -60,7 +61,7 @@ impl Platter {
             size,
             rng: Rng::with_seed(seed),
             fault: None,
-            fuse: None,
+            armed: None,
             attachment: 0,
             others: 0,
             report: None,
@@ -83,6 +84,12 @@ impl Platter {
         Some(Self { image, ..Self::new(self.size, 0) })
     }
 
+    pub(super) fn after_power_cut(&self, seed: u64) -> Self {
+        let mut copy = Self { image: self.image(), ..Self::new(self.size, seed) };
+        copy.cut();
+        copy
+    }
+
     /// Loses what a power cut may lose.
     pub fn cut(&mut self) {
         let (image, rng) = (&mut self.image, &mut self.rng);
@@ -97,17 +104,18 @@ impl Platter {
 
     /// Begins a fault after some more calls.
     pub fn arm(&mut self, calls: u64, fault: Fault) {
-        self.fuse = Some((calls, fault));
+        self.armed = Some((calls, fault));
         if calls == 0 {
-            self.burn();
+            self.count_call();
         }
     }
 
-    pub(super) fn burn(&mut self) {
-        match &mut self.fuse {
+    /// Counts one call towards the armed fault, and begins the fault if it is due.
+    pub(super) fn count_call(&mut self) {
+        match &mut self.armed {
             Some((0, fault)) => {
                 let fault = *fault;
-                self.fuse = None;
+                self.armed = None;
                 self.begin(fault);
             }
             Some((calls, _)) => *calls -= 1,
@@ -134,8 +142,8 @@ impl Platter {
         self.fault = Some(fault);
     }
 
-    /// Has another program take the free room, and all that is freed later.
-    pub fn take_all_room_for_good(&mut self) {
+    /// Has another program take the free space, and all that is freed later.
+    pub fn take_all_space_for_good(&mut self) {
         self.others = self.size;
     }
 
@@ -143,7 +151,7 @@ impl Platter {
     pub fn recover(&mut self) {
         // A drive that lost its cache has been through a reset, which ends every open handle.
         self.attachment += u64::from(self.fault == Some(Fault::Dead));
-        (self.fault, self.fuse, self.short_until) = (None, None, None);
+        (self.fault, self.armed, self.short_until) = (None, None, None);
         if std::mem::take(&mut self.others) > 0 {
             self.report = None;
         }
@@ -152,25 +160,24 @@ impl Platter {
     /// Whether it is working, and no fault is about to begin.
     pub fn is_calm(&self) -> bool {
         let is_over = |end: Instant| end <= clock::now();
-        (self.fault.is_none() && self.fuse.is_none() && self.others == 0)
+        (self.fault.is_none() && self.armed.is_none() && self.others == 0)
             && self.short_until.is_none_or(is_over)
             && self.busy.iter().all(|busy| is_over(busy.end))
     }
 
     pub fn has_left(&self) -> bool {
-        matches!(self.fault, Some(Fault::Leave { .. })) && self.fuse.is_none()
+        matches!(self.fault, Some(Fault::Leave { .. })) && self.armed.is_none()
     }
 
-    /// Waits for the slow call that has the arm, if any, and then keeps the arm for `time`.
-    pub(super) fn use_arm(&mut self, time: Duration) {
+    /// Has a call keep the drive busy for `time`, after the slow call that it is in, if any. Returns
+    /// how long the call takes in all.
+    pub(super) fn occupy(&mut self, time: Duration) -> Duration {
         let now = clock::now();
-        if let Some(end) = self.busy.iter().find(|busy| busy.contains(&now)).map(|busy| busy.end) {
-            clock::sleep(end - now);
-        }
+        let start = self.busy.iter().find(|busy| busy.contains(&now)).map_or(now, |busy| busy.end);
         if !time.is_zero() {
-            self.busy.push(clock::now()..clock::now() + time);
-            clock::sleep(time);
+            self.busy.push(start..start + time);
         }
+        start + time - now
     }
 
     /// Damages a file that `wanted` accepts, or now and then the label.

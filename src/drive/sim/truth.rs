@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use super::file::{File, put};
-use crate::drive::PAGE;
+use crate::drive::buffer::PAGE;
 
 type Pages = BTreeSet<(String, usize)>;
 

@@ -1,8 +1,18 @@
 //! Sectors that fail, slowly or for good, and drives that refuse to be repaired.
 
 use std::path::Path;
+use std::time::Duration;
 
-use super::*;
+use super::support::{
+    FILE_BYTES, crash, create, errors, idle, read, states, twenty_files, visit, wear_out,
+};
+use crate::clock;
+use crate::drive::sim::{BadSector, Fault, Image};
+use crate::fs::{Error, Writer};
+use crate::sim::operation::noise;
+use crate::sim::rig::Rig;
+use crate::store::{self, Access, DriveState};
+use crate::upkeep::Upkeep;
 
 #[test]
 fn a_rebuild_passes_a_slow_sector_and_names_the_one_file() {

@@ -1,6 +1,12 @@
 //! Drives returning, failing and being replaced.
 
-use super::*;
+use super::support::{crash, create, fixed, names, read, states, visit};
+use crate::drive::sim::{Fault, Image};
+use crate::fs::{ROOT, Writer};
+use crate::sim::operation::noise;
+use crate::sim::rig::Rig;
+use crate::store::{self, Access, DriveState};
+use crate::upkeep::Upkeep;
 
 #[test]
 fn a_returning_drive_is_given_only_what_it_missed() {

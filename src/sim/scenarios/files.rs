@@ -1,6 +1,12 @@
 //! Files in unusual states.
 
-use super::*;
+use libc::S_IFREG;
+
+use super::support::{crash, create, names, read};
+use crate::fs::{Error, ROOT, Rename, SetAttr, Writer};
+use crate::sim::operation::noise;
+use crate::sim::rig::Rig;
+use crate::store::Access;
 
 #[test]
 fn an_open_file_outlives_its_name_but_not_a_crash() {

@@ -1,6 +1,10 @@
 //! Which state a pool opens at.
 
-use super::*;
+use super::support::{create, names, states, visit};
+use crate::fs::{Error, ROOT};
+use crate::sim::rig::Rig;
+use crate::store::{self, Access, DriveState};
+use crate::upkeep::Upkeep;
 
 #[test]
 fn half_a_pool_writes_only_if_it_saw_the_other_half_leave() {
@@ -76,7 +80,7 @@ fn a_daemon_that_finds_another_ones_record_stops_writing() {
 
 #[test]
 fn rot_in_the_only_newest_record_does_not_bring_back_an_older_state() {
-    for slot in ["commit-a", "commit-b"] {
+    for record in ["commit-a", "commit-b"] {
         let mut rig = Rig::plain(11, 2, 1);
         let fs = rig.open(Access::ReadWrite).unwrap();
         rig.connect(&[1]);
@@ -85,7 +89,7 @@ fn rot_in_the_only_newest_record_does_not_bring_back_an_older_state() {
         create(&fs, "last");
         fs.checkpoint().unwrap();
         fs.close().unwrap();
-        rig.disks[1].platter().file(slot)[100] ^= 1;
+        rig.disks[1].platter().file(record)[100] ^= 1;
         rig.connect(&[0, 1]);
         assert_eq!(names(&rig.open(Access::ReadWrite).unwrap()), ["first", "last"]);
     }

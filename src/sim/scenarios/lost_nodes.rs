@@ -1,12 +1,19 @@
 //! Nodes of the tree are lost or out of reach, each in turn.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
 
-use libc::S_IFDIR;
+use libc::{S_IFDIR, S_IFREG};
 
-use super::*;
-use crate::fs::{Entry, Result};
-use crate::sim::rig::BALLAST;
+use super::support::{crash, create, read};
+use crate::clock;
+use crate::drive::sim::BadSector;
+use crate::fs::{Entry, Error, Fs, Ino, NewFile, ROOT, Result, SetAttr, Writer};
+use crate::sim::operation::noise;
+use crate::sim::rig::{BALLAST, Rig};
+use crate::store::Access;
+use crate::upkeep::Upkeep;
 
 const DIRS: [&str; 3] = ["first", "second", "third"];
 const FILES: usize = 150;
@@ -359,7 +366,7 @@ fn no_more_deletions_wait_in_gaps_than_a_full_drive_could_record() {
     let fs = crash(&mut rig, fs);
     assert_eq!(listing(&fs, dir).0, left);
 
-    // A spoilt page may have held part of the other index too. If not, a scrub mends the directory.
+    // A spoilt page may have held part of the other index too. If not, a scrub repairs the directory.
     let damaged = Upkeep::new(fs.clone()).scrub().unwrap().damaged;
     assert_eq!(damaged.is_empty(), end.is_ok(), "{damaged:?}");
 }

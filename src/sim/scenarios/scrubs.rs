@@ -1,7 +1,14 @@
 //! Scrubs that are held up, interrupted or overtaken.
 
-use super::*;
-use crate::store::Scope;
+use std::time::Duration;
+
+use super::support::{crash, errors, idle, names, twenty_files, wear_out};
+use crate::clock;
+use crate::drive::sim::{Fault, Image};
+use crate::fs::ROOT;
+use crate::sim::rig::Rig;
+use crate::store::{self, Access, Scope};
+use crate::upkeep::Upkeep;
 
 fn checked_by_a_whole_scrub(rig: &mut Rig) -> u64 {
     let fs = rig.open(Access::ReadWrite).unwrap();
@@ -12,7 +19,7 @@ fn checked_by_a_whole_scrub(rig: &mut Rig) -> u64 {
 
 /// Has something happen this many seconds from now, whatever is running then.
 fn after(seconds: u64, event: impl FnOnce() + 'static) {
-    clock::simulated::task(|| {
+    clock::simulated::run_ahead(|| {
         clock::sleep(Duration::from_secs(seconds));
         clock::announce(event);
     });

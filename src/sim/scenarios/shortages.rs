@@ -1,7 +1,18 @@
-//! Drives that run out of room or inodes behind the pool's back, and a daemon that runs short.
+//! Drives that run out of space or inodes behind the pool's back, and a daemon that runs short.
 
-use super::*;
-use crate::drive::sim::Quirks;
+use std::sync::Arc;
+use std::time::Duration;
+
+use libc::S_IFREG;
+
+use super::support::{FILE_BYTES, create, errors, idle, read, states, twenty_files};
+use crate::clock;
+use crate::drive::sim::{Fault, Quirks};
+use crate::fs::{Error, Fs, NewFile, ROOT, Writer};
+use crate::sim::operation::noise;
+use crate::sim::rig::Rig;
+use crate::store::{self, Access, DriveState, Policy};
+use crate::upkeep::Upkeep;
 
 const CHUNK: usize = 20_000;
 
@@ -138,16 +149,17 @@ fn a_shortage_of_descriptors_is_no_drives_fault_and_no_loss() {
 }
 
 #[test]
-fn a_drive_without_room_for_a_record_does_not_keep_the_others_awake() {
+fn a_drive_without_space_for_a_record_does_not_keep_the_others_awake() {
     let quirks = Quirks { copies_on_write: true, ..Quirks::default() };
     let mut rig = with_quirks(74, &[4 << 20; 3], 1, quirks);
     let fs = rig.open(Access::ReadWrite).unwrap();
-    rig.disks[0].platter().take_all_room_for_good();
+    rig.disks[0].platter().take_all_space_for_good();
     create(&fs, "file");
     idle(&fs);
     assert_eq!(fs.store().health().drives[0].note.as_deref(), Some("it is full"));
 
-    let records = || ["commit-a", "commit-b"].map(|slot| rig.disks[1].platter().file(slot).clone());
+    let records =
+        || ["commit-a", "commit-b"].map(|record| rig.disks[1].platter().file(record).clone());
     let before = records();
     idle(&fs);
     assert!(records() == before && errors(&fs) == [0; 3]);

@@ -1,7 +1,10 @@
 //! Full pools.
 
-use super::*;
-use crate::fs::Allocate;
+use super::support::{crash, create, fixed, read};
+use crate::fs::{Allocate, Error, Fs, Ino, ROOT, Rename, Writer};
+use crate::sim::operation::noise;
+use crate::sim::rig::Rig;
+use crate::store::{Access, Policy};
 
 #[test]
 fn a_full_pool_refuses_at_once_keeps_all_and_gives_all_back() {
@@ -79,7 +82,7 @@ fn large_old_segments_can_be_compacted_after_new_ones_have_become_small() {
 }
 
 #[test]
-fn making_room_while_drives_are_away_leaves_old_data_as_safe_as_it_was() {
+fn freeing_space_while_drives_are_away_leaves_old_data_as_safe_as_it_was() {
     let mut rig = Rig::new(19, &[2 << 20; 3], fixed("parity:n=3"));
     let fs = rig.open(Access::ReadWrite).unwrap();
     let (file, size) = (create(&fs, "old"), 2 << 20);

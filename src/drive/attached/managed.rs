@@ -1,51 +1,61 @@
-//! A medium as a drive's jobs see it. Each answer counts as a sign of life, a passing shortage of
-//! descriptors is waited out, a page that is slow to fail is asked for only once, and a full
-//! filesystem is given room from the ballast.
+//! The medium that a drive's jobs are given. It passes each call on to the real one, and adds this:
+//!
+//! - Every call that returns is reported to the watchdog, as a sign that the drive is alive.
+//! - A call that fails for lack of descriptors is repeated for a while.
+//! - A page that was slow to fail is not read again.
+//! - When the filesystem is full, ballast is deleted to make space.
 
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::ballast::{Ballast, Refill, ballast_files};
-use super::gauge::Gauge;
-use super::{
-    BALLAST_PIECES, DriveId, Label, Medium, Peers, Space, is_bad_sector, is_full, is_unanswered,
-    lacks_descriptors, watch,
-};
+use super::ballast::{BALLAST_PIECES, Ballast, Refill, ballast_files};
+use super::estimate::SpaceEstimate;
 use crate::clock;
+use crate::drive::error::{is_bad_sector, is_full, is_unanswered, lacks_descriptors};
+use crate::drive::label::{DriveId, Label};
+use crate::drive::medium::{Medium, Space};
+use crate::drive::queue::{Peers, note_progress};
 
 /// Idle drives close their files within a moment, so a shortage of descriptors may pass by itself.
 const SHORTAGE_TRIES: usize = 40;
 const SHORTAGE_PAUSE: Duration = Duration::from_millis(50);
 
-pub(super) struct Guard {
+pub(super) struct ManagedMedium {
     medium: Arc<dyn Medium>,
     drive: DriveId,
     peers: Arc<Peers>,
     /// Never held across I/O. Only the drive's writing thread changes the ballast.
-    gauge: Mutex<Gauge>,
+    estimate: Mutex<SpaceEstimate>,
 }
 
-impl Guard {
+impl ManagedMedium {
     pub fn new(medium: Arc<dyn Medium>, peers: &Arc<Peers>) -> Self {
-        Self { drive: medium.label().drive, medium, peers: peers.clone(), gauge: Mutex::default() }
+        Self {
+            drive: medium.label().drive,
+            medium,
+            peers: peers.clone(),
+            estimate: Mutex::default(),
+        }
     }
 
-    pub fn gauge(&self) -> MutexGuard<'_, Gauge> {
-        self.gauge.lock()
+    pub fn estimate(&self) -> MutexGuard<'_, SpaceEstimate> {
+        self.estimate.lock()
     }
 
     pub fn grant_second_try(&self, name: &str) {
-        self.peers.slow_pages.grant_second_try(self.drive, name);
+        self.peers.slow_pages().grant_second_try(self.drive, name);
     }
 
+    /// Makes a call, and repeats it while the process lacks descriptors.
     fn call<T>(&self, mut call: impl FnMut(&dyn Medium) -> io::Result<T>) -> io::Result<T> {
         let mut tries = 0;
         loop {
             let result = call(&*self.medium);
-            watch::answered();
+            note_progress();
             tries += 1;
             if tries == SHORTAGE_TRIES || !result.as_ref().is_err_and(lacks_descriptors) {
                 return result;
@@ -54,20 +64,20 @@ impl Guard {
         }
     }
 
-    /// Makes a call that needs room. If it is refused and `may_repeat`, ballast goes a piece at a
+    /// Makes a call that needs space. If it is refused and `may_repeat`, ballast goes a piece at a
     /// time until the call succeeds. Otherwise all of it goes, for when the caller tries again.
-    fn with_room(
+    fn with_space(
         &self,
         may_repeat: bool,
         call: impl Fn(&dyn Medium) -> io::Result<()>,
     ) -> io::Result<()> {
         let mut result = self.call(&call);
         if result.as_ref().is_err_and(is_full) {
-            self.gauge().refused();
+            self.estimate().refused();
         }
         while result.as_ref().is_err_and(is_full) && self.release_piece()? {
             if may_repeat {
-                // Some filesystems give the room of a deleted file back only with their next commit.
+                // Some filesystems give the space of a deleted file back only with their next commit.
                 result = self.call(&call).or_else(|error| match is_full(&error) {
                     true => self.flush().and_then(|()| self.call(&call)),
                     false => Err(error),
@@ -75,20 +85,20 @@ impl Guard {
             }
         }
         if may_repeat && result.as_ref().is_err_and(is_full) {
-            self.gauge().refused();
+            self.estimate().refused();
         }
         result
     }
 
     fn ballast(&self) -> Ballast {
-        self.gauge().ballast.unwrap_or_default()
+        self.estimate().ballast().unwrap_or_default()
     }
 
     fn change_ballast(&self, change: impl FnOnce(&mut Ballast)) {
-        change(self.gauge().ballast.get_or_insert_default());
+        self.estimate().change_ballast(change);
     }
 
-    /// Returns false if there is none left.
+    /// Deletes one piece of ballast. Returns false if there is none left.
     fn release_piece(&self) -> io::Result<bool> {
         let Some((piece, len)) = self.ballast().last() else {
             return Ok(false);
@@ -96,24 +106,24 @@ impl Guard {
         self.call(|medium| medium.remove(&ballast_files()[piece]))?;
         self.change_ballast(|ballast| {
             ballast.set_length(piece, 0);
-            ballast.take_stock();
+            ballast.update_shortfall();
         });
-        self.gauge().released(len);
+        self.estimate().released(len);
         Ok(true)
     }
 
-    /// Reads the free space again, and makes up the ballast if asked to.
+    /// Reads the free space again, and refills the ballast if asked to.
     pub fn measure(&self, refill: Option<Refill>) -> io::Result<()> {
-        if self.gauge().ballast.is_none() {
+        if self.estimate().ballast().is_none() {
             let found = self.find_ballast()?;
-            self.gauge().ballast = Some(found);
+            self.change_ballast(|ballast| *ballast = found);
         }
         self.read_space()?;
 
         let Some(refill) = refill else { return Ok(()) };
         self.change_ballast(|ballast| ballast.aim_for(refill.piece));
         let made = self.refill(refill.leave);
-        self.change_ballast(Ballast::take_stock);
+        self.change_ballast(Ballast::update_shortfall);
         if made? { self.read_space() } else { Ok(()) }
     }
 
@@ -130,19 +140,19 @@ impl Guard {
 
     fn read_space(&self) -> io::Result<()> {
         let report = self.space()?;
-        if self.gauge().report(report) {
+        if self.estimate().report(report) {
             self.flush()?;
             let report = self.space()?;
-            self.gauge().report(report);
+            self.estimate().report(report);
         }
         Ok(())
     }
 
-    /// Makes the missing pieces that there is room for. Returns whether it made any.
+    /// Makes the missing pieces that there is space for. Returns whether it made any.
     fn refill(&self, leave: u64) -> io::Result<bool> {
         let (len, mut any) = (self.ballast().piece(), false);
-        for piece in self.ballast().wanting() {
-            if self.gauge().free() < len + leave {
+        for piece in self.ballast().incomplete() {
+            if self.estimate().free() < len + leave {
                 break;
             }
             let name = &ballast_files()[piece];
@@ -153,14 +163,18 @@ impl Guard {
                 made => made?,
             }
             self.change_ballast(|ballast| ballast.set_length(piece, len));
-            self.gauge().add(len);
+            self.estimate().add(len);
             any = true;
         }
         Ok(any)
     }
 }
 
-impl Medium for Guard {
+impl Medium for ManagedMedium {
+    fn path(&self) -> &Path {
+        self.medium.path()
+    }
+
     fn label(&self) -> Label {
         self.medium.label()
     }
@@ -174,7 +188,7 @@ impl Medium for Guard {
     }
 
     fn mend_label(&self) -> io::Result<()> {
-        self.with_room(true, |medium| medium.mend_label())
+        self.with_space(true, |medium| medium.mend_label())
     }
 
     fn check(&self) -> io::Result<()> {
@@ -182,7 +196,7 @@ impl Medium for Guard {
     }
 
     fn read(&self, name: &str, offset: u64, into: &mut [u8]) -> io::Result<usize> {
-        let (slow_pages, bytes) = (&self.peers.slow_pages, offset..offset + into.len() as u64);
+        let (slow_pages, bytes) = (self.peers.slow_pages(), offset..offset + into.len() as u64);
         if slow_pages.forbids(self.drive, name, &bytes) {
             return Err(io::Error::from_raw_os_error(libc::EIO));
         }
@@ -201,8 +215,8 @@ impl Medium for Guard {
     }
 
     fn write(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.with_room(!self.reports_errors_late(), |medium| medium.write(name, offset, bytes))?;
-        self.peers.slow_pages.forget(self.drive, name, &(offset..offset + bytes.len() as u64));
+        self.with_space(!self.reports_errors_late(), |medium| medium.write(name, offset, bytes))?;
+        self.peers.slow_pages().forget(self.drive, name, &(offset..offset + bytes.len() as u64));
         Ok(())
     }
 
@@ -220,7 +234,7 @@ impl Medium for Guard {
 
     /// A second sync would not report what the first one lost, so it is never repeated here.
     fn sync(&self, name: &str) -> io::Result<()> {
-        self.with_room(false, |medium| medium.sync(name))
+        self.with_space(false, |medium| medium.sync(name))
     }
 
     fn length(&self, name: &str) -> io::Result<u64> {
@@ -228,14 +242,14 @@ impl Medium for Guard {
     }
 
     fn shorten(&self, name: &str, len: u64) -> io::Result<()> {
-        self.with_room(true, |medium| medium.shorten(name, len))
+        self.with_space(true, |medium| medium.shorten(name, len))
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
         let len = self.length(name).unwrap_or(0);
         self.call(|medium| medium.remove(name))?;
-        self.gauge().remove(len);
-        self.peers.slow_pages.forget(self.drive, name, &(0..u64::MAX));
+        self.estimate().remove(len);
+        self.peers.slow_pages().forget(self.drive, name, &(0..u64::MAX));
         Ok(())
     }
 

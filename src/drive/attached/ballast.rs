@@ -1,17 +1,18 @@
-//! Ballast: files that hold room, and inodes, for when a drive's filesystem has no more.
+//! Ballast: files that hold space, and inodes, for when a drive's filesystem has no more.
 //!
 //! Free space is not a promise. Other programs can take it, btrfs and ZFS report it late, and there
 //! even an overwrite needs some. So peelfs deletes a piece of ballast when a write is refused, and
 //! puts it back when it can. There are several pieces, so that a program which is still filling the
-//! drive cannot take all of the room at once.
+//! drive cannot take all of the space at once.
 
 pub const BALLAST_PIECES: usize = 8;
 
+/// The names of the pieces.
 pub fn ballast_files() -> [String; BALLAST_PIECES] {
     std::array::from_fn(|piece| format!("ballast-{piece}"))
 }
 
-/// How the ballast of a drive is to be made up.
+/// How the missing ballast of a drive is to be created.
 #[derive(Clone, Copy)]
 pub struct Refill {
     /// The bytes in each piece, unless the drive has larger ones already.
@@ -24,7 +25,8 @@ pub struct Refill {
 #[derive(Clone, Copy, Default)]
 pub(super) struct Ballast {
     lengths: [u64; BALLAST_PIECES],
-    /// The length of a new piece. It never shrinks, or a drive that others fill would want less.
+    /// The length of a new piece. It never shrinks, so that a drive keeps its target when other
+    /// programs fill it.
     piece: u64,
     /// Pieces have been used, or could not be made.
     short: bool,
@@ -35,6 +37,7 @@ impl Ballast {
         Self { lengths, piece: lengths.into_iter().max().unwrap_or(0), short: false }
     }
 
+    /// The bytes that it takes up.
     pub fn held(&self) -> u64 {
         self.lengths.iter().sum()
     }
@@ -49,11 +52,11 @@ impl Ballast {
 
     /// The bytes that it lacks.
     pub fn missing(&self) -> u64 {
-        self.wanting().map(|piece| self.piece - self.lengths[piece]).sum()
+        self.incomplete().map(|piece| self.piece - self.lengths[piece]).sum()
     }
 
-    /// The pieces that are gone, or that a crash or a sparse copy has left hollow.
-    pub fn wanting(&self) -> impl Iterator<Item = usize> + use<> {
+    /// The pieces that are gone, or that a crash or a sparse copy has left with holes.
+    pub fn incomplete(&self) -> impl Iterator<Item = usize> + use<> {
         let Self { lengths, piece, .. } = *self;
         (0..BALLAST_PIECES).filter(move |&index| lengths[index] < piece)
     }
@@ -76,7 +79,7 @@ impl Ballast {
 
     /// Notes whether pieces are missing, once one has been used or no more can be made. While they
     /// are still being made, the drive does not count as full.
-    pub fn take_stock(&mut self) {
-        self.short = self.wanting().next().is_some();
+    pub fn update_shortfall(&mut self) {
+        self.short = self.incomplete().next().is_some();
     }
 }

@@ -73,6 +73,18 @@ pub fn open_file(base: impl AsFd, path: &str, flags: OFlags) -> io::Result<File>
     Ok(file)
 }
 
+/// Some filesystems accept `O_DIRECT` when opening and refuse it on use. The call is then made
+/// again without it.
+pub fn or_buffered<T>(file: &File, mut io: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    match io() {
+        Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {
+            fs::fcntl_setfl(file, fs::fcntl_getfl(file)? - OFlags::DIRECT)?;
+            io()
+        }
+        result => result,
+    }
+}
+
 /// Opens a file to write, on behalf of `owner` if that is not the caller.
 pub fn open_for(
     base: impl AsFd,
@@ -112,7 +124,7 @@ pub fn unlink(base: impl AsFd, path: &str) -> io::Result<()> {
 }
 
 /// Removes a folder if it is empty.
-pub fn tidy(base: impl AsFd, path: &str) {
+pub fn remove_if_empty(base: impl AsFd, path: &str) {
     let _ = at(base, path, |folder, name| fs::unlinkat(folder, name, AtFlags::REMOVEDIR));
 }
 

@@ -1,16 +1,16 @@
-//! A real directory as a [`Volume`]: finding, checking and writing its label.
+//! Reading and writing the two files that hold a directory's label.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, OwnedFd};
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::path::Path;
 
-use rustix::fs::{self, AtFlags, CWD, FileType, OFlags, StatxFlags};
+use rustix::fs::{self, AtFlags, FileType, OFlags, StatxFlags};
 
-use super::beneath::{self, Owner, is_absent, names_in, open_folder, open_root, sync_folder};
-use super::files::Files;
-use super::{LABEL_FILE, Label, Medium, PAGE, Volume, filesystem, is_shortage, watch};
+use super::beneath::{self, Owner, is_absent, sync_folder};
+use crate::drive::buffer::PAGE;
+use crate::drive::error::is_shortage;
+use crate::drive::label::{LABEL_FILE, Label};
+use crate::drive::queue::note_progress;
 
 /// The folder that holds everything but the label.
 pub(super) const HOME: &str = "peelfs";
@@ -21,60 +21,16 @@ const NEW_LABEL: &str = "label.new";
 /// Asks for a mount id that the kernel never reuses. Before Linux 6.8 it is ignored.
 const MNT_ID_UNIQUE: StatxFlags = StatxFlags::from_bits_retain(0x4000);
 
-pub fn directory(path: &Path) -> Arc<dyn Volume> {
-    Arc::new(Directory(path.to_owned()))
-}
-
-/// The label in a directory; `None` if it has none, and an error if it is beyond reading.
-pub fn read_label(path: &Path) -> io::Result<Option<Label>> {
-    Ok(find_label(&open_root(path)?)?.map(|found| found.label))
-}
-
-struct Directory(PathBuf);
-
-impl Volume for Directory {
-    fn path(&self) -> &Path {
-        &self.0
-    }
-
-    fn fingerprint(&self) -> u64 {
-        let mut hasher = DefaultHasher::new();
-        for name in ["", HOME, LABEL_FILE] {
-            let seen = Mark::of(CWD, &self.0.join(name));
-            seen.map_err(|error| error.kind()).hash(&mut hasher);
-        }
-        hasher.finish()
-    }
-
-    fn attach(&self) -> io::Result<Option<Arc<dyn Medium>>> {
-        let root = open_root(&self.0)?;
-        let (found, late_errors) = (find_label(&root)?, filesystem::reports_errors_late(&root));
-        Ok(found.map(|found| Arc::new(Files::new(self.0.clone(), found, late_errors)) as _))
-    }
-
-    fn claim(&self, label: Label) -> io::Result<()> {
-        let root = open_root(&self.0)?;
-        let taken = |why| Err(io::Error::new(io::ErrorKind::AlreadyExists, why));
-        if find_label(&root)?.is_some() {
-            return taken("it already belongs to a pool");
-        }
-        if open_folder(&root, HOME).is_ok_and(|home| !names_in(&home).is_ok_and(|n| n.is_empty())) {
-            return taken("it holds a folder named peelfs; move that away or delete it");
-        }
-        write_labels(&root, label, None)
-    }
-}
-
 /// What `stat` can tell of whether a path still leads to the same, unchanged file.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Mark {
+pub(super) struct FileIdentity {
     pub inode: u64,
     pub owner: Owner,
     mount: u64,
     times: [(i64, u32); 2],
 }
 
-impl Mark {
+impl FileIdentity {
     pub fn of(base: impl AsFd, path: &Path) -> io::Result<Self> {
         let wanted = StatxFlags::BASIC_STATS | StatxFlags::MNT_ID | MNT_ID_UNIQUE;
         let stat = fs::statx(base, path, AtFlags::empty(), wanted)?;
@@ -94,15 +50,17 @@ impl Mark {
 
 /// A label as it was read.
 #[derive(Clone, Copy)]
-pub(super) struct Found {
+pub(super) struct FoundLabel {
     pub label: Label,
     /// Which of [`LABELS`] it came from.
     pub file: &'static str,
-    pub mark: Mark,
+    pub identity: FileIdentity,
+    /// Whether both files are exactly as they were written.
     pub whole: bool,
 }
 
-pub(super) fn find_label(root: &OwnedFd) -> io::Result<Option<Found>> {
+/// The first label that can be read; `None` if neither file exists.
+pub(super) fn find_label(root: &OwnedFd) -> io::Result<Option<FoundLabel>> {
     let is_link = |stat: fs::Stat| FileType::from_raw_mode(stat.st_mode) == FileType::Symlink;
     if beneath::stat(root, HOME).is_ok_and(is_link) {
         let why = "its folder peelfs is a symbolic link, which is never followed";
@@ -115,20 +73,22 @@ pub(super) fn find_label(root: &OwnedFd) -> io::Result<Option<Found>> {
             Err(error) if is_shortage(&error) => return Err(error),
             copy => copies.push(copy),
         }
-        watch::answered();
+        note_progress();
     }
+
     for (file, copy) in LABELS.into_iter().zip(&copies) {
         let Some(label) = copy.as_ref().ok().and_then(|bytes| Label::decode(bytes)) else {
             continue;
         };
         let proper = label.encode();
-        return Ok(Some(Found {
+        return Ok(Some(FoundLabel {
             label,
             file,
-            mark: Mark::of(root, Path::new(file))?,
+            identity: FileIdentity::of(root, Path::new(file))?,
             whole: copies.iter().all(|c| c.as_ref().ok() == Some(&proper)),
         }));
     }
+
     for copy in copies {
         match copy {
             Err(error) if is_absent(&error) => {}
@@ -159,7 +119,7 @@ pub(super) fn write_labels(root: &OwnedFd, label: Label, owner: Option<Owner>) -
         file.sync_all()?;
         drop(file);
         beneath::at(root, path, |folder, name| fs::renameat(&home, NEW_LABEL, folder, name))?;
-        watch::answered();
+        note_progress();
     }
     sync_folder(&home)?;
     sync_folder(root)

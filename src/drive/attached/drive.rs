@@ -1,84 +1,59 @@
-//! An attached drive: its workers, its condition, its free space and its counters.
-//!
-//! Changes run in order on one thread; reads run on several. A drive's condition only worsens. One
-//! that recovers is attached anew, so nothing it accepted before a fault is ever taken as durable.
+//! An attached drive, which runs jobs on its medium and judges their errors.
 
 use std::io;
-use std::ops::Add;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::guard::Guard;
-use super::lane::{LINGER, Lane};
-use super::watch::Watch;
-use super::{Label, Medium, Peers, Pending, Refill, Space, is_full, is_gone, is_shortage};
-use crate::clock;
+use super::ballast::Refill;
+use super::managed::ManagedMedium;
+use super::status::{Condition, DriveCounters};
+use crate::drive::error::{is_full, is_gone, is_shortage};
+use crate::drive::label::Label;
+use crate::drive::medium::{Medium, Space};
+use crate::drive::queue::{IDLE_AFTER, IoQueue, Peers, Pending, Watchdog};
+use crate::{clock, sync};
 
-const READERS: usize = 4;
 /// A read that has taken this long is better peeled from the other drives.
 const LATE: Duration = Duration::from_secs(1);
 /// How long letting go of a drive waits for the calls that it is in.
 const RELEASE: Duration = Duration::from_secs(2);
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Condition {
-    Good,
-    /// Takes no more writes, for this reason. What can be read from it still is.
-    Failing(String),
-    /// The same, because it has no room even for a commit record. That is no fault of the drive.
-    Full,
-    Gone,
-}
-
-/// What has happened to a drive.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct DriveCounters {
-    pub read_errors: u64,
-    pub write_errors: u64,
-    pub checksum_errors: u64,
-    pub bytes_read: u64,
-    pub bytes_written: u64,
-}
-
-impl Add for DriveCounters {
-    type Output = Self;
-
-    fn add(self, other: Self) -> Self {
-        Self {
-            read_errors: self.read_errors.saturating_add(other.read_errors),
-            write_errors: self.write_errors.saturating_add(other.write_errors),
-            checksum_errors: self.checksum_errors.saturating_add(other.checksum_errors),
-            bytes_read: self.bytes_read + other.bytes_read,
-            bytes_written: self.bytes_written + other.bytes_written,
-        }
-    }
-}
-
+/// A medium with a read queue and a write queue.
+///
+/// Invariants:
+/// - Changes run in order on one thread, so a sync covers every write that was queued before it.
+///   Reads run on several threads.
+/// - The condition only worsens, and no change runs after one that has made it worse. A drive that
+///   recovers is attached anew, so nothing it accepted before a fault is ever taken as durable.
 pub struct Drive {
     shared: Arc<Shared>,
-    reads: Lane,
-    writes: Lane,
+    reads: IoQueue,
+    writes: IoQueue,
 }
 
+/// The part of a drive that its jobs hold on to.
 struct Shared {
-    medium: Guard,
-    reading: Arc<Watch>,
-    writing: Arc<Watch>,
+    medium: ManagedMedium,
+    peers: Arc<Peers>,
+    reading: Arc<Watchdog>,
+    writing: Arc<Watchdog>,
     status: Mutex<Status>,
 }
 
 struct Status {
     condition: Condition,
-    tally: DriveCounters,
+    counters: DriveCounters,
 }
 
 impl Shared {
+    /// Worsens the condition according to an error, and stops all writing.
     fn fault(&self, error: &io::Error) {
         if is_shortage(error) {
             return;
         }
+
         let mut status = self.status.lock();
         if is_gone(error) {
             status.condition = Condition::Gone;
@@ -89,13 +64,15 @@ impl Shared {
             status.condition = Condition::Full;
         } else if status.condition == Condition::Good {
             status.condition = Condition::Failing(error.to_string());
-            status.tally.write_errors += 1;
+            status.counters.write_errors += 1;
         }
         self.writing.abandon();
     }
 
+    /// Closes the handles if neither queue has been used lately, so that the drive can be unmounted.
     fn rest_if_idle(&self) {
-        let idle = [&self.reading, &self.writing].map(|lane| lane.unused_for() >= LINGER);
+        let idle =
+            [&self.reading, &self.writing].map(|queue| queue.activity().unused_for() >= IDLE_AFTER);
         if idle == [true; 2]
             && let Err(error) = self.medium.rest()
         {
@@ -106,21 +83,23 @@ impl Shared {
 
 impl Drive {
     pub fn new(medium: Arc<dyn Medium>, peers: &Arc<Peers>) -> Arc<Self> {
-        let [reading, writing] = peers.new_drive([READERS, 1]);
+        let [reading, writing] = Watchdog::for_drive(medium.path(), peers);
         let shared = Arc::new(Shared {
-            medium: Guard::new(medium, peers),
+            medium: ManagedMedium::new(medium, peers),
+            peers: peers.clone(),
             reading,
             writing,
             status: Mutex::new(Status {
                 condition: Condition::Good,
-                tally: DriveCounters::default(),
+                counters: DriveCounters::default(),
             }),
         });
+
         let resting = shared.clone();
         let rest = move || resting.rest_if_idle();
         Arc::new(Self {
-            reads: Lane::new("drive-read", &shared.reading, rest.clone()),
-            writes: Lane::new("drive-write", &shared.writing, rest),
+            reads: IoQueue::new(&shared.reading, rest.clone()),
+            writes: IoQueue::new(&shared.writing, rest),
             shared,
         })
     }
@@ -144,7 +123,7 @@ impl Drive {
         self.reads.submit(move || {
             let result = work(&shared.medium);
             match &result {
-                Ok(_) => shared.status.lock().tally.bytes_read += bytes as u64,
+                Ok(_) => shared.status.lock().counters.bytes_read += bytes as u64,
                 Err(error) if is_gone(error) => shared.fault(error),
                 Err(_) => {}
             }
@@ -159,39 +138,39 @@ impl Drive {
         bytes: usize,
         work: impl FnOnce(&dyn Medium) -> io::Result<T> + Send + 'static,
     ) -> Pending<T> {
-        self.change(bytes as u64, |guard| work(guard))
+        self.change(bytes as u64, |medium| work(medium))
     }
 
     fn change<T: Send + 'static>(
         &self,
         bytes: u64,
-        work: impl FnOnce(&Guard) -> io::Result<T> + Send + 'static,
+        work: impl FnOnce(&ManagedMedium) -> io::Result<T> + Send + 'static,
     ) -> Pending<T> {
         let shared = self.shared.clone();
-        shared.medium.gauge().queue(bytes);
-        shared.writing.note_change();
+        shared.medium.estimate().queue(bytes);
+        shared.peers.note_change();
         self.writes.submit(move || {
             let result = work(&shared.medium);
-            shared.medium.gauge().dequeue(bytes, result.is_ok());
+            shared.medium.estimate().dequeue(bytes, result.is_ok());
             match &result {
-                Ok(_) => shared.status.lock().tally.bytes_written += bytes,
+                Ok(_) => shared.status.lock().counters.bytes_written += bytes,
                 #[cfg(test)]
                 Err(error)
                     if is_full(error) && crate::planted::Bug::BlameFullDrives.is_planted() =>
                 {
-                    shared.status.lock().tally.write_errors += 1;
+                    shared.status.lock().counters.write_errors += 1;
                 }
                 Err(error) if is_full(error) || error.kind() == io::ErrorKind::NotFound => {}
                 Err(error) => shared.fault(error),
             }
-            shared.writing.note_change();
+            shared.peers.note_change();
             result
         })
     }
 
-    /// Reads the free space again, after the queued writes, and makes up the ballast if asked to.
+    /// Reads the free space again, after the queued writes, and refills the ballast if asked to.
     pub fn measure(&self, refill: Option<Refill>) -> Pending<()> {
-        self.change(0, move |guard| guard.check().and_then(|()| guard.measure(refill)))
+        self.change(0, move |medium| medium.check().and_then(|()| medium.measure(refill)))
     }
 
     /// Makes sure that the drive is still at its path, without opening it.
@@ -208,81 +187,92 @@ impl Drive {
         self.shared.medium.grant_second_try(name);
     }
 
+    /// Treats an error as if a write had met it. If the error says that the drive has left, its
+    /// handles are closed on the calling thread.
     pub fn fail(&self, error: &io::Error) {
         self.shared.fault(error);
     }
 
-    /// Lets go of the drive for good. Its handles are closed on return, unless it hangs.
+    /// Lets go of the drive for good. It waits a moment for running jobs, and then closes the handles
+    /// on the calling thread, unless a job still hangs.
     pub fn release(&self) {
         let shared = &self.shared;
         shared.status.lock().condition = Condition::Gone;
         shared.reading.abandon();
         shared.writing.abandon();
+
         let began = clock::now();
         while self.busy_for().is_some_and(|busy| busy < RELEASE) && clock::since(began) < RELEASE {
             clock::sleep(Duration::from_millis(1));
         }
-        // A hung drive may hang `close` too. Its workers close it if they ever return.
+
+        // On a hung drive `close` may hang too. Its threads close the handles if they ever return.
         if !self.is_busy() {
             shared.medium.close();
         }
     }
 
+    /// This also applies the time-out, so that a hang is noticed even if nobody waits for the job.
     pub fn condition(&self) -> Condition {
+        sync::scheduling_point();
         let shared = &self.shared;
-        let hangs = shared.reading.is_abandoned() | shared.writing.is_abandoned();
+        let hangs = shared.reading.enforce_timeout() | shared.writing.enforce_timeout();
         let mut status = shared.status.lock();
         if hangs && status.condition == Condition::Good {
             status.condition = Condition::Failing("it stopped answering".to_owned());
-            status.tally.write_errors += 1;
+            status.counters.write_errors += 1;
             shared.writing.abandon();
         }
         status.condition.clone()
     }
 
     pub fn is_writable(&self) -> bool {
-        !self.shared.writing.was_abandoned() && self.is_readable()
+        !self.shared.writing.is_abandoned() && self.is_readable()
     }
 
     pub fn is_readable(&self) -> bool {
-        !self.shared.reading.was_abandoned()
+        !self.shared.reading.is_abandoned()
     }
 
+    /// Whether a read has been running for so long that the other drives should be asked instead.
     pub fn is_late(&self) -> bool {
-        self.shared.reading.busy_for() > Some(LATE)
+        self.shared.reading.activity().busy_for() > Some(LATE)
     }
 
     /// How long the oldest call that it is still in has gone without an answer.
     pub fn silent_for(&self) -> Option<Duration> {
-        let lanes = [&self.shared.reading, &self.shared.writing];
-        lanes.into_iter().filter_map(|lane| lane.silent_since()).min().map(clock::since)
+        let queues = [&self.shared.reading, &self.shared.writing];
+        queues.into_iter().filter_map(|queue| queue.silent_since()).min().map(clock::since)
     }
 
     fn busy_for(&self) -> Option<Duration> {
         let shared = &self.shared;
-        shared.reading.busy_for().max(shared.writing.busy_for())
+        shared.reading.activity().busy_for().max(shared.writing.activity().busy_for())
     }
 
+    /// Whether a job is running.
     pub fn is_busy(&self) -> bool {
         self.busy_for().is_some()
     }
 
     /// Whether it has gone unwritten for long enough to have been unmounted unnoticed.
     pub fn is_cold(&self) -> bool {
-        let writing = &self.shared.writing;
-        writing.busy_for().is_none() && writing.unused_for() >= LINGER / 3
+        let writing = self.shared.writing.activity();
+        writing.busy_for().is_none() && writing.unused_for() >= IDLE_AFTER / 3
     }
 
     /// The last measurement, less what has been written or queued since.
     pub fn space(&self) -> Space {
-        self.shared.medium.gauge().space()
+        sync::scheduling_point();
+        self.shared.medium.estimate().space()
     }
 
     pub fn counters(&self) -> DriveCounters {
-        self.shared.status.lock().tally
+        self.shared.status.lock().counters
     }
 
+    /// Changes the counters, for errors that only the caller can recognise.
     pub fn count(&self, change: impl FnOnce(&mut DriveCounters)) {
-        change(&mut self.shared.status.lock().tally);
+        change(&mut self.shared.status.lock().counters);
     }
 }

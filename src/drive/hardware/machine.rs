@@ -1,58 +1,17 @@
-//! What lies under a directory: which disks or servers, and whose free space.
-//!
-//! The answers come from the kernel's mount table and from sysfs. Neither touches a drive, so asking
-//! cannot wake a sleeping disk or hang on a dead one.
-
-mod block;
-#[cfg(test)]
-mod tests;
+//! Following a directory through the mount table, down to its disks or its server.
 
 use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use std::io;
 use std::os::fd::OwnedFd;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use rustix::fs::{AtFlags, StatxFlags};
 
-use block::Sysfs;
-
+use super::backing::{Backing, Device, Flaw};
+use super::block::Sysfs;
 use crate::mount_table::{Mount, MountTable};
-
-/// Something that fails as a whole, and takes all directories on it along.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Device {
-    /// A whole disk, by the kernel's name for it.
-    Disk(String),
-    /// The file behind a loop device. Different files count as different disks, wherever they lie.
-    Image(PathBuf),
-    ZfsPool(String),
-    Server(String),
-    /// A filesystem of which nothing more is known, such as a tmpfs, by its device number.
-    Filesystem(u64),
-}
-
-/// What is known of the storage under one directory.
-#[derive(Clone, Debug)]
-pub struct Backing {
-    /// Never empty. There are several under RAID, LVM and btrfs.
-    pub devices: BTreeSet<Device>,
-    /// Where the directory's filesystem is mounted.
-    pub mount_point: PathBuf,
-    /// Where the filesystem that holds the folder above `mount_point` is mounted.
-    pub parent_mount_point: Option<PathBuf>,
-    pub flaw: Option<Flaw>,
-}
-
-/// A reason why a filesystem may lose what it has confirmed as synced. No trial can show this.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Flaw {
-    /// The filesystem is rclone's, on which a sync does nothing.
-    Rclone,
-    /// It was mounted with this option, which weakens syncs.
-    MountOption(&'static str),
-}
 
 /// The mounts and block devices that this process sees, as of one moment.
 pub struct Machine {
@@ -62,7 +21,11 @@ pub struct Machine {
 
 impl Machine {
     pub fn read() -> io::Result<Machine> {
-        Ok(Machine { mounts: MountTable::read()?, sysfs: Sysfs::at(Path::new("/sys")) })
+        Ok(Machine::new(MountTable::read()?, Sysfs::at(Path::new("/sys"))))
+    }
+
+    pub(super) fn new(mounts: MountTable, sysfs: Sysfs) -> Machine {
+        Machine { mounts, sysfs }
     }
 
     /// What lies under an absolute path that has no symbolic links in it.
@@ -109,7 +72,7 @@ impl Machine {
     }
 
     /// See [`free_space_id`]. `size` is the size of the filesystem in bytes.
-    fn free_space_id(&self, mount: &Mount, size: u64) -> u64 {
+    pub(super) fn free_space_id(&self, mount: &Mount, size: u64) -> u64 {
         let mount = self.storage_of(mount);
 
         match (zfs_pool(mount), server(mount)) {
@@ -124,7 +87,7 @@ impl Machine {
 }
 
 /// A number that is equal for directories that draw on the same free space, and never 0.
-pub(super) fn free_space_id(directory: &OwnedFd) -> io::Result<u64> {
+pub fn free_space_id(directory: &OwnedFd) -> io::Result<u64> {
     thread_local! {
         /// The last mount id and device number that this thread looked up, and the answer. Each
         /// drive has its own threads and is measured at every commit, so one entry is enough.

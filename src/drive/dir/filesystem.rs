@@ -1,4 +1,4 @@
-//! How the filesystems under drives differ in telling of their room, and in running out of it.
+//! How the filesystems under drives differ in reporting free space, and in running out of it.
 
 use std::fs::File;
 use std::io;
@@ -10,14 +10,17 @@ use std::time::Duration;
 use rustix::fs::{self, FallocateFlags};
 use rustix::io::Errno;
 
-use super::{Buffer, Space, hardware, watch};
+use crate::drive::buffer::Buffer;
+use crate::drive::hardware;
+use crate::drive::medium::Space;
+use crate::drive::queue::note_progress;
 
 const CHUNK: u64 = 1 << 20;
 const LONGEST_FLUSH: Duration = Duration::from_secs(1);
 /// With less than this free, a vague error is taken to mean that the filesystem is full.
 const NEARLY_FULL: u64 = 2 << 20;
 
-/// The magic numbers of filesystems that set room aside for a write before they accept it: ext2 to
+/// The magic numbers of filesystems that set space aside for a write before they accept it: ext2 to
 /// ext4, XFS, btrfs, ZFS, F2FS, bcachefs, tmpfs, FAT, exFAT and NTFS.
 const PROMPT: [u32; 10] = [
     0xef53,
@@ -76,7 +79,7 @@ pub fn allocate(file: &File, len: u64) -> io::Result<()> {
         let chunk = &mut chunk[..CHUNK.min(len - offset) as usize];
         fastrand::fill(chunk);
         file.write_all_at(chunk, offset)?;
-        watch::answered();
+        note_progress();
     }
     file.sync_data()
 }

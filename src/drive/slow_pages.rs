@@ -1,15 +1,16 @@
-//! The pages that took long to fail, across the attachments of all of a pool's drives.
+//! The pages whose reads took long to fail. The list outlasts the attachment of any one drive.
 //!
-//! Asking for one again would take as long, and could cost its drive its place each time. So it is
-//! taken to be bad, without asking, until it has been written. But a drive that is being reset fails
-//! slowly on sound pages too. So a page that cannot be done without gets a second try.
+//! Reading such a page again would take as long, and could make its drive time out each time. So it
+//! is taken to be bad, without asking the drive, until it has been written. But a drive that is being
+//! reset fails slowly on good pages too, so a page that cannot be done without gets a second try.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
 use parking_lot::Mutex;
 
-use super::{DriveId, PAGE};
+use super::buffer::PAGE;
+use super::label::DriveId;
 
 /// A drive, a file on it, and the offset of a page in that.
 type Key = (DriveId, String, u64);
@@ -17,6 +18,7 @@ type Key = (DriveId, String, u64);
 #[derive(Default)]
 pub(super) struct SlowPages(Mutex<BTreeMap<Key, Tries>>);
 
+/// How often a page has been slow to fail.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Tries {
     One,
@@ -54,12 +56,14 @@ impl SlowPages {
         !pages.is_empty() && pages.range(keys(drive, name, bytes)).any(is_bad)
     }
 
+    /// Allows one more read of each page of a file that has failed only once.
     pub fn grant_second_try(&self, drive: DriveId, name: &str) {
         let mut pages = self.0.lock();
         let in_file = pages.range_mut(keys(drive, name, &(0..u64::MAX))).map(|(_, tries)| tries);
         in_file.filter(|tries| **tries == Tries::One).for_each(|tries| *tries = Tries::SecondDue);
     }
 
+    /// Call it for pages that have been read, written or removed.
     pub fn forget(&self, drive: DriveId, name: &str, bytes: &Range<u64>) {
         let mut pages = self.0.lock();
         if !pages.is_empty() {
@@ -67,8 +71,8 @@ impl SlowPages {
         }
     }
 
-    /// The other files are read whenever a drive joins, so it could never join if they were
-    /// forgotten too.
+    /// Forgets the pages of column files only. The other files are read whenever a drive joins, so
+    /// a drive with a slow page in one of them would time out at every attempt to join.
     pub fn forget_columns(&self) {
         self.0.lock().retain(|(_, name, _), _| !is_column(name));
     }

@@ -8,8 +8,8 @@ use std::path::Path;
 
 use rustix::fs::{self, AtFlags, CWD, Mode, OFlags};
 
-use super::PAGE;
 use super::beneath::sync_folder;
+use crate::drive::buffer::PAGE;
 
 const FIRST: &str = "first";
 const SECOND: &str = "second";

@@ -1,17 +1,20 @@
-//! What is known of a drive's room between two measurements.
+//! An estimate of a drive's free space between two measurements.
 
-use super::Space;
 use super::ballast::Ballast;
+use crate::drive::medium::Space;
 
 /// A report may lag by one part in this many of the drive before it is worth a flush.
 const TOLERATED_LAG: u64 = 400;
 
+/// The filesystem's last report, corrected for what peelfs has written and queued since.
+///
+/// Removed files are not counted as free until a report shows them, so the estimate errs low.
 #[derive(Default)]
-pub(super) struct Gauge {
+pub(super) struct SpaceEstimate {
     /// The last report, less what has been written since.
     space: Space,
-    /// `None` until the drive has been looked at.
-    pub ballast: Option<Ballast>,
+    /// `None` until the ballast files have been measured.
+    ballast: Option<Ballast>,
     /// Bytes that queued jobs will write.
     queued: u64,
     /// Bytes added and removed since the last report.
@@ -21,11 +24,21 @@ pub(super) struct Gauge {
     lag: i64,
 }
 
-impl Gauge {
+impl SpaceEstimate {
+    pub fn ballast(&self) -> Option<Ballast> {
+        self.ballast
+    }
+
+    pub fn change_ballast(&mut self, change: impl FnOnce(&mut Ballast)) {
+        change(self.ballast.get_or_insert_default());
+    }
+
+    /// Notes that a job which will write this many bytes has been queued.
     pub fn queue(&mut self, bytes: u64) {
         self.queued += bytes;
     }
 
+    /// Notes that such a job has ended.
     pub fn dequeue(&mut self, bytes: u64, is_written: bool) {
         self.queued -= bytes;
         if is_written {
@@ -42,7 +55,7 @@ impl Gauge {
         self.removed += bytes;
     }
 
-    /// Notes that the filesystem has refused a write for want of room.
+    /// Notes that the filesystem has refused a write for lack of space.
     pub fn refused(&mut self) {
         self.space.free = 0;
     }
@@ -73,7 +86,7 @@ impl Gauge {
         is_behind
     }
 
-    /// The room that new writes can count on.
+    /// The space that new writes can count on.
     pub fn space(&self) -> Space {
         let ballast = self.ballast.unwrap_or_default();
         let (mut free, mut held) = (self.space.free, ballast.held());

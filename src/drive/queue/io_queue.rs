@@ -1,0 +1,120 @@
+//! A bounded queue of jobs with its own threads.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam_channel::SendTimeoutError;
+
+use super::activity::{Activity, Job};
+#[cfg(test)]
+use super::inline::InlineWorkers;
+#[cfg(test)]
+use super::limits::Limits;
+use super::pending::Pending;
+use super::watchdog::{POLL, Watchdog};
+use crate::clock;
+use crate::drive::error::no_thread;
+use crate::sync::channel::{Receiver, Sender, bounded};
+
+/// How many jobs may wait. Whoever submits another waits too.
+const CAPACITY: usize = 1024;
+/// How long after its last job a thread reports that it is idle.
+pub const IDLE_AFTER: Duration = Duration::from_millis(300);
+
+/// Runs jobs on threads that end when it is dropped.
+///
+/// Invariants:
+/// - Jobs begin in the order in which they were submitted, so with one thread they run in order.
+/// - No job begins once the queue has been abandoned.
+/// - A job's thread counts as free before the job's result can be seen.
+pub struct IoQueue {
+    workers: Workers,
+    watchdog: Arc<Watchdog>,
+}
+
+enum Workers {
+    Threads(Sender<Job>),
+    /// The system would not start a single thread.
+    None,
+    #[cfg(test)]
+    Inline(Arc<InlineWorkers>),
+}
+
+impl IoQueue {
+    /// `on_idle` runs on a thread that has had no job for [`IDLE_AFTER`].
+    pub fn new(watchdog: &Arc<Watchdog>, on_idle: impl Fn() + Clone + Send + 'static) -> Self {
+        let (watchdog, activity) = (watchdog.clone(), watchdog.activity());
+        #[cfg(test)]
+        if clock::simulated::is_running() {
+            return Self { workers: Workers::Inline(InlineWorkers::new(activity)), watchdog };
+        }
+
+        let (capacity, threads) = (CAPACITY, activity.threads());
+        #[cfg(test)]
+        let (capacity, threads) = Limits::apply(capacity, threads);
+
+        let (queue, jobs) = bounded(capacity);
+        let start = |&thread: &usize| {
+            let (jobs, activity, on_idle) = (jobs.clone(), activity.clone(), on_idle.clone());
+            let name = format!("drive-{}", watchdog.kind().name());
+            crate::sync::spawn(name, move || serve(thread, &jobs, &activity, on_idle)).is_ok()
+        };
+        let workers = match (0..threads).filter(start).count() {
+            0 => Workers::None,
+            _ => Workers::Threads(queue),
+        };
+        Self { workers, watchdog }
+    }
+
+    /// Queues a job. If the queue is full, waits until it is not or until it is abandoned.
+    pub fn submit<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
+        let (reply, answer) = bounded(1);
+        let pending = Pending::new(answer, &self.watchdog);
+        if matches!(self.workers, Workers::None) {
+            reply.offer(Err(no_thread()));
+            return pending;
+        }
+
+        let watchdog = self.watchdog.clone();
+        self.enqueue(Box::new(move |thread| {
+            if !watchdog.is_abandoned() {
+                let result = watchdog.activity().track(thread, work);
+                clock::announce(move || {
+                    watchdog.activity().note_job_end();
+                    reply.offer(result);
+                });
+            }
+        }));
+        pending
+    }
+
+    fn enqueue(&self, mut job: Job) {
+        match &self.workers {
+            Workers::Threads(queue) => {
+                while let Err(SendTimeoutError::Timeout(back)) = queue.send_timeout(job, POLL)
+                    && !self.watchdog.enforce_timeout()
+                {
+                    job = back;
+                }
+            }
+            Workers::None => {}
+            #[cfg(test)]
+            Workers::Inline(workers) => workers.enqueue(job),
+        }
+    }
+}
+
+/// The loop of one of a queue's threads.
+fn serve(thread: usize, jobs: &Receiver<Job>, activity: &Arc<Activity>, on_idle: impl Fn()) {
+    while let Some(job) = jobs.recv() {
+        job(thread);
+        while let Some(job) = jobs.recv_without_spinning(IDLE_AFTER) {
+            job(thread);
+        }
+        activity.track(thread, &on_idle);
+    }
+}
