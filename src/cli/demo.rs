@@ -9,13 +9,17 @@ use console::style;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use tempfile::TempDir;
 
+use super::maintain;
+use super::mounting::mount::start_quietly;
 use super::output::{bytes, say};
+use super::setup::init;
 use super::status::table;
-use super::{init, maintain, mount};
 use crate::config::edit::Draft;
 use crate::config::{Config, Protection, path};
-use crate::daemon::status::State;
-use crate::daemon::{Request, client, mounts};
+use crate::daemon::host::mounts;
+use crate::daemon::monitor::status::State;
+use crate::daemon::pool::Request;
+use crate::daemon::{control, mount};
 use crate::failure::{Exit, Failure, Result};
 use crate::printable::{show, word};
 
@@ -121,17 +125,16 @@ impl Demo {
     }
 
     fn mount(&self) -> Result<()> {
-        mount::start_quietly(&self.config, &self.mountpoint)
+        start_quietly(&self.config, &self.mountpoint)
     }
 
     fn unmount(&self) -> Result<()> {
-        mounts::at(&self.mountpoint)
-            .map_or(Ok(()), |mount| client::unmount(&mount, false).map(drop))
+        mounts::at(&self.mountpoint).map_or(Ok(()), |mount| mount::unmount(&mount, false).map(drop))
     }
 
     /// Leaves out the warnings, which are all of things that the demo does on purpose.
     fn maintain(&self, request: Request) -> Result<()> {
-        let report = client::maintain(&self.config, request.clone(), &mut |_| {})?;
+        let report = control::maintain(&self.config, request.clone(), &mut |_| {})?;
         say(maintain::summary(&request, &report));
         Ok(())
     }
@@ -152,7 +155,7 @@ impl Demo {
                 .map_err(Failure::cannot("write", &path))?;
             self.files.push((name, length));
         }
-        client::sync(&self.config)
+        mount::sync(&self.config)
     }
 
     /// Mounts afresh first, so that every byte has to come from the drives.
@@ -181,7 +184,7 @@ impl Demo {
 
     /// Shows the status, and fails if it is not what the story says.
     fn expect(&self, state: State) -> Result<()> {
-        let status = client::status(&self.config)?;
+        let status = control::status(&self.config)?;
         say(table::overview(&status, None).join("\n"));
         if status.state != state {
             return Err(Failure::failed(format!("the pool should be {} now", state.name())));
@@ -202,7 +205,7 @@ impl Demo {
 impl Drop for Demo {
     fn drop(&mut self) {
         if let Some(mount) = mounts::at(&self.mountpoint)
-            && client::unmount(&mount, true).is_err()
+            && mount::unmount(&mount, true).is_err()
         {
             let _ = mount.detach();
         }

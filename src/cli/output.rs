@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 
-use crate::daemon::Job;
+use crate::daemon::monitor::status::Job;
 use crate::failure::{Exit, Failure};
 use crate::printable::show;
 

@@ -7,7 +7,9 @@ use std::path::{Path, PathBuf};
 
 use toml_edit::{Array, DocumentMut, RawString, Value};
 
-use super::{Config, Protection};
+use super::protection::Protection;
+use super::values::Config;
+use super::{load, parse, path};
 use crate::account::{self, Account};
 use crate::drive::PoolId;
 use crate::failure::{Failure, Result};
@@ -51,12 +53,13 @@ impl Draft {
     }
 
     fn read(file: &Path) -> Result<(Draft, Config)> {
-        let (text, owner) = super::read(file)?;
-        let config = Config { owner, ..super::parse::parse(&text, file)? };
+        let (text, owner) = load::read(file)?;
+        let config = Config { owner, ..parse::parse(&text, file)? };
         let document = text.parse().map_err(Failure::cannot("parse", file))?;
         let mut draft = Draft { file: file.to_owned(), document, is_new: false, editor: None };
 
-        // A user's file that was moved into /etc can be replaced only by root, and safely so.
+        // Root writes as the file's owner, unless the folder is root's alone, such as /etc. There the
+        // owner could not replace the file, and cannot misdirect root either.
         if !account::as_caller(|| account::is_roots_alone(draft.folder())) {
             draft.editor = config.author();
         }
@@ -87,6 +90,7 @@ impl Draft {
             Protection::Tolerate(drives) => ("tolerate", "code", Value::from(*drives as i64)),
             Protection::Code(spec) => ("code", "tolerate", Value::from(spec)),
         };
+
         let table = self.document.as_table_mut();
         let renamed = if table.contains_key(key) { key } else { other };
         let order: Vec<String> = table.iter().map(|(name, _)| name.to_owned()).collect();
@@ -97,6 +101,8 @@ impl Draft {
         }
         table.remove(other);
         table.insert_formatted(&new_key, value.into());
+
+        // The new key takes the position of the one that it replaces.
         let place = |name: &str| {
             let name = if name == key { renamed } else { name };
             order.iter().position(|old| old == name).unwrap_or(order.len())
@@ -153,7 +159,7 @@ impl Draft {
         let mut list = self.document["drives"].as_array()?.iter();
         list.position(|value| {
             let written = value.as_str().unwrap_or_default();
-            super::path::written_in(&self.file, written).is_ok_and(|path| path == drive)
+            path::written_in(&self.file, written).is_ok_and(|path| path == drive)
         })
     }
 
@@ -262,7 +268,7 @@ mod tests {
         for gone in ["/a", "/b", "/c"] {
             let after = edited(text, |draft| draft.remove_drive(Path::new(gone)));
             assert_eq!(after.matches('#').count(), 5, "{after}");
-            let drives = super::super::parse::parse(&after, Path::new("/p")).unwrap().drives;
+            let drives = parse::parse(&after, Path::new("/p")).unwrap().drives;
             assert!(drives.len() == 2 && !drives.contains(&gone.into()), "{after}");
         }
     }

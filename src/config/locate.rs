@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{Config, Origin};
+use super::values::{Config, Origin};
 use crate::failure::{Failure, Result};
 use crate::printable::show;
 

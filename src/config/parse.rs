@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use toml_edit::{Document, Item};
 
-use super::{Config, Protection, path, size};
+use super::protection::Protection;
+use super::values::Config;
+use super::{path, size};
 use crate::failure::{Failure, Result};
 use crate::printable::show;
 
@@ -32,11 +34,13 @@ pub fn parse(text: &str, file: &Path) -> Result<Config> {
         let what = pasted(text, error.span()).unwrap_or(error.message());
         mistake(error.span(), what)
     })?;
+
     let mut config = Config { file: file.to_owned(), ..Config::default() };
     for (key, item) in document.iter() {
         let span = document.key(key).and_then(|key| key.span());
         set(&mut config, key, item).map_err(|what| mistake(span, &what))?;
     }
+
     if config.drives.is_empty() {
         return Err(Failure::usage(format!("{} lists no drives", show(file)))
             .and(r#"Add a line such as: drives = ["/mnt/a", "/mnt/b", "/mnt/c"]"#));
@@ -44,7 +48,7 @@ pub fn parse(text: &str, file: &Path) -> Result<Config> {
     Ok(config)
 }
 
-/// Names what a paste from a web page has brought in, where the syntax went wrong.
+/// A better message for a syntax error that comes from pasting text off a web page.
 fn pasted(text: &str, span: Option<Range<usize>>) -> Option<&'static str> {
     let span = span?;
     let before = text.get(..span.start).and_then(|before| before.rsplit('\n').next());
@@ -70,6 +74,7 @@ fn set(config: &mut Config, key: &str, item: &Item) -> Result<(), String> {
             .filter(|&bytes| bytes >= 1 << 20)
             .ok_or_else(|| must_be(r#"a size of at least 1 MiB, such as "512M""#))
     };
+
     match key {
         "pool" => {
             let id =

@@ -1,4 +1,5 @@
-//! One spelling for each path. Symbolic links are kept: they may be what stays put.
+//! One spelling for each path. Symbolic links are not resolved, since a link may be the stable name
+//! of a drive whose mount point changes.
 
 use std::path::{Component, Path, PathBuf};
 

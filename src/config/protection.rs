@@ -31,7 +31,7 @@ impl Protection {
         matches!(self, Self::Code(spec) if spec == "auto")
     }
 
-    /// The pipe, device or folder that this names. Opening one may hang, or set a device off.
+    /// The pipe, device or folder that this names. Opening one may hang, or have effects.
     pub(super) fn special_file(&self) -> Option<&Path> {
         let Self::Code(spec) = self else { return None };
         let file = Path::new(spec);
@@ -69,8 +69,8 @@ impl Protection {
         }
     }
 
-    /// The config value that describes `policy`, whatever drives are added later. A table of
-    /// the user's own has none but the file that it came from.
+    /// The config value that describes `policy`, whatever drives are added later. A code from a
+    /// file can be described only by that file's path, which `asked` may hold.
     pub fn describing(policy: &Policy, asked: Option<&Self>) -> Option<Self> {
         let named = Self::naming(policy);
         let file = asked.filter(|asked| matches!(asked, Self::Code(spec) if spec.starts_with('/')));
@@ -96,7 +96,7 @@ impl Protection {
         }
     }
 
-    /// A warning if the drives, whose word counts, say otherwise.
+    /// A warning if the drives hold another policy. Theirs is the one that applies.
     pub fn disagreement(&self, policy: &Policy) -> Option<String> {
         if self.describes(policy) {
             return None;

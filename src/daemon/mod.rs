@@ -1,43 +1,25 @@
-//! A running pool: its lock and control socket, its background threads, and its mount.
+//! Running a pool: opening it, keeping it going, taking commands for it, and mounting it.
 //!
-//! Whoever writes to a pool holds its [`Lock`], be it a mount or a maintenance command. Other
-//! commands send their [`Request`] to the holder, so each one works mounted or not.
+//! A process that writes to a pool holds its [`control::Lock`], whether it is a mount or a
+//! maintenance command. Other commands send their [`pool::Request`] to that process, and take the
+//! lock themselves if there is none. So every command works whether or not the pool is mounted.
+//!
+//! Each part uses only those below it in this table.
+//!
+//! | part | job |
+//! |---|---|
+//! | [`mount`] | the life of a FUSE mount, from the first check to the last commit |
+//! | [`control`] | the pool lock and both ends of the control socket |
+//! | [`pool`] | an open pool, its background threads, and what each request does to it |
+//! | [`monitor`] | noticing changes in the drives, and reporting them as status and events |
+//! | [`breach`] | stopping at the last commit when an invariant is broken |
+//! | [`log`] | the log, with the duration of each request |
+//! | [`host`] | the machine: paths that may hang, owners, threads and the mount table |
 
-pub mod client;
-mod connection;
-mod events;
-pub mod hazards;
-mod hook;
-pub mod layout;
-mod lock;
+pub mod breach;
+pub mod control;
+pub mod host;
 pub mod log;
+pub mod monitor;
 pub mod mount;
-pub mod mounts;
-pub mod names;
-mod owner;
-mod pool;
-mod probe;
-mod protocol;
-mod requests;
-mod server;
-mod shutdown;
-mod sockets;
-pub mod status;
-mod watch;
-
-pub use lock::Lock;
-pub use pool::{open_store, salvage};
-pub use protocol::{Job, Report, Request};
-
-use crate::failure::{Failure, Result};
-
-/// Starts a named thread that nobody joins: it may be stuck on a hung drive for ever.
-fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Result<()> {
-    let thread = std::thread::Builder::new().name(name.to_owned());
-    thread.spawn(body).map(drop).map_err(no_thread)
-}
-
-fn no_thread(error: std::io::Error) -> Failure {
-    Failure::failed(format!("process {} cannot start another thread: {error}", std::process::id()))
-        .and("Raise its limit on processes (`ulimit -u`, or TasksMax in systemd), and try again.")
-}
+pub mod pool;

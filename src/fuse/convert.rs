@@ -9,7 +9,7 @@ use crate::store;
 const PREFERRED_IO: u32 = 128 << 10;
 
 /// The one place where an error becomes a number, and is logged.
-pub fn errno(error: Error) -> Errno {
+fn errno(error: Error) -> Errno {
     Errno::from_i32(match error {
         Error::NotFound => libc::ENOENT,
         Error::Exists => libc::EEXIST,
@@ -33,7 +33,13 @@ pub fn errno(error: Error) -> Errno {
     })
 }
 
-/// With too many drives away every request fails, and one line a second says as much.
+impl From<Error> for Errno {
+    fn from(error: Error) -> Errno {
+        errno(error)
+    }
+}
+
+/// With too many drives away every request fails, and one line a second is enough to show that.
 fn log_seldom(error: &Error) {
     use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
     static LAST: AtomicI64 = AtomicI64::new(0);

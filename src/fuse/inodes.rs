@@ -1,28 +1,32 @@
 //! What the kernel is told of a file, and for how long it may rely on that.
 //!
-//! The kernel removes only a name that it has looked up. So a name whose inode is lost is answered
-//! with a stand-in that may not be cached. For a file, every other use then asks again and gets
-//! `EIO`. A directory keeps its stand-in, or the sound files in it could be neither saved nor
-//! deleted.
+//! The kernel removes a name only after it has looked it up, and users must be able to delete files
+//! whose inodes are lost. So the lookup of such a name succeeds, with made-up attributes (a stand-in)
+//! that the kernel may not cache. For a file, any other use asks for the attributes again, and gets
+//! `EIO`. A directory gets its stand-in every time, so that the intact files in it can still be copied
+//! or deleted.
 
 use std::collections::HashSet;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use fuser::{FileAttr, INodeNo, Notifier};
-use parking_lot::Mutex;
 
 use super::convert;
 use crate::fs::{Attr, Entry, Fs, Ino, ROOT, Result};
+use crate::sync::Mutex;
 
-/// Nothing changes the filesystem behind the kernel's back.
-const LONG: Duration = Duration::from_secs(3600);
+/// Attributes change only through the kernel, so it may cache them for long.
+const LONG_TTL: Duration = Duration::from_secs(3600);
 
+/// A file's attributes, and how long the kernel may cache them.
 pub struct Description {
     pub attr: FileAttr,
     pub ttl: Duration,
 }
 
+/// Describes files to the kernel. A directory that got a stand-in once is remembered as a directory
+/// until the unmount, since its lost inode cannot say so.
 pub struct Inodes {
     fs: Arc<Fs>,
     /// The files with lost inodes that are known to be directories.
@@ -32,26 +36,36 @@ pub struct Inodes {
 
 impl Inodes {
     pub fn new(fs: Arc<Fs>) -> Self {
-        Self { fs, lost_dirs: Mutex::new([ROOT].into()), notifier: OnceLock::new() }
+        Self { fs, lost_dirs: Mutex::leaf([ROOT].into()), notifier: OnceLock::new() }
     }
 
+    /// Gives it the means to expire what the kernel has cached.
     pub fn connect(&self, notifier: Notifier) {
         self.notifier.get_or_init(|| notifier);
     }
 
-    /// `tar` takes a file without blocks for one large hole, so pages that may be dirty count.
+    /// The count of blocks includes mapped pages that may be dirty in the kernel. Otherwise `tar`
+    /// would take a file that was written only through mmap for one large hole.
     pub fn describe(&self, file: &Attr) -> Description {
         let has_holes = file.stored < file.size;
         let dirty = if has_holes { self.fs.maybe_dirty_bytes(file) } else { 0 };
         let attr = FileAttr { blocks: file.stored.max(dirty).div_ceil(512), ..convert::attr(file) };
-        let is_passing = dirty > file.stored || file.is_stand_in();
-        Description { attr, ttl: if is_passing { Duration::ZERO } else { LONG } }
+        let may_change = dirty > file.stored || file.is_stand_in();
+        Description { attr, ttl: if may_change { Duration::ZERO } else { LONG_TTL } }
     }
 
-    /// Has the kernel ask for a file's attributes again if it may be about to fill a hole unseen.
+    /// Describes a file in a reply that raises its lookup count. The kernel lowers that count again
+    /// with `forget`, and the filesystem keeps the file until then.
+    pub fn hold_and_describe(&self, file: &Attr) -> Description {
+        self.fs.hold(file.ino);
+        self.describe(file)
+    }
+
+    /// Makes the kernel drop its cached attributes of a file whose holes may be written through mmap.
+    /// The daemon does not hear of such writes at once, but they change the count of blocks.
     pub fn expire_if_mappable(&self, ino: Ino) {
         if let Some(notifier) = self.notifier.get().filter(|_| self.fs.may_hide_data(ino)) {
-            // A negative offset spares the pages. It fails only if the kernel has nothing to expire.
+            // A negative offset keeps the cached pages. It fails only if the kernel has nothing to expire.
             drop(notifier.inval_inode(INodeNo(ino.0), -1, 0));
         }
     }

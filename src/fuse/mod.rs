@@ -1,68 +1,16 @@
-//! The kernel's requests as calls on [`Fs`]. The only user of fuser.
+//! The kernel's requests as calls on [`Fs`](crate::fs::Fs). The only user of fuser.
+//!
+//! [`mount`] makes a session, whose threads pass each request to `requests`. The other files are
+//! what those requests share.
 
 mod convert;
 mod inodes;
-mod listings;
 mod options;
-mod privileges;
 mod relay;
 mod requests;
+mod session;
 mod writeback;
 
-use std::io;
-use std::os::fd::AsFd;
-use std::path::Path;
-use std::sync::Arc;
-
-use rustix::fs::{AtFlags, CWD, StatxFlags};
-
 pub use options::Options;
+pub use session::mount;
 pub use writeback::Writeback;
-
-use crate::fs::Fs;
-
-/// Enough that reads go on while some threads wait for a sync or a slow drive.
-const THREADS: usize = 8;
-const READ_AHEAD_KB: &str = "4096";
-
-pub struct Session(fuser::Session<requests::Requests>);
-
-/// Mounts with the type `fuse.peelfs`. `source` is what the mount table shows.
-pub fn mount(
-    fs: Arc<Fs>,
-    mountpoint: &Path,
-    source: &str,
-    options: &Options,
-) -> io::Result<Session> {
-    let mut config = options.config(source, fs.store().is_read_only());
-    config.n_threads = Some(THREADS);
-    let relay = Arc::new(relay::Relay::default());
-    let inodes = Arc::new(inodes::Inodes::new(fs.clone()));
-    let requests = requests::Requests {
-        fs,
-        inodes: inodes.clone(),
-        listings: Default::default(),
-        relay: relay.clone(),
-    };
-    let session = fuser::Session::new(requests, mountpoint, &config)?;
-    inodes.connect(session.notifier());
-    relay.start(session.as_fd().try_clone_to_owned()?);
-    // Only a speed-up, and only root may.
-    drop(raise_read_ahead(mountpoint));
-    Ok(Session(session))
-}
-
-impl Session {
-    /// Serves until the filesystem is unmounted.
-    pub fn run(self) -> io::Result<()> {
-        self.0.run()
-    }
-}
-
-/// The kernel reads ahead 128 KiB, which a daemon can raise only through sysfs.
-fn raise_read_ahead(mountpoint: &Path) -> io::Result<()> {
-    // Nobody answers requests yet, so this asks only for what the kernel knows by itself.
-    let root = rustix::fs::statx(CWD, mountpoint, AtFlags::STATX_DONT_SYNC, StatxFlags::empty())?;
-    let (major, minor) = (root.stx_dev_major, root.stx_dev_minor);
-    std::fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), READ_AHEAD_KB)
-}

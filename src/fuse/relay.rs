@@ -1,9 +1,10 @@
 //! Answering a quick run of requests from one thread that stays awake.
 //!
 //! Waking a sleeping thread costs more than most requests do, and the kernel wakes one for every
-//! request while any waits for it. So the thread that answered last looks out for the next request
-//! for a moment, and the others stand aside. They return as soon as that thread is slow with
-//! requests waiting, or is not heard from.
+//! request while any waits for it. So one thread, the poller, polls for the next request for a
+//! moment after each reply, and the other threads are parked here, where the kernel does not wake
+//! them. They resume when the poller is slow while requests are waiting, or when it has not come back
+//! for a millisecond.
 
 use std::os::fd::OwnedFd;
 use std::sync::OnceLock;
@@ -13,30 +14,34 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 use rustix::event::{PollFd, PollFlags, Timespec};
 
-/// How long the runner looks out for the next request.
-const LOOKOUT: Duration = Duration::from_micros(30);
+/// How long the poller polls for the next request.
+const POLL_TIME: Duration = Duration::from_micros(30);
 /// A request that takes this long is worth a thread of its own, if others are waiting.
 const SLOW: Duration = Duration::from_micros(40);
 /// How long all threads then serve.
-const CROWDED: Duration = Duration::from_millis(5);
-/// The longest that a runner which is stuck, or has nothing to do, keeps the others aside.
-const SILENCE: Duration = Duration::from_millis(1);
+const PARALLEL_TIME: Duration = Duration::from_millis(5);
+/// The longest that a poller which is stuck, or has nothing to do, keeps the others parked.
+const LONGEST_PARK: Duration = Duration::from_millis(1);
 
+/// Decides which of the FUSE threads wait for requests. At most one is the poller, and no thread stays
+/// parked for long after the poller has stopped coming back.
 #[derive(Default)]
 pub struct Relay {
     device: OnceLock<OwnedFd>,
+    /// It has no rank because it is paired with a condition variable. No lock is taken under it.
     state: Mutex<State>,
-    back: Condvar,
+    unparked: Condvar,
 }
 
 #[derive(Default)]
 struct State {
     /// The thread that stays awake, and when it last went to fetch a request.
-    runner: Option<(ThreadId, Instant)>,
-    /// Whether that request was there already, so that the time since is all its own.
+    poller: Option<(ThreadId, Instant)>,
+    /// Whether a request was waiting then. If so, all the time since was spent on that request.
     timed: bool,
-    crowded_until: Option<Instant>,
-    /// One of the threads that stand aside is watching the runner.
+    /// Until this time no thread is parked.
+    parallel_until: Option<Instant>,
+    /// Whether one of the parked threads is timing the poller, to wake the others if it stays away.
     watched: bool,
 }
 
@@ -57,36 +62,40 @@ impl Relay {
     pub fn pause(&self) {
         let Some(device) = self.device.get() else { return };
         let (me, now, mut state) = (thread::current().id(), Instant::now(), self.state.lock());
-        match state.runner {
-            _ if state.crowded_until.is_some_and(|until| now < until) => {}
-            Some((runner, _)) if runner != me => self.stand_aside(state),
+        match state.poller {
+            _ if state.parallel_until.is_some_and(|until| now < until) => {}
+            Some((poller, _)) if poller != me => self.park(state),
             Some((_, since)) if state.timed && now - since > SLOW && has_request(device) => {
-                (state.runner, state.crowded_until) = (None, Some(now + CROWDED));
-                self.back.notify_all();
+                (state.poller, state.parallel_until) = (None, Some(now + PARALLEL_TIME));
+                self.unparked.notify_all();
             }
             _ => {
-                state.runner = Some((me, now));
+                state.poller = Some((me, now));
                 drop(state);
+
                 let mut found = has_request(device);
-                while !found && now.elapsed() < LOOKOUT {
+                while !found && now.elapsed() < POLL_TIME {
                     thread::yield_now();
                     found = has_request(device);
                 }
+
                 let mut state = self.state.lock();
                 state.timed = found;
-                state.runner.iter_mut().for_each(|(_, since)| *since = Instant::now());
+                state.poller.iter_mut().for_each(|(_, since)| *since = Instant::now());
             }
         }
     }
 
-    fn stand_aside(&self, mut state: parking_lot::MutexGuard<State>) {
+    fn park(&self, mut state: parking_lot::MutexGuard<State>) {
         if std::mem::replace(&mut state.watched, true) {
-            return self.back.wait(&mut state);
+            return self.unparked.wait(&mut state);
         }
-        while let Some((_, since)) = state.runner.filter(|(_, since)| since.elapsed() < SILENCE) {
-            self.back.wait_until(&mut state, since + SILENCE);
+        while let Some((_, since)) =
+            state.poller.filter(|(_, since)| since.elapsed() < LONGEST_PARK)
+        {
+            self.unparked.wait_until(&mut state, since + LONGEST_PARK);
         }
-        (state.runner, state.watched) = (None, false);
-        self.back.notify_all();
+        (state.poller, state.watched) = (None, false);
+        self.unparked.notify_all();
     }
 }

@@ -8,9 +8,10 @@ use std::sync::Arc;
 
 use fuser::{INodeNo, Notifier};
 
-use super::Session;
+use super::session::Session;
 use crate::fs::Fs;
 
+/// Asks the kernel for the dirty pages of one mount.
 pub struct Writeback {
     fs: Arc<Fs>,
     notifier: Notifier,
@@ -18,7 +19,7 @@ pub struct Writeback {
 
 impl Writeback {
     pub fn new(fs: Arc<Fs>, session: &Session) -> Writeback {
-        Writeback { fs, notifier: session.0.notifier() }
+        Writeback { fs, notifier: session.notifier() }
     }
 
     /// Returns once the filesystem has been offered every page that was dirty before the call.

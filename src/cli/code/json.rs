@@ -3,7 +3,7 @@
 use peelfs::code::workbench::Step;
 use serde_json::{Value, json};
 
-use super::{Report, table};
+use super::report::{Report, table};
 
 pub fn report(report: &Report) -> String {
     let Report { code, figures, .. } = report;

@@ -3,7 +3,7 @@
 use peelfs::code::Code;
 use peelfs::code::workbench::{self, FAMILIES, Figures, Step, Trace};
 
-use super::{Report, table};
+use super::report::{Report, table};
 
 /// A table wider than this is printed one column after another.
 const PAGE_WIDTH: usize = 100;

@@ -11,13 +11,14 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 
 use super::tally::Fault;
 use crate::cli::output::Progress;
-use crate::daemon::Job;
+use crate::daemon::monitor::status::Job;
 use crate::fs::{self, Attr, Fs};
 
 const CHUNK: u64 = 4 << 20;
-/// The step in which `--partial` feels its way past damage.
+/// With `--partial`, a chunk that cannot be read is tried again in pieces of this size.
 const SMALL_CHUNK: u64 = 64 << 10;
-/// How far `--partial` goes on through a file whose holes are unknown, since they can be vast.
+/// How much of a file `--partial` tries to read without knowing where its holes are. A sparse file
+/// can be far too large to read to its end.
 const MOST_UNMAPPED: u64 = 64 << 30;
 
 /// What was copied of a file.
@@ -141,7 +142,8 @@ impl<'a> Contents<'a> {
         }
     }
 
-    /// What is merely out of reach is the more useful thing to tell of a file.
+    /// If a file is partly lost and partly out of reach, it is reported as out of reach, since another
+    /// run may then save more of it.
     fn note_damage(&self, copied: &mut Copied, error: fs::Error) -> Result<(), Fault> {
         if !self.keep_partial {
             return Err(error.into());

@@ -50,6 +50,7 @@ struct Staged {
     bytes: u64,
 }
 
+/// Copies files one by one, and keeps the tally. A regular file gets its name only once it is durable.
 pub struct Copier<'a> {
     fs: &'a Fs,
     ends: Ends<'a>,
@@ -60,14 +61,15 @@ pub struct Copier<'a> {
     temporaries: u64,
     /// Where the first name of each file with several went.
     links: HashMap<Ino, PathBuf>,
-    pub tally: Tally,
+    tally: Tally,
 }
 
 /// `NAME.partial`, then `NAME.2.partial` and so on, with NAME cut short if need be.
 fn partial_name(name: &OsStr, attempt: u32) -> OsString {
     let ending = if attempt == 1 { ".partial".to_owned() } else { format!(".{attempt}.partial") };
-    let room = NAME_MAX - ending.len();
-    let kept = name.to_str().map_or(room.min(name.len()), |text| text.floor_char_boundary(room));
+    let longest = NAME_MAX - ending.len();
+    let kept =
+        name.to_str().map_or(longest.min(name.len()), |text| text.floor_char_boundary(longest));
     OsString::from_vec([&name.as_bytes()[..kept], ending.as_bytes()].concat())
 }
 
@@ -85,14 +87,22 @@ impl<'a> Copier<'a> {
         Self { fs, ends, marker, contents, staged, temporaries, links, tally }
     }
 
+    pub fn tally(&self) -> &Tally {
+        &self.tally
+    }
+
+    pub fn into_tally(self) -> Tally {
+        self.tally
+    }
+
     /// False once the user has interrupted, or the destination can take nothing more.
     pub fn goes_on(&mut self) -> bool {
-        self.settle(Path::new(""), self.contents.check_signals());
+        self.record(Path::new(""), self.contents.check_signals());
         !self.tally.is_stopped()
     }
 
-    /// Notes the fault, if there is one.
-    pub fn settle<T>(&mut self, path: &Path, outcome: Result<T, Fault>) -> Option<T> {
+    /// Records the fault in the tally if there is one, and otherwise returns the value.
+    pub fn record<T>(&mut self, path: &Path, outcome: Result<T, Fault>) -> Option<T> {
         let below = |top: &Path| top.join(path).components().collect();
         let (source, dest) = (self.ends.source, self.ends.dest);
         outcome.map_err(|fault| self.tally.note(fault, below(source), below(dest))).ok()
@@ -102,7 +112,7 @@ impl<'a> Copier<'a> {
     /// which must happen before anything is copied to another.
     pub fn copy(&mut self, target: &Target, name: &OsStr, ino: Ino) {
         let outcome = self.try_copy(target, name, ino);
-        self.settle(&target.path.join(name), outcome);
+        self.record(&target.path.join(name), outcome);
 
         // A file's other names can be linked to it only once it has one.
         let is_linked = self.staged.last().is_some_and(|last| last.attr.nlink > 1);
@@ -114,14 +124,14 @@ impl<'a> Copier<'a> {
 
     fn try_copy(&mut self, target: &Target, name: &OsStr, ino: Ino) -> Result<(), Fault> {
         let (attr, path, dir) = (self.fs.linked_attr(ino)?, target.path.join(name), &target.dir);
-        if let Some(found) = self.marker.resumes.then(|| dir.stat(name)).flatten() {
+        if let Some(found) = self.marker.resumes().then(|| dir.stat(name)).flatten() {
             return self.adopt(target, name, &attr, &found);
         }
 
         if let Some(first) = self.links.get(&ino) {
             match rustix::fs::linkat(self.ends.dest_handle, first, dir, name, AtFlags::empty()) {
                 Ok(()) => {
-                    self.tally.files += 1;
+                    self.tally.note_copied(0);
                     return Ok(());
                 }
                 Err(error) => self.tally.note_dropped("hard links", error),
@@ -141,7 +151,7 @@ impl<'a> Copier<'a> {
         })?;
 
         self.apply_attributes(dir, name, &attr, &path);
-        self.tally.files += 1;
+        self.tally.note_copied(0);
         self.note_name(&attr, path);
         Ok(())
     }
@@ -182,7 +192,7 @@ impl<'a> Copier<'a> {
         if kind != FileType::RegularFile || !self.fs.list_xattrs(attr.ino)?.is_empty() {
             self.apply_attributes(dir, name, attr, &path);
         }
-        self.tally.present += 1;
+        self.tally.note_present();
         self.contents.advance(attr.stored);
         self.note_name(attr, path);
         Ok(())
@@ -209,13 +219,13 @@ impl<'a> Copier<'a> {
             self.staged.push(staged);
             return Ok(());
         };
-        self.settle::<()>(&target.path.join(name), Err(damage.into()));
+        self.record::<()>(&target.path.join(name), Err(damage.into()));
         let temporary = staged.temporary.clone();
         self.publish_partial(target, staged).inspect_err(|_| self.discard(target, &temporary))
     }
 
     fn discard(&mut self, target: &Target, temporary: &OsStr) {
-        self.settle(
+        self.record(
             &target.path.join(temporary),
             target.dir.remove(temporary).map_err(Fault::from),
         );
@@ -230,9 +240,8 @@ impl<'a> Copier<'a> {
                 target.dir.rename(&temporary, &name)
             });
 
-            if self.settle(&path, named.map_err(Fault::from)).is_some() {
-                self.tally.files += 1;
-                self.tally.bytes += bytes;
+            if self.record(&path, named.map_err(Fault::from)).is_some() {
+                self.tally.note_copied(bytes);
                 self.note_name(&attr, path);
             } else {
                 self.discard(target, &temporary);
@@ -253,7 +262,7 @@ impl<'a> Copier<'a> {
             }
             if dir.stat(&name).is_none() {
                 dir.rename(ours, &name)?;
-                self.tally.bytes += bytes;
+                self.tally.note_partial(bytes);
                 break;
             }
             let is_same = |theirs: File| contents::are_equal(&dir.open(ours)?, &theirs);
@@ -271,7 +280,7 @@ impl<'a> Copier<'a> {
         let keys = self.fs.list_xattrs(attr.ino);
         let xattrs: Result<Xattrs, _> =
             keys.and_then(|keys| keys.into_iter().map(with_value).collect());
-        let xattrs = self.settle(path, xattrs.map_err(Fault::from)).unwrap_or_default();
+        let xattrs = self.record(path, xattrs.map_err(Fault::from)).unwrap_or_default();
 
         for (what, error) in attributes::apply(dir.as_fd(), name, attr, xattrs) {
             self.tally.note_dropped(what, error);

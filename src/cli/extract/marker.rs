@@ -21,10 +21,8 @@ const WAS_EMPTY: &str = "This directory was empty before.\n";
 pub struct Marker {
     name: String,
     path: PathBuf,
-    /// An earlier run left it.
-    pub resumes: bool,
-    /// The destination was empty when the first run began, so it is the copy's own.
-    pub owns_dest: bool,
+    resumes: bool,
+    owns_dest: bool,
 }
 
 impl Marker {
@@ -41,6 +39,17 @@ impl Marker {
             false => dest.read_dir().is_ok_and(|mut entries| entries.next().is_none()),
         };
         Self { name, path, resumes, owns_dest }
+    }
+
+    /// Whether an earlier run left it.
+    pub fn resumes(&self) -> bool {
+        self.resumes
+    }
+
+    /// Whether the destination was empty when the first run began, and so may be given the
+    /// attributes of the source directory.
+    pub fn owns_dest(&self) -> bool {
+        self.owns_dest
     }
 
     /// Puts the marker in place. The file that it returns keeps other runs out while it is open.

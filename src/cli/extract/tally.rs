@@ -53,10 +53,10 @@ impl From<Errno> for Fault {
 
 #[derive(Default)]
 pub struct Tally {
-    pub files: usize,
-    pub bytes: u64,
+    files: usize,
+    bytes: u64,
     /// Files that an earlier run had copied.
-    pub present: usize,
+    present: usize,
     /// Paths in the pool that could not be read, and whether each is lost for good.
     damaged: BTreeMap<PathBuf, bool>,
     /// Paths that the destination did not take.
@@ -78,6 +78,22 @@ impl Tally {
         self.unfinished || self.is_stopped()
     }
 
+    /// Counts a file that was copied whole.
+    pub fn note_copied(&mut self, bytes: u64) {
+        self.files += 1;
+        self.bytes += bytes;
+    }
+
+    /// Counts the bytes that were saved of a damaged file.
+    pub fn note_partial(&mut self, bytes: u64) {
+        self.bytes += bytes;
+    }
+
+    /// Counts a file that an earlier run had copied.
+    pub fn note_present(&mut self) {
+        self.present += 1;
+    }
+
     pub fn note_dropped(&mut self, what: &'static str, cause: Errno) {
         self.attributes_dropped.entry(what).or_insert((0, cause)).0 += 1;
     }
@@ -93,7 +109,7 @@ impl Tally {
                 *self.damaged.entry(source).or_insert(true) &= error.is_lost();
             }
             Fault::Dest(ref error) if is_full(error) => {
-                let advice = format!("The copy is incomplete. Make room; then {RESUME}.");
+                let advice = format!("The copy is incomplete. Free some space; then {RESUME}.");
                 self.stopped.get_or_insert(Failure::cannot("write", &dest)(error).and(advice));
             }
             Fault::Dest(error) => {
@@ -138,9 +154,8 @@ impl Tally {
         let paths = count(self.not_written.len(), "path");
         let failure = Failure::failed(format!("{paths} could not be written"));
         Err(match self.unfinished {
-            true => {
-                failure.and(format!("See that the destination has room and works; then {RESUME}."))
-            }
+            true => failure
+                .and(format!("See that the destination has free space and works; then {RESUME}.")),
             false => failure,
         })
     }

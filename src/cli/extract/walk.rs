@@ -49,7 +49,7 @@ struct Level {
 
 /// Makes a directory, or goes on with the one that an earlier run made.
 fn enter(parent: &Dir, name: &OsStr, marker: &Marker) -> Result<Dir, Fault> {
-    let found = marker.resumes.then(|| parent.stat(name)).flatten();
+    let found = marker.resumes().then(|| parent.stat(name)).flatten();
     if found.is_none_or(|stat| FileType::from_raw_mode(stat.st_mode) != FileType::Directory) {
         return Ok(parent.make_dir(name)?);
     }
@@ -69,7 +69,7 @@ pub fn walk(fs: &Fs, copier: &mut Copier, marker: &Marker, top: Target) {
     let mut levels = vec![Level { entries: Entries::new(fs, top.source), target: top }];
     while let Some(mut level) = levels.pop() {
         let next = copier.goes_on().then(|| level.entries.next(fs).map_err(Fault::from));
-        let Some(entry) = next.and_then(|next| copier.settle(&level.target.path, next)).flatten()
+        let Some(entry) = next.and_then(|next| copier.record(&level.target.path, next)).flatten()
         else {
             leave(fs, copier, &level.target, levels.last().map(|above| &above.target));
             continue;
@@ -88,7 +88,7 @@ pub fn walk(fs: &Fs, copier: &mut Copier, marker: &Marker, top: Target) {
                 true => Err(Malformed("chain of parents").into()),
                 false => enter(&target.dir, &name, marker),
             };
-            below = copier.settle(&path, dir).map(|dir| Level {
+            below = copier.record(&path, dir).map(|dir| Level {
                 target: Target { source: entry.ino, dir, path },
                 entries: Entries::new(fs, entry.ino),
             });
@@ -103,9 +103,9 @@ pub fn walk(fs: &Fs, copier: &mut Copier, marker: &Marker, top: Target) {
 /// its mode.
 fn leave(fs: &Fs, copier: &mut Copier, target: &Target, parent: Option<&Target>) {
     copier.publish(target);
-    copier.settle(&target.path, target.dir.sync().map_err(Fault::from));
+    copier.record(&target.path, target.dir.sync().map_err(Fault::from));
 
-    let attr = copier.settle(&target.path, fs.linked_attr(target.source).map_err(Fault::from));
+    let attr = copier.record(&target.path, fs.linked_attr(target.source).map_err(Fault::from));
     if let (Some(attr), Some(parent), Some(name)) = (attr, parent, target.path.file_name())
         && copier.goes_on()
     {

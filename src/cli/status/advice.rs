@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::daemon::status::{Drive, State, Status};
+use crate::daemon::monitor::status::{Drive, State, Status};
 use crate::printable::{show, word};
 
 /// `config` is the file that the commands must name, if they would not find it by themselves.
@@ -25,7 +25,7 @@ pub fn next_steps(status: &Status, config: Option<&Path>) -> Vec<String> {
     }
     steps.extend(members().filter_map(|drive| for_drive(status, drive, &flag)));
 
-    // So few drives cannot prove that they are the newest, and a replacement has to write.
+    // Without a quorum the pool is read-only, and replacing a drive needs to write.
     let present = members().filter(|drive| !drive.is_away()).count();
     if status.refuses_writes && present <= status.tolerate {
         let force = match &status.mountpoint {
@@ -91,11 +91,12 @@ fn for_drive(status: &Status, drive: &Drive, flag: &str) -> Option<String> {
 
 #[cfg(test)]
 mod tests {
+    use super::super::example::example;
     use super::*;
 
     #[test]
     fn replacing_is_suggested_only_while_it_can_work() {
-        let mut status = super::super::example();
+        let mut status = example();
         assert!(next_steps(&status, None).concat().contains("drive replace"));
         status.state = State::Unavailable;
         let steps = next_steps(&status, None).concat();
@@ -104,7 +105,7 @@ mod tests {
 
     #[test]
     fn a_healthy_pool_needs_nothing_and_a_lagging_one_needs_heal() {
-        let mut status = super::super::example();
+        let mut status = example();
         status.drives.pop();
         assert_eq!(next_steps(&status, None), ["To restore the margin now: peelfs heal"]);
         (status.state, status.margin) = (State::Healthy, 2);
@@ -113,7 +114,7 @@ mod tests {
 
     #[test]
     fn a_path_that_cannot_be_typed_back_gives_way_to_the_id() {
-        let mut status = super::super::example();
+        let mut status = example();
         status.drives[1].id = Some("cd".into());
         let steps = next_steps(&status, Some(Path::new("/my pool.toml"))).concat();
         assert!(steps.ends_with("peelfs drive replace cd NEW --config '/my pool.toml'"), "{steps}");

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use crate::daemon::status::{DRIVE_STATES, Drive, State, Status};
+use crate::daemon::monitor::status::{DRIVE_STATES, Drive, State, Status};
 
 struct Metrics {
     text: String,
@@ -108,11 +108,12 @@ pub fn render(status: &Status) -> String {
 
 #[cfg(test)]
 mod tests {
+    use super::super::example::example;
     use super::*;
 
     #[test]
     fn samples_have_their_values_and_paths_stay_inside_their_quotes() {
-        let text = render(&super::super::example());
+        let text = render(&example());
         for expected in [
             r#"peelfs_margin{pool="ab"} 1"#,
             r#"peelfs_state{pool="ab",state="healthy"} 0"#,
@@ -127,7 +128,7 @@ mod tests {
 
     #[test]
     fn drives_at_one_path_repeat_no_series() {
-        let mut status = super::super::example();
+        let mut status = example();
         status.drives[1].path = status.drives[0].path.clone();
         let sizes = |status: &Status| render(status).matches("peelfs_drive_size_bytes{").count();
         assert_eq!(sizes(&status), 1);

@@ -7,7 +7,7 @@ use console::{Alignment, Style, measure_text_width, pad_str, style};
 
 use super::advice;
 use crate::cli::output::bytes;
-use crate::daemon::status::{Drive, State, Status};
+use crate::daemon::monitor::status::{Drive, State, Status};
 use crate::printable::{count, show};
 
 /// `earlier` is a status from so long ago, to take rates from. `config` is the file that the advised
@@ -75,8 +75,8 @@ fn facts(status: &Status) -> Vec<Vec<String>> {
     }
     if let Some(space) = &status.space {
         let (free, total) = (bytes(space.available), bytes(space.total));
-        let room = if status.drives.iter().any(Drive::is_away) {
-            // Less is free for want of drives, which a bar would pass off as data.
+        let usage = if status.drives.iter().any(Drive::is_away) {
+            // Absent drives lower the free space, and a bar would show that loss as if it were data.
             format!("{free} free while drives are away, of {total}")
         } else {
             format!(
@@ -84,7 +84,7 @@ fn facts(status: &Status) -> Vec<Vec<String>> {
                 bar(space.total.saturating_sub(space.available), space.total)
             )
         };
-        facts.push(("space", format!("{room}; {}", count(space.files as usize, "file"))));
+        facts.push(("space", format!("{usage}; {}", count(space.files as usize, "file"))));
     }
     if let Some(job) = &status.job {
         facts.push((
@@ -183,7 +183,7 @@ fn align(rows: &[Vec<String>]) -> Vec<String> {
 
 #[cfg(test)]
 mod tests {
-    use super::super::example;
+    use super::super::example::example;
     use super::*;
 
     #[test]

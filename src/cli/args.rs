@@ -1,0 +1,94 @@
+//! The commands and their help. Each command's own flags are defined beside its code.
+
+use std::path::PathBuf;
+
+use clap::{Parser, Subcommand};
+
+use super::mounting::{fstab, mount, unmount};
+use super::setup::{CodeArgs, import, init};
+use super::{code, demo, extract, maintain, manual, status};
+
+const AFTER_HELP: &str = "\
+Exit codes: 0 done or healthy, 1 failed, 2 bad usage or config, 3 degraded, 4 data unavailable or lost.
+New here? Try `peelfs demo`.";
+
+/// A filesystem that spreads files over several drives and survives losing some
+#[derive(Parser)]
+#[command(name = "peelfs", version, after_help = AFTER_HELP)]
+pub struct Cli {
+    /// The pool's config [default: $PEELFS_CONFIG, ./peelfs.toml, ~/.config/peelfs/peelfs.toml, /etc/peelfs/peelfs.toml]
+    #[arg(long, global = true, value_name = "FILE", display_order = 100)]
+    pub config: Option<PathBuf>,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Watch a temporary pool lose drives and heal
+    Demo(demo::Args),
+    /// Make a new pool: label the drives and write the config
+    Init(init::Args),
+    /// Mount the pool
+    Mount(mount::Args),
+    /// Unmount, and wait until all is durable and the drives are free
+    Unmount(unmount::Args),
+    /// Wait until all that was written is durable
+    Sync,
+    /// Show health, margin, space, drives and running jobs
+    Status(status::Args),
+    /// Look for returned drives, and bring every present drive up to date
+    Heal,
+    /// Read and check everything, repair it, and list what is beyond repair
+    Scrub {
+        /// Print the result as JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Give dead space back now
+    Compact,
+    /// Add, remove, replace or let go of a drive
+    #[command(subcommand)]
+    Drive(maintain::DriveCommand),
+    /// Change the code of new and existing data
+    #[command(mut_group("CodeArgs", |group| group.required(true)))]
+    Recode(CodeArgs),
+    /// Restripe existing data over today's drives
+    Rebalance,
+    /// Write a lost config again from the drives
+    Import(import::Args),
+    /// Copy files out of the pool, without FUSE and without writing to the drives
+    Extract(extract::Args),
+    /// Inspect and verify erasure codes
+    #[command(subcommand)]
+    Code(code::Command),
+    /// What mount(8) runs for the type fuse.peelfs
+    #[command(hide = true)]
+    MountHelper(fstab::Args),
+    /// Write man pages and shell completions, for packagers
+    #[command(hide = true)]
+    Manual(manual::Args),
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn flags_that_exclude_or_need_each_other_are_enforced() {
+        <Cli as clap::CommandFactory>::command().debug_assert();
+        for (line, is_valid) in [
+            ("init", true),
+            ("init --tolerate 1 --code any2 a b", false),
+            ("recode", false),
+            ("recode --code any2", true),
+            ("status --json --prometheus", false),
+            ("drive replace a b --config c", true),
+            ("--config c mount -o ro -o allow_other,noatime m", true),
+            ("import", false),
+        ] {
+            let words = ["peelfs"].into_iter().chain(line.split(' '));
+            assert_eq!(Cli::try_parse_from(words).is_ok(), is_valid, "{line}");
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! Having a request done, with a progress bar, and printing its outcome.
+
+use super::outcome::{summary, verdict};
+use crate::cli::output::{Progress, say, warn};
+use crate::config::Config;
+use crate::daemon::control;
+use crate::daemon::pool::{Report, Request};
+use crate::failure::{Exit, Result};
+use crate::printable::show;
+
+pub fn run(config: &Config, request: Request) -> Result<Exit> {
+    let report = perform(config, request.clone())?;
+    let verdict = verdict(&report);
+
+    // A scrub's summary only gives counts. The others claim success, so they need a good verdict.
+    if verdict.is_ok() || matches!(request, Request::Scrub) {
+        say(summary(&request, &report));
+    }
+    report.damaged.iter().for_each(|path| say(format!("damaged: {}", show(path))));
+    report.unreachable.iter().for_each(|path| say(format!("out of reach: {}", show(path))));
+    verdict
+}
+
+pub fn scrub_as_json(config: &Config) -> Result<Exit> {
+    let report = perform(config, Request::Scrub)?;
+    say(format!("{:#}", serde_json::json!(report)));
+    verdict(&report)
+}
+
+fn perform(config: &Config, request: Request) -> Result<Report> {
+    let progress = Progress::new();
+    let report = control::maintain(config, request, &mut |job| progress.show(job))?;
+    drop(progress);
+    report.warnings.iter().for_each(|warning| warn(warning));
+    Ok(report)
+}

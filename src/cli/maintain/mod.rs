@@ -1,0 +1,9 @@
+//! The commands that ask the pool for some work, and tell how it went.
+
+mod command;
+mod drive;
+mod outcome;
+
+pub use command::{run, scrub_as_json};
+pub use drive::DriveCommand;
+pub use outcome::summary;

@@ -1,0 +1,5 @@
+//! The commands that mount and unmount a pool.
+
+pub mod fstab;
+pub mod mount;
+pub mod unmount;

@@ -1,0 +1,174 @@
+//! `peelfs mount`. In the background, the daemon is this program run again.
+
+use std::ffi::OsString;
+use std::io::{self, BufRead, BufReader, Write};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use crate::config::{self, Config, Origin};
+use crate::daemon::mount::{self, Settings};
+use crate::failure::{Exit, Failure, Result};
+use crate::fuse;
+use crate::printable::{show, word};
+
+#[derive(clap::Args, Default)]
+pub struct Args {
+    /// Stay in the foreground, logging to the terminal; Ctrl-C unmounts
+    #[arg(short, long)]
+    foreground: bool,
+    /// Write although these drives cannot prove that they are the newest; with -o ro, mount whatever is readable
+    #[arg(long)]
+    force: bool,
+    /// Mount options: ro, allow_other, wait=SECONDS for late drives, and the usual others
+    #[arg(short = 'o', value_name = "OPTS", value_delimiter = ',')]
+    options: Vec<String>,
+    /// Be the daemon, and report to the parent on standard output
+    #[arg(long, hide = true)]
+    daemon: bool,
+    /// The parent found the config by itself, so the user has not vouched for it
+    #[arg(long, hide = true, requires = "daemon")]
+    found: bool,
+    /// An existing directory outside the drives
+    mountpoint: PathBuf,
+}
+
+impl Args {
+    pub fn background(mountpoint: &Path, options: Vec<String>) -> Args {
+        Args { mountpoint: mountpoint.to_owned(), options, ..Args::default() }
+    }
+
+    /// The config, which `-o config=` may name, and how to mount it.
+    pub fn resolve(&self, named: Option<&Path>) -> Result<(Config, Settings)> {
+        let (mut named, mut force, mut wait) = (named, self.force, 0);
+        let mut for_fuse = Vec::new();
+        for option in self.options.iter().filter(|option| !option.is_empty()) {
+            match option.split_once('=') {
+                Some(("config", file)) => named = Some(Path::new(file)),
+                Some(("wait", seconds)) => {
+                    let refusal = || {
+                        Failure::usage(format!(
+                            "-o {}: wait takes whole seconds, from 0 to 65535",
+                            show(option)
+                        ))
+                    };
+                    wait = seconds.parse::<u16>().map_err(|_| refusal())?;
+                }
+                None if option == "force" => force = true,
+                None if option == "remount" => {
+                    let point = word(&self.mountpoint);
+                    return Err(Failure::usage("a mounted pool's options cannot be changed")
+                        .and(format!("Run `peelfs unmount {point}`, and mount it again.")));
+                }
+                _ => for_fuse.push(option.clone()),
+            }
+        }
+
+        let settings = Settings {
+            mountpoint: config::path::absolute(&self.mountpoint)?,
+            options: fuse::Options::parse(&for_fuse).map_err(Failure::usage)?,
+            force,
+            wait: Duration::from_secs(wait.into()),
+            in_background: !self.foreground,
+        };
+        let config = match named {
+            Some(file) if self.found => Config::load_from(file, Origin::Found)?,
+            _ => config::locate::load(named)?,
+        };
+        Ok((config, settings))
+    }
+}
+
+pub fn run(named: Option<&Path>, args: Args) -> Result<Exit> {
+    if args.daemon {
+        return Ok(be_daemon(named, &args));
+    }
+
+    let (config, settings) = args.resolve(named)?;
+    if args.foreground {
+        // A daemon's working directory would keep a drive from being unmounted.
+        let _ = std::env::set_current_dir("/");
+        mount::serve(&config, settings, || {})?;
+    } else {
+        daemon_for(&config, &settings, &args.options).and_then(start)?;
+    }
+    Ok(Exit::Done)
+}
+
+/// Mounts in the background without printing the daemon's warnings.
+pub fn start_quietly(config: &Config, mountpoint: &Path) -> Result<()> {
+    let (config, settings) =
+        Args::background(mountpoint, Vec::new()).resolve(Some(&config.file))?;
+    let mut command = daemon_for(&config, &settings, &[])?;
+    command.stderr(Stdio::null());
+    start(command)
+}
+
+fn cannot_start(error: io::Error) -> Failure {
+    Failure::failed(format!("cannot start the daemon: {error}"))
+}
+
+/// The command that runs this program again as the daemon.
+fn daemon_for(config: &Config, settings: &Settings, options: &[String]) -> Result<Command> {
+    let mut words: Vec<OsString> =
+        vec!["mount".into(), "--daemon".into(), "--config".into(), config.file.clone().into()];
+    words.extend((config.origin == Origin::Found).then(|| "--found".into()));
+    words.extend(settings.force.then(|| "--force".into()));
+    let passed_on =
+        options.iter().filter(|option| !option.is_empty() && !option.starts_with("config="));
+    words.extend(passed_on.map(|option| format!("-o={option}").into()));
+    words.push(settings.mountpoint.clone().into());
+
+    let mut command = Command::new(std::env::current_exe().map_err(cannot_start)?);
+    command.arg0("peelfs").args(words).current_dir("/").stdin(Stdio::null()).stdout(Stdio::piped());
+    Ok(command)
+}
+
+/// Starts the daemon, and returns once it has mounted the pool or failed to.
+fn start(mut command: Command) -> Result<()> {
+    let mut daemon = command.spawn().map_err(cannot_start)?;
+
+    // The daemon reports the outcome as one line. Waiting for a failed daemon to exit would not do,
+    // since a hung drive can keep it alive for ever.
+    let mut line = String::new();
+    let mut from_daemon = BufReader::new(daemon.stdout.take().expect("it was piped"));
+    from_daemon.read_line(&mut line).map_err(cannot_start)?;
+    serde_json::from_str(&line).unwrap_or_else(|_| {
+        let end = daemon.wait().map_err(cannot_start)?;
+        Err(Failure::failed(format!("the daemon ended before it mounted ({end})")))
+    })
+}
+
+fn be_daemon(named: Option<&Path>, args: &Args) -> Exit {
+    // SAFETY: close_range takes no pointers, and this process has no file open of its own yet.
+    // What it inherited could keep a drive busy, or a caller waiting on a pipe.
+    unsafe { libc::syscall(libc::SYS_close_range, 3u32, u32::MAX, 0u32) };
+
+    let mut is_ready = false;
+    let outcome = args.resolve(named).and_then(|(config, settings)| {
+        mount::serve(&config, settings, || {
+            is_ready = true;
+            leave_parent(&Ok(()));
+        })
+    });
+
+    let Err(failure) = &outcome else {
+        return Exit::Done;
+    };
+    if is_ready {
+        tracing::error!("{failure}");
+    } else {
+        leave_parent(&outcome);
+    }
+    failure.exit
+}
+
+/// Detaches from the terminal, and gives the parent the outcome to exit with.
+fn leave_parent(outcome: &Result<()>) {
+    let _ = rustix::process::setsid();
+    let null = std::fs::File::options().write(true).open("/dev/null");
+    let _ = null.as_ref().map(rustix::stdio::dup2_stderr);
+    let _ = writeln!(io::stdout(), "{}", serde_json::json!(outcome));
+    let _ = null.as_ref().map(rustix::stdio::dup2_stdout);
+}

@@ -1,0 +1,55 @@
+//! From the process's arguments to its exit code.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+
+use super::args::{Cli, Command};
+use super::mounting::{fstab, mount, unmount};
+use super::setup::{import, init};
+use super::{code, demo, extract, maintain, manual, output, status};
+use crate::daemon::pool::Request;
+use crate::failure::{Exit, Result};
+use crate::{config, daemon};
+
+pub fn main() -> ExitCode {
+    let cli = Cli::parse_from(fstab::recognise(std::env::args_os().collect()));
+    daemon::log::start();
+
+    let outcome = run(cli);
+    daemon::breach::stop_here_if_halted();
+    let exit = outcome.unwrap_or_else(|failure| output::complain(&failure));
+    ExitCode::from(output::finish(exit) as u8)
+}
+
+fn run(cli: Cli) -> Result<Exit> {
+    let from_environment = std::env::var_os("PEELFS_CONFIG").filter(|file| !file.is_empty());
+    let named = cli.config.or(from_environment.map(PathBuf::from));
+    let named = named.as_deref();
+    let config = || config::locate::load(named);
+
+    match cli.command {
+        Command::Demo(args) => demo::run(&args),
+        Command::Init(args) => init::run(named, args),
+        Command::Mount(args) => mount::run(named, args),
+        Command::Unmount(args) => unmount::run(&args),
+        Command::Sync => daemon::mount::sync(&config()?).map(|()| Exit::Done),
+        Command::Status(args) => status::run(config()?, &args),
+        Command::Heal => maintain::run(&config()?, Request::Heal),
+        Command::Scrub { json: false } => maintain::run(&config()?, Request::Scrub),
+        Command::Scrub { json: true } => maintain::scrub_as_json(&config()?),
+        Command::Compact => maintain::run(&config()?, Request::Compact),
+        Command::Drive(command) => command.run(&config()?),
+        Command::Recode(args) => {
+            let protection = args.protection()?.expect("clap requires one of the two");
+            maintain::run(&config()?, Request::Recode(protection))
+        }
+        Command::Rebalance => maintain::run(&config()?, Request::Rebalance),
+        Command::Import(args) => import::run(named, &args),
+        Command::Extract(args) => extract::run(&config()?, &args),
+        Command::Code(command) => code::run(command),
+        Command::MountHelper(args) => fstab::run(named, args),
+        Command::Manual(args) => manual::run(&args, Cli::command),
+    }
+}

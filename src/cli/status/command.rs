@@ -1,0 +1,62 @@
+//! Asking for the status, once or every second, and choosing how to print it.
+
+use std::io::{self, IsTerminal};
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use super::{prometheus, table};
+use crate::cli::output;
+use crate::config::Config;
+use crate::daemon::control;
+use crate::daemon::monitor::status::Status;
+use crate::failure::{Exit, Result};
+
+const REFRESH: Duration = Duration::from_secs(1);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Print JSON; with --watch, one line each time
+    #[arg(long, conflicts_with = "prometheus")]
+    json: bool,
+    /// Print metrics in Prometheus's text format
+    #[arg(long)]
+    prometheus: bool,
+    /// Print again every second, with each drive's read and write rate
+    #[arg(long)]
+    watch: bool,
+    #[arg(from_global)]
+    config: Option<PathBuf>,
+}
+
+pub fn run(mut config: Config, args: &Args) -> Result<Exit> {
+    let named = args.config.is_some().then(|| config.file.clone());
+    let mut earlier: Option<(Status, Instant)> = None;
+    loop {
+        let status = control::status(&config)?;
+        let text = if args.prometheus {
+            prometheus::render(&status)
+        } else if args.json {
+            let json = if args.watch {
+                serde_json::to_string(&status)
+            } else {
+                serde_json::to_string_pretty(&status)
+            };
+            json.expect("a status is plain data") + "\n"
+        } else if args.watch {
+            let (before, elapsed) =
+                earlier.as_ref().map_or((&status, REFRESH), |(before, at)| (before, at.elapsed()));
+            let start = if io::stdout().is_terminal() { "\x1b[H\x1b[2J" } else { "\n" };
+            format!("{start}{}", table::render(&status, Some((before, elapsed)), named.as_deref()))
+        } else {
+            table::render(&status, None, named.as_deref())
+        };
+
+        if !output::print(&text) || !args.watch {
+            return Ok(status.state.exit());
+        }
+        earlier = Some((status, Instant::now()));
+        std::thread::sleep(REFRESH);
+        // `drive add` and `recode` change the config while we watch.
+        config = config.reload().unwrap_or(config);
+    }
+}

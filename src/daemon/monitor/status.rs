@@ -1,0 +1,220 @@
+//! A pool's health as `status --json` prints it. Scripts rely on these names.
+
+use serde::{Deserialize, Serialize};
+
+use super::drives::{self, is_present, state_name};
+use super::hazards::Locations;
+use crate::config::{Config, Protection};
+use crate::failure::{Exit, Failure};
+use crate::fs::Fs;
+use crate::printable::{show, text};
+use crate::store::{DriveHealth, DriveState, Health, Store};
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Status {
+    pub state: State,
+    pub margin: u32,
+    pub mounted: bool,
+    pub mountpoint: Option<String>,
+    /// The process that has the pool open.
+    pub pid: Option<u32>,
+    pub pool: String,
+    pub code: String,
+    pub tolerate: usize,
+    pub damaged: bool,
+    /// Whether the pool refuses writes without having been asked to. Older daemons do not send this.
+    #[serde(default)]
+    pub refuses_writes: bool,
+    pub space: Option<Space>,
+    pub job: Option<Job>,
+    pub drives: Vec<Drive>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum State {
+    Healthy,
+    Degraded,
+    #[default]
+    Unavailable,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Space {
+    pub total: u64,
+    pub available: u64,
+    pub files: u64,
+}
+
+/// A running job and its progress in bytes.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Job {
+    pub name: String,
+    pub done: u64,
+    pub total: u64,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Drive {
+    /// Unknown for a path that holds none of the pool's drives. Older daemons do not send this.
+    #[serde(default)]
+    pub id: Option<String>,
+    pub path: String,
+    /// One of [`DRIVE_STATES`].
+    pub state: String,
+    pub note: Option<String>,
+    pub member: bool,
+    pub size: u64,
+    pub free: u64,
+    pub used: u64,
+    pub behind: u64,
+    pub read_errors: u64,
+    pub write_errors: u64,
+    pub checksum_errors: u64,
+    pub bytes_read: u64,
+    pub bytes_written: u64,
+}
+
+pub const DRIVE_STATES: [&str; 6] =
+    ["online", "healing", "missing", "offline", "failing", "foreign"];
+
+/// The margin that users see. A negative margin shows as 0, with the state `unavailable`.
+pub(super) fn margin(health: &Health) -> u32 {
+    health.margin.try_into().unwrap_or(0)
+}
+
+impl State {
+    pub(super) fn of(health: &Health) -> State {
+        let mut members = health.drives.iter().filter(|drive| drive.member);
+        if health.margin < 0 || health.damaged {
+            State::Unavailable
+        } else if (margin(health) as usize) < health.tolerate
+            || health.stalled.is_some()
+            || members.any(|drive| !matches!(drive.state, DriveState::Online))
+        {
+            State::Degraded
+        } else {
+            State::Healthy
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            State::Healthy => "healthy",
+            State::Degraded => "degraded",
+            State::Unavailable => "unavailable",
+        }
+    }
+
+    pub fn exit(self) -> Exit {
+        match self {
+            State::Healthy => Exit::Done,
+            State::Degraded => Exit::Degraded,
+            State::Unavailable => Exit::Unavailable,
+        }
+    }
+}
+
+impl Drive {
+    /// Whether it is a member of the pool that is not in use.
+    pub fn is_away(&self) -> bool {
+        self.member && !matches!(&*self.state, "online" | "healing")
+    }
+
+    fn of(drive: &DriveHealth, all: &[DriveHealth]) -> Drive {
+        let is_displaced = matches!(drive.state, DriveState::Missing | DriveState::Offline)
+            && drives::shares_path(drive, all);
+        let note = match is_displaced {
+            true if all.iter().any(|other| other.path == drive.path && is_present(other)) => {
+                Some("it was last seen at this path, where another drive is now".to_owned())
+            }
+            true => Some("it and another drive were both last seen at this path".to_owned()),
+            false => drive.note.clone(),
+        };
+
+        Drive {
+            id: drive.id.map(|id| id.to_string()),
+            path: text(&drive.path),
+            state: state_name(drive).to_owned(),
+            note,
+            member: drive.member,
+            size: drive.size,
+            free: drive.free,
+            used: drive.used,
+            behind: drive.behind,
+            read_errors: drive.read_errors,
+            write_errors: drive.write_errors,
+            checksum_errors: drive.checksum_errors,
+            bytes_read: drive.bytes_read,
+            bytes_written: drive.bytes_written,
+        }
+    }
+}
+
+impl Status {
+    /// The status of an open pool. `fs` is absent if only the store could be opened, and
+    /// `configured` is what the config asks for. This brings `locations` up to date.
+    pub fn collect(
+        store: &Store,
+        fs: Option<&Fs>,
+        configured: Option<&Protection>,
+        locations: &Locations,
+    ) -> Status {
+        let health = store.health();
+        locations.update(&health);
+
+        let read_only = health.read_only.iter().map(|why| format!("read-only: {why}"));
+        let stalled = health
+            .stalled
+            .iter()
+            .map(|why| format!("the latest writes are not durable yet: {why}"));
+        let disagreement =
+            configured.and_then(|configured| configured.disagreement(&store.policy()));
+
+        Status {
+            state: State::of(&health),
+            margin: margin(&health),
+            pool: health.pool.to_string(),
+            code: health.code.clone(),
+            tolerate: health.tolerate,
+            damaged: health.damaged,
+            refuses_writes: health.read_only.is_some(),
+            space: fs.map(Fs::space).map(|space| Space {
+                total: space.total,
+                available: space.available,
+                files: space.files,
+            }),
+            drives: health.drives.iter().map(|drive| Drive::of(drive, &health.drives)).collect(),
+            warnings: (read_only.chain(stalled).chain(health.warnings.iter().cloned()))
+                .chain(disagreement)
+                .chain(locations.warnings())
+                .collect(),
+            ..Status::default()
+        }
+    }
+
+    /// Whether another of the drives goes by this one's path.
+    pub fn shares_path(&self, drive: &Drive) -> bool {
+        self.drives.iter().filter(|other| other.path == drive.path).count() > 1
+    }
+
+    /// Adds a warning for each absent drive whose path is not in the config, since only configured
+    /// paths are probed.
+    pub fn warn_of_unlisted(&mut self, config: &Config) {
+        for drive in self.drives.iter().filter(|drive| drive.is_away()) {
+            if !config.drives.iter().any(|path| text(path) == drive.path) {
+                self.warnings.push(format!(
+                    "{} is not looked for until it is listed in the config's `drives`",
+                    show(&drive.path)
+                ));
+            }
+        }
+    }
+
+    /// Marks the pool as unavailable, with the reason as a warning.
+    pub fn unavailable(mut self, why: Failure) -> Status {
+        self.warnings.push(why.message);
+        Status { state: State::Unavailable, margin: 0, ..self }
+    }
+}

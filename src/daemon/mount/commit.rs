@@ -1,0 +1,56 @@
+//! Making a mount's writes durable from another process.
+
+use crate::config::Config;
+use crate::daemon::control::Connection;
+use crate::daemon::control::exchange::{Attempt, LONGEST_WAIT, ask, in_use};
+use crate::daemon::host::owner::Trust;
+use crate::daemon::host::{Mount, mounts};
+use crate::daemon::pool::Request;
+use crate::failure::{Failure, Result};
+use crate::printable::{show, word};
+
+/// Flushes `mount`, asks the lock holder for a commit, and then calls `next` with the answer.
+///
+/// Whatever `next` returns, this fails if the daemon refused pages that were changed through mmap.
+/// The kernel reports such a refusal only once, so no other failure may hide it.
+pub fn commit_then<T>(
+    mount: Option<&Mount>,
+    connect: impl Fn() -> Result<Option<Connection>>,
+    next: impl FnOnce(Result<Attempt>) -> Result<T>,
+) -> Result<T> {
+    let flush = || mount.map_or(Ok(()), Mount::flush);
+    let mut flushed = flush();
+    let committed = ask(connect, &Request::Sync, LONGEST_WAIT, &mut |_| {});
+    if matches!(committed, Ok(Attempt::Answered(_))) {
+        // Pages that the daemon refused while it was being waited for show only now.
+        flushed = flushed.and(flush());
+    }
+
+    let flushed = flushed.map_err(|refusal| {
+        refusal.and(
+            "Some changes that were made through mmap are lost, unless they were made again since.",
+        )
+    });
+    match (next(committed), flushed) {
+        (outcome, Ok(())) => outcome,
+        (Ok(_), Err(loss)) => Err(loss),
+        (Err(failure), Err(loss)) => Err(failure.and(loss)),
+    }
+}
+
+/// Returns once all that was written is durable.
+pub fn sync(config: &Config) -> Result<()> {
+    let trust = Trust::of(config);
+    let mount = mounts::all_of(config.pool()?).find(|mount| trust.includes(mount.owner.user));
+
+    let judge = |committed: Result<Attempt>| match (committed?, &mount) {
+        (Attempt::Busy(holder), _) => Err(in_use(holder)),
+        (Attempt::Nobody, Some(mount)) => Err(Failure::failed(format!(
+            "the daemon behind {} is gone; what it had not committed is lost",
+            show(&mount.point)
+        ))
+        .and(format!("Mount the pool again: peelfs mount {}", word(&mount.point)))),
+        _ => Ok(()),
+    };
+    commit_then(mount.as_ref(), || Connection::to_pool(config), judge)
+}

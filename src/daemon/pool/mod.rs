@@ -1,0 +1,18 @@
+//! An open pool, and the requests that it can be given. Nothing here knows of sockets or of the lock.
+//!
+//! [`Pool`] owns the filesystem and the background threads. [`execute`] does one [`Request`] to it.
+
+mod config_file;
+mod execute;
+mod names;
+mod open;
+mod request;
+mod reshape;
+mod running;
+mod unopened;
+
+pub use execute::execute;
+pub use open::{open_store, salvage};
+pub use request::{Answer, HEARTBEAT, OnProgress, Report, Request};
+pub use running::Pool;
+pub use unopened::status_from_drives;

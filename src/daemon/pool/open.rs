@@ -1,0 +1,28 @@
+//! Opening a pool's store. Every command that does so comes through here, and gets the panic hook.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use crate::config::Config;
+use crate::daemon::breach::{self, Purpose};
+use crate::drive::{self, PoolId};
+use crate::failure::Result;
+use crate::store::{Access, Store, Tuning};
+
+/// Opens the store on these directories. From here on, a panic ends the process.
+pub fn open_store(
+    drives: &[PathBuf],
+    pool: PoolId,
+    access: Access,
+    tuning: Tuning,
+    purpose: Purpose,
+) -> Result<Arc<Store>> {
+    breach::die_on_panic(pool, purpose);
+    let volumes = drives.iter().map(|path| drive::directory(path)).collect();
+    Ok(Store::open(volumes, pool, access, tuning)?)
+}
+
+/// Opens whatever can be opened, without ever writing.
+pub fn salvage(config: &Config) -> Result<Arc<Store>> {
+    open_store(&config.drives, config.pool()?, Access::Salvage, config.tuning(), Purpose::Inspect)
+}

@@ -1,0 +1,124 @@
+//! What a pool can be asked, and what it answers.
+//!
+//! These types cross the control socket as JSON, perhaps between two releases, so their names stay.
+
+use std::fmt::{self, Display};
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use tracing::{Span, field};
+
+use crate::config::Protection;
+use crate::daemon::monitor::status::{Job, Status};
+use crate::printable::{text, word};
+use crate::upkeep::Outcome;
+
+/// How often progress is reported while a request is being worked on.
+pub const HEARTBEAT: Duration = Duration::from_millis(200);
+
+/// Is called at each [`HEARTBEAT`] with the job that is running.
+pub type OnProgress<'a> = &'a mut dyn FnMut(Option<Job>);
+
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Request {
+    /// Asks which process holds the pool lock.
+    WhoHolds,
+    /// The client is about to unmount, and wants to hear how the last commit went.
+    Leave {
+        force: bool,
+    },
+    /// Carries what the client's config says, to have it compared with the drives.
+    Status(Option<Protection>),
+    Sync,
+    Heal,
+    Scrub,
+    Compact,
+    Rebalance,
+    Recode(Protection),
+    Offline(PathBuf),
+    Online(PathBuf),
+    Add(PathBuf),
+    Remove(PathBuf),
+    Replace {
+        old: PathBuf,
+        new: PathBuf,
+    },
+}
+
+impl Request {
+    /// A span to do this request in. Whoever does it records the field `result`.
+    pub fn span(&self) -> Span {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(1);
+        tracing::debug_span!(
+            "control",
+            id = NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            op = %self,
+            result = field::Empty
+        )
+    }
+}
+
+/// The request as the log shows it.
+impl Display for Request {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Request::WhoHolds => f.write_str("who-holds"),
+            Request::Leave { force } => write!(f, "unmount force={force}"),
+            Request::Status(_) => f.write_str("status"),
+            Request::Sync => f.write_str("sync"),
+            Request::Heal => f.write_str("heal"),
+            Request::Scrub => f.write_str("scrub"),
+            Request::Compact => f.write_str("compact"),
+            Request::Rebalance => f.write_str("rebalance"),
+            Request::Recode(protection) => write!(f, "recode to={}", word(protection.to_string())),
+            Request::Offline(drive) => write!(f, "offline drive={}", word(drive)),
+            Request::Online(drive) => write!(f, "online drive={}", word(drive)),
+            Request::Add(drive) => write!(f, "add drive={}", word(drive)),
+            Request::Remove(drive) => write!(f, "remove drive={}", word(drive)),
+            Request::Replace { old, new } => {
+                write!(f, "replace old={} new={}", word(old), word(new))
+            }
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Answer {
+    Status(Box<Status>),
+    Report(Report),
+}
+
+/// What a request did, in bytes. This is also the output of `scrub --json`.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Report {
+    pub checked: u64,
+    pub repaired: u64,
+    pub moved: u64,
+    pub freed: u64,
+    /// Paths in the pool that are beyond repair.
+    pub damaged: Vec<String>,
+    /// Paths in the pool that cannot be read until drives return. Older daemons do not send this.
+    #[serde(default)]
+    pub unreachable: Vec<String>,
+    /// The parts of the job that were not done. Older daemons do not send this.
+    #[serde(default)]
+    pub unfinished: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+impl From<Outcome> for Report {
+    fn from(outcome: Outcome) -> Report {
+        Report {
+            checked: outcome.checked,
+            repaired: outcome.repaired,
+            moved: outcome.moved,
+            freed: outcome.freed,
+            damaged: outcome.damaged.iter().map(text).collect(),
+            unreachable: outcome.unreachable.iter().map(text).collect(),
+            unfinished: outcome.unfinished,
+            warnings: outcome.remarks,
+        }
+    }
+}

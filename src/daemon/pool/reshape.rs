@@ -1,0 +1,150 @@
+//! The requests that change a pool's drives or its code, and its config with them.
+
+use std::path::{Path, PathBuf};
+
+use super::names;
+use super::request::Report;
+use super::running::Pool;
+use crate::config::Protection;
+use crate::daemon::host::{Layout, directories};
+use crate::daemon::monitor::drives::as_id;
+use crate::failure::{Failure, Result};
+use crate::printable::show;
+use crate::store::Policy;
+use crate::{drive, fs};
+
+/// Gives the pool a new code, and moves all data to it.
+pub fn recode(pool: &Pool, asked: &Protection) -> Result<Report> {
+    let drives = pool.drives();
+    let policy = asked.policy(drives.iter().filter(|drive| drive.member).count())?;
+    pool.config_file().check_writable()?;
+    pool.upkeep().recode(policy.clone())?;
+
+    // From here on the pool has the new code, even if moving old data is interrupted.
+    record_policy(pool, &policy, Some(asked))?;
+    Ok(pool.upkeep().finish()?.into())
+}
+
+/// Writes the policy into the config, if a config can express it.
+fn record_policy(pool: &Pool, policy: &Policy, asked: Option<&Protection>) -> Result<()> {
+    let Some(protection) = Protection::describing(policy, asked) else {
+        return Ok(());
+    };
+    pool.config_file().edit(|draft| draft.set_protection(&protection))
+}
+
+/// Takes a drive offline or brings it back. `name` is its path or its id.
+pub fn set_offline(pool: &Pool, name: &Path, offline: bool) -> Result<Report> {
+    let name = names::resolve(name, &pool.drives())?;
+    pool.store().set_offline(&name, offline).map_err(Failure::failed)?;
+
+    let mut report = Report::default();
+    if offline && pool.store().health().margin < 0 {
+        report.warnings.push("some data cannot be read now; see `peelfs status`".to_owned());
+    }
+    if let Err(error) = pool.fs().checkpoint() {
+        report.warnings.push(format!("this could not be recorded on the drives yet: {error}"));
+    }
+    Ok(report)
+}
+
+/// Adds a blank drive, or calls off the removal of a member.
+pub fn add(pool: &Pool, path: &Path) -> Result<Report> {
+    let drives = pool.drives();
+    let known = names::resolve(path, &drives);
+    if known.as_ref().is_ok_and(|known| pool.store().keep_drive(known)) {
+        pool.fs().checkpoint()?;
+        let warning = format!("{} was being removed, and that is called off", show(path));
+        return Ok(Report { warnings: vec![warning], ..Report::default() });
+    }
+    if as_id(path).is_some() {
+        known?;
+        return Err(Failure::usage(format!("{} is already a drive of this pool", show(path))));
+    }
+
+    let members = drives.into_iter().filter(|drive| drive.member);
+    check_location(pool, path, members.map(|drive| drive.path).collect())?;
+    directories::require_blank(path)?;
+    directories::require_fit(&[path.to_owned()])?;
+
+    list_then_join(pool, path, || pool.upkeep().add_drive(drive::directory(path)))?;
+    Ok(Report::default())
+}
+
+/// Moves all data off a drive, and removes it from the pool.
+pub fn remove(pool: &Pool, name: &Path) -> Result<Report> {
+    let name = names::resolve(name, &pool.drives())?;
+    pool.config_file().check_writable()?;
+
+    let before = pool.store().policy();
+    pool.upkeep().remove_drive(&name)?;
+    let (policy, mut warning) = (pool.store().policy(), None);
+    if policy != before {
+        record_policy(pool, &policy, None)?;
+        warning = Some(format!(
+            "the fixed code is too wide for the drives that stay, so the pool now has `tolerate = {}`",
+            policy.tolerate()
+        ));
+    }
+
+    let mut report = Report::from(pool.upkeep().finish()?);
+    report.warnings.extend(warning);
+    Ok(report)
+}
+
+/// Rebuilds the columns of the drive `old` in the directory `new`.
+pub fn replace(pool: &Pool, old: &Path, new: &Path) -> Result<Report> {
+    let drives = pool.drives();
+    // The pool knows `new` already if it is the old drive's own path, or if an interrupted
+    // replacement is being repeated.
+    let known = names::known_path(new, &drives);
+    let old = match names::resolve(old, &drives) {
+        // Once a replacement has begun, only the store still knows the old drive's id.
+        Err(_) if known.is_some() && as_id(old).is_some() => old.to_owned(),
+        resolved => resolved?,
+    };
+    let new = known.unwrap_or_else(|| new.to_owned());
+
+    let others = drives.into_iter().map(|drive| drive.path).filter(|path| *path != new);
+    check_location(pool, &new, others.collect())?;
+    match directories::label(&new) {
+        Ok(None) => directories::require_fit(std::slice::from_ref(&new))?,
+        Ok(Some(label)) if label.pool != pool.id() => directories::require_blank(&new)?,
+        // The store decides whether a drive with this pool's label is an interrupted replacement, or
+        // must be left alone.
+        _ => {}
+    }
+
+    list_then_join(pool, &new, || pool.upkeep().replace_drive(&old, drive::directory(&new)))?;
+    Ok(pool.upkeep().finish()?.into())
+}
+
+/// Checks that a new drive overlaps neither the `others` nor the mount point.
+fn check_location(pool: &Pool, path: &Path, others: Vec<PathBuf>) -> Result<()> {
+    directories::require_directory("the drive", path)?;
+    if others.iter().any(|drive| drive == path) {
+        return Err(Failure::usage(format!("{} is already a drive of this pool", show(path)))
+            .and("To rebuild a blank drive there, use `peelfs drive replace`."));
+    }
+
+    Layout::of(&others).check_new_drive(path)?;
+    match pool.mountpoint() {
+        Some(mountpoint) => Layout::of(&[path.to_owned()]).check_mountpoint(mountpoint),
+        None => Ok(()),
+    }
+}
+
+/// Lists a drive in the config, and only then calls `join` to make it a member. Otherwise a crash
+/// could leave data on a drive that the next mount does not probe.
+fn list_then_join(
+    pool: &Pool,
+    path: &Path,
+    join: impl FnOnce() -> Result<(), fs::Error>,
+) -> Result<()> {
+    let was_added = pool.config_file().edit(|draft| draft.add_drive(path))?;
+    let joined = join();
+    if joined.is_err() && was_added && !pool.drives().iter().any(|drive| drive.path == path) {
+        pool.config_file().edit(|draft| draft.remove_drive(path))?;
+    }
+    Ok(joined?)
+}

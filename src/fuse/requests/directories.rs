@@ -1,0 +1,114 @@
+//! The requests that open and list directories.
+
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use fuser::{FileHandle, FopenFlags, INodeNo, ReplyDirectory, ReplyDirectoryPlus};
+
+use super::reply::{GENERATION, Opened, Result};
+use crate::fs::{Entry, Fs, Ino, Listing};
+use crate::fuse::convert;
+use crate::fuse::inodes::{Description, Inodes};
+use crate::sync::Mutex;
+
+/// The fewest bytes that an entry takes in a reply to `readdir`.
+const ENTRY_BYTES: usize = 32;
+/// The same for `readdirplus`, where each entry has its file's attributes.
+const ENTRY_PLUS_BYTES: usize = 160;
+
+/// The directories that are open, and how far each has been listed. No handle is given out twice.
+pub struct Directories {
+    fs: Arc<Fs>,
+    inodes: Arc<Inodes>,
+    last_handle: AtomicU64,
+    /// A directory has no listing here until it is first read, nor while it is being read.
+    listings: Mutex<HashMap<u64, Listing>>,
+}
+
+impl Directories {
+    pub fn new(fs: Arc<Fs>, inodes: Arc<Inodes>) -> Directories {
+        Directories { fs, inodes, last_handle: AtomicU64::new(0), listings: Mutex::default() }
+    }
+
+    pub fn open(&self) -> Opened {
+        let handle = FileHandle(self.last_handle.fetch_add(1, Relaxed) + 1);
+        Opened { handle, flags: FopenFlags::empty() }
+    }
+
+    pub fn release(&self, handle: FileHandle) -> Result<()> {
+        self.listings.lock().remove(&handle.0);
+        Ok(())
+    }
+
+    /// Fills the reply with the entries that follow the cookie `after`.
+    pub fn read(
+        &self,
+        dir: INodeNo,
+        handle: FileHandle,
+        after: u64,
+        reply: &mut ReplyDirectory,
+    ) -> Result<()> {
+        let limit = reply.remaining_capacity() / ENTRY_BYTES;
+        for Entry { name, ino, kind, cookie } in self.entries(dir, handle, after, limit)? {
+            let name = OsStr::from_bytes(&name);
+            let is_full = reply.add(INodeNo(ino.0), cookie, convert::file_type(kind), name);
+            if is_full {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Like [`Directories::read`], with each file's attributes. That counts as a lookup of the file.
+    pub fn read_plus(
+        &self,
+        dir: INodeNo,
+        handle: FileHandle,
+        after: u64,
+        reply: &mut ReplyDirectoryPlus,
+    ) -> Result<()> {
+        let limit = reply.remaining_capacity() / ENTRY_PLUS_BYTES;
+        for entry in self.entries(dir, handle, after, limit)? {
+            let Description { attr, ttl } = self.inodes.describe_entry(&entry);
+            let name = OsStr::from_bytes(&entry.name);
+            let is_full = reply.add(attr.ino, entry.cookie, name, &ttl, &attr, GENERATION);
+            if is_full {
+                break;
+            }
+            if name != "." && name != ".." {
+                self.fs.hold(entry.ino);
+            }
+        }
+        Ok(())
+    }
+
+    /// About `limit` entries after a cookie, with `.` and `..` first. The kernel does not tell of a
+    /// rewind, so every read from the start begins a new listing.
+    fn entries(
+        &self,
+        dir: INodeNo,
+        handle: FileHandle,
+        after: u64,
+        limit: usize,
+    ) -> Result<Vec<Entry>> {
+        let dir = self.inodes.get(Ino(dir.0))?;
+
+        let begun = self.listings.lock().remove(&handle.0);
+        let mut listing =
+            begun.filter(|_| after > 0).unwrap_or_else(|| self.fs.begin_listing(dir.ino));
+        let entries = self.fs.list(&mut listing, after, limit);
+        self.listings.lock().insert(handle.0, listing);
+
+        let dot = |cookie, name: &[u8], ino: Ino| Entry {
+            name: name.to_vec(),
+            ino,
+            kind: libc::S_IFDIR,
+            cookie,
+        };
+        let dots = [dot(1, b".", dir.ino), dot(2, b"..", dir.parent())];
+        Ok(dots.into_iter().filter(|dot| dot.cookie > after).chain(entries?).collect())
+    }
+}

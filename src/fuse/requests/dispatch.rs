@@ -1,0 +1,311 @@
+//! fuser's trait. Each request gets a span, and goes to its handler.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use fuser::{
+    BsdFileFlags, CopyFileRangeFlags, FileHandle, INodeNo, InitFlags, KernelConfig, LockOwner,
+    OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite,
+    ReplyXattr, Request, TimeOrNow, WriteFlags,
+};
+use tracing::{Span, field};
+
+use super::contents::Contents;
+use super::directories::Directories;
+use super::metadata::Metadata;
+use super::names::{Names, new_file};
+use super::reply::{Reply, Result};
+use crate::fs::{Fs, NewFile, SetAttr};
+use crate::fuse::convert;
+use crate::fuse::inodes::Inodes;
+use crate::fuse::relay::Relay;
+use crate::printable::word;
+
+/// The features that the kernel is asked for. Two are left out on purpose.
+///
+/// With the writeback cache, a full pool would be noticed only after `write` had succeeded. With
+/// `FUSE_ASYNC_DIO`, the kernel keeps stale pages that were read while a direct write was under way.
+const WANTED: InitFlags = InitFlags::FUSE_DO_READDIRPLUS
+    .union(InitFlags::FUSE_PARALLEL_DIROPS)
+    .union(InitFlags::FUSE_POSIX_ACL)
+    .union(InitFlags::FUSE_DONT_MASK)
+    .union(InitFlags::FUSE_CACHE_SYMLINKS)
+    .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2);
+
+/// The span of a request: its operation, the kernel's id for it, its inode, and any further fields.
+/// Unless the log's level is debug, no span is made and no field is evaluated.
+macro_rules! span {
+    ($operation:literal, $request:ident, $ino:ident $(, $($fields:tt)+)?) => {
+        tracing::debug_span!(
+            $operation,
+            id = $request.unique().0,
+            $ino = $ino.0,
+            result = field::Empty,
+            $($($fields)+)?
+        )
+    };
+}
+
+/// Answers the kernel's requests, on several threads at once. It has no state but its handlers'.
+pub struct Dispatcher {
+    names: Names,
+    metadata: Metadata,
+    contents: Contents,
+    directories: Directories,
+    relay: Arc<Relay>,
+}
+
+impl Dispatcher {
+    pub fn new(fs: Arc<Fs>, inodes: Arc<Inodes>, relay: Arc<Relay>) -> Dispatcher {
+        Dispatcher {
+            names: Names::new(fs.clone(), inodes.clone()),
+            metadata: Metadata::new(fs.clone(), inodes.clone()),
+            contents: Contents::new(fs.clone(), inodes.clone()),
+            directories: Directories::new(fs, inodes),
+            relay,
+        }
+    }
+
+    /// Answers a request, and returns when this thread should fetch the next.
+    fn serve<R: Reply>(&self, span: Span, reply: R, work: impl FnOnce(&mut R) -> Result<R::Value>) {
+        answer(span, reply, work);
+        self.relay.pause();
+    }
+}
+
+/// Does `work` in the span and sends its result. Returns whether it succeeded.
+///
+/// The span ends with the reply, so its duration is how long the daemon kept the caller waiting.
+fn answer<R: Reply>(
+    span: Span,
+    mut reply: R,
+    work: impl FnOnce(&mut R) -> Result<R::Value>,
+) -> bool {
+    let span = span.entered();
+    let result = work(&mut reply);
+
+    match &result {
+        Ok(_) => span.record("result", field::display("ok")),
+        Err(errno) => span.record("result", field::display(nix::Error::from_raw(errno.code()))),
+    };
+    let is_ok = result.is_ok();
+    reply.send(result);
+    is_ok
+}
+
+// With one argument to a line, as rustfmt would have it, the signatures would hide the calls.
+#[rustfmt::skip]
+impl fuser::Filesystem for Dispatcher {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+        let accepted = config.add_capabilities(WANTED & config.capabilities()).is_ok()
+            && config.set_max_write(1 << 20).is_ok()
+            && config.set_max_background(64).is_ok();
+        accepted.then_some(()).ok_or_else(|| std::io::Error::other("FUSE refused the settings"))
+    }
+
+    // Names.
+
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let span = span!("lookup", request, parent, name = %word(name));
+        self.serve(span, reply, |_| self.names.lookup(parent, name));
+    }
+
+    fn forget(&self, request: &Request, ino: INodeNo, lookups: u64) {
+        // There is no reply, and no pause either, since this may be one of a batch.
+        span!("forget", request, ino, lookups).in_scope(|| self.names.forget(ino, lookups));
+    }
+
+    fn mknod(&self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32,
+             rdev: u32, owner: Owner, reply: ReplyEntry) {
+        let span = span!("mknod", request, parent, name = %word(name));
+        let new = NewFile { rdev, ..new_file(mode, umask, owner) };
+        self.serve(span, reply, |_| self.names.make(parent, name, &new));
+    }
+
+    fn mkdir(&self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32,
+             owner: Owner, reply: ReplyEntry) {
+        let span = span!("mkdir", request, parent, name = %word(name));
+        let new = new_file(libc::S_IFDIR | mode, umask, owner);
+        self.serve(span, reply, |_| self.names.make(parent, name, &new));
+    }
+
+    fn symlink(&self, request: &Request, parent: INodeNo, name: &OsStr, target: &Path,
+               owner: Owner, reply: ReplyEntry) {
+        let span = span!("symlink", request, parent, name = %word(name));
+        let target = target.as_os_str().as_bytes();
+        let new = NewFile { target, ..new_file(libc::S_IFLNK | 0o777, 0, owner) };
+        self.serve(span, reply, |_| self.names.make(parent, name, &new));
+    }
+
+    fn create(&self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32,
+              flags: i32, _: bool, owner: Owner, reply: ReplyCreate) {
+        self.serve(span!("create", request, parent, name = %word(name)), reply, |_| {
+            let file = self.names.make(parent, name, &new_file(mode, umask, owner))?;
+            Ok(self.contents.open_new(file, flags))
+        });
+    }
+
+    fn tmpfile(&self, request: &Request, parent: INodeNo, mode: u32, umask: u32, flags: i32,
+               _: bool, owner: Owner, reply: ReplyCreate) {
+        self.serve(span!("tmpfile", request, parent), reply, |_| {
+            let file = self.names.make_unnamed(parent, &new_file(mode, umask, owner))?;
+            Ok(self.contents.open_new(file, flags))
+        });
+    }
+
+    fn link(&self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr,
+            reply: ReplyEntry) {
+        let span = span!("link", request, ino, parent = parent.0, name = %word(name));
+        self.serve(span, reply, |_| self.names.link(ino, parent, name));
+    }
+
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let span = span!("unlink", request, parent, name = %word(name));
+        self.serve(span, reply, |_| self.names.unlink(parent, name));
+    }
+
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let span = span!("rmdir", request, parent, name = %word(name));
+        self.serve(span, reply, |_| self.names.rmdir(parent, name));
+    }
+
+    fn rename(&self, request: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo,
+              new_name: &OsStr, flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty) {
+        let span = span!("rename", request, parent, name = %word(name),
+                         new_parent = new_parent.0, new_name = %word(new_name));
+        let (from, to) = ((parent, name), (new_parent, new_name));
+        self.serve(span, reply, |_| self.names.rename(from, to, flags));
+    }
+
+    // Metadata.
+
+    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        self.serve(span!("getattr", request, ino), reply, |_| self.metadata.get(ino));
+    }
+
+    fn setattr(&self, request: &Request, ino: INodeNo, mode: Option<u32>, uid: Option<u32>,
+               gid: Option<u32>, size: Option<u64>, atime: Option<TimeOrNow>,
+               mtime: Option<TimeOrNow>, _: Option<SystemTime>, _: Option<FileHandle>,
+               _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
+               _: Option<BsdFileFlags>, clear_suid: bool, reply: ReplyAttr) {
+        let span = span!("setattr", request, ino, size);
+        let (atime, mtime) = (atime.map(convert::time), mtime.map(convert::time));
+        let set = SetAttr { mode, uid, gid, size, atime, mtime, clear: 0 };
+        self.serve(span, reply, |_| self.metadata.set(request, ino, set, clear_suid));
+    }
+
+    fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
+        self.serve(span!("readlink", request, ino), reply, |_| self.metadata.readlink(ino));
+    }
+
+    fn setxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, value: &[u8], flags: i32,
+                _: u32, reply: ReplyEmpty) {
+        let span = span!("setxattr", request, ino, name = %word(name), len = value.len());
+        self.serve(span, reply, |_| self.metadata.set_xattr(request, ino, name, value, flags));
+    }
+
+    fn getxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, capacity: u32,
+                reply: ReplyXattr) {
+        let span = span!("getxattr", request, ino, name = %word(name));
+        self.serve(span, reply, |_| self.metadata.get_xattr(ino, name, capacity));
+    }
+
+    fn listxattr(&self, request: &Request, ino: INodeNo, capacity: u32, reply: ReplyXattr) {
+        let span = span!("listxattr", request, ino);
+        self.serve(span, reply, |_| self.metadata.list_xattrs(request, ino, capacity));
+    }
+
+    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let span = span!("removexattr", request, ino, name = %word(name));
+        self.serve(span, reply, |_| self.metadata.remove_xattr(ino, name));
+    }
+
+    // Contents.
+
+    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.serve(span!("open", request, ino), reply, |_| Ok(self.contents.open(ino, flags)));
+    }
+
+    fn release(&self, request: &Request, ino: INodeNo, handle: FileHandle, _: OpenFlags,
+               _: Option<LockOwner>, _: bool, reply: ReplyEmpty) {
+        self.serve(span!("release", request, ino), reply, |_| self.contents.release(ino, handle));
+    }
+
+    fn read(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u32,
+            _: OpenFlags, _: Option<LockOwner>, reply: ReplyData) {
+        let span = span!("read", request, ino, offset, len);
+        self.serve(span, reply, |_| self.contents.read(ino, offset, len));
+    }
+
+    fn write(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: u64, data: &[u8],
+             flags: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite) {
+        let span = span!("write", request, ino, offset, len = data.len());
+        if answer(span, reply, |_| self.contents.write(ino, offset, data, flags)) {
+            span!("write_behind", request, ino).in_scope(|| self.contents.write_behind(ino));
+        }
+        self.relay.pause();
+    }
+
+    fn fallocate(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64,
+                 mode: i32, reply: ReplyEmpty) {
+        let span = span!("fallocate", request, ino, offset, len, mode);
+        self.serve(span, reply, |_| self.contents.allocate(ino, offset, len, mode));
+    }
+
+    fn lseek(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32,
+             reply: ReplyLseek) {
+        let span = span!("lseek", request, ino, offset, whence);
+        self.serve(span, reply, |_| self.contents.seek(ino, offset, whence));
+    }
+
+    fn copy_file_range(&self, request: &Request, from: INodeNo, _: FileHandle, from_offset: u64,
+                       to: INodeNo, _: FileHandle, to_offset: u64, len: u64,
+                       _: CopyFileRangeFlags, reply: ReplyWrite) {
+        let span = span!("copy_file_range", request, from, from_offset, to = to.0, to_offset, len);
+        let (source, target) = ((from, from_offset), (to, to_offset));
+        self.serve(span, reply, |_| self.contents.copy_range(source, target, len));
+    }
+
+    fn fsync(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.serve(span!("fsync", request, ino), reply, |_| self.contents.sync());
+    }
+
+    fn fsyncdir(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.serve(span!("fsyncdir", request, ino), reply, |_| self.contents.sync());
+    }
+
+    fn syncfs(&self, request: &Request, ino: INodeNo, reply: ReplyEmpty) {
+        self.serve(span!("syncfs", request, ino), reply, |_| self.contents.sync());
+    }
+
+    fn statfs(&self, request: &Request, ino: INodeNo, reply: ReplyStatfs) {
+        self.serve(span!("statfs", request, ino), reply, |_| Ok(self.contents.usage()));
+    }
+
+    // Directories.
+
+    fn opendir(&self, request: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        self.serve(span!("opendir", request, ino), reply, |_| Ok(self.directories.open()));
+    }
+
+    fn releasedir(&self, request: &Request, ino: INodeNo, handle: FileHandle, _: OpenFlags,
+                  reply: ReplyEmpty) {
+        self.serve(span!("releasedir", request, ino), reply, |_| self.directories.release(handle));
+    }
+
+    fn readdir(&self, request: &Request, ino: INodeNo, handle: FileHandle, after: u64,
+               reply: ReplyDirectory) {
+        let span = span!("readdir", request, ino, after);
+        self.serve(span, reply, |reply| self.directories.read(ino, handle, after, reply));
+    }
+
+    fn readdirplus(&self, request: &Request, ino: INodeNo, handle: FileHandle, after: u64,
+                   reply: ReplyDirectoryPlus) {
+        let span = span!("readdirplus", request, ino, after);
+        self.serve(span, reply, |reply| self.directories.read_plus(ino, handle, after, reply));
+    }
+}

@@ -1,0 +1,96 @@
+//! Sending a handler's result through each of fuser's reply types.
+
+use bytes::Bytes;
+use fuser::{
+    Errno, FileHandle, FopenFlags, Generation, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite,
+    ReplyXattr,
+};
+
+use crate::fs::NAME_MAX;
+use crate::fuse::inodes::Description;
+
+/// Inode numbers are never used twice, so the kernel needs no generation to tell files apart.
+pub const GENERATION: Generation = Generation(0);
+/// The unit in which `statfs` counts.
+const BLOCK: u32 = 4096;
+
+/// What a handler returns. An error of the filesystem becomes an [`Errno`] with `?`.
+pub type Result<T> = std::result::Result<T, Errno>;
+
+/// An open file or directory.
+pub struct Opened {
+    pub handle: FileHandle,
+    pub flags: FopenFlags,
+}
+
+/// A file that was made and opened by one request.
+pub struct Created {
+    pub file: Description,
+    pub opened: Opened,
+}
+
+/// A program first asks how large a buffer it needs for an xattr, and then for the bytes.
+pub enum Xattr {
+    Size(u32),
+    Bytes(Vec<u8>),
+}
+
+/// The pool's size and free space in bytes, and its number of files.
+pub struct Usage {
+    pub total: u64,
+    pub available: u64,
+    pub files: u64,
+}
+
+/// One of fuser's reply types.
+pub trait Reply {
+    /// What it carries if the request succeeds.
+    type Value;
+
+    fn send(self, result: Result<Self::Value>);
+}
+
+/// Implements [`Reply`] for a type, given how to send its value.
+macro_rules! reply {
+    ($type:ty, |$reply:ident, $value:tt: $value_type:ty| $send:expr) => {
+        impl Reply for $type {
+            type Value = $value_type;
+
+            fn send(self, result: Result<Self::Value>) {
+                let $reply = self;
+                match result {
+                    Ok($value) => $send,
+                    Err(errno) => $reply.error(errno),
+                }
+            }
+        }
+    };
+}
+
+reply!(ReplyEmpty, |reply, (): ()| reply.ok());
+reply!(ReplyDirectory, |reply, (): ()| reply.ok());
+reply!(ReplyDirectoryPlus, |reply, (): ()| reply.ok());
+reply!(ReplyEntry, |reply, file: Description| reply.entry(&file.ttl, &file.attr, GENERATION));
+reply!(ReplyAttr, |reply, file: Description| reply.attr(&file.ttl, &file.attr));
+reply!(ReplyOpen, |reply, opened: Opened| reply.opened(opened.handle, opened.flags));
+reply!(ReplyData, |reply, bytes: Bytes| reply.data(&bytes));
+reply!(ReplyWrite, |reply, length: u32| reply.written(length));
+reply!(ReplyLseek, |reply, offset: u64| reply.offset(offset as i64));
+
+reply!(ReplyCreate, |reply, created: Created| {
+    let Created { file, opened } = created;
+    reply.created(&file.ttl, &file.attr, GENERATION, opened.handle, opened.flags)
+});
+
+reply!(ReplyXattr, |reply, xattr: Xattr| match xattr {
+    Xattr::Size(size) => reply.size(size),
+    Xattr::Bytes(bytes) => reply.data(&bytes),
+});
+
+reply!(ReplyStatfs, |reply, space: Usage| {
+    let (total, free) = (space.total / u64::from(BLOCK), space.available / u64::from(BLOCK));
+    // Inodes are not set aside, so there are as many left as empty files would fit.
+    let inodes = space.available / 512;
+    reply.statfs(total, free, free, space.files + inodes, inodes, BLOCK, NAME_MAX as u32, BLOCK)
+});
