@@ -26,7 +26,7 @@ fn fails_to_repair(pool: &Pool, script: &str) {
     assert!(report["unfinished"].to_string().contains("d1"), "{scrub}");
 }
 
-/// The unmounted pool still knows of the damage, and a mount mends it without being asked.
+/// The unmounted pool still knows of the damage, and a mount repairs it without being asked.
 #[track_caller]
 fn has_a_lower_margin_until_it_is_mended(pool: &Pool, files: &Files) {
     let status = pool.status();

@@ -64,7 +64,7 @@ pub fn segments(pool: &Pool) -> BTreeMap<String, BTreeSet<usize>> {
 }
 
 /// Runs `check` without each of the sets of drives. The mounts are read-only, so that none of them
-/// can mend the pool for the next.
+/// can repair the pool for the next.
 #[track_caller]
 pub fn without_each(pool: &Pool, sets: &[Vec<usize>], check: impl Fn()) {
     for lost in sets {

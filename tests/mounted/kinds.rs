@@ -51,7 +51,7 @@ fn fill_from_inside(pool: &Pool, medium: Medium) {
     crash(pool, medium);
     bulk.verify();
     pool.sh("rm mnt/bulk; peelfs sync").ok();
-    eventually("the room comes back", || df(pool).1 >= offered * 9 / 10);
+    eventually("the free space comes back", || df(pool).1 >= offered * 9 / 10);
 }
 
 fn fill_from_outside(pool: &Pool, medium: Medium, files: &mut Files) {

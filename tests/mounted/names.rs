@@ -143,8 +143,8 @@ fn extended_attributes_are_set_listed_replaced_and_removed() {
     let (large, long) = (noise(1, 65_536), format!("user.{}", "n".repeat(250)));
     for path in ["file", "dir"].map(|name| pool.mnt.join(name)) {
         let set = |name: &str, value: &[u8], flags| setxattr(&path, name, value, flags);
-        let get = |name: &str, room: usize| {
-            let mut value = vec![0; room];
+        let get = |name: &str, capacity: usize| {
+            let mut value = vec![0; capacity];
             getxattr(&path, name, &mut value[..]).map(|length| value[..length].to_vec())
         };
         let (create, replace) = (XattrFlags::CREATE, XattrFlags::REPLACE);

@@ -41,7 +41,7 @@ fn root_writes_nothing_through_a_link_on_a_users_drive() {
     let contents = "find ../roots -printf '%p %s %U %T@\\n'; cat ../roots/label";
     let before = pool.sh(&format!("echo precious >../roots/label; {contents}")).ok();
     pool.sh(&format!("{USER} sh -c 'rm -r d0/peelfs; ln -s ../../roots d0/peelfs'")).ok();
-    // Whether it calls the drive failing or mends it, it must keep out of the target.
+    // Whether it calls the drive failing or repairs it, it must keep out of the target.
     let _ = pool.sh("peelfs scrub");
     pool.mounted_without(&[], || files.verify());
     assert_eq!(pool.sh(contents).ok(), before);

@@ -216,7 +216,7 @@ fn a_full_pool_gains_room_from_drive_add_and_more_from_rebalance() {
     let mut pool = sandbox.pool(3, Tmpfs(48), "--tolerate 1");
     pool.mount();
     let first = Bulk::fill(&pool.mnt.join("first"));
-    // New data needs two drives with room, if it is to outlive one.
+    // New data needs two drives with free space, if it is to outlive one.
     for index in [3, 4] {
         pool.plug_in(Tmpfs(48));
         pool.sh(&format!("peelfs drive add d{index}")).ok();

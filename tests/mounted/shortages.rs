@@ -1,4 +1,4 @@
-//! Running out of descriptors, of inodes, and of room that a filesystem said it had.
+//! Running out of descriptors, of inodes, and of free space that a filesystem said it had.
 
 use std::fs;
 
@@ -113,7 +113,7 @@ fn a_pool_whose_btrfs_drives_are_filled_by_others_mounts_and_deletes() {
     files.remove("large");
     pool.sh("peelfs sync").ok();
 
-    eventually("the room comes back", || df(&pool).1 > mib(8));
+    eventually("the free space comes back", || df(&pool).1 > mib(8));
     files.write("again", 4 * MIB);
     remount(&pool);
     files.verify();
@@ -164,7 +164,7 @@ fn segments_are_large_once_a_small_drive_is_full() {
     pool.mount();
     let files = Files::sample(&pool, "files", 256);
 
-    // The small drive has room for about 24 columns. Segments of their size would number 115.
+    // The small drive has space for about 24 columns. Segments of their size would number 115.
     let columns = pool.drives[0].columns().len();
     assert!(columns < 50, "{columns}");
     files.verify();

@@ -153,7 +153,7 @@ fn is_counted_and_rewritten_after_a_read(timing: Timing, sandbox: &Sandbox) {
     let (drive, delay) = (&pool.drives[BAD], Duration::from_secs(timing.delay));
     let column = drive.largest_column();
     let is_met = |page: u32| {
-        drive.disk().mend();
+        drive.disk().repair();
         drive.spoil(&column, page, delay);
         files.verify();
         drive.disk().failures() > 0

@@ -38,7 +38,7 @@ fn a_pool_full_of_small_files_keeps_them_mounts_and_deletes() {
     let sandbox = sandbox!(Root);
     let pool = four_plus_two(&sandbox, 32);
     let mut files = Files::new(&pool, "files");
-    // Each size until it is refused, so that not even a little room is left.
+    // Each size until it is refused, so that not even a little space is left.
     for length in [300_000, 5000, 100] {
         let refusal = loop {
             let number = files.expected.len();

@@ -67,7 +67,7 @@ impl Disk {
     }
 
     /// Makes all sectors good again, with what they held before.
-    pub fn mend(&self) {
+    pub fn repair(&self) {
         self.0.lock().bad.clear();
     }
 

@@ -91,7 +91,7 @@ impl<'a> Drive<'a> {
     /// Uses up all of its free space, as another program might, with a file named `other`.
     #[track_caller]
     pub fn fill(&self) {
-        // Some filesystems find more room once they have synced.
+        // Some filesystems find more free space once they have synced.
         let complaints = self.sh("for size in 1M 4k; do
                  dd if=/dev/zero of=\"$drive/other\" bs=$size oflag=append conv=notrunc 2>&1 || true
                  sync \"$drive/other\" 2>&1 || true; sync -f \"$drive\" || true

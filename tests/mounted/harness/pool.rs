@@ -47,9 +47,14 @@ impl<'a> Pool<'a> {
     pub fn init(&self, flags: &str) {
         let last = self.drives.len() - 1;
         self.sh(&format!("peelfs init {flags} d{{0..{last}}}")).ok();
-        self.configure(&format!("log = {:?}", self.folder.with_extension("log")));
+        self.configure(&format!("log = {:?}", self.log_file()));
         // The least there is, so that reads reach the drives.
         self.configure("read_cache = \"1M\"");
+    }
+
+    /// Where its daemon logs.
+    pub fn log_file(&self) -> PathBuf {
+        self.folder.with_extension("log")
     }
 
     /// Adds a line to the config.
