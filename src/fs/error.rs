@@ -42,7 +42,7 @@ pub enum Error {
 }
 
 impl Error {
-    /// For work that is worth trying, but can be done without on a full pool.
+    /// Turns [`Error::NoSpace`] into success, for work that a full pool can do without.
     pub fn unless_full(self) -> Result<()> {
         if matches!(self, Self::NoSpace) { Ok(()) } else { Err(self) }
     }
@@ -52,7 +52,8 @@ impl Error {
         matches!(self, Self::Store(store::Error::Unreadable { .. } | store::Error::Malformed(_)))
     }
 
-    /// For a file that something names or holds, so that its absence is damage.
+    /// Turns [`Error::NotFound`] into damage, for an inode that must exist because something refers
+    /// to it.
     pub fn if_referenced(self) -> Self {
         if matches!(self, Self::NotFound) { Malformed("directory entry").into() } else { self }
     }

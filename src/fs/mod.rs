@@ -1,87 +1,68 @@
 //! Files, directories and their attributes, in one tree over the store. Usable without a mount.
 //!
-//! Permissions are the caller's to check. Every operation happens whole or not at all, but for the
-//! few that say they go in steps.
+//! Permissions are the caller's to check. Every operation happens whole or not at all, except for
+//! the few that say they go in steps.
 //!
-//! Locks are taken in the order `reclaiming`, `committed`, `state`. File data is read from the
-//! drives, and syncs are waited for, with no lock on `state`.
+//! # Parts
+//!
+//! Each part uses only those below it.
+//!
+//! | part | job |
+//! |---|---|
+//! | [`api`] | [`Fs`], which puts the parts together and delegates to them |
+//! | [`damage`] | naming unreadable files, and pruning lost tree nodes |
+//! | [`ops`] | the operations that users ask for, with the rules of POSIX |
+//! | [`reclaim`] | freeing deleted files, and emptying segments |
+//! | [`txn`] | the state and its lock, transactions, **admission of space**, and commits |
+//! | [`handles`] | lookup counts, open files and orphans |
+//! | [`data`] | extents, the write buffer and read-ahead |
+//! | [`names`] | inodes, directory entries and xattrs |
+//! | [`blocks`] | the block table, reference counts, and moving blocks |
+//! | [`scan`] | reading ranges of keys around nodes that cannot be read |
+//! | [`format`](mod@format) | keys and values as plain data |
+//!
+//! All tables live in one tree, so that a transaction can change several at once. A table is a type
+//! that borrows the tree and knows one family of its keys. `State` hands out the types that read,
+//! such as `Inodes`, and only an open `Txn` hands out those that write, such as `InodesMut`.
+//!
+//! # Locks and waiting
+//!
+//! One reader-writer lock guards the tree, the write buffer and the counters. Its place among the
+//! other locks is in [`Rank`](crate::sync::Rank).
+//!
+//! These waits happen without that lock, so other requests go on meanwhile:
+//! - reading file data, for a user or in order to move it;
+//! - throttling a writer whose drives are behind;
+//! - the final syncs of a commit, and writing its record.
+//!
+//! These waits happen under it, so a slow drive can hold up other requests:
+//! - reading a tree node that is not cached;
+//! - appending a stripe, which may wake idle drives, probe for missing ones, or find a drive's I/O
+//!   queue full;
+//! - the first half of a commit, which appends the buffer, the tree and sometimes the segment table.
+//!   If too many stripes are unsynced by then, it waits for their syncs;
+//! - pruning lost nodes, which walks the whole tree.
+//!
+//! `df` and `status` never take the lock. The long waits have `tracing` spans at the debug level.
 
-mod acl;
-mod attrs;
+mod api;
 #[cfg(test)]
 mod audit;
 mod blocks;
-mod buffer;
-mod commit;
 mod damage;
-mod entries;
+mod data;
 mod error;
-mod extents;
-mod flush;
-mod gaps;
-mod inode;
-mod keys;
-mod mappings;
+mod format;
+mod handles;
 mod names;
-mod orphans;
-mod prune;
-mod read;
+mod ops;
 mod reclaim;
-mod relocate;
-mod space;
-mod state;
-mod write;
-mod writers;
-mod xattrs;
+mod scan;
+mod txn;
 
-use std::sync::Arc;
-
-use crate::sync::{Mutex, RwLock};
-
-pub use attrs::SetAttr;
-pub use entries::{Entry, Listing};
+pub use api::Fs;
 pub use error::{Error, Result};
-pub use inode::{Attr, Ino, ROOT, Time};
-pub use keys::NAME_MAX;
-pub use names::{NewFile, Rename};
-pub use write::{Allocate, Writer};
-pub use xattrs::SetXattr;
-
-use crate::store::Store;
-
-pub struct Fs {
-    store: Arc<Store>,
-    state: RwLock<state::State>,
-    /// What can be told of `state` without waiting for it.
-    gauges: Mutex<state::Gauges>,
-    committed: Mutex<commit::Committed>,
-    reclaiming: Mutex<()>,
-    holds: Mutex<orphans::Holds>,
-    mappings: Mutex<mappings::Mappings>,
-    readers: Mutex<read::Readers>,
-    writers: Mutex<writers::Writers>,
-}
-
-impl Fs {
-    /// In a new pool, makes the root directory, owned by the caller.
-    pub fn open(store: Arc<Store>) -> Result<Arc<Self>> {
-        let state = state::State::load(&store, &store.take_root())?;
-        let fs = Self {
-            store,
-            gauges: Mutex::leaf(state::Gauges::new(&state)),
-            state: RwLock::new(crate::sync::Rank::FsState, state),
-            committed: Mutex::new(crate::sync::Rank::Checkpoint, Default::default()),
-            reclaiming: Mutex::new(crate::sync::Rank::Reclaim, ()),
-            holds: Mutex::default(),
-            mappings: Mutex::default(),
-            readers: Mutex::default(),
-            writers: Mutex::default(),
-        };
-        fs.find_orphans();
-        Ok(Arc::new(fs))
-    }
-
-    pub fn store(&self) -> &Arc<Store> {
-        &self.store
-    }
-}
+pub use format::{Attr, Entry, Ino, NAME_MAX, ROOT, Time};
+pub use handles::Writer;
+pub use names::{Listing, NewFile, SetXattr};
+pub use ops::{Allocate, Rename, SetAttr};

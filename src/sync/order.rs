@@ -36,6 +36,8 @@ pub enum Rank {
     Unsynced,
     /// The segment table.
     Segments,
+    /// The filesystem's lookup counts.
+    LookupCounts,
     /// Any lock under which no other lock of this list is taken.
     Leaf,
 }

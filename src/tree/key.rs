@@ -4,8 +4,9 @@ use std::cmp::Ordering;
 
 const HEAD: usize = 16;
 
-/// The first bytes of a key as a number, padded with zeros. Keys whose heads differ sort as they do.
-pub fn head(key: &[u8]) -> u128 {
+/// A key's *head*: its first bytes as a big-endian number, padded with zeros. If the heads of two
+/// keys differ, comparing the heads is enough.
+fn head(key: &[u8]) -> u128 {
     match key.first_chunk() {
         Some(head) => u128::from_be_bytes(*head),
         None => key
@@ -15,22 +16,24 @@ pub fn head(key: &[u8]) -> u128 {
     }
 }
 
+/// An owned key that sorts as its bytes do. One that fits in its head needs no allocation.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Key {
     head: [u8; HEAD],
     /// The whole key, if the head cannot hold it.
     long: Box<[u8]>,
-    short_len: u8,
+    /// How many bytes of `head` belong to the key.
+    head_len: u8,
 }
 
 impl Key {
     pub fn new(bytes: &[u8]) -> Self {
         let long = if bytes.len() > HEAD { bytes.into() } else { Box::default() };
-        Self { head: head(bytes).to_be_bytes(), long, short_len: bytes.len().min(HEAD) as u8 }
+        Self { head: head(bytes).to_be_bytes(), long, head_len: bytes.len().min(HEAD) as u8 }
     }
 
     pub fn bytes(&self) -> &[u8] {
-        if self.long.is_empty() { &self.head[..self.short_len.into()] } else { &self.long }
+        if self.long.is_empty() { &self.head[..self.head_len.into()] } else { &self.long }
     }
 }
 
@@ -47,12 +50,12 @@ impl PartialOrd for Key {
     }
 }
 
-/// Where a key is among sorted ones that lie in `bytes`, each at a range.
+/// A binary search for `key`. `keys` gives the ranges of `bytes` that hold the keys, in sorted order.
 pub fn search(bytes: &[u8], keys: &[std::ops::Range<u32>], key: &[u8]) -> Result<usize, usize> {
     let wanted = head(key);
     keys.binary_search_by(|at| {
         let (start, len) = (at.start as usize, at.len());
-        // Reads past the key's end where it can, which is quicker than stopping there.
+        // Loading a whole head and masking what follows the key is quicker than copying the key.
         let found = match bytes[start..].first_chunk() {
             Some(chunk) => {
                 u128::from_be_bytes(*chunk) & !u128::MAX.unbounded_shr(8 * len.min(HEAD) as u32)

@@ -1,8 +1,9 @@
 //! Visiting entries in order: those of the stored tree, with the changes laid over them.
 
-use super::Tree;
-use super::key::Key;
+use super::cache::NodeCache;
+use super::changes::Changes;
 use super::node::Link;
+use super::stored::StoredTree;
 use crate::store::{Error, Result};
 
 /// What a scan meets.
@@ -28,110 +29,96 @@ struct Span<'a> {
     end: &'a [u8],
 }
 
-impl Tree {
-    /// Visits the entries from `start` up to but not including `end`, until `visit` returns false.
-    /// Fails at the first node that cannot be read.
-    pub fn scan(
-        &self,
-        start: &[u8],
-        end: &[u8],
-        mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool>,
-    ) -> Result<()> {
-        self.scan_past_gaps(start, end, |found| match found {
-            Found::Entry(key, value) => visit(key, value),
-            Found::Gap(error) => Err(error.clone()),
-        })
+/// Visits the entries and gaps from `start` up to but not including `end`, until `visit` returns
+/// false.
+pub fn scan(
+    stored: &StoredTree,
+    changes: &Changes,
+    start: &[u8],
+    end: &[u8],
+    mut visit: impl FnMut(Found) -> Result<bool>,
+) -> Result<()> {
+    if start >= end {
+        return Ok(());
     }
+    let mut changes = changes.iter_from(start).take_while(|&(key, _)| key < end).peekable();
 
-    /// Like [`Tree::scan`], but tells of the nodes that cannot be read and goes on. The changes that
-    /// wait below such a node are visited too.
-    pub fn scan_past_gaps(
-        &self,
-        start: &[u8],
-        end: &[u8],
-        mut visit: impl FnMut(Found) -> Result<bool>,
-    ) -> Result<()> {
-        if start >= end {
-            return Ok(());
-        }
-        let changes =
-            self.changes.range(Key::new(start)..).map(|(key, change)| (key.bytes(), change));
-        let mut changes = changes.take_while(|&(key, _)| key < end).peekable();
-
-        let mut merged = |step: Step| -> Result<bool> {
-            let reached = match &step {
-                Step::Entry(key, _) => key,
-                Step::Unreadable(span, _) => span.start,
-                Step::End => end,
-            };
-            while let Some((key, change)) = changes.next_if(|&(key, _)| key < reached) {
-                if let Some(value) = change
-                    && !visit(Found::Entry(key, value))?
-                {
-                    return Ok(false);
-                }
-            }
-
-            match step {
-                Step::Entry(key, stored) => match changes.next_if(|change| change.0 == key) {
-                    Some((_, Some(value))) => visit(Found::Entry(key, value)),
-                    Some((_, None)) => Ok(true),
-                    None => visit(Found::Entry(key, stored)),
-                },
-                Step::Unreadable(span, error) => {
-                    while let Some((key, change)) = changes.next_if(|&(key, _)| key < span.end) {
-                        if let Some(value) = change
-                            && !(visit(Found::Gap(&error))? && visit(Found::Entry(key, value))?)
-                        {
-                            return Ok(false);
-                        }
-                    }
-                    visit(Found::Gap(&error))
-                }
-                Step::End => Ok(false),
-            }
+    let mut merged = |step: Step| -> Result<bool> {
+        // First come the pending entries that precede what the stored tree has reached.
+        let reached = match &step {
+            Step::Entry(key, _) => key,
+            Step::Unreadable(span, _) => span.start,
+            Step::End => end,
         };
-
-        let more = match self.root {
-            Some(root) => self.scan_stored(Link::root(root), Span { start, end }, &mut merged)?,
-            None => true,
-        };
-        if more {
-            merged(Step::End)?;
-        }
-        Ok(())
-    }
-
-    /// `span` is the part of the scan that falls in this node. Returns whether to go on.
-    fn scan_stored(
-        &self,
-        link: Link,
-        span: Span,
-        visit: &mut impl FnMut(Step) -> Result<bool>,
-    ) -> Result<bool> {
-        let node = match self.nodes.get(link) {
-            Ok(node) => node,
-            Err(error) => return visit(Step::Unreadable(span, error)),
-        };
-        let first = if node.is_leaf() {
-            node.search(span.start).unwrap_or_else(|index| index)
-        } else {
-            node.child_for(span.start)
-        };
-
-        for index in (first..node.len()).take_while(|&index| node.key(index) < span.end) {
-            let more = if node.is_leaf() {
-                let (key, value) = node.entry(index);
-                visit(Step::Entry(key, value))?
-            } else {
-                let next = if index + 1 < node.len() { node.key(index + 1) } else { span.end };
-                let own = Span { start: span.start.max(node.key(index)), end: span.end.min(next) };
-                self.scan_stored(node.child(index)?, own, visit)?
-            };
-            if !more {
+        while let Some((key, change)) = changes.next_if(|&(key, _)| key < reached) {
+            if let Some(value) = change
+                && !visit(Found::Entry(key, value))?
+            {
                 return Ok(false);
             }
         }
-        Ok(true)
+
+        match step {
+            Step::Entry(key, old) => match changes.next_if(|change| change.0 == key) {
+                Some((_, Some(value))) => visit(Found::Entry(key, value)),
+                Some((_, None)) => Ok(true),
+                None => visit(Found::Entry(key, old)),
+            },
+            Step::Unreadable(span, error) => {
+                // Unknown entries may lie before, between and after the stranded ones.
+                while let Some((key, change)) = changes.next_if(|&(key, _)| key < span.end) {
+                    if let Some(value) = change
+                        && !(visit(Found::Gap(&error))? && visit(Found::Entry(key, value))?)
+                    {
+                        return Ok(false);
+                    }
+                }
+                visit(Found::Gap(&error))
+            }
+            Step::End => Ok(false),
+        }
+    };
+
+    let more = match stored.root() {
+        Some(root) => scan_stored(stored.nodes(), root, Span { start, end }, &mut merged)?,
+        None => true,
+    };
+    if more {
+        merged(Step::End)?;
     }
+    Ok(())
+}
+
+/// Scans the subtree at `link`. `span` is the part of the scan that falls in it. Returns whether to
+/// go on.
+fn scan_stored(
+    nodes: &NodeCache,
+    link: Link,
+    span: Span,
+    visit: &mut impl FnMut(Step) -> Result<bool>,
+) -> Result<bool> {
+    let node = match nodes.get(link) {
+        Ok(node) => node,
+        Err(error) => return visit(Step::Unreadable(span, error)),
+    };
+    let first = if node.is_leaf() {
+        node.search(span.start).unwrap_or_else(|index| index)
+    } else {
+        node.child_for(span.start)
+    };
+
+    for index in (first..node.len()).take_while(|&index| node.key(index) < span.end) {
+        let more = if node.is_leaf() {
+            let (key, value) = node.entry(index);
+            visit(Step::Entry(key, value))?
+        } else {
+            let next = if index + 1 < node.len() { node.key(index + 1) } else { span.end };
+            let own = Span { start: span.start.max(node.key(index)), end: span.end.min(next) };
+            scan_stored(nodes, node.child(index)?, own, visit)?
+        };
+        if !more {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }

@@ -1,50 +1,114 @@
-//! Walking the nodes of a tree as it was written.
+//! The tree as it was last written, without the pending changes.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::node::{Link, Nodes};
+use bytes::Bytes;
+
+use super::cache::NodeCache;
+use super::node::Link;
 use crate::store::{Address, Error, Result, SegmentId};
 
-pub struct Stored {
-    pub(super) nodes: Arc<Nodes>,
-    pub(super) root: Option<Address>,
+/// One written version of the tree. Its nodes never change, so a clone can be read without a lock.
+/// They may be freed by a later write, though, and then reading them can fail.
+#[derive(Clone)]
+pub struct StoredTree {
+    nodes: Arc<NodeCache>,
+    /// `None` if the tree is empty.
+    root: Option<Address>,
 }
 
-/// A node that is lost for good.
+/// A node that no drive's return would make readable.
 pub struct LostNode {
-    pub(super) address: Address,
-    pub(super) first_key: Vec<u8>,
+    address: Address,
+    first_key: Vec<u8>,
 }
 
 impl LostNode {
     pub fn segment(&self) -> SegmentId {
         self.address.segment
     }
+
+    pub(super) fn address(&self) -> Address {
+        self.address
+    }
+
+    /// The node's first key, as its parent has it.
+    pub(super) fn first_key(&self) -> &[u8] {
+        &self.first_key
+    }
 }
 
-impl Stored {
-    /// Visits every node, reading only the branches. Goes on past those that cannot be read, and
+impl StoredTree {
+    pub(super) fn new(nodes: Arc<NodeCache>, root: Option<Address>) -> Self {
+        Self { nodes, root }
+    }
+
+    /// Another version of this tree.
+    pub(super) fn with_root(&self, root: Option<Address>) -> Self {
+        Self::new(self.nodes.clone(), root)
+    }
+
+    pub(super) fn nodes(&self) -> &NodeCache {
+        &self.nodes
+    }
+
+    pub(super) fn root(&self) -> Option<Link> {
+        self.root.map(Link::root)
+    }
+
+    /// Finds the leaf that a key belongs in, and shows `visit` each branch on the way. The leaf
+    /// itself is not read, unless it is the root.
+    pub(super) fn leaf_for(
+        &self,
+        key: &[u8],
+        mut visit: impl FnMut(Address),
+    ) -> Result<Option<Link>> {
+        let Some(mut link) = self.root() else {
+            return Ok(None);
+        };
+
+        while !link.is_known_leaf() {
+            let node = self.nodes.get(link)?;
+            if node.is_leaf() {
+                break;
+            }
+            visit(link.address);
+            link = node.child(node.child_for(key))?;
+        }
+        Ok(Some(link))
+    }
+
+    pub(super) fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        let Some(link) = self.leaf_for(key, |_| {})? else {
+            return Ok(None);
+        };
+        let leaf = self.nodes.get(link)?;
+        Ok(leaf.search(key).ok().map(|index| leaf.shared_value(index)))
+    }
+
+    /// Visits every node, reading only the branches. Goes on past branches that cannot be read, and
     /// returns the first such failure.
     fn walk(&self, mut visit: impl FnMut(Link)) -> Result<()> {
-        let (mut links, mut result) = (Vec::from_iter(self.root.map(Link::root)), Ok(()));
+        let (mut links, mut result) = (Vec::from_iter(self.root()), Ok(()));
         while let Some(link) = links.pop() {
             visit(link);
-            match (link.level != Some(0)).then(|| self.nodes.get(link)) {
-                Some(Ok(node)) => {
-                    links.extend((0..node.len()).rev().filter_map(|i| node.child(i).ok()))
-                }
-                Some(Err(error)) => result = result.and(Err(error)),
-                None => {}
+            if link.is_known_leaf() {
+                continue;
+            }
+
+            match self.nodes.get(link) {
+                Ok(node) => links.extend((0..node.len()).rev().filter_map(|i| node.child(i).ok())),
+                Err(error) => result = result.and(Err(error)),
             }
         }
         result
     }
 
-    /// For each readable node in a segment, a key that leads through it.
+    /// For each readable node in a segment, a key whose lookup passes through that node.
     pub fn keys_in(&self, segment: SegmentId) -> Vec<Vec<u8>> {
         let mut keys = Vec::new();
-        // What cannot be read cannot be moved either.
+        // The keys serve to move the nodes, and a node that cannot be read cannot be moved.
         drop(self.walk(|link| {
             let node = (link.address.segment == segment).then(|| self.nodes.get(link).ok());
             keys.extend(node.flatten().map(|node| node.key(0).to_vec()));
@@ -52,7 +116,7 @@ impl Stored {
         keys
     }
 
-    /// The nodes in these segments that are lost for good, but for the root.
+    /// The lost nodes in these segments. The root is never among them.
     pub fn lost_in(&self, segments: &BTreeSet<SegmentId>) -> Vec<LostNode> {
         let is_lost = |link: &Link| {
             segments.contains(&link.address.segment)
@@ -60,9 +124,9 @@ impl Stored {
         };
 
         let mut lost = Vec::new();
-        // The walk fails at the very nodes that are sought.
+        // The walk's error is expected: it comes from the nodes that are being sought.
         drop(self.walk(|link| {
-            let Some(Ok(branch)) = (link.level != Some(0)).then(|| self.nodes.get(link)) else {
+            let Some(Ok(branch)) = (!link.is_known_leaf()).then(|| self.nodes.get(link)) else {
                 return;
             };
             lost.extend((0..branch.len()).filter_map(|index| {
@@ -75,13 +139,13 @@ impl Stored {
 
     /// The bytes of each node of a level, in order. The leaves are level 0.
     #[cfg(test)]
-    pub fn level(&self, level: u8) -> Result<Vec<bytes::Bytes>> {
+    pub fn level(&self, level: u8) -> Result<Vec<Bytes>> {
         let mut links = Vec::new();
         self.walk(|link| links.extend((link.level == Some(level)).then_some(link)))?;
-        links.into_iter().map(|link| self.nodes.store.read(link.address)).collect()
+        links.into_iter().map(|link| self.nodes.store().read(link.address)).collect()
     }
 
-    /// Of every node. Fails if a branch cannot be read.
+    /// The address of every node. Fails if a branch cannot be read.
     pub fn addresses(&self) -> Result<Vec<Address>> {
         let mut addresses = Vec::new();
         self.walk(|link| addresses.push(link.address)).map(|()| addresses)

@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
+use super::btree::Tree;
+use super::cache::NodeCache;
 use super::node::Node;
-use super::*;
 use crate::sim::{Rig, fuzz::fuzz};
-use crate::store::Access;
+use crate::store::{Access, Address};
+use crate::wire::Reader;
 
 type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 
@@ -54,7 +56,11 @@ fn it_agrees_with_a_map_as_it_grows_and_shrinks() {
             let (before, keep) = (model.clone(), rng.u8(..6) > 0);
             tree.begin();
             (0..rng.usize(..100)).for_each(|_| change(rng, round < 50, &mut tree, &mut model));
-            tree.end(keep);
+            if keep {
+                tree.keep()
+            } else {
+                tree.roll_back()
+            }
             model = if keep { model } else { before };
             match rng.u8(..4) {
                 0 => {
@@ -105,4 +111,35 @@ fn damaged_nodes_are_refused_or_safe_to_use() {
         })
         .is_ok()
     });
+}
+
+fn empty_tree() -> Tree {
+    Tree::new(Rig::plain(0, 3, 1).open_store(Access::ReadWrite).unwrap())
+}
+
+#[test]
+#[should_panic(expected = "keys out of order")]
+fn a_node_with_unsorted_keys_is_never_written() {
+    let nodes = NodeCache::new(Rig::plain(0, 3, 1).open_store(Access::ReadWrite).unwrap());
+    let unsorted = Node::encode(0, [(b"b", b""), (b"a", b"")].into_iter());
+    nodes.insert_new(Address::default(), unsorted.into());
+}
+
+#[test]
+#[should_panic(expected = "in the middle of a transaction")]
+fn half_a_transaction_is_never_saved() {
+    let mut tree = empty_tree();
+    tree.begin();
+    tree.put(vec![1], vec![1]);
+    tree.save(&mut Vec::new());
+}
+
+#[test]
+#[should_panic(expected = "after it had written the tree")]
+fn a_written_transaction_cannot_be_rolled_back() {
+    let mut tree = empty_tree();
+    tree.begin();
+    tree.put(vec![1], vec![1]);
+    tree.write().unwrap();
+    tree.roll_back();
 }

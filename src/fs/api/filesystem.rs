@@ -1,0 +1,212 @@
+//! Putting the filesystem's parts together, and the methods that concern the pool as a whole.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use crate::fs::damage::{PathChecker, Pruner, Unreadable};
+use crate::fs::error::Result;
+use crate::fs::handles::{CachedHoles, LookupCounts, OpenFiles};
+use crate::fs::ops::{Attributes, FileReader, FileWriter, Namespace};
+use crate::fs::reclaim::{Mover, Pace, Reaper, Reclaimer};
+use crate::fs::txn::{
+    Checkpointer, NoReclaim, Reclaim, SharedState, Space, SpaceAccount, State, Transactions,
+    WriteBehind,
+};
+use crate::store::{DueSegment, SegmentId, Store};
+
+/// A filesystem on a store. It has no state or lock of its own.
+pub struct Fs {
+    store: Arc<Store>,
+    state: Arc<SharedState>,
+    space: SpaceAccount,
+    checkpointer: Arc<Checkpointer>,
+    reclaimer: Arc<Reclaimer>,
+    path_checker: PathChecker,
+    pruner: Pruner,
+
+    // The methods in the neighbouring files delegate to these.
+    pub(super) reaper: Reaper,
+    pub(super) lookups: Arc<LookupCounts>,
+    pub(super) open_files: Arc<OpenFiles>,
+    pub(super) cached_holes: Arc<CachedHoles>,
+    pub(super) namespace: Arc<Namespace>,
+    pub(super) attributes: Attributes,
+    pub(super) reader: Arc<FileReader>,
+    pub(super) writer: Arc<FileWriter>,
+}
+
+impl Fs {
+    /// In a new pool, this makes the root directory, owned by the caller.
+    pub fn open(store: Arc<Store>) -> Result<Arc<Self>> {
+        let state = State::load(&store, &store.take_root())?;
+        let fs = Self::assemble(store, Arc::new(SharedState::new(state)));
+        fs.reaper.queue_stored_orphans();
+        Ok(Arc::new(fs))
+    }
+
+    /// Each part is given only parts that were made before it.
+    fn assemble(store: Arc<Store>, state: Arc<SharedState>) -> Self {
+        let open_files = Arc::new(OpenFiles::default());
+        let cached_holes = Arc::new(CachedHoles::new(open_files.clone()));
+        let lookups = Arc::new(LookupCounts::new(cached_holes.clone()));
+
+        let space = SpaceAccount::new(store.clone(), state.clone());
+        let write_behind = WriteBehind::new(store.clone(), state.clone());
+        let checkpointer = Arc::new(Checkpointer::new(store.clone(), state.clone()));
+        let transactions_with = |reclaimer: Arc<dyn Reclaim>| {
+            Arc::new(Transactions::new(
+                store.clone(),
+                state.clone(),
+                checkpointer.clone(),
+                reclaimer,
+            ))
+        };
+
+        // On a full pool a transaction waits for the reclaimer. The reclaimer's own cannot.
+        let never_reclaiming = transactions_with(Arc::new(NoReclaim));
+        let reclaimer = Arc::new(Reclaimer::new(
+            store.clone(),
+            space.clone(),
+            checkpointer.clone(),
+            Reaper::new(never_reclaiming.clone(), lookups.clone()),
+            Mover::new(store.clone(), never_reclaiming),
+        ));
+        let transactions = transactions_with(reclaimer.clone());
+        let reaper = Reaper::new(transactions.clone(), lookups.clone());
+
+        let namespace =
+            Arc::new(Namespace::new(transactions.clone(), lookups.clone(), reaper.clone()));
+        let reader = Arc::new(FileReader::new(store.clone(), state.clone(), cached_holes.clone()));
+        let writer = Arc::new(FileWriter::new(
+            transactions.clone(),
+            space.clone(),
+            write_behind,
+            open_files.clone(),
+            cached_holes.clone(),
+        ));
+        let attributes = Attributes::new(
+            transactions.clone(),
+            writer.clone(),
+            open_files.clone(),
+            reaper.clone(),
+        );
+
+        let path_checker = PathChecker::new(state.clone(), namespace.clone(), reader.clone());
+        let pruner = Pruner::new(
+            store.clone(),
+            transactions,
+            checkpointer.clone(),
+            lookups.clone(),
+            reaper.clone(),
+        );
+
+        Self {
+            store,
+            state,
+            space,
+            checkpointer,
+            reclaimer,
+            path_checker,
+            pruner,
+            reaper,
+            lookups,
+            open_files,
+            cached_holes,
+            namespace,
+            attributes,
+            reader,
+            writer,
+        }
+    }
+
+    /// Frees the files that only the kernel had kept, commits what is left, and closes the drives.
+    /// After a failure it can be called again.
+    pub fn close(&self) -> Result<()> {
+        self.lookups.release_all();
+        self.reaper.reap_all();
+        self.checkpointer.close()
+    }
+
+    pub fn store(&self) -> &Arc<Store> {
+        &self.store
+    }
+
+    /// A number that rises with each read and change that a user asks for.
+    pub fn requests(&self) -> u64 {
+        self.state.summary().requests
+    }
+
+    /// Returns once every change made before the call would survive a power cut.
+    pub fn fsync(&self) -> Result<()> {
+        self.checkpointer.fsync()
+    }
+
+    /// Like [`Fs::fsync`], but also writes everything to stripes and begins to delete dead segments.
+    pub fn checkpoint(&self) -> Result<()> {
+        self.checkpointer.checkpoint()
+    }
+
+    /// Checkpoints, and waits until the files of the dead segments are gone from the drives.
+    pub fn give_back(&self) -> Result<()> {
+        self.checkpointer.checkpoint_and_delete()
+    }
+
+    /// Checkpoints if one is due. Call it a few times a second.
+    pub fn tick(&self) {
+        self.checkpointer.tick();
+    }
+
+    pub fn space(&self) -> Space {
+        self.space.report()
+    }
+
+    /// See [`SpaceAccount::is_tight`].
+    pub fn is_tight(&self) -> bool {
+        self.space.is_tight()
+    }
+
+    /// See [`SpaceAccount::has_much_dead_space`].
+    pub fn has_much_dead_space(&self) -> bool {
+        self.space.has_much_dead_space()
+    }
+
+    /// Frees the blocks of the orphans that are due. Returns whether any orphan was finished.
+    pub fn reap_all(&self) -> bool {
+        self.reaper.reap_all()
+    }
+
+    /// Moves a segment's live blocks elsewhere. See [`Reclaimer::relocate`].
+    pub fn relocate(&self, victim: &DueSegment, pace: Pace) -> Result<()> {
+        self.reclaimer.relocate(victim, pace)
+    }
+
+    /// The files that cannot be read, given that only these segments may be damaged.
+    pub fn unreadable_paths(&self, segments: &BTreeSet<SegmentId>) -> Unreadable {
+        self.path_checker.unreadable_paths(segments)
+    }
+
+    /// Takes the lost nodes in these segments out of the tree, and frees the files whose names they
+    /// held. Changes nothing while a file still needs such a node, or any node is out of reach. All
+    /// requests wait while it walks the tree. Returns whether it took any out.
+    pub fn prune_lost_nodes(&self, segments: &BTreeSet<SegmentId>) -> Result<bool> {
+        self.pruner.prune(segments)
+    }
+}
+
+#[cfg(test)]
+impl Fs {
+    /// The bytes of the nodes of one level of the tree, for tests to find and damage.
+    pub fn nodes(&self, level: u8) -> Result<Vec<bytes::Bytes>> {
+        Ok(self.state.read().tree().stored().level(level)?)
+    }
+
+    /// The bytes of changes that the last checkpoint could not store in the tree.
+    pub fn stranded_size(&self) -> usize {
+        self.state.read().tree().stranded_size()
+    }
+
+    /// Panics if any count disagrees with what it counts. No file may be held without links.
+    pub fn audit(&self) -> Result<()> {
+        crate::fs::audit::audit(&self.state.read(), &self.store)
+    }
+}

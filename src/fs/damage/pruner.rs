@@ -1,0 +1,129 @@
+//! Taking lost nodes out of the tree, once no file needs them.
+//!
+//! A lost node has to stay while any file may have keys in it. Otherwise those keys would read as
+//! absent instead of failing. Once the damaged files have been deleted, the node can go. Its range
+//! of keys can then be used again, and its segment can be deleted.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use tracing::debug_span;
+
+use super::reachable::Reachable;
+use crate::fs::error::Result;
+use crate::fs::format::{Ino, Prefix, ROOT};
+use crate::fs::handles::LookupCounts;
+use crate::fs::reclaim::Reaper;
+use crate::fs::scan;
+use crate::fs::txn::{Checkpointer, Demand, State, Transactions, Txn};
+use crate::store::{self, Address, SegmentId, Store};
+
+/// Prunes lost nodes, in a single transaction that walks the whole tree.
+///
+/// Invariant: a node is pruned only if every file that has a name or is held can be read without it.
+pub struct Pruner {
+    store: Arc<Store>,
+    transactions: Arc<Transactions>,
+    checkpointer: Arc<Checkpointer>,
+    lookups: Arc<LookupCounts>,
+    reaper: Reaper,
+}
+
+impl Pruner {
+    pub fn new(
+        store: Arc<Store>,
+        transactions: Arc<Transactions>,
+        checkpointer: Arc<Checkpointer>,
+        lookups: Arc<LookupCounts>,
+        reaper: Reaper,
+    ) -> Self {
+        Self { store, transactions, checkpointer, lookups, reaper }
+    }
+
+    /// Prunes the lost nodes in these segments, if that is safe. Returns whether it did.
+    pub fn prune(&self, segments: &BTreeSet<SegmentId>) -> Result<bool> {
+        let stored = self.transactions.read().tree().stored();
+        if stored.lost_in(segments).is_empty() {
+            return Ok(false);
+        }
+        let _span = debug_span!("prune_lost_nodes", segments = segments.len()).entered();
+
+        let pruned = self.transactions.run(Demand::Upkeep, |txn| {
+            let orphans = remove_lost_nodes(txn, segments, &self.lookups.held())?;
+
+            // Some blocks and nodes were known only to the lost nodes, so nothing could ever free
+            // them one by one. The live bytes are counted afresh instead, for the same commit. That
+            // fails if other nodes are lost too, and is then left to the pruning of those.
+            if let Ok(live) = count_live_bytes(txn) {
+                self.store.free_all_but(live);
+            }
+            Ok(orphans)
+        });
+        let orphans = match pruned {
+            Err(error) if error.is_lost() || error.is_unavailable() => return Ok(false),
+            orphans => orphans?,
+        };
+
+        for ino in orphans {
+            self.reaper.reap(ino);
+        }
+        self.reaper.reap_all();
+        self.checkpointer.checkpoint_and_delete()?;
+        Ok(true)
+    }
+}
+
+/// Fails if a file may still need one of the nodes. Returns the files that have become orphans.
+fn remove_lost_nodes(
+    txn: &mut Txn,
+    segments: &BTreeSet<SegmentId>,
+    held: &[Ino],
+) -> Result<BTreeSet<Ino>> {
+    let recoveries = txn.tree().recoveries();
+    let lost = txn.tree().stored().lost_in(segments);
+    let Some(first_lost) = lost.first() else {
+        return Ok(BTreeSet::new());
+    };
+
+    // A node that is only out of reach may hold a file that needs the lost ones.
+    if let Some(error) =
+        scan::gap_in(txn.tree(), Prefix::all_keys())?.filter(|error| !error.is_lost())
+    {
+        return Err(error);
+    }
+
+    let has_lost_inode = |ino| txn.inodes().get_linked(ino).is_err_and(|error| error.is_lost());
+    let roots = held.iter().copied().filter(|&ino| !has_lost_inode(ino)).chain([ROOT]);
+    let reachable = Reachable::walk(txn, roots.collect())?;
+
+    // What the lost nodes held only a second copy of is written again.
+    for (dir, entry) in reachable.singly_indexed() {
+        txn.entries_mut().put(*dir, entry);
+    }
+    txn.rebuild_unreadable_manifests()?;
+
+    let unreachable = reachable.other_files(txn)?;
+    unreachable.iter().for_each(|&ino| txn.orphans_mut().abandon(ino));
+    txn.inodes_mut().set_count(reachable.count());
+
+    // A sector can fail once and be read the next time. The walk may then have relied on a node that
+    // is about to be removed.
+    if txn.tree().recoveries() != recoveries {
+        return Err(store::Error::OutOfReach { segment: first_lost.segment() }.into());
+    }
+
+    txn.remove_lost_nodes(&lost)?;
+    Ok(unreachable)
+}
+
+/// The bytes in each segment that the tree or the block table refers to. Fails if either has a gap.
+fn count_live_bytes(state: &State) -> Result<BTreeMap<SegmentId, u64>> {
+    let mut live = BTreeMap::new();
+    let mut count = |address: Address| {
+        *live.entry(address.segment).or_default() += u64::from(address.len);
+    };
+
+    state.tree().stored().addresses()?.into_iter().for_each(&mut count);
+    let gap = state.blocks().for_each(|block| count(block.address))?;
+    gap.map_or(Ok(live), Err)
+}

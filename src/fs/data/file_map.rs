@@ -1,0 +1,115 @@
+//! Finding the bytes of part of a file, and fetching them.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use rangemap::RangeSet;
+use tracing::debug_span;
+
+use super::buffer::{Chunk, WriteBuffer};
+use super::extents::{Extents, Piece};
+use crate::drive::Buffer;
+use crate::fs::error::Result;
+use crate::fs::format::Ino;
+use crate::fs::scan::BATCH;
+use crate::store::Store;
+use crate::tree::Tree;
+
+/// How many pieces of one read are requested from the drives at once.
+const MAX_IN_FLIGHT: usize = 64;
+
+/// Where the bytes of a range of a file were at one moment. It is made under the lock and fetched
+/// without it.
+///
+/// An address only ever has one content. So if the file changes in between, a fetch gives the old
+/// bytes, or fails because their segment has been deleted. It never gives other bytes.
+pub struct FileMap {
+    range: Range<u64>,
+    stored: Vec<Piece>,
+    buffered: Vec<Chunk>,
+}
+
+impl FileMap {
+    /// The range has to lie within the file.
+    pub fn new(tree: &Tree, buffer: &WriteBuffer, ino: Ino, range: Range<u64>) -> Result<Self> {
+        let extents = Extents::new(tree, ino);
+        let buffered: Vec<_> = buffer.within(ino, &range).collect();
+
+        // Buffered bytes can be read even if the tree has a gap where their extents will go. So
+        // after a failure, only the parts that are not buffered are looked up.
+        let stored = extents.locate(&range).or_else(|_| {
+            let unbuffered = uncovered(&range, buffered.iter().map(Chunk::offsets));
+            let parts: Result<Vec<_>> =
+                unbuffered.iter().map(|part| extents.locate(part)).collect();
+            parts.map(|parts| parts.concat())
+        })?;
+        Ok(Self { range, stored, buffered })
+    }
+
+    pub fn range(&self) -> &Range<u64> {
+        &self.range
+    }
+
+    /// Whether both maps need the same bytes from the store.
+    pub fn has_same_addresses(&self, other: &Self) -> bool {
+        self.stored == other.stored
+    }
+
+    pub fn holes(&self) -> Vec<Range<u64>> {
+        let data =
+            self.stored.iter().map(Piece::offsets).chain(self.buffered.iter().map(Chunk::offsets));
+
+        let filled: u64 = data.clone().map(|part| part.end - part.start).sum();
+        let is_full = filled == self.range.end - self.range.start;
+        if is_full { Vec::new() } else { uncovered(&self.range, data) }
+    }
+
+    /// Reads the stored pieces, and joins them with the buffered bytes and with zeros for holes.
+    pub fn fetch(&self, store: &Store) -> Result<Bytes> {
+        let mut chunks = self.buffered.clone();
+        for pieces in self.stored.chunks(MAX_IN_FLIGHT) {
+            let _span = debug_span!("read_blocks", blocks = pieces.len()).entered();
+            let reads = pieces.iter().map(|piece| (piece.offset, store.begin_read(piece.address)));
+            for (offset, read) in reads.collect::<Vec<_>>() {
+                chunks.push(Chunk { offset, bytes: read.finish()? });
+            }
+        }
+
+        // A chunk that covers the whole range needs no copying.
+        let len = (self.range.end - self.range.start) as usize;
+        if let Some(whole) = chunks.pop_if(|chunk| chunk.bytes.len() == len) {
+            return Ok(whole.bytes);
+        }
+
+        Buffer::build(len, |out| {
+            if chunks.iter().map(|chunk| chunk.bytes.len()).sum::<usize>() < len {
+                out.fill(0);
+            }
+            for Chunk { offset, bytes } in &chunks {
+                out[(offset - self.range.start) as usize..][..bytes.len()].copy_from_slice(bytes);
+            }
+            Ok(())
+        })
+    }
+}
+
+/// The parts of a range that are in none of the `covered` ones.
+fn uncovered(range: &Range<u64>, covered: impl Iterator<Item = Range<u64>>) -> Vec<Range<u64>> {
+    covered.collect::<RangeSet<_>>().gaps(range).collect()
+}
+
+/// The first stretch of a range that is stored or buffered. More data may follow it directly.
+pub fn first_data(
+    tree: &Tree,
+    buffer: &WriteBuffer,
+    ino: Ino,
+    range: &Range<u64>,
+) -> Result<Option<Range<u64>>> {
+    let extents = Extents::new(tree, ino).overlapping(range, BATCH)?;
+    let stored = extents.chunk_by(|a, b| a.end() == b.offset).next();
+    let stored = stored.map(|run| run[0].offset..run[run.len() - 1].end());
+    let buffered = buffer.within(ino, range).next().map(|chunk| chunk.offsets());
+
+    let first = stored.into_iter().chain(buffered).min_by_key(|data| data.start);
+    Ok(first.map(|data| data.start.max(range.start)..data.end.min(range.end)))
+}

@@ -1,0 +1,145 @@
+//! A file's attributes, and their bytes in the tree.
+
+use libc::{S_IFDIR, S_IFMT, S_IFREG, S_ISGID, S_ISUID, S_IXGRP};
+
+use super::time::Time;
+use crate::fs::error::{Error, Result};
+use crate::wire::{self, Put, Reader};
+
+/// An inode number. It never changes, and no later file gets it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Ino(pub u64);
+
+pub const ROOT: Ino = Ino(1);
+
+pub const MAX_FILE_SIZE: u64 = i64::MAX as u64;
+
+/// The contents of an inode.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Attr {
+    pub ino: Ino,
+    /// The type and the permissions.
+    pub mode: u32,
+    pub nlink: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub rdev: u32,
+    pub size: u64,
+    /// How many of the file's bytes are not holes, whether they are buffered or in extents.
+    pub stored: u64,
+    pub atime: Time,
+    pub mtime: Time,
+    pub ctime: Time,
+    pub btime: Time,
+    /// For a directory, the directory that holds it. Zero for other files.
+    pub(in crate::fs) parent: Ino,
+    /// Whether a truncation is unfinished, so that there are still extents past the size.
+    pub(in crate::fs) truncating: bool,
+}
+
+impl Attr {
+    /// A placeholder for an inode that cannot be read. Its owner is whoever runs peelfs, and nobody
+    /// else has any permissions.
+    pub fn stand_in(ino: Ino, kind: u32) -> Self {
+        let never = Time::default();
+        Self {
+            ino,
+            mode: kind | if kind == S_IFDIR { 0o700 } else { 0 },
+            nlink: 1,
+            uid: rustix::process::geteuid().as_raw(),
+            gid: rustix::process::getegid().as_raw(),
+            rdev: 0,
+            size: 0,
+            stored: 0,
+            atime: never,
+            mtime: never,
+            ctime: never,
+            btime: never,
+            parent: ino,
+            truncating: false,
+        }
+    }
+
+    pub fn is_stand_in(&self) -> bool {
+        self.btime == Time::default() && *self == Self::stand_in(self.ino, self.kind())
+    }
+
+    /// The type bits of the mode.
+    pub fn kind(&self) -> u32 {
+        self.mode & S_IFMT
+    }
+
+    pub fn is_dir(&self) -> bool {
+        self.kind() == S_IFDIR
+    }
+
+    pub fn parent(&self) -> Ino {
+        self.parent
+    }
+
+    pub(in crate::fs) fn require_dir(self) -> Result<Self> {
+        self.is_dir().then_some(self).ok_or(Error::NotDirectory)
+    }
+
+    pub(in crate::fs) fn require_file(self) -> Result<Self> {
+        match self.kind() {
+            S_IFREG => Ok(self),
+            S_IFDIR => Err(Error::IsDirectory),
+            _ => Err(Error::Invalid),
+        }
+    }
+
+    /// Updates the times for a change of contents.
+    pub(in crate::fs) fn touch(&mut self, now: Time) {
+        (self.mtime, self.ctime) = (now, now);
+    }
+
+    /// The mode bits that give a program privileges. Without group execute, setgid gives none.
+    pub fn privileges(&self) -> u32 {
+        let setgid = if self.mode & S_IXGRP == 0 { 0 } else { S_ISGID };
+        if self.is_dir() { 0 } else { self.mode & (S_ISUID | setgid) }
+    }
+
+    pub(in crate::fs) fn encode(&self) -> Vec<u8> {
+        let mut out = Vec::with_capacity(64);
+        for number in [self.mode, self.nlink, self.uid, self.gid, self.rdev] {
+            out.number(number);
+        }
+        for number in [self.size, self.stored, self.parent.0, self.truncating.into()] {
+            out.number(number);
+        }
+        for time in [self.atime, self.mtime, self.ctime, self.btime] {
+            out.number(time.secs as u64);
+            out.extend(time.nanos.to_le_bytes());
+        }
+        out
+    }
+
+    pub(in crate::fs) fn decode(ino: Ino, bytes: &[u8]) -> wire::Result<Self> {
+        let from = &mut Reader::new(bytes, "inode");
+        let time = |from: &mut Reader| {
+            let secs = from.number::<u64>()? as i64;
+            let nanos = u32::from_le_bytes(from.array()?);
+            from.require(nanos < 1_000_000_000).map(|()| Time { secs, nanos })
+        };
+
+        let attr = Self {
+            ino,
+            mode: from.number()?,
+            nlink: from.number()?,
+            uid: from.number()?,
+            gid: from.number()?,
+            rdev: from.number()?,
+            size: from.number()?,
+            stored: from.number()?,
+            parent: Ino(from.number()?),
+            truncating: from.flag()?,
+            atime: time(from)?,
+            mtime: time(from)?,
+            ctime: time(from)?,
+            btime: time(from)?,
+        };
+        from.require(attr.size <= MAX_FILE_SIZE)?;
+        from.end().map(|()| attr)
+    }
+}

@@ -1,0 +1,123 @@
+//! The counters that hand out inode numbers, cookies and block numbers.
+
+use std::ops::Range;
+
+use super::attr::{Ino, ROOT};
+use crate::wire::{self, Put, Reader};
+
+/// Lower cookies are left for `.` and `..`.
+const FIRST_COOKIE: u64 = 3;
+/// No real pool counts this far. Refusing more on load means that counting on cannot overflow.
+const MAX_LOADED: u64 = i64::MAX as u64;
+
+/// The next unused number of each kind, and the count of files. Every commit record holds them.
+///
+/// Invariant: no number is used twice. The counters only rise, except that a failed transaction
+/// puts them back together with everything that used its numbers.
+#[derive(Clone, Copy, Debug)]
+pub struct Counters {
+    next_ino: u64,
+    next_cookie: u64,
+    next_block: u64,
+    files: u64,
+}
+
+impl Counters {
+    /// The counters of a pool that does not even have a root directory yet.
+    pub fn new() -> Self {
+        Self { next_ino: ROOT.0, next_cookie: FIRST_COOKIE, next_block: 0, files: 0 }
+    }
+
+    pub fn decode(from: &mut Reader) -> wire::Result<Self> {
+        let mut counter = || {
+            let number = from.number()?;
+            from.require(number <= MAX_LOADED).map(|()| number)
+        };
+        Ok(Self {
+            next_ino: counter()?,
+            next_cookie: counter()?,
+            next_block: counter()?,
+            files: counter()?,
+        })
+    }
+
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        for number in [self.next_ino, self.next_cookie, self.next_block, self.files] {
+            out.number(number);
+        }
+    }
+
+    pub fn next_cookie(&self) -> u64 {
+        self.next_cookie
+    }
+
+    pub fn next_block(&self) -> u64 {
+        self.next_block
+    }
+
+    /// How many inodes there are, orphans included.
+    pub fn files(&self) -> u64 {
+        self.files
+    }
+
+    /// Counts a new file, and returns its number.
+    pub fn add_file(&mut self) -> Ino {
+        self.files += 1;
+        Ino(take(&mut self.next_ino, 1).start)
+    }
+
+    /// The count of files is only reported, so a wrong one is no reason to stop.
+    pub fn remove_file(&mut self) {
+        self.files = self.files.saturating_sub(1);
+    }
+
+    /// Corrects the count of files, after inodes have been lost.
+    pub fn set_files(&mut self, files: u64) {
+        self.files = files;
+    }
+
+    pub fn take_cookie(&mut self) -> u64 {
+        take(&mut self.next_cookie, 1).start
+    }
+
+    /// Takes one block number for each of `len` bytes.
+    pub fn take_block_numbers(&mut self, len: u64) -> Range<u64> {
+        take(&mut self.next_block, len)
+    }
+
+    /// Panics if these counters would hand out a number that `earlier` had handed out already.
+    pub fn assert_follows(&self, earlier: &Self) {
+        assert!(
+            self.next_ino >= earlier.next_ino
+                && self.next_cookie >= earlier.next_cookie
+                && self.next_block >= earlier.next_block,
+            "numbers would be used twice: the counters went back from {earlier:?} to {self:?}"
+        );
+    }
+}
+
+fn take(counter: &mut u64, count: u64) -> Range<u64> {
+    let start = *counter;
+    *counter = start.checked_add(count).expect("numbers would be used twice: a counter overflowed");
+    start..*counter
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    #[should_panic(expected = "numbers would be used twice")]
+    fn counters_may_not_go_back() {
+        let mut committed = Counters::new();
+        committed.take_block_numbers(1);
+        Counters::new().assert_follows(&committed);
+    }
+
+    #[test]
+    fn a_counter_that_could_overflow_is_damage() {
+        let mut bytes = Vec::new();
+        Counters { next_block: u64::MAX, ..Counters::new() }.encode(&mut bytes);
+        assert!(Counters::decode(&mut Reader::new(&bytes, "counters")).is_err());
+    }
+}

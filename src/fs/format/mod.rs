@@ -1,0 +1,20 @@
+//! The keys and values that the filesystem keeps in the tree, as plain data with codecs.
+//!
+//! Nothing here reads or changes the tree. docs/format.md specifies the bytes.
+
+pub mod acl;
+mod attr;
+mod block;
+mod counters;
+mod entry;
+mod extent;
+mod keys;
+mod time;
+
+pub use attr::{Attr, Ino, MAX_FILE_SIZE, ROOT};
+pub use block::Block;
+pub use counters::Counters;
+pub use entry::Entry;
+pub use extent::Extent;
+pub use keys::{NAME_MAX, Part, Prefix, check_name};
+pub use time::Time;

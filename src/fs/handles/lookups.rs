@@ -1,0 +1,102 @@
+//! The inodes that the kernel holds, and the orphans that are waiting for it to release them.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::cached_holes::CachedHoles;
+use crate::clock;
+use crate::fs::format::Ino;
+use crate::sync::{Mutex, Rank};
+
+/// FUSE's lookup counts. A file is *held* while its count is above zero, and a held file keeps its
+/// contents even without links.
+///
+/// Invariant: a file in `unlinked` is held. When it is released it moves to `reap_queue` in the same
+/// step, so someone who waits for it to leave the one finds it in the other.
+pub struct LookupCounts {
+    cached_holes: Arc<CachedHoles>,
+    table: Mutex<Table>,
+}
+
+#[derive(Default)]
+struct Table {
+    counts: HashMap<Ino, u64>,
+    /// The held files that have no links, and when each lost its last one.
+    unlinked: BTreeMap<Ino, Instant>,
+    /// The orphans whose blocks can be freed without waiting for the kernel.
+    reap_queue: BTreeSet<Ino>,
+}
+
+impl LookupCounts {
+    pub fn new(cached_holes: Arc<CachedHoles>) -> Self {
+        Self { cached_holes, table: Mutex::new(Rank::LookupCounts, Table::default()) }
+    }
+
+    pub fn hold(&self, ino: Ino) {
+        *self.table.lock().counts.entry(ino).or_default() += 1;
+    }
+
+    pub fn is_held(&self, ino: Ino) -> bool {
+        self.table.lock().counts.contains_key(&ino)
+    }
+
+    pub fn held(&self) -> Vec<Ino> {
+        self.table.lock().counts.keys().copied().collect()
+    }
+
+    /// Lowers a file's count. Returns true if that released a file without links, and queued it.
+    pub fn release(&self, ino: Ino, times: u64) -> bool {
+        let mut table = self.table.lock();
+        let count = table.counts.entry(ino).or_default();
+        *count = count.saturating_sub(times);
+        if *count > 0 {
+            return false;
+        }
+
+        // The lock is still held, so the kernel cannot have looked the file up and read it again.
+        table.counts.remove(&ino);
+        self.cached_holes.forget(ino);
+
+        let was_unlinked = table.unlinked.remove(&ino).is_some();
+        if was_unlinked {
+            table.reap_queue.insert(ino);
+        }
+        was_unlinked
+    }
+
+    /// Releases every file, as an unmount does, and queues those without links.
+    pub fn release_all(&self) {
+        let table = &mut *self.table.lock();
+        table.counts.clear();
+        table.reap_queue.extend(std::mem::take(&mut table.unlinked).into_keys());
+    }
+
+    /// For a file that has lost its last link: if it is held, arranges for its release to queue it,
+    /// and returns true.
+    pub fn defer_if_held(&self, ino: Ino) -> bool {
+        let mut table = self.table.lock();
+        let is_held = table.counts.contains_key(&ino);
+        if is_held {
+            table.unlinked.insert(ino, clock::now());
+        }
+        is_held
+    }
+
+    /// Whether some held file lost its last link less than this long ago.
+    pub fn has_unlinked_within(&self, period: Duration) -> bool {
+        self.table.lock().unlinked.values().any(|&at| clock::since(at) < period)
+    }
+
+    pub fn queue_for_reaping(&self, ino: Ino) {
+        self.table.lock().reap_queue.insert(ino);
+    }
+
+    pub fn mark_reaped(&self, ino: Ino) {
+        self.table.lock().reap_queue.remove(&ino);
+    }
+
+    pub fn reap_queue(&self) -> BTreeSet<Ino> {
+        self.table.lock().reap_queue.clone()
+    }
+}

@@ -1,0 +1,18 @@
+//! What the kernel has of our files, and files that outlive their last name because of it.
+//!
+//! | type | job | survives a crash |
+//! |---|---|---|
+//! | [`LookupCounts`] | the inodes that the kernel holds | no |
+//! | [`OpenFiles`] | the handles that are open for writing | no |
+//! | [`CachedHoles`] | holes that may have been filled through `mmap` | no |
+//! | [`OrphansMut`] | files that still have blocks to give up | yes |
+
+mod cached_holes;
+mod lookups;
+mod open_files;
+mod orphans;
+
+pub use cached_holes::CachedHoles;
+pub use lookups::LookupCounts;
+pub use open_files::{OpenFiles, Writer};
+pub use orphans::{OrphansMut, list_orphans};

@@ -1,0 +1,165 @@
+//! Looking up, listing, making, linking, removing and renaming names.
+
+use std::sync::Arc;
+
+use libc::{S_IFLNK, S_ISGID};
+
+use super::links::{Name, drop_link, live_dir, touch_dir};
+use super::rename::{Rename, rename};
+use crate::fs::error::{Error, Result};
+use crate::fs::format::{Attr, Entry, Ino, Time};
+use crate::fs::handles::LookupCounts;
+use crate::fs::names::{Listing, NewFile};
+use crate::fs::reclaim::Reaper;
+use crate::fs::txn::{Demand, Transactions, Txn};
+
+const MAX_SYMLINK_BYTES: usize = 4095;
+
+/// The tree of directories.
+///
+/// Invariants:
+/// - A file's link count is the number of its entries. A directory's is two more than the number of
+///   its subdirectories.
+/// - A directory has one entry, and its chain of parents leads to the root.
+/// - A file without entries is an orphan.
+pub struct Namespace {
+    transactions: Arc<Transactions>,
+    lookups: Arc<LookupCounts>,
+    reaper: Reaper,
+}
+
+impl Namespace {
+    pub fn new(
+        transactions: Arc<Transactions>,
+        lookups: Arc<LookupCounts>,
+        reaper: Reaper,
+    ) -> Self {
+        Self { transactions, lookups, reaper }
+    }
+
+    pub fn lookup(&self, name: Name) -> Result<Attr> {
+        let state = self.transactions.read();
+        match name.entry(&state)? {
+            Some(entry) => state.inodes().get_linked(entry.ino),
+            None => state.inodes().get(name.dir)?.require_dir().and(Err(Error::NotFound)),
+        }
+    }
+
+    pub fn entry(&self, name: Name) -> Result<Entry> {
+        name.existing_entry(&self.transactions.read())
+    }
+
+    pub fn readlink(&self, ino: Ino) -> Result<Vec<u8>> {
+        let state = self.transactions.read();
+        state.inodes().get(ino)?;
+        Ok(state.inodes().symlink_target(ino)?.ok_or(Error::Invalid)?.to_vec())
+    }
+
+    pub fn readdir(&self, dir: Ino, after_cookie: u64, limit: usize) -> Result<Vec<Entry>> {
+        let state = self.transactions.read();
+        state.inodes().get(dir)?.require_dir()?;
+        state.entries().list(dir, after_cookie.saturating_add(1)..u64::MAX, limit)?.whole()
+    }
+
+    pub fn begin_listing(&self, dir: Ino) -> Listing {
+        Listing::new(dir, self.transactions.read().counters())
+    }
+
+    pub fn list(
+        &self,
+        listing: &mut Listing,
+        after_cookie: u64,
+        limit: usize,
+    ) -> Result<Vec<Entry>> {
+        listing.read(self.transactions.read().entries(), after_cookie, limit)
+    }
+
+    pub fn create(&self, parent: Ino, name: Option<&[u8]>, new: &NewFile) -> Result<Attr> {
+        if new.target.len() > MAX_SYMLINK_BYTES {
+            return Err(Error::NameTooLong);
+        }
+
+        let file = self.transactions.run(Demand::Grow(new.target.len() as u64), |txn| {
+            let dir = live_dir(txn, parent)?;
+            name.map_or(Ok(()), |name| Name { dir: parent, name }.require_unused(txn))?;
+            let mut file = new_inode(txn, &dir, new)?;
+
+            if let Some(name) = name {
+                txn.inodes_mut().put(&file);
+                txn.entries_mut().bind(parent, name, &file, None);
+                touch_dir(txn, parent, file.is_dir().into())?;
+            } else {
+                file.nlink = 0;
+                txn.orphans_mut().put_inode(&file);
+            }
+            txn.require_storable()?;
+
+            // Pruning frees a file that has no name and is not held, so the hold has to be taken
+            // before the state is unlocked.
+            if name.is_none() {
+                self.lookups.hold(file.ino);
+            }
+            Ok(file)
+        })?;
+
+        if name.is_none() {
+            self.reaper.after_unlink(&file);
+        }
+        Ok(file)
+    }
+
+    pub fn link(&self, ino: Ino, new: Name) -> Result<Attr> {
+        self.transactions.run(Demand::Grow(0), |txn| {
+            let mut file = txn.inodes().get(ino)?;
+            live_dir(txn, new.dir)?;
+            new.require_unused(txn)?;
+            if file.is_dir() {
+                return Err(Error::NotPermitted);
+            }
+
+            // A file that was made without a name stops being an orphan here.
+            file.nlink = file.nlink.checked_add(1).ok_or(Error::TooManyLinks)?;
+            file.ctime = Time::now();
+            txn.orphans_mut().put_inode(&file);
+
+            txn.entries_mut().bind(new.dir, new.name, &file, None);
+            touch_dir(txn, new.dir, 0)?;
+            txn.require_storable().map(|()| file)
+        })
+    }
+
+    pub fn remove(&self, name: Name, as_dir: bool) -> Result<()> {
+        let file = self.transactions.run(Demand::Shrink, |txn| {
+            let entry = name.existing_entry(txn)?;
+            let file = drop_link(txn, &entry, as_dir)?;
+            txn.entries_mut().delete(name.dir, &entry);
+            touch_dir(txn, name.dir, -i32::from(as_dir))?;
+            txn.require_storable().map(|()| file)
+        })?;
+
+        self.reaper.after_unlink(&file);
+        Ok(())
+    }
+
+    pub fn rename(&self, from: Name, to: Name, how: Rename) -> Result<()> {
+        let replaced = self.transactions.run(Demand::Alter, |txn| rename(txn, from, to, how))?;
+        replaced.inspect(|file| self.reaper.after_unlink(file));
+        Ok(())
+    }
+}
+
+/// A new file with what it inherits from its directory. The caller stores the inode.
+fn new_inode(txn: &mut Txn, dir: &Attr, new: &NewFile) -> Result<Attr> {
+    let mut file = txn.inodes_mut().allocate(dir.ino, new);
+    if dir.mode & S_ISGID != 0 {
+        file.gid = dir.gid;
+        file.mode |= if file.is_dir() { S_ISGID } else { 0 };
+    }
+
+    if file.kind() == S_IFLNK {
+        txn.inodes_mut().put_symlink_target(file.ino, new.target);
+    } else {
+        txn.xattrs_mut().inherit_acl(dir.ino, &mut file, new.umask)?;
+    }
+    Ok(file)
+}

@@ -1,0 +1,96 @@
+//! Reading a file's bytes, and finding its holes.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::fs::data::{FileMap, ReadAhead, first_data, prefetch};
+use crate::fs::error::Result;
+use crate::fs::format::Ino;
+use crate::fs::handles::CachedHoles;
+use crate::fs::txn::SharedState;
+use crate::store::Store;
+
+/// Reads the contents of files. The state is locked to find the bytes, but not to fetch them.
+pub struct FileReader {
+    store: Arc<Store>,
+    state: Arc<SharedState>,
+    cached_holes: Arc<CachedHoles>,
+    read_ahead: ReadAhead,
+}
+
+impl FileReader {
+    pub fn new(store: Arc<Store>, state: Arc<SharedState>, cached_holes: Arc<CachedHoles>) -> Self {
+        Self { read_ahead: ReadAhead::new(&store), store, state, cached_holes }
+    }
+
+    pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
+        self.state.count_read();
+        let mut map = self.map(ino, offset, len)?;
+        self.read_ahead(ino, map.range());
+
+        loop {
+            map.holes().into_iter().for_each(|hole| self.cached_holes.add(ino, hole));
+            let error = match map.fetch(&self.store) {
+                Ok(bytes) => return Ok(bytes),
+                Err(error) => error,
+            };
+
+            // The blocks may have been moved or overwritten meanwhile, and their segment deleted.
+            let current = self.map(ino, offset, len)?;
+            if current.has_same_addresses(&map) {
+                return Err(error);
+            }
+            map = current;
+        }
+    }
+
+    fn map(&self, ino: Ino, offset: u64, len: usize) -> Result<FileMap> {
+        let state = self.state.read();
+        let size = state.inodes().get(ino)?.require_file()?.size;
+        let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
+        FileMap::new(state.tree(), state.buffer(), ino, range)
+    }
+
+    fn read_ahead(&self, ino: Ino, read: &Range<u64>) {
+        let Some(ahead) = self.read_ahead.record(ino, read) else {
+            return;
+        };
+
+        // A failure here is reported by the read that needs these bytes.
+        let pieces = self.state.read().extents(ino).locate(&ahead).unwrap_or_default();
+        prefetch(&self.store, pieces.iter().map(|piece| piece.address));
+    }
+
+    pub fn seek_data(&self, ino: Ino, offset: u64) -> Result<Option<u64>> {
+        let maybe_dirty = self.cached_holes.maybe_dirty(ino);
+        let state = self.state.read();
+        let size = state.inodes().get(ino)?.require_file()?.size;
+
+        let written = first_data(state.tree(), state.buffer(), ino, &(offset..size))?;
+        let mapped = maybe_dirty.into_iter().find(|pages| pages.end > offset);
+        let starts = written.into_iter().chain(mapped).map(|data| data.start.max(offset));
+        Ok(starts.min().filter(|&start| start < size))
+    }
+
+    pub fn seek_hole(&self, ino: Ino, mut offset: u64) -> Result<Option<u64>> {
+        let maybe_dirty = self.cached_holes.maybe_dirty(ino);
+        let state = self.state.read();
+        let file = state.inodes().get(ino)?.require_file()?;
+        if offset >= file.size {
+            return Ok(None);
+        }
+        if file.stored == file.size && !file.truncating {
+            return Ok(Some(file.size));
+        }
+
+        loop {
+            offset = maybe_dirty.get(&offset).map_or(offset, |pages| pages.end.min(file.size));
+            match first_data(state.tree(), state.buffer(), ino, &(offset..file.size))? {
+                Some(data) if data.start == offset => offset = data.end,
+                _ => return Ok(Some(offset)),
+            }
+        }
+    }
+}

@@ -1,0 +1,51 @@
+//! Changing the filesystem's state whole or not at all, admitting changes only while there is space
+//! for them, and making them durable.
+//!
+//! | type | job |
+//! |---|---|
+//! | [`State`] | the tree, the write buffer and the counters |
+//! | [`Txn`] | one open transaction, and the tables that it may change |
+//! | [`SharedState`] | the lock on the state, and a summary that can be read without it |
+//! | [`SpaceAccount`] | how much space is free, once accepted changes have had theirs |
+//! | [`WriteBehind`] | flushing the write buffer between commits |
+//! | [`Checkpointer`] | when and how the state is committed |
+//! | [`Admission`](admission::Admission) | whether a change may begin, and what has to happen first |
+//! | [`Transactions`] | the way in: admits a change, then runs it as a transaction |
+//!
+//! # Where space is admitted and accounted
+//!
+//! Every change states a [`Demand`] and goes through [`Transactions::run`].
+//!
+//! 1. [`Admission`](admission::Admission) compares the demand with the [`SpaceAccount`]. It may flush, checkpoint or
+//!    reclaim first, and it is the one place that refuses a change because the pool is full.
+//! 2. Once accepted, the change counts as [`State::pending_bytes`] until it has been appended to the
+//!    store, which accounts for it from then on.
+//! 3. The addresses that the change freed go back to the store when the transaction succeeds.
+//!
+//! All that concerns the pool as a whole. A single file's usage is `Attr::stored`, which only
+//! `ContentsMut` changes. It reaches the tree, as the file's owner does, through `InodesMut`.
+//!
+//! So a limit for each user would keep its totals in a key family of its own, updated by
+//! `InodesMut`. They would then be undone and committed together with the inodes. The check needs
+//! the owner, who is not known before the inode is read, so it would come at the start of the
+//! transaction: in `FileWriter::edit` for bytes and in `Namespace::create` for files.
+
+mod admission;
+mod checkpointer;
+mod shared;
+mod space;
+mod state;
+#[cfg(test)]
+mod tests;
+mod transaction;
+mod transactions;
+mod write_behind;
+
+pub use admission::{Demand, NoReclaim, Reclaim};
+pub use checkpointer::Checkpointer;
+pub use shared::SharedState;
+pub use space::{Space, SpaceAccount};
+pub use state::State;
+pub use transaction::Txn;
+pub use transactions::Transactions;
+pub use write_behind::WriteBehind;

@@ -1,0 +1,90 @@
+//! The lock on the state, and a summary of it that can be read without waiting for that lock.
+
+use std::time::Instant;
+
+use super::state::State;
+use crate::clock;
+use crate::sync::{Mutex, Rank, ReadGuard, RwLock, WriteGuard};
+
+/// What `df`, `status` and the timers need to know. They must not wait behind a checkpoint.
+#[derive(Clone, Copy)]
+pub struct Summary {
+    pub version: u64,
+    pub changed_at: Instant,
+    /// When the oldest change was made that no checkpoint has begun to write.
+    pub dirty_since: Option<Instant>,
+    /// See [`State::pending_bytes`].
+    pub pending_bytes: u64,
+    pub files: u64,
+    /// How many reads and changes users have asked for.
+    pub requests: u64,
+}
+
+/// The state behind its lock. Anyone may read it, and only `txn` may write it.
+///
+/// Invariant: a writer updates the summary before it unlocks the state. So once a change has
+/// returned, the summary's version includes it, which `fsync` relies on.
+pub struct SharedState {
+    state: RwLock<State>,
+    summary: Mutex<Summary>,
+}
+
+impl SharedState {
+    pub fn new(state: State) -> Self {
+        let now = clock::now();
+        let summary = Summary {
+            version: state.version(),
+            changed_at: now,
+            dirty_since: (state.pending_bytes() > 0).then_some(now),
+            pending_bytes: state.pending_bytes(),
+            files: state.counters().files(),
+            requests: 0,
+        };
+        Self { state: RwLock::new(Rank::FsState, state), summary: Mutex::leaf(summary) }
+    }
+
+    pub fn read(&self) -> ReadGuard<'_, State> {
+        self.state.read()
+    }
+
+    pub(super) fn write(&self) -> WriteGuard<'_, State> {
+        self.state.write()
+    }
+
+    pub fn summary(&self) -> Summary {
+        *self.summary.lock()
+    }
+
+    pub fn count_read(&self) {
+        self.summary.lock().requests += 1;
+    }
+
+    /// Updates the summary after a transaction. `is_request` is false for upkeep.
+    pub(super) fn record_change(&self, state: &State, is_request: bool) {
+        let now = clock::now();
+        let mut summary = self.summary.lock();
+        *summary = Summary {
+            version: state.version(),
+            changed_at: now,
+            dirty_since: summary.dirty_since.or(Some(now)),
+            pending_bytes: state.pending_bytes(),
+            files: state.counters().files(),
+            requests: summary.requests + u64::from(is_request),
+        };
+    }
+
+    /// Updates the summary after buffered bytes or the tree have been appended to the store.
+    pub(super) fn record_written(&self, state: &State) {
+        self.summary.lock().pending_bytes = state.pending_bytes();
+    }
+
+    /// Records that a checkpoint has taken in every change so far. The state has to be locked.
+    pub(super) fn mark_clean(&self) {
+        self.summary.lock().dirty_since = None;
+    }
+
+    /// Records that a commit has failed, so that another is due.
+    pub(super) fn mark_dirty(&self) {
+        self.summary.lock().dirty_since.get_or_insert_with(clock::now);
+    }
+}

@@ -1,0 +1,155 @@
+//! Everything about the filesystem that a commit record holds.
+
+use std::sync::Arc;
+
+use crate::fs::blocks::{BlockTable, manifests};
+use crate::fs::data::{Extents, Flush, WriteBuffer};
+use crate::fs::error::Result;
+use crate::fs::format::{Counters, Ino, ROOT};
+use crate::fs::names::{Entries, Inodes, InodesMut, NewFile, Xattrs};
+use crate::store::{SegmentId, Store, TREE_COST};
+use crate::tree::Tree;
+use crate::wire::Reader;
+
+/// The tree, the write buffer and the counters. Outside `txn` it can only be read.
+///
+/// Invariants:
+/// - Whenever it is unlocked, it holds whole transactions only, and may be committed as it is.
+/// - `version` rises with each transaction. Flushing the buffer and writing the tree change no
+///   file, and leave it alone.
+pub struct State {
+    tree: Tree,
+    buffer: WriteBuffer,
+    counters: Counters,
+    /// How many changes there have been since the pool was opened.
+    version: u64,
+    /// Whether the last commit has begun, so that no change may be accepted any more.
+    is_closed: bool,
+}
+
+/// The parts of the state, borrowed separately so that a table can take the ones that it needs.
+pub(super) struct PartsMut<'a> {
+    pub tree: &'a mut Tree,
+    pub buffer: &'a mut WriteBuffer,
+    pub counters: &'a mut Counters,
+}
+
+impl State {
+    /// Decodes what [`State::save`] wrote. An empty `root` means a new pool.
+    pub fn load(store: &Arc<Store>, root: &[u8]) -> Result<Self> {
+        if root.is_empty() {
+            return Ok(Self::with_root_directory(store));
+        }
+
+        let from = &mut Reader::new(root, "filesystem root");
+        let counters = Counters::decode(from)?;
+        let tree = Tree::load(store.clone(), from)?;
+        let buffer = WriteBuffer::load(from)?;
+        from.end()?;
+        Ok(Self { tree, buffer, counters, version: 0, is_closed: false })
+    }
+
+    /// The state of a new pool. The root directory belongs to whoever runs this.
+    fn with_root_directory(store: &Arc<Store>) -> Self {
+        let (mut tree, mut counters) = (Tree::new(store.clone()), Counters::new());
+        let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+
+        let mut inodes = InodesMut::new(&mut tree, &mut counters);
+        let root = inodes.allocate(ROOT, &NewFile::new(libc::S_IFDIR | 0o755, owner));
+        inodes.put(&root);
+
+        // Making the directory counts as a change, unless it could never be committed.
+        let version = u64::from(!store.is_read_only());
+        Self { tree, buffer: WriteBuffer::default(), counters, version, is_closed: false }
+    }
+
+    /// Encodes the whole state. It is small once the buffer and the tree have been written.
+    pub(super) fn save(&self) -> Vec<u8> {
+        let mut out = Vec::with_capacity(self.saved_size() + 128);
+        self.counters.encode(&mut out);
+        self.tree.save(&mut out);
+        self.buffer.save(&mut out);
+        out
+    }
+
+    /// About how many bytes [`State::save`] would return.
+    pub(super) fn saved_size(&self) -> usize {
+        self.tree.saved_size() + self.buffer.cost()
+    }
+
+    /// The free space that accepted changes will take when they are written, in bytes of data.
+    pub fn pending_bytes(&self) -> u64 {
+        self.buffer.cost() as u64 + self.pending_tree_bytes()
+    }
+
+    /// The tree's part of [`State::pending_bytes`]. Its nodes are stored with more redundancy.
+    pub(super) fn pending_tree_bytes(&self) -> u64 {
+        self.tree.written_size() as u64 * TREE_COST
+    }
+
+    pub(super) fn version(&self) -> u64 {
+        self.version
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.is_closed
+    }
+
+    pub fn tree(&self) -> &Tree {
+        &self.tree
+    }
+
+    pub fn buffer(&self) -> &WriteBuffer {
+        &self.buffer
+    }
+
+    pub fn counters(&self) -> &Counters {
+        &self.counters
+    }
+
+    pub fn inodes(&self) -> Inodes<'_> {
+        Inodes::new(&self.tree)
+    }
+
+    pub fn entries(&self) -> Entries<'_> {
+        Entries::new(&self.tree)
+    }
+
+    pub fn xattrs(&self) -> Xattrs<'_> {
+        Xattrs::new(&self.tree)
+    }
+
+    pub fn extents(&self, ino: Ino) -> Extents<'_> {
+        Extents::new(&self.tree, ino)
+    }
+
+    pub fn blocks(&self) -> BlockTable<'_> {
+        BlockTable::new(&self.tree)
+    }
+
+    /// For transactions, which call [`State::count_change`] when they succeed.
+    pub(super) fn parts_mut(&mut self) -> PartsMut<'_> {
+        PartsMut { tree: &mut self.tree, buffer: &mut self.buffer, counters: &mut self.counters }
+    }
+
+    pub(super) fn count_change(&mut self) {
+        assert!(!self.is_closed, "a change was accepted after the last commit had begun");
+        self.version += 1;
+    }
+
+    pub(super) fn close(&mut self) {
+        self.is_closed = true;
+    }
+
+    pub(super) fn flush<'a>(&'a mut self, store: &'a Store) -> Flush<'a> {
+        Flush::new(store, &mut self.tree, &mut self.buffer, &mut self.counters)
+    }
+
+    pub(super) fn write_tree(&mut self) -> Result<()> {
+        Ok(self.tree.write()?)
+    }
+
+    pub(super) fn delete_manifests(&mut self, dead: SegmentId) {
+        manifests::delete(&mut self.tree, dead);
+    }
+}

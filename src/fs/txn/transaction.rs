@@ -1,0 +1,133 @@
+//! One change to the state, which happens whole or not at all.
+
+use std::ops::Deref;
+
+use super::state::{PartsMut, State};
+use crate::fs::blocks::{BlockTableMut, MoveBatch, manifests};
+use crate::fs::data::ContentsMut;
+use crate::fs::error::Result;
+use crate::fs::format::Prefix;
+use crate::fs::handles::OrphansMut;
+use crate::fs::names::{EntriesMut, InodesMut, XattrsMut};
+use crate::store::{Address, Store};
+use crate::tree::LostNode;
+
+/// The most bytes of changes that may wait in gaps: half of what a commit record can hold.
+const MAX_STRANDED_BYTES: usize = 8 << 20;
+
+/// An open transaction. It reads like a [`State`], and sees its own changes.
+///
+/// Invariants:
+/// - If the transaction fails, the tree and the counters are put back, and nothing is freed.
+/// - A change to the write buffer and a write of the tree cannot be put back. They come last, and a
+///   transaction that fails after one of them panics.
+pub struct Txn<'a> {
+    state: &'a mut State,
+    store: &'a Store,
+    /// The addresses to free in the store if the transaction succeeds.
+    freed: Vec<Address>,
+}
+
+impl Deref for Txn<'_> {
+    type Target = State;
+
+    fn deref(&self) -> &State {
+        self.state
+    }
+}
+
+impl Txn<'_> {
+    /// Runs `change` as a transaction. It is kept if `change` returns `Ok`, and undone otherwise.
+    pub(super) fn run<T>(
+        state: &mut State,
+        store: &Store,
+        change: impl FnOnce(&mut Txn) -> Result<T>,
+    ) -> Result<T> {
+        let (counters_before, buffer_before) = (*state.counters(), state.buffer().generation());
+        state.parts_mut().tree.begin();
+
+        let mut txn = Txn { state, store, freed: Vec::new() };
+        let result = change(&mut txn);
+        let PartsMut { tree, buffer, counters } = txn.state.parts_mut();
+
+        if result.is_ok() {
+            tree.keep();
+            txn.freed.into_iter().for_each(|address| store.free(address));
+            txn.state.count_change();
+        } else {
+            assert!(
+                buffer.generation() == buffer_before,
+                "a transaction failed after it had changed the write buffer"
+            );
+            tree.roll_back();
+            *counters = counters_before;
+        }
+        result
+    }
+
+    pub fn inodes_mut(&mut self) -> InodesMut<'_> {
+        let PartsMut { tree, counters, .. } = self.state.parts_mut();
+        InodesMut::new(tree, counters)
+    }
+
+    pub fn entries_mut(&mut self) -> EntriesMut<'_> {
+        let PartsMut { tree, counters, .. } = self.state.parts_mut();
+        EntriesMut::new(tree, counters)
+    }
+
+    pub fn xattrs_mut(&mut self) -> XattrsMut<'_> {
+        XattrsMut::new(self.state.parts_mut().tree)
+    }
+
+    pub fn contents_mut(&mut self) -> ContentsMut<'_> {
+        let PartsMut { tree, buffer, counters } = self.state.parts_mut();
+        ContentsMut::new(tree, buffer, counters, &mut self.freed)
+    }
+
+    pub fn orphans_mut(&mut self) -> OrphansMut<'_> {
+        let PartsMut { tree, buffer, counters } = self.state.parts_mut();
+        OrphansMut::new(tree, buffer, counters, &mut self.freed)
+    }
+
+    /// Writes one stripe of a batch to its new place, and returns the rest of the batch. The stripe
+    /// stays appended, so the transaction must not fail afterwards.
+    pub fn move_blocks(&mut self, batch: &MoveBatch) -> Result<MoveBatch> {
+        let PartsMut { tree, counters, .. } = self.state.parts_mut();
+        batch.write_stripe(self.store, &mut BlockTableMut::new(tree, &mut self.freed), counters)
+    }
+
+    /// Makes the next write of the tree move the nodes on the way to each of these keys.
+    pub fn move_nodes(&mut self, keys: &[Vec<u8>]) {
+        let tree = self.state.parts_mut().tree;
+        keys.iter().for_each(|key| tree.rewrite_path(key));
+    }
+
+    pub fn rebuild_unreadable_manifests(&mut self) -> Result<()> {
+        manifests::rebuild_unreadable(self.state.parts_mut().tree)
+    }
+
+    /// Writes the tree without these nodes. The transaction must not fail afterwards.
+    pub fn remove_lost_nodes(&mut self, lost: &[LostNode]) -> Result<()> {
+        Ok(self.state.parts_mut().tree.write_without(lost)?)
+    }
+
+    /// Fails if this transaction has put an entry into a gap, where it could not be stored.
+    ///
+    /// Deletions and orphan entries are allowed there, so that damaged files can be deleted. They
+    /// then wait in the commit record. They too are refused before the record could grow beyond what
+    /// a full drive is sure to take.
+    pub fn require_storable(&self) -> Result<()> {
+        let stranded = self.tree().stranded_size();
+        let may_strand_more = stranded < self.store.tuning().record_file_bytes / 4
+            || stranded < MAX_STRANDED_BYTES.min(self.store.free_space().record_backlog as usize);
+
+        let orphans = Prefix::orphans().key();
+        for (key, value) in self.tree().added_by_transaction() {
+            let serves_deleting = value.is_none() || key.starts_with(&orphans);
+            if !(may_strand_more && serves_deleting) {
+                self.tree().require_leaf(key)?;
+            }
+        }
+        Ok(())
+    }
+}
