@@ -41,27 +41,32 @@ pub enum Purpose<'a> {
 
 impl Purpose<'_> {
     /// What a panic means for the user's data, and what to type next.
-    fn advice(self) -> [String; 2] {
+    fn advice(self) -> Vec<String> {
         const SAFE: &str = "All that was committed is safe";
         const REPORT: &str = "Please report this bug, with these lines";
+        // A writable mount resumes unfinished jobs, and one of those may be what panicked.
+        const IF_AGAIN: &str = "If it happens again, `peelfs mount -o ro` lets you read the files without changing the pool.";
+
         match self {
-            Purpose::Inspect => [
+            Purpose::Inspect => vec![
                 format!("{SAFE}. This command wrote nothing to the drives."),
                 format!("{REPORT}. To check the pool, run: peelfs scrub"),
             ],
-            Purpose::Maintain => [
+            Purpose::Maintain => vec![
                 format!("{SAFE}. Only this command's work since the last commit is lost."),
                 format!("{REPORT}. Check `peelfs status`, then run the command again."),
+                IF_AGAIN.to_owned(),
             ],
-            Purpose::Mount { config, point } => [
+            Purpose::Mount { config, point } => vec![
                 format!(
                     "{SAFE}, including all that fsync confirmed. Changes since the last commit are lost."
                 ),
                 format!(
-                    "{REPORT}. To go on, mount the pool again: peelfs mount --config {} {}",
+                    "{REPORT}. Then mount again, adding any -o options: peelfs mount --config {} {}",
                     word(config),
                     word(point)
                 ),
+                IF_AGAIN.to_owned(),
             ],
         }
     }

@@ -26,7 +26,7 @@ const SESSION_END_TIME_OUT: Duration = Duration::from_secs(10);
 /// Answers the clients of the control socket.
 ///
 /// It goes through four phases, and never back: the pool is being opened, is served, is closing, and
-/// is closed. Only root, the user who runs this process and the operator get an answer in any of them.
+/// is closed. In each, it refuses all but root, the user who runs this process and the operator.
 pub struct Server {
     /// The user who may send requests, besides root and the one who runs this process.
     operator: Option<u32>,
