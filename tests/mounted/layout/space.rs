@@ -3,9 +3,9 @@
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 
-use crate::contents::map;
 use crate::gauges::{Bulk, MUCH_MEMORY, df, four_plus_two, mib, raw, remount, tolerates};
 use crate::harness::{Files, MIB, Pool, eventually, noise, read_uncached};
+use crate::posix::contents::map;
 
 #[test]
 fn a_pool_holds_the_same_each_time_it_is_filled_and_df_says_how_much() {

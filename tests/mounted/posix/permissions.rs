@@ -2,7 +2,7 @@
 
 use crate::gauges::{remount, small_pool};
 use crate::harness::{Directory, Ext4, Files, Tmpfs};
-use crate::suites::DATA;
+use crate::posix::suites::DATA;
 
 const STRANGER: &str = "setpriv --reuid 1003 --regid 1003 --clear-groups";
 

@@ -7,7 +7,7 @@ use std::os::unix::net::{UnixDatagram, UnixStream};
 use memmap2::{Advice, MmapMut};
 use rustix::process::Signal;
 
-use crate::booting::isolated;
+use crate::daemon::booting::isolated;
 use crate::harness::{Directory, Files, MIB, Pool, Tmpfs, eventually, noise};
 
 #[test]
@@ -264,7 +264,7 @@ fn a_daemon_that_is_killed_while_it_waits_for_pages_does_not_keep_the_lock() {
     let mapping = mapped(&pool, "file", &noise(1, 64 * MIB));
 
     // A request that bypasses `peelfs sync` leaves every page for the daemon to ask for.
-    let mut control = UnixStream::connect(&crate::locking::sockets(&pool)[0]).unwrap();
+    let mut control = UnixStream::connect(&crate::daemon::locking::sockets(&pool)[0]).unwrap();
     control.write_all(b"\"Sync\"\n").unwrap();
     control.read_exact(&mut [0]).unwrap();
     pool.sh(&format!("kill -9 {daemon}; peelfs mount mnt; peelfs unmount mnt")).ok();

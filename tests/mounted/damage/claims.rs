@@ -7,9 +7,9 @@ use std::time::Duration;
 use rustix::process::Signal;
 use serde_json::Value;
 
+use crate::daemon::locking::RELEASED;
 use crate::gauges::{four_plus_two, without_each};
 use crate::harness::{FaultyExt4, Files, MIB, Pool, Sandbox, Tmpfs, eventually};
-use crate::locking::RELEASED;
 
 /// Ruins 32 KiB of a column on d1.
 fn rot(pool: &Pool) {
@@ -28,7 +28,7 @@ fn fails_to_repair(pool: &Pool, script: &str) {
 
 /// The unmounted pool still knows of the damage, and a mount repairs it without being asked.
 #[track_caller]
-fn has_a_lower_margin_until_it_is_mended(pool: &Pool, files: &Files) {
+fn has_a_lower_margin_until_it_is_repaired(pool: &Pool, files: &Files) {
     let status = pool.status();
     assert!(status["state"] == "degraded" && status["margin"] == 1, "{status:#}");
 
@@ -54,7 +54,7 @@ fn rot_on_a_read_only_drive_is_not_called_repaired_and_is_remembered() {
 
     pool.unmount();
     pool.sh("mount -o remount,bind,rw d1").ok();
-    has_a_lower_margin_until_it_is_mended(&pool, &files);
+    has_a_lower_margin_until_it_is_repaired(&pool, &files);
 }
 
 #[test]
@@ -72,7 +72,7 @@ fn rot_in_columns_that_the_owner_may_not_write_is_not_called_repaired_and_is_rem
     fails_to_repair(&pool, &format!("{as_the_owner} ./peelfs scrub --json"));
 
     pool.sh("chown -R 0:0 .").ok();
-    has_a_lower_margin_until_it_is_mended(&pool, &files);
+    has_a_lower_margin_until_it_is_repaired(&pool, &files);
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
 
-use crate::booting::isolated;
+use crate::daemon::booting::isolated;
 use crate::harness::{Directory, Ext4, Files, Pool, eventually};
 
 const HOOK: &str = "hook = 'echo $PEELFS_EVENT ${PEELFS_DRIVE##*/} $PEELFS_JOB \

@@ -43,7 +43,7 @@ fn is_complete(pool: &Pool, files: &Files) {
 }
 
 #[test]
-fn a_full_destination_fails_the_copy_which_goes_on_once_there_is_room() {
+fn a_full_destination_fails_the_copy_which_goes_on_once_there_is_free_space() {
     let sandbox = sandbox!(Root, Tool("sshfs"), Tool(SERVER));
     for is_remote in [false, true] {
         let (pool, files) = stocked(&sandbox);

@@ -6,9 +6,9 @@ use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::path::PathBuf;
 use std::{fs, thread};
 
-use crate::booting::isolated;
+use crate::daemon::booting::isolated;
+use crate::daemon::owners::{USER, USERS_MAY_MOUNT, users_pool};
 use crate::harness::{Directory, Pool, eventually};
-use crate::owners::{USER, USERS_MAY_MOUNT, users_pool};
 
 /// Release 0.1.0, which `scripts/build-released` makes.
 pub const RELEASED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/released/peelfs");

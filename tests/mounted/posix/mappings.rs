@@ -19,7 +19,7 @@ fn open(path: &Path) -> File {
 
 /// A child process would have the pages written back when it lets go of its copy of the mapping.
 fn map(file: &File) -> MmapMut {
-    let mapping = crate::contents::map(file);
+    let mapping = crate::posix::contents::map(file);
     mapping.advise(memmap2::Advice::DontFork).unwrap();
     mapping
 }

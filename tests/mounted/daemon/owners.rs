@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 
-use crate::booting::isolated;
+use crate::daemon::booting::isolated;
 use crate::harness::{Directory, Files, Ntfs, Outcome, Pool, Sandbox, eventually};
 
 /// Runs a command as the pool's owner.

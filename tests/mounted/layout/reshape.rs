@@ -7,7 +7,7 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use crate::gauges::{Bulk, df, mib, raw, segments, tolerates, without_each};
 use crate::harness::{Files, MIB, Pool, Sandbox, Tmpfs, eventually};
-use crate::suites::under_fsx;
+use crate::posix::suites::under_fsx;
 
 const COMMENTS: [&str; 3] = ["# Above it all", "# the noisy one", "# At the end"];
 
@@ -211,7 +211,7 @@ fn drive_remove_resumes_after_the_daemon_is_killed() {
 }
 
 #[test]
-fn a_full_pool_gains_room_from_drive_add_and_more_from_rebalance() {
+fn a_full_pool_gains_free_space_from_drive_add_and_more_from_rebalance() {
     let sandbox = sandbox!(Root);
     let mut pool = sandbox.pool(3, Tmpfs(48), "--tolerate 1");
     pool.mount();

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::booting::isolated;
+use crate::daemon::booting::isolated;
 use crate::harness::{Directory, Files, Pool};
 
 fn stocked(pool: &Pool) -> Files {

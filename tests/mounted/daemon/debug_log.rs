@@ -1,5 +1,6 @@
 //! `PEELFS_LOG=debug` says what each request was, how it ended, and where its time went.
 
+use std::io::Write;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
@@ -29,7 +30,7 @@ fn duration(line: &str) -> Option<Duration> {
 }
 
 #[test]
-fn a_slow_fsync_is_logged_with_its_duration() {
+fn a_slow_fsync_is_logged_with_its_duration_and_the_drive_that_it_waited_for() {
     const FROZEN: Duration = Duration::from_secs(4);
 
     let sandbox = sandbox!(Loop);
@@ -43,7 +44,7 @@ fn a_slow_fsync_is_logged_with_its_duration() {
     pool.drives[2].freeze();
     let waited = thread::scope(|scope| {
         let syncer = scope.spawn(|| {
-            std::io::Write::write_all(&mut file, b"slow").unwrap();
+            file.write_all(b"slow").unwrap();
             let start = Instant::now();
             file.sync_all().unwrap();
             start.elapsed()
@@ -57,6 +58,15 @@ fn a_slow_fsync_is_logged_with_its_duration() {
 
     let line = logged(&pool, &["debug: fsync{id=", ", ok"]);
     assert!(duration(&line).unwrap() > FROZEN / 2, "{line}");
+
+    // The fsync either waited for the drive itself, or for a background commit that did.
+    let request = &line[line.find("fsync{").unwrap()..line.find(": took").unwrap()];
+    let log = fs::read_to_string(pool.log_file()).unwrap();
+    let slow: Vec<_> = log.lines().filter(|line| duration(line) > Some(FROZEN / 2)).collect();
+    assert!(slow.iter().any(|line| line.contains(&format!("{request} > "))), "{slow:#?}");
+
+    let drive = format!("drive{{path={} ", pool.drives[2].path.display());
+    assert!(slow.iter().any(|line| line.contains(&drive)), "{slow:#?}");
 }
 
 #[test]

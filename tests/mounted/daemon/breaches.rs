@@ -4,7 +4,7 @@
 //! live bytes than the files in it, so freeing those files would take the count below zero.
 
 #[allow(dead_code, reason = "these tests read only a part of the format")]
-#[path = "../frozen/reader/wire.rs"]
+#[path = "../../frozen/reader/wire.rs"]
 mod wire;
 
 use std::fs;
@@ -75,14 +75,11 @@ fn undercount(record: &mut [u8]) -> usize {
 }
 
 /// An unmounted pool with the one file `files/only`, whose segment counts a live byte too few.
-/// The segment also has dead space, so `compact` will move the file.
 fn miscounted_pool(sandbox: &Sandbox) -> (Pool<'_>, Files) {
     let pool = sandbox.pool(3, Directory, "");
     pool.mount();
     let mut files = Files::new(&pool, "files");
     files.write("only", MIB + 5);
-    files.write("dead", 4 * MIB);
-    files.remove("dead");
     pool.unmount();
     take_log(&pool);
 
@@ -110,13 +107,6 @@ fn take_log(pool: &Pool) -> String {
     log
 }
 
-#[track_caller]
-fn is_intact(pool: &Pool, files: &Files) {
-    pool.mount();
-    files.verify();
-    pool.unmount();
-}
-
 #[test]
 fn a_breach_ends_a_foreground_mount_with_a_failure_and_loses_nothing_committed() {
     let sandbox = sandbox!();
@@ -128,7 +118,9 @@ fn a_breach_ends_a_foreground_mount_with_a_failure_and_loses_nothing_committed()
     let ended = daemon.wait().exits(1);
     ended.says(&BREACH);
     assert!(!take_log(&pool).contains("is closed"), "{ended}");
-    is_intact(&pool, &files);
+
+    pool.mount();
+    files.verify();
 }
 
 #[test]
@@ -142,7 +134,7 @@ fn a_background_daemon_logs_a_breach_with_the_command_that_mounts_again() {
     let log = take_log(&pool);
     assert!(BREACH.iter().all(|words| log.contains(words)), "{log}");
 
-    let (_, command) = log.split_once("mount the pool again: ").expect(&log);
+    let (_, command) = log.split_once("adding any -o options: ").expect(&log);
     pool.sh(command.lines().next().unwrap()).ok();
     files.verify();
 }
@@ -152,8 +144,12 @@ fn a_breach_ends_a_command_that_has_opened_the_pool_itself() {
     let sandbox = sandbox!();
     let (pool, files) = miscounted_pool(&sandbox);
 
-    let ended = pool.sh("peelfs compact").exits(1);
+    // Moving the file to the new code frees its old bytes.
+    let ended = pool.sh("peelfs recode --tolerate 2").exits(1);
     ended.says(&BREACH);
-    ended.says(&["run the command again"]);
-    is_intact(&pool, &files);
+    ended.says(&["run the command again", "`peelfs mount -o ro`"]);
+
+    // A writable mount would resume the recode, and meet the same breach.
+    pool.sh("peelfs mount -o ro mnt").ok();
+    files.verify();
 }

@@ -1,0 +1,12 @@
+//! Starting, controlling, watching and stopping a pool.
+
+mod bad_input;
+pub mod booting;
+mod breaches;
+mod configs;
+mod debug_log;
+mod lifecycle;
+pub mod locking;
+mod owners;
+mod seeing;
+mod telling;
