@@ -39,6 +39,10 @@ fn is_installed(tool: &str) -> bool {
 }
 
 /// If they are not, says that the test is left out; in CI, fails it.
+///
+/// Cargo has no such outcome, and counts the test as passed. `scripts/test` corrects that from the
+/// lines in the file `PEELFS_LEFT_OUT`, also for a test that skips only a part of itself. The lines
+/// name the test by its thread, so call this on the test's own.
 pub fn are_met(needs: &[Need]) -> bool {
     let lacks: Vec<_> = needs.iter().filter_map(|need| need.lack()).collect();
     if lacks.is_empty() {
