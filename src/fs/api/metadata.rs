@@ -21,6 +21,7 @@ impl Fs {
     }
 
     /// Up to `limit` entries after a cookie, where 0 is the start. Fails if any may be missing.
+    #[cfg(test)]
     pub fn readdir(&self, dir: Ino, after_cookie: u64, limit: usize) -> Result<Vec<Entry>> {
         self.namespace.readdir(dir, after_cookie, limit)
     }

@@ -39,7 +39,7 @@ impl Extent {
         })
     }
 
-    /// An extent is keyed by its end, so the first key after an offset finds the extent that holds it.
+    /// Extents are keyed by their ends, so the first key after an offset finds the one that holds it.
     pub fn key(&self, ino: Ino) -> Vec<u8> {
         Prefix::file(ino, Part::Extents).numbered(self.end())
     }

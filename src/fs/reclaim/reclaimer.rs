@@ -120,7 +120,7 @@ impl Reclaimer {
         Ok(())
     }
 
-    /// Empties the best segments that there is space for, and commits. Returns false if it found none.
+    /// Empties the best segments that there is space for, and commits. Returns whether it found any.
     fn compact_round(&self, wanted: u64) -> Result<bool> {
         let space = self.space.unclaimed();
         // What will be free once the segments that have been emptied are deleted.

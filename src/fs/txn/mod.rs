@@ -16,7 +16,7 @@
 //!
 //! Every change states a [`Demand`] and goes through [`Transactions::run`].
 //!
-//! 1. [`Admission`](admission::Admission) compares the demand with the [`SpaceAccount`]. It may flush, checkpoint or
+//! 1. `Admission` compares the demand with the [`SpaceAccount`]. It may flush, checkpoint or
 //!    reclaim first, and it is the one place that refuses a change because the pool is full.
 //! 2. Once accepted, the change counts as [`State::pending_bytes`] until it has been appended to the
 //!    store, which accounts for it from then on.
