@@ -1,9 +1,10 @@
-//! Bugs that a test can switch on, to show that the simulator finds them.
+//! Bugs that a test can switch on, to show that the simulator and the race tests find them.
 
 use std::cell::Cell;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Bug {
+    /// Every page is believed, whatever its checksum.
     SkipChecksums,
     /// The margin takes no account of known damage.
     IgnoreFlaws,
@@ -15,6 +16,14 @@ pub enum Bug {
     TrustRepairs,
     /// A full drive is charged with a write error.
     BlameFullDrives,
+    /// A race: a commit notes which version it has made durable only when it ends, so it claims the
+    /// changes that were made while it was waiting for the drives.
+    ReadVersionLate,
+    /// A race: a commit saves the filesystem's root after releasing the lock under which it prepared
+    /// the store's part, so the root may name stripes that the commit does not cover.
+    SaveRootLate,
+    /// A race: blocks are moved without checking that they have not changed since they were read.
+    MoveStaleBlocks,
 }
 
 thread_local! {
@@ -25,6 +34,11 @@ impl Bug {
     /// It stays in place on this thread until another is planted.
     pub fn plant(self) {
         PLANTED.set(Some(self));
+    }
+
+    /// Takes out whichever bug is planted on this thread.
+    pub fn remove() {
+        PLANTED.set(None);
     }
 
     pub fn is_planted(self) -> bool {

@@ -12,6 +12,7 @@ pub mod fuzz;
 mod job;
 mod model;
 mod operation;
+mod races;
 pub mod rig;
 mod scenarios;
 mod seeds;

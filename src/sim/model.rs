@@ -1,7 +1,7 @@
 //! What the filesystem should hold, in the plainest terms.
 
 use std::collections::BTreeMap;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use libc::{S_IFDIR, S_IFLNK, S_IFMT, S_IFREG};
 
@@ -19,13 +19,13 @@ pub struct File {
 #[derive(Clone, Default)]
 pub struct Model {
     paths: BTreeMap<Path, usize>,
-    files: Vec<Rc<File>>,
+    files: Vec<Arc<File>>,
 }
 
 /// Every path, with its file and the first path that leads to the same one.
-pub type View = BTreeMap<Path, (Rc<File>, Path)>;
+pub type View = BTreeMap<Path, (Arc<File>, Path)>;
 
-fn view_of<K: Ord>(files: impl Iterator<Item = (Path, K, Rc<File>)>) -> View {
+fn view_of<K: Ord>(files: impl Iterator<Item = (Path, K, Arc<File>)>) -> View {
     let mut first = BTreeMap::new();
     let linked = |(path, key, file): (Path, K, _)| {
         let first: &Path = first.entry(key).or_insert(path.clone());
@@ -66,7 +66,7 @@ pub fn observe(fs: &Fs) -> Result<View> {
         for entry in fs.readdir(resolve(fs, &dir)?, 0, usize::MAX)? {
             let path = [&dir[..], &entry.name].concat();
             dirs.extend((entry.kind == S_IFDIR).then(|| path.clone()));
-            let file = Rc::new(File::read(fs, &path)?);
+            let file = Arc::new(File::read(fs, &path)?);
             assert!(found.insert(path, (entry.ino, file)).is_none(), "a name is listed twice");
         }
     }
@@ -103,7 +103,7 @@ impl Model {
 
     fn file(&mut self, path: &[u8]) -> Result<&mut File> {
         let number = self.number(path)?;
-        Ok(Rc::make_mut(&mut self.files[number]))
+        Ok(Arc::make_mut(&mut self.files[number]))
     }
 
     fn regular(&mut self, path: &[u8]) -> Result<&mut File> {
@@ -155,7 +155,7 @@ impl Model {
                 self.entry(path)?.map_or(Ok(()), |_| Err(Error::Exists))?;
                 self.paths.insert(path.clone(), self.files.len());
                 let bytes = if *kind == S_IFLNK { TARGET.to_vec() } else { Vec::new() };
-                self.files.push(Rc::new(File { mode: kind | 0o644, bytes, ..File::default() }));
+                self.files.push(Arc::new(File { mode: kind | 0o644, bytes, ..File::default() }));
             }
             Operation::Link(from, to) => {
                 let number = self.number(from)?;

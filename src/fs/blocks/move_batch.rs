@@ -69,6 +69,11 @@ impl MoveBatch {
 
     /// The parts of the batch that are still live, and still at the address that they were read from.
     fn still_live(&self, table: BlockTable) -> Result<Self> {
+        #[cfg(test)]
+        if crate::planted::Bug::MoveStaleBlocks.is_planted() {
+            return Ok(Self { blocks: self.blocks.clone() });
+        }
+
         let mut live = Self::default();
         for (read, bytes) in &self.blocks {
             for current in table.overlapping(&read.numbers())? {

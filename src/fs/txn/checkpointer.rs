@@ -15,6 +15,8 @@ use super::state::State;
 use crate::clock;
 use crate::fs::error::{Error, Result};
 use crate::fs::format::Counters;
+#[cfg(test)]
+use crate::planted::Bug;
 use crate::store::Store;
 use crate::sync::{Mutex, MutexGuard, Rank};
 
@@ -200,11 +202,17 @@ impl Checkpointer {
             self.state.mark_clean();
         }
         drop(state);
+        #[cfg(test)]
+        let root = if Bug::SaveRootLate.is_planted() { self.state.read().save() } else { root };
 
         // Other requests go on while the stripes are synced and the record is written.
         let span = debug_span!("sync_and_record", version, root_bytes = root.len());
         span.in_scope(|| self.store.commit(draft, root))?;
         progress.durable_version = version;
+        #[cfg(test)]
+        if Bug::ReadVersionLate.is_planted() {
+            progress.durable_version = self.state.summary().version;
+        }
         Ok(())
     }
 

@@ -1,0 +1,161 @@
+//! What the threads of a race do.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::history::Client;
+use super::pool::Pool;
+use crate::clock;
+use crate::drive::Volume;
+use crate::drive::sim::Fault;
+use crate::fs::{Error, Fs};
+use crate::sim::job::Job;
+use crate::sim::trace::note;
+use crate::store;
+
+/// Sleeps for up to a thousand turns of the scheduler.
+fn pause(rng: &mut Rng) {
+    clock::sleep(Duration::from_micros(rng.u64(..20_000)));
+}
+
+fn work(pool: &Pool, client: Client, rng: &mut Rng) {
+    for _ in 0..12 {
+        pool.change(client, rng);
+        match rng.u8(..24) {
+            0..=7 => pool.commit(Fs::fsync, rng),
+            8..=13 => pool.read(rng),
+            // About as long as a drive takes to fall idle, so that the next job meets its closing.
+            14 => clock::sleep(Duration::from_micros(rng.u64(299_000..303_000))),
+            15..=18 => pause(rng),
+            _ => {}
+        }
+    }
+}
+
+/// Changes, syncs and reads files.
+pub fn first_writer(pool: &Pool, rng: &mut Rng) {
+    work(pool, Client::FIRST, rng);
+}
+
+pub fn second_writer(pool: &Pool, rng: &mut Rng) {
+    work(pool, Client::SECOND, rng);
+}
+
+pub fn reader(pool: &Pool, rng: &mut Rng) {
+    for _ in 0..16 {
+        pool.read(rng);
+        if rng.bool() {
+            pause(rng);
+        }
+    }
+}
+
+pub fn checkpointer(pool: &Pool, rng: &mut Rng) {
+    for _ in 0..5 {
+        pause(rng);
+        pool.commit(if rng.bool() { Fs::checkpoint } else { Fs::fsync }, rng);
+    }
+}
+
+/// Does what the daemon's timers do: commits, probes, background jobs and reports.
+pub fn timers(pool: &Pool, rng: &mut Rng) {
+    for _ in 0..12 {
+        pause(rng);
+        match rng.u8(..4) {
+            0 => pool.fs.tick(),
+            1 => pool.fs.store().check_drives(),
+            _ => _ = pool.upkeep.step(),
+        }
+
+        let (health, space) = (pool.fs.store().health(), pool.fs.space());
+        assert!(!health.damaged, "data is called beyond repair: {health:#?}");
+        assert!(space.available <= space.total, "{space:?}");
+    }
+}
+
+pub fn compactor(pool: &Pool, rng: &mut Rng) {
+    for _ in 0..2 {
+        pause(rng);
+        pool.run_job(Job::Compact);
+    }
+}
+
+/// Heals and scrubs, in either order.
+pub fn repairer(pool: &Pool, rng: &mut Rng) {
+    let mut jobs = [Job::Heal, Job::Scrub];
+    rng.shuffle(&mut jobs);
+    jobs.into_iter().for_each(|job| _ = pool.run_job(job));
+}
+
+/// Replaces a victim with the spare drive.
+pub fn replacer(pool: &Pool, rng: &mut Rng) {
+    pause(rng);
+    let (old, new) = (pool.drives.victims[0].path(), pool.drives.spare.clone());
+    note!("replacing {old:?}");
+    pool.upkeep.replace_drive(old, new.expect("no spare drive")).expect("cannot replace a drive");
+    pool.run_job(Job::Finish);
+}
+
+/// Removes any one drive from the pool.
+pub fn remover(pool: &Pool, rng: &mut Rng) {
+    pause(rng);
+    let path = pool.drives.all[rng.usize(..pool.drives.all.len())].path();
+    let result = pool.upkeep.remove_drive(path);
+    note!("removing {path:?}: {result:?}");
+    match result {
+        Ok(()) => _ = pool.run_job(Job::Finish),
+        // Too many drives may be away at that moment.
+        Err(Error::Store(store::Error::Refused(_))) => {}
+        Err(error) => panic!("cannot remove a drive: {error}"),
+    }
+}
+
+/// Has the victims leave, fail or hang, and come back.
+pub fn flapper(pool: &Pool, rng: &mut Rng) {
+    const FAULTS: [Fault; 7] = [
+        Fault::Leave { yanked: false },
+        Fault::Leave { yanked: true },
+        Fault::Leave { yanked: true },
+        Fault::Dead,
+        Fault::ReadOnly,
+        Fault::Hang(Duration::from_secs(2)),
+        Fault::Hang(Duration::from_secs(20)),
+    ];
+    let victims = &pool.drives.victims;
+    for _ in 0..4 {
+        let (disk, fault) =
+            (&victims[rng.usize(..victims.len())], FAULTS[rng.usize(..FAULTS.len())]);
+        note!("{fault:?} on {:?}", disk.path());
+        disk.platter().arm(rng.u64(..6), fault);
+        pause(rng);
+
+        if rng.u8(..4) > 0 {
+            note!("{:?} recovers", disk.path());
+            disk.platter().recover();
+            pool.fs.store().probe_all();
+            pause(rng);
+        }
+    }
+}
+
+/// Has more drives leave than the pool tolerates, losing their caches, and come back one by one.
+pub fn outages(pool: &Pool, rng: &mut Rng) {
+    let mut disks = pool.drives.all.clone();
+    for _ in 0..2 {
+        pause(rng);
+        rng.shuffle(&mut disks);
+        let leaving = &disks[..rng.usize(pool.drives.victims.len() + 1..=disks.len())];
+        note!("{} drives leave", leaving.len());
+        for disk in leaving {
+            disk.platter().arm(rng.u64(..6), Fault::Leave { yanked: true });
+        }
+
+        for disk in leaving {
+            pause(rng);
+            note!("{:?} recovers", disk.path());
+            disk.platter().recover();
+        }
+        pool.fs.store().probe_all();
+    }
+}
