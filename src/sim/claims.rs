@@ -111,7 +111,7 @@ impl World {
         }
 
         let store = self.fs.store();
-        assert!(job != Job::Finish || store.unfinished().is_none());
+        assert!(job != Job::Finish || store.reshaper().unfinished().is_none());
         let has_read_all =
             job == Job::Scrub && !outcome.remarks.iter().any(|r| r.contains("resumed"));
         for row in store.health().drives.iter().filter(|row| calm.contains(&row.path)) {

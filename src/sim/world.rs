@@ -267,7 +267,7 @@ impl World {
 
     /// Mounts, and checks what is there. Returns false if the power failed first.
     fn try_mount(&mut self) -> bool {
-        let retired = self.fs.store().take_retired();
+        let retired = self.fs.store().reshaper().take_retired();
         self.rig.disks.retain(|disk| !retired.iter().any(|path| path == disk.path()));
         self.wait_for_disks();
         for access in [Access::ReadWrite, Access::ReadWrite, Access::Force] {
@@ -315,7 +315,7 @@ impl World {
                 self.upkeep.replace_drive(&row.path, disk).expect("cannot replace a blank drive");
             }
         }
-        store.set_scrub_position(None);
+        store.repairer().set_scrub_position(None);
         [Upkeep::scrub, Upkeep::finish].map(|job| job(&self.upkeep))
     }
 

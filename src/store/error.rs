@@ -1,11 +1,11 @@
 //! What can go wrong in the store, in words for the user.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use super::SegmentId;
+use super::format::SegmentId;
 use crate::wire::Malformed;
 
-pub type Result<T> = std::result::Result<T, Error>;
+pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
@@ -30,6 +30,7 @@ pub enum Error {
     /// What is needed may be on a drive that is away, or that did not answer.
     #[error("part of segment {segment} is on drives that are away or silent; see `peelfs status`")]
     OutOfReach { segment: SegmentId },
+    /// Stripes are synced on too few drives to be decoded.
     #[error("too few drives took the latest writes; they are kept in memory; see `peelfs status`")]
     Unsynced,
     #[error("a drive left while it was being worked on; see `peelfs status`")]
@@ -37,7 +38,7 @@ pub enum Error {
     #[error("the drives are full")]
     NoSpace,
     #[error(
-        "these drives have no room left, even to record a commit: {}; free some on their filesystems",
+        "these drives have no space left, even to record a commit: {}; free some on their filesystems",
         names(.0)
     )]
     Full(Vec<PathBuf>),
@@ -53,6 +54,22 @@ pub enum Error {
 }
 
 impl Error {
+    pub(super) fn cannot_use(path: &Path, error: &std::io::Error) -> Self {
+        Self::Refused(format!("cannot use {}: {error}", path.display()))
+    }
+
+    pub(super) fn cannot_probe(path: &Path, shortage: &str) -> Self {
+        Self::Shortage(format!("cannot look at {}: {shortage}", path.display()))
+    }
+
+    /// Fails once a broken invariant has stopped the pool at its last commit.
+    pub(super) fn check_not_halted() -> Result<()> {
+        match crate::halt::is_set() {
+            true => Err(Self::ReadOnly("peelfs is stopping because of a bug".to_owned())),
+            false => Ok(()),
+        }
+    }
+
     /// Whether data is out of reach or lost, as opposed to a request being wrong.
     pub fn is_unavailable(&self) -> bool {
         !matches!(

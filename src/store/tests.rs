@@ -1,57 +1,14 @@
-//! The store's parsers and geometry, and the audit that other tests use.
+//! The store's parsers, and the geometry of stripes.
 
 use std::sync::Arc;
 
 use peelfs::code::Code;
 use twox_hash::XxHash3_64;
 
-use super::address::Stripe;
-use super::layout::Layout;
-use super::record::{HEADER, Header, Record, frame};
-use super::segment::FileName;
-use super::{Access, Policy, Stream, page};
+use super::format::{ColumnFile, HEADER_BYTES, Header, Layout, PAYLOAD, Record, Stripe, frame};
+use super::{Access, Policy, Stream};
 use crate::drive::{Label, PAGE, Volume};
 use crate::sim::{Rig, fuzz::fuzz};
-
-impl super::Store {
-    /// The names and lengths of the column files that hold live blocks on a drive.
-    pub fn live_columns(&self, drive: crate::drive::DriveId) -> Vec<(String, u64)> {
-        let state = self.state.lock();
-        let seat = state.seats.values().find(|o| o.member.id == drive).map(|o| o.member.seat);
-        let columns =
-            state.table.alive().filter(|segment| segment.live > 0).filter_map(|segment| {
-                let column = segment.column_on(seat?)?;
-                Some((
-                    segment.file(column).text(),
-                    segment.layout.file_len(column, segment.settled),
-                ))
-            });
-        columns.collect()
-    }
-
-    /// Panics unless `blocks` are exactly what the table counts as live.
-    pub fn audit(&self, mut blocks: Vec<super::Address>) {
-        let state = self.state.lock();
-        blocks.extend(&state.table.snapshot);
-        blocks.sort();
-        for pair in blocks.windows(2) {
-            let together = (pair[0].segment, pair[0].stripe) == (pair[1].segment, pair[1].stripe);
-            assert!(
-                !together || pair[0].offset + pair[0].len <= pair[1].offset,
-                "{pair:?} overlap"
-            );
-        }
-        let mut ledger = super::ledger::Ledger::default();
-        state.table.all().for_each(|segment| ledger.add(segment));
-        assert!(state.seats.keys().all(|&seat| ledger.of(seat) == state.table.ledger.of(seat)));
-        let mut live = std::collections::BTreeMap::new();
-        for block in blocks {
-            *live.entry(block.segment).or_insert(0) += u64::from(block.len);
-        }
-        let counted = state.table.alive().filter(|segment| segment.live > 0);
-        assert_eq!(live, counted.map(|segment| (segment.id, segment.live)).collect());
-    }
-}
 
 const SPECS: [&str; 6] =
     ["mirror:n=3", "bcode:n=6", "any2:n=5", "shift:n=7,t=3", "flat:k=4,t=2", "glued:nodes=8"];
@@ -72,7 +29,7 @@ fn used_pool() -> Rig {
 }
 
 #[test]
-fn a_stripe_has_room_for_its_bytes_and_no_gap_before_the_next() {
+fn a_stripe_has_space_for_its_bytes_and_no_gap_before_the_next() {
     for layout in SPECS.map(layout) {
         let mut start = 0;
         for len in [1, 15, 4080, 4081, 70_000, 1, 3 << 20, 17] {
@@ -81,7 +38,7 @@ fn a_stripe_has_room_for_its_bytes_and_no_gap_before_the_next() {
             assert!(layout.capacity(shorter) < len && len <= layout.capacity(stripe));
             for column in 0..layout.width() {
                 let bytes = layout.code.height(column) * layout.cell_size(stripe);
-                assert!(bytes <= layout.pages(column, stripe).len() * page::PAYLOAD);
+                assert!(bytes <= layout.pages(column, stripe).len() * PAYLOAD);
             }
             start = stripe.end();
         }
@@ -92,21 +49,21 @@ fn a_stripe_has_room_for_its_bytes_and_no_gap_before_the_next() {
 fn a_page_verifies_only_in_its_own_place() {
     let (pool, segment) =
         (crate::drive::PoolId([1; 16]), super::SegmentId { epoch: 1, sequence: 2 });
-    let file = FileName { segment, salt: 3, column: 4 };
+    let file = ColumnFile { segment, salt: 3, column: 4 };
     let mut page = [0; PAGE];
-    file.seal(pool).write(5, Stripe { start: 0, span: 9 }, [&b"payload"[..]], &mut page);
-    assert!(file.seal(pool).verify(5, &page));
-    assert!(!file.seal(pool).verify(6, &page));
-    assert!(!file.seal(crate::drive::PoolId([2; 16])).verify(5, &page));
+    file.checksum(pool).write_pages(5, Stripe { start: 0, span: 9 }, [&b"payload"[..]], &mut page);
+    assert!(file.checksum(pool).verify(5, &page));
+    assert!(!file.checksum(pool).verify(6, &page));
+    assert!(!file.checksum(crate::drive::PoolId([2; 16])).verify(5, &page));
     let later = super::SegmentId { sequence: 3, ..segment };
     for other in [
-        FileName { column: 5, ..file },
-        FileName { salt: 4, ..file },
-        FileName { segment: later, ..file },
+        ColumnFile { column: 5, ..file },
+        ColumnFile { salt: 4, ..file },
+        ColumnFile { segment: later, ..file },
     ] {
-        assert!(!other.seal(pool).verify(5, &page));
+        assert!(!other.checksum(pool).verify(5, &page));
     }
-    assert_eq!(FileName::parse(&file.text()), Some(file));
+    assert_eq!(ColumnFile::parse(&file.name()), Some(file));
 }
 
 #[test]
@@ -116,8 +73,8 @@ fn an_unknown_format_or_feature_is_refused_and_left_alone() {
         let mut platter = rig.disks[4].platter();
         let record = platter.file("commit-a");
         record[byte] ^= 2;
-        let check = XxHash3_64::oneshot(&record[..HEADER - 8]);
-        record[HEADER - 8..HEADER].copy_from_slice(&check.to_le_bytes());
+        let check = XxHash3_64::oneshot(&record[..HEADER_BYTES - 8]);
+        record[HEADER_BYTES - 8..HEADER_BYTES].copy_from_slice(&check.to_le_bytes());
         drop(platter);
         let changes = rig.power.lock().changes;
         let error = rig.open_store(Access::ReadWrite).err().unwrap().to_string();
@@ -137,13 +94,13 @@ fn damaged_labels_are_refused_or_right() {
 #[test]
 fn damaged_records_are_refused_or_safe_to_use() {
     let rig = used_pool();
-    let slot = rig.disks[0].platter().file("commit-a").clone();
-    let header = Header::decode(rig.pool, &slot).unwrap();
+    let stored = rig.disks[0].platter().file("commit-a").clone();
+    let header = Header::decode(rig.pool, &stored).unwrap();
     let parse = |bytes: &[u8]| Record::decode(&Header::decode(rig.pool, bytes)?, bytes).ok();
-    let record = &slot[..HEADER + header.body_len];
+    let record = &stored[..header.record_len()];
     fuzz(record, |bytes| parse(bytes).inspect(|_| assert!(bytes.starts_with(record))).is_some());
     // With the checksums made right again, so that the parser itself meets the damage.
-    fuzz(&record[HEADER..], |body| {
+    fuzz(&record[HEADER_BYTES..], |body| {
         let parsed = parse(&frame(rig.pool, header.author, &[body], None));
         parsed.inspect(|record| assert!(parse(&record.encode(rig.pool)).is_some())).is_some()
     });

@@ -8,7 +8,7 @@ pub struct Tuning {
     pub node_cache: usize,
     /// Bytes of stripes read ahead.
     pub read_cache: usize,
-    /// How long a drive may be silent while its peers answer.
+    /// How long a drive may be silent, while the others answer, before it is dropped.
     pub timeout: Duration,
     /// The shortest wait before a faulty drive is tried again; longer waits are multiples of it.
     pub retry: Duration,
@@ -22,9 +22,9 @@ pub struct Tuning {
     pub slack: u64,
     /// The least and most bytes of ballast on a drive; between them, five of its full columns.
     pub ballast_bytes: (u64, u64),
-    /// Changed segments that a commit record carries before the table is written out whole.
+    /// How many changed segments a commit record carries before the table gets a new base.
     pub table_changes: usize,
-    /// Bytes set aside for each commit record, so that a full drive can still take one.
+    /// The length of a new record file, so that a full drive can still take a commit record.
     pub record_file_bytes: usize,
     /// Bytes of stripes that may wait in memory for their sync.
     pub unsynced_bytes: usize,

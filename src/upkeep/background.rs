@@ -1,159 +1,165 @@
 //! Choosing the work to do when nobody has asked for any. It ends, so an idle pool falls silent.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use super::pace::Run;
-use super::{Upkeep, scrub};
+use super::board::{JobBoard, Origin};
+use super::run::Run;
+use super::{compact, conclude, heal, reshape, scrub};
 use crate::clock;
 use crate::fs::{Error, Fs, Result};
-use crate::store::{DueSegment, SegmentId, Situation, Store};
+use crate::store::{DueSegment, PoolVersion, SegmentId};
 
-/// The part of a segment that compaction must gain: with room to spare, and without.
+/// The fraction of a segment that compaction must gain: with space to spare, and without.
 const WORTH: f64 = 0.5;
 const WORTH_WHEN_TIGHT: f64 = 0.15;
 /// A pool is quiet once its users have asked for nothing for this long.
 const QUIET_AFTER: Duration = Duration::from_secs(2);
-/// How many segments are compacted before more urgent work is looked for.
-const HANDFUL: usize = 16;
 /// After a failure, a job waits this many of the store's retry times, and for something to change.
 const AFTER_FAILURE: u32 = 30;
-/// Looking for work, which takes a pass over all segments, gets one part in this many of the time.
-const LOOKING: u32 = 50;
-
-/// A segment, and how much there was to do on it.
-type Chore = (SegmentId, u64);
-
-#[derive(Default)]
-pub(super) struct Background {
-    /// The store's seating when orphans were last reaped and `futile` was emptied.
-    seating: Option<u64>,
-    /// Work that was done to no effect. It is not tried again until it, or the drives, change.
-    futile: BTreeSet<Chore>,
-    /// The jobs that failed, and when.
-    failed: Vec<(&'static str, Instant)>,
-    /// How things stood when there was last nothing to do, and when to look again at the earliest.
-    idle: Option<(Situation, Instant)>,
-    /// How many requests users had made when that was last seen to change, and when that was.
-    used: Option<(u64, Instant)>,
-    is_quiet: bool,
-}
-
-impl Background {
-    /// Falling quiet is a reason to look for work again.
-    fn note_requests(&mut self, requests: u64) {
-        self.used.take_if(|(before, _)| *before != requests);
-        let (_, since) = *self.used.get_or_insert((requests, clock::now()));
-        let was_quiet = std::mem::replace(&mut self.is_quiet, clock::since(since) >= QUIET_AFTER);
-        self.idle.take_if(|_| self.is_quiet && !was_quiet);
-    }
-}
+/// Searching for work takes a pass over all segments. It gets one part in this many of the time.
+const SEARCH_SHARE: u32 = 50;
 
 struct Job {
     name: &'static str,
-    due: fn(&Fs, &Background) -> Vec<DueSegment>,
+    /// It is told whether the pool is quiet.
+    due: fn(&Fs, bool) -> Vec<DueSegment>,
+    /// How many segments are worked on before more urgent work is looked for.
+    most_segments: usize,
     work: fn(&mut Run, &[DueSegment]) -> Result<()>,
 }
 
-/// The most urgent first.
+/// The most urgent comes first.
 const JOBS: [Job; 4] = [
     Job {
         name: "heal",
         due: |fs, _| {
-            [Store::to_repair, Store::to_rebuild, Store::to_evacuate]
-                .map(|due| due(fs.store()))
-                .concat()
+            let repairer = fs.store().repairer();
+            repairer.due(|due| [due.to_repair(), due.to_rebuild(), due.to_evacuate()].concat())
         },
+        most_segments: usize::MAX,
         work: |run, _| {
-            run.heal()?;
-            run.evacuate()?;
-            run.account();
+            heal::heal(run)?;
+            conclude::evacuate(run)?;
+            heal::report_shortfalls(run);
             Ok(())
         },
     },
     Job {
         name: "reshape",
         due: |fs, _| match fs.store().writes_whole_stripes() {
-            true => fs.store().to_restripe(),
+            true => fs.store().reshaper().to_restripe(),
             false => Vec::new(),
         },
-        work: |run, victims| {
-            run.relocate(victims)?;
-            run.account_for_restriping(victims);
-            Ok(())
-        },
+        most_segments: usize::MAX,
+        work: reshape::restripe,
     },
     Job {
         name: "compact",
-        due: |fs, background| {
-            let is_eager = fs.is_tight() || (background.is_quiet && fs.has_much_dead_space());
+        due: |fs, is_quiet| {
+            let is_eager = fs.is_tight() || (is_quiet && fs.has_much_dead_space());
             fs.store().to_compact(if is_eager { WORTH_WHEN_TIGHT } else { WORTH }, false)
         },
-        work: |run, victims| run.relocate(victims),
+        most_segments: 16,
+        work: compact::relocate,
     },
-    Job { name: "scrub", due: |fs, _| scrub::left_over(fs.store()), work: |run, _| run.scrub() },
+    Job {
+        name: "scrub",
+        due: |fs, _| scrub::left_over(fs.store()),
+        most_segments: usize::MAX,
+        work: |run, _| scrub::scrub(run),
+    },
 ];
 
-impl Upkeep {
+/// What the background remembers, so as not to search or try again in vain. None of it is needed for
+/// the work to get done.
+#[derive(Default)]
+pub struct Background {
+    /// The membership generation that the next three fields hold for.
+    generation: Option<u64>,
+    /// Work that was done to no effect: a segment, and how many bytes there were to do on it.
+    futile: BTreeSet<(SegmentId, u64)>,
+    /// The jobs that have failed, and when.
+    failed: Vec<(&'static str, Instant)>,
+    idle: Option<Idle>,
+
+    /// How many requests users had made when that was last seen to change, and when that was.
+    requests: Option<(u64, Instant)>,
+    is_quiet: bool,
+}
+
+/// There was nothing to do. The next search waits both for a change and for its time.
+struct Idle {
+    version: PoolVersion,
+    until: Instant,
+}
+
+impl Background {
     /// Does the most urgent work that is due. Returns false, without I/O, if there is none.
-    pub fn step(&self) -> bool {
-        let store = self.fs.store();
-        if self.requested.load(SeqCst) > 0 || self.stopped.load(SeqCst) || !store.has_quorum() {
+    pub fn step(&mut self, fs: &Fs, board: &JobBoard) -> bool {
+        let store = fs.store();
+        let (version, began) = (store.repairer().version(), clock::now());
+        if self.generation.replace(store.membership_generation()) != self.generation {
+            // Other drives may make possible what was not, including the freeing of deleted files.
+            (self.futile, self.failed, self.idle) = Default::default();
+            fs.reap_all();
+        }
+        self.note_requests(fs.requests());
+        if self.idle.as_ref().is_some_and(|idle| idle.version == version || began < idle.until) {
             return false;
         }
-        let (mut background, situation, began) =
-            (self.background.lock(), store.situation(), clock::now());
-        if background.seating.replace(store.membership_generation()) != background.seating {
-            (background.futile, background.failed, background.idle) = Default::default();
-            self.fs.reap_all();
+
+        self.failed.retain(|(_, at)| clock::since(*at) < store.tuning().retry * AFTER_FAILURE);
+        if store.writes_whole_stripes() {
+            store.reshaper().end_restripe_if_done();
         }
-        background.note_requests(self.fs.requests());
-        let resting = |until: &Instant| began < *until;
-        if background
-            .idle
-            .as_ref()
-            .is_some_and(|(then, until)| *then == situation || resting(until))
-        {
-            return false;
-        }
-        background
-            .failed
-            .retain(|(_, at)| clock::since(*at) < store.tuning().retry * AFTER_FAILURE);
-        let worked = (store.may_conclude()
-            && self.run("reshape", true, |run| run.dismiss()).is_ok())
-            || JOBS.iter().any(|job| self.attempt(job, &mut background));
+        let dismiss =
+            || Run::execute((fs, board), "reshape", Origin::Background, reshape::dismiss_drives);
+        let has_worked = (store.reshaper().has_drives_to_dismiss() && dismiss().is_ok())
+            || JOBS.iter().any(|job| self.attempt(job, fs, board));
+
         // While a job is held back, what changes meanwhile must still count once it is not.
-        if !worked && background.failed.is_empty() {
-            background.idle = Some((situation, began + clock::since(began) * LOOKING));
+        if !has_worked && self.failed.is_empty() {
+            self.idle = Some(Idle { version, until: began + clock::since(began) * SEARCH_SHARE });
         }
-        worked
+        has_worked
     }
 
-    fn attempt(&self, job: &Job, background: &mut Background) -> bool {
-        if background.failed.iter().any(|(name, _)| *name == job.name) {
+    /// Falling quiet is a reason to search for work again.
+    fn note_requests(&mut self, requests: u64) {
+        self.requests.take_if(|(before, _)| *before != requests);
+        let (_, since) = *self.requests.get_or_insert((requests, clock::now()));
+        let was_quiet = std::mem::replace(&mut self.is_quiet, clock::since(since) >= QUIET_AFTER);
+        self.idle.take_if(|_| self.is_quiet && !was_quiet);
+    }
+
+    /// Runs a job if any of it is due, and returns whether it did.
+    fn attempt(&mut self, job: &Job, fs: &Fs, board: &JobBoard) -> bool {
+        if self.failed.iter().any(|(name, _)| *name == job.name) {
             return false;
         }
-        let store = self.fs.store();
-        let mut victims = (job.due)(&self.fs, background);
-        victims.retain(|victim| !background.futile.contains(&(victim.id, victim.bytes)));
-        victims.truncate(if job.name == "compact" { HANDFUL } else { usize::MAX });
-        if victims.is_empty() {
+        let work_of = |segment: &DueSegment| (segment.id, segment.bytes);
+        let mut segments = (job.due)(fs, self.is_quiet);
+        segments.retain(|segment| !self.futile.contains(&work_of(segment)));
+        segments.truncate(job.most_segments);
+        if segments.is_empty() {
             return false;
         }
-        match self.run(job.name, true, |run| (job.work)(run, &victims)) {
+
+        match Run::execute((fs, board), job.name, Origin::Background, |run| {
+            (job.work)(run, &segments)
+        }) {
             Err(Error::Stopped) => {}
             Err(error) => {
                 tracing::warn!("cannot {} for now: {error}", job.name);
-                background.failed.push((job.name, clock::now()));
-                background.idle = Some((store.situation(), clock::now()));
+                self.failed.push((job.name, clock::now()));
+                self.idle =
+                    Some(Idle { version: fs.store().repairer().version(), until: clock::now() });
             }
             Ok(_) => {
-                let chore = |victim: DueSegment| (victim.id, victim.bytes);
-                let before: BTreeSet<_> = victims.into_iter().map(chore).collect();
-                let after = (job.due)(&self.fs, background).into_iter().map(chore);
-                let futile: Vec<_> = after.filter(|chore| before.contains(chore)).collect();
-                background.futile.extend(futile);
+                let before: BTreeSet<_> = segments.iter().map(work_of).collect();
+                let after = (job.due)(fs, self.is_quiet);
+                self.futile.extend(after.iter().map(work_of).filter(|work| before.contains(work)));
             }
         }
         true

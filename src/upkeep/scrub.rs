@@ -8,187 +8,193 @@ use std::time::{Duration, Instant, SystemTime};
 
 use indicatif::HumanBytes;
 
-use super::pace::{Run, bytes};
-use super::{Outcome, Upkeep};
+use super::conclude::conclude;
+use super::heal::{for_each_segment, heal, verify};
+use super::run::{Run, total_bytes};
 use crate::clock;
 use crate::drive::DriveId;
 use crate::fs::Result;
 use crate::store::{DriveState, DueSegment, Scope, ScrubPosition, SegmentId, Skipped, Store};
 
-/// How often the position is noted. Each time costs a commit.
-const NOTE_EVERY: Duration = Duration::from_secs(2);
+/// How often the position is saved. Each time costs a commit.
+const SAVE_EVERY: Duration = Duration::from_secs(2);
 /// After this long, what an interrupted scrub has checked is worth checking again.
 const STALE_AFTER: Duration = Duration::from_secs(7 * 24 * 3600);
 /// How often one segment is begun again because a drive was dropped over it and came back.
 const MOST_ATTEMPTS: usize = 8;
+
+pub fn scrub(run: &mut Run) -> Result<()> {
+    let store = run.store();
+    store.probe_all();
+    let away = drives_away(store);
+    store.repairer().verify_records();
+    store.ensure_writable()?;
+    store.close_segments(|_| true);
+    run.fs().checkpoint()?;
+
+    let segments = choose_segments(run);
+    run.expect(total_bytes(&segments));
+    let mut pass = Pass::new(away);
+    let visited = segments.iter().try_for_each(|segment| pass.visit(run, segment));
+    visited.and_then(|()| pass.revisit(run)).inspect_err(|_| pass.save_position(store))?;
+    store.repairer().set_scrub_position(None);
+
+    pass.report(run);
+    heal(run)?;
+    conclude(run)
+}
+
+/// The segments that an interrupted scrub has yet to check, if what it did check still counts.
+pub fn left_over(store: &Store) -> Vec<DueSegment> {
+    let Some(position) = store.repairer().scrub_position() else {
+        return Vec::new();
+    };
+    let (away, age) = (drives_away(store), seconds_since_1970().abs_diff(position.time));
+    if age > STALE_AFTER.as_secs() || !position.without.iter().all(|id| away.contains(id)) {
+        return Vec::new();
+    }
+
+    let mut segments = store.repairer().due(|due| due.to_scrub());
+    segments.retain(|segment| segment.id > position.after);
+    segments
+}
+
+fn choose_segments(run: &mut Run) -> Vec<DueSegment> {
+    let store = run.store();
+    let (all, rest) = (store.repairer().due(|due| due.to_scrub()), left_over(store));
+    if rest.is_empty() || rest.len() == all.len() {
+        store.retry_slow_pages();
+        return all;
+    }
+
+    let checked = HumanBytes(total_bytes(&all).saturating_sub(total_bytes(&rest)));
+    run.outcome().remarks.push(format!(
+        "resumed an interrupted scrub, which had checked {checked}; scrub again to check that anew"
+    ));
+    rest
+}
 
 fn seconds_since_1970() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_secs())
 }
 
 /// The drives that are not there to be read. A failing one is there.
-fn away(store: &Store) -> Vec<DriveId> {
-    use DriveState::{Foreign, Missing, Offline};
+fn drives_away(store: &Store) -> Vec<DriveId> {
+    drives_in(store, &[DriveState::Missing, DriveState::Offline, DriveState::Foreign])
+}
+
+fn drives_in(store: &Store, states: &[DriveState]) -> Vec<DriveId> {
     let drives = store.health().drives.into_iter();
-    drives
-        .filter(|drive| matches!(drive.state, Missing | Offline | Foreign))
-        .filter_map(|d| d.id)
-        .collect()
-}
-
-/// The segments that an interrupted scrub has yet to check, if what it did check still counts.
-pub fn left_over(store: &Store) -> Vec<DueSegment> {
-    let Some(position) = store.scrub_position() else {
-        return Vec::new();
-    };
-    let (away, age) = (away(store), seconds_since_1970().abs_diff(position.time));
-    if age > STALE_AFTER.as_secs() || !position.without.iter().all(|id| away.contains(id)) {
-        return Vec::new();
-    }
-    store.to_scrub().into_iter().filter(|victim| victim.id > position.after).collect()
-}
-
-impl Upkeep {
-    /// Verifies everything on the present drives, and repairs what can be.
-    pub fn scrub(&self) -> Result<Outcome> {
-        self.run("scrub", false, |run| run.scrub())
-    }
+    drives.filter(|drive| states.contains(&drive.state)).filter_map(|drive| drive.id).collect()
 }
 
 /// How a scrub is getting on.
-struct Tour {
-    /// The drives that were away when it began.
+struct Pass {
+    /// The drives that were away when it began. It need not read those.
     away: Vec<DriveId>,
     /// The segments of which something was not read.
-    gaps: Vec<(DueSegment, Skipped)>,
-    /// The last segment before any gap on a drive that was there.
-    after: Option<SegmentId>,
-    is_held_up: bool,
-    noted: Instant,
+    incomplete: Vec<(DueSegment, Skipped)>,
+    /// The position to resume at: all up to this segment has been read, but for the drives `away`.
+    checked_to: Option<SegmentId>,
+    /// A drive that was there has left something unread, so the position cannot advance any more.
+    is_position_stuck: bool,
+    saved_at: Instant,
 }
 
-impl Tour {
+impl Pass {
+    fn new(away: Vec<DriveId>) -> Self {
+        let (incomplete, saved_at) = (Vec::new(), clock::now());
+        Self { away, incomplete, checked_to: None, is_position_stuck: false, saved_at }
+    }
+
     fn is_excused(&self, skipped: &Skipped) -> bool {
         skipped.keys().all(|id| self.away.contains(id))
     }
 
-    fn note(&mut self, store: &Store) {
-        if let Some(after) = self.after {
+    fn save_position(&mut self, store: &Store) {
+        if let Some(after) = self.checked_to {
             let (time, without) = (seconds_since_1970(), self.away.clone());
-            store.set_scrub_position(Some(ScrubPosition { after, time, without }));
+            store.repairer().set_scrub_position(Some(ScrubPosition { after, time, without }));
         }
-        self.noted = clock::now();
-    }
-}
-
-impl Run<'_> {
-    pub fn scrub(&mut self) -> Result<()> {
-        let (fs, store) = (&self.upkeep.fs, self.upkeep.fs.store());
-        store.probe_all();
-        let away = away(store);
-        store.verify_records()?;
-        store.close_segments(|_| true);
-        fs.checkpoint()?;
-
-        let victims = self.segments_to_scrub();
-        self.expect(bytes(&victims));
-        let mut tour =
-            Tour { away, gaps: Vec::new(), after: None, is_held_up: false, noted: clock::now() };
-        let toured = victims.iter().try_for_each(|victim| self.visit(victim, &mut tour));
-        toured.and_then(|()| self.revisit(&mut tour)).inspect_err(|_| tour.note(store))?;
-        store.set_scrub_position(None);
-
-        let members = store.health().drives.into_iter().filter_map(|drive| drive.id);
-        self.answers_for.extend(members.filter(|id| !tour.away.contains(id)));
-        self.report_gaps(&tour);
-        self.heal()?;
-        self.conclude()
+        self.saved_at = clock::now();
     }
 
-    fn segments_to_scrub(&mut self) -> Vec<DueSegment> {
-        let store = self.upkeep.fs.store();
-        let (all, rest) = (store.to_scrub(), left_over(store));
-        if rest.is_empty() || rest.len() == all.len() {
-            store.retry_slow_pages();
-            return all;
-        }
-        let checked = HumanBytes(bytes(&all).saturating_sub(bytes(&rest)));
-        self.outcome.remarks.push(format!(
-            "resumed an interrupted scrub, which had checked {checked}; scrub again to check that anew"
-        ));
-        rest
-    }
-
-    fn visit(&mut self, victim: &DueSegment, tour: &mut Tour) -> Result<()> {
-        let skipped = self.check_segment(victim, tour)?;
-        tour.is_held_up |= !tour.is_excused(&skipped);
-        if !tour.is_held_up {
-            tour.after = Some(victim.id);
+    fn visit(&mut self, run: &mut Run, segment: &DueSegment) -> Result<()> {
+        let skipped = self.check_segment(run, segment)?;
+        self.is_position_stuck |= !self.is_excused(&skipped);
+        if !self.is_position_stuck {
+            self.checked_to = Some(segment.id);
         }
         if !skipped.is_empty() {
-            tour.gaps.push((*victim, skipped));
+            self.incomplete.push((*segment, skipped));
         }
-        if clock::since(tour.noted) >= NOTE_EVERY {
-            tour.note(self.upkeep.fs.store());
+
+        if clock::since(self.saved_at) >= SAVE_EVERY {
+            self.save_position(run.store());
         }
         Ok(())
     }
 
-    /// Returns what no attempt has read.
-    fn check_segment(&mut self, victim: &DueSegment, tour: &Tour) -> Result<Skipped> {
-        let (store, mut unread) = (self.upkeep.fs.store(), None::<Skipped>);
+    /// Verifies a segment, and again if a drive was dropped over it and came back. Returns what no
+    /// attempt has read.
+    fn check_segment(&self, run: &mut Run, segment: &DueSegment) -> Result<Skipped> {
+        let (store, mut unread) = (run.store(), None::<Skipped>);
         for _ in 0..MOST_ATTEMPTS {
-            let (seating, mut skipped) = (store.membership_generation(), Skipped::new());
-            self.each(&[*victim], |run, victim| {
-                run.verify(victim, Scope::Whole).map(|left| skipped = left)
+            let (generation, mut skipped) = (store.membership_generation(), Skipped::new());
+            for_each_segment(run, &[*segment], |run, segment| {
+                verify(run, segment, Scope::Whole).map(|left| skipped = left)
             })?;
             skipped.retain(|id, _| unread.as_ref().is_none_or(|unread| unread.contains_key(id)));
-            if tour.is_excused(unread.insert(skipped)) {
+            if self.is_excused(unread.insert(skipped)) {
                 break;
             }
-            self.await_slow_drives();
-            if store.membership_generation() == seating {
+
+            run.await_slow_drives();
+            if store.membership_generation() == generation {
                 break;
             }
         }
         Ok(unread.unwrap_or_default())
     }
 
-    /// Goes back to the gaps on drives that have returned since.
-    fn revisit(&mut self, tour: &mut Tour) -> Result<()> {
-        let drives = self.upkeep.fs.store().health().drives.into_iter();
-        let back = drives.filter(|d| matches!(d.state, DriveState::Online | DriveState::Healing));
-        let back: Vec<_> = back.filter_map(|drive| drive.id).collect();
-        tour.away.retain(|id| !back.contains(id));
+    /// Goes back to what was skipped on drives that have returned since.
+    fn revisit(&mut self, run: &mut Run) -> Result<()> {
+        let back = drives_in(run.store(), &[DriveState::Online, DriveState::Healing]);
+        self.away.retain(|id| !back.contains(id));
 
         let is_due = |(_, skipped): &mut (_, Skipped)| skipped.keys().any(|id| back.contains(id));
-        let due: Vec<_> = tour.gaps.extract_if(.., is_due).collect();
+        let due: Vec<_> = self.incomplete.extract_if(.., is_due).collect();
         if !due.is_empty() {
-            // The position would claim that these drives have been checked.
-            tour.after = None;
-            self.expect(due.iter().map(|(victim, _)| victim.bytes).sum());
+            // A position saved from now on would claim that these drives have been checked.
+            self.checked_to = None;
+            run.expect(due.iter().map(|(segment, _)| segment.bytes).sum());
         }
-        for (victim, mut skipped) in due {
-            let again = self.check_segment(&victim, tour)?;
+        for (segment, mut skipped) in due {
+            let again = self.check_segment(run, &segment)?;
             skipped.retain(|id, _| again.contains_key(id));
-            tour.gaps.push((victim, skipped));
+            self.incomplete.push((segment, skipped));
         }
         Ok(())
     }
 
-    fn report_gaps(&mut self, tour: &Tour) {
+    /// Says what was not checked, and has the job answer for every drive that was there.
+    fn report(&self, run: &mut Run) {
         let mut unread = BTreeMap::<DriveId, u64>::new();
-        for (&id, bytes) in tour.gaps.iter().flat_map(|(_, skipped)| skipped) {
+        for (&id, bytes) in self.incomplete.iter().flat_map(|(_, skipped)| skipped) {
             *unread.entry(id).or_default() += bytes;
         }
-        for drive in self.upkeep.fs.store().health().drives {
+
+        for drive in run.store().health().drives {
             let (Some(id), path) = (drive.id, drive.path.display()) else { continue };
-            if tour.away.contains(&id) {
-                self.outcome.remarks.push(format!("{path} is away, so it was not checked"));
-            } else if let Some(&bytes) = unread.get(&id) {
+            if self.away.contains(&id) {
+                run.outcome().remarks.push(format!("{path} is away, so it was not checked"));
+                continue;
+            }
+            run.answer_for([id]);
+            if let Some(&bytes) = unread.get(&id) {
                 let bytes = HumanBytes(bytes);
                 let why = drive.note.unwrap_or_else(|| "it left or did not answer".to_owned());
-                self.outcome.unfinished.push(format!("{bytes} on {path} were not checked: {why}"));
+                run.outcome().unfinished.push(format!("{bytes} on {path} were not checked: {why}"));
             }
         }
     }

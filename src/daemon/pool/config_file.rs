@@ -43,7 +43,7 @@ impl ConfigFile {
     /// also waits for another thread that is removing some.
     pub fn remove_retired(&self, store: &Store) {
         let _removing = self.removing.lock();
-        for path in store.take_retired() {
+        for path in store.reshaper().take_retired() {
             if let Err(failure) = self.edit(|draft| draft.remove_drive(&path)) {
                 tracing::warn!(
                     "{} has left the pool; take it out of the config yourself: {failure}",

@@ -36,7 +36,7 @@ fn record_policy(pool: &Pool, policy: &Policy, asked: Option<&Protection>) -> Re
 /// Takes a drive offline or brings it back. `name` is its path or its id.
 pub fn set_offline(pool: &Pool, name: &Path, offline: bool) -> Result<Report> {
     let name = names::resolve(name, &pool.drives())?;
-    pool.store().set_offline(&name, offline).map_err(Failure::failed)?;
+    pool.store().reshaper().set_offline(&name, offline).map_err(Failure::failed)?;
 
     let mut report = Report::default();
     if offline && pool.store().health().margin < 0 {
@@ -52,7 +52,7 @@ pub fn set_offline(pool: &Pool, name: &Path, offline: bool) -> Result<Report> {
 pub fn add(pool: &Pool, path: &Path) -> Result<Report> {
     let drives = pool.drives();
     let known = names::resolve(path, &drives);
-    if known.as_ref().is_ok_and(|known| pool.store().keep_drive(known)) {
+    if known.as_ref().is_ok_and(|known| pool.store().reshaper().keep_drive(known)) {
         pool.fs().checkpoint()?;
         let warning = format!("{} was being removed, and that is called off", show(path));
         return Ok(Report { warnings: vec![warning], ..Report::default() });

@@ -163,9 +163,9 @@ fn a_drive_that_is_being_reset_does_not_make_sound_files_lost() {
         }
 
         // The last is a segment of data, which cannot spare a third column.
-        let victim = fs.store().to_rebuild().pop().unwrap();
+        let victim = fs.store().repairer().due(|due| due.to_rebuild()).pop().unwrap();
         rig.disks[2].platter().arm(0, Fault::Reset(reads, Duration::from_secs(seconds)));
-        drop(fs.store().rebuild(victim.id, &mut |_| true));
+        drop(fs.store().repairer().rebuild(victim.id, &mut |_| true));
         assert!(!fs.store().health().damaged, "{reads} reads of {seconds} s");
 
         rig.disks[2].platter().recover();

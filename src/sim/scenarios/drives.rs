@@ -31,7 +31,7 @@ fn a_drive_being_replaced_keeps_up_the_margin() {
     assert_eq!(fs.store().health().margin, 1);
     rig.disks[1].platter().restore(Image::default());
     assert_eq!(upkeep.finish().unwrap().damaged.len(), 0);
-    assert_eq!(fs.store().take_retired(), [std::path::Path::new("/disk0")]);
+    assert_eq!(fs.store().reshaper().take_retired(), [std::path::Path::new("/disk0")]);
     assert_eq!(
         fs.read(fs.lookup(ROOT, b"file").unwrap().ino, 0, 50_000).unwrap(),
         noise(0, 50_000)
@@ -64,7 +64,7 @@ fn an_old_drive_that_falters_during_its_replacement_is_not_given_up() {
         drop(upkeep.finish());
         rig.connect(&[0, 2, 3]);
         assert_eq!(upkeep.heal().unwrap().damaged.len(), 0);
-        assert_eq!(fs.store().take_retired().len(), 1);
+        assert_eq!(fs.store().reshaper().take_retired().len(), 1);
         assert_eq!(read(&fs, "file").unwrap(), noise(0, 50_000));
     }
 }
@@ -79,7 +79,7 @@ fn a_drive_is_replaced_while_stripes_are_in_flight_and_another_is_dead() {
     fs.write(file, 0, &bytes[..200_000], Writer::Ordinary).unwrap();
     fs.fsync().unwrap();
     fs.write(file, 200_000, &bytes[200_000..], Writer::Ordinary).unwrap();
-    fs.store().replace_drive("/disk0".as_ref(), rig.add_disk(64 << 20)).unwrap();
+    fs.store().reshaper().replace_drive("/disk0".as_ref(), rig.add_disk(64 << 20)).unwrap();
     Upkeep::new(fs.clone()).finish().unwrap();
     assert_eq!(read(&crash(&mut rig, fs), "file").unwrap(), bytes);
 }
@@ -100,7 +100,10 @@ fn a_removal_can_be_called_off() {
     let fs = rig.open(Access::ReadWrite).unwrap();
     Upkeep::new(fs.clone()).remove_drive("/disk0".as_ref()).unwrap();
     let fs = crash(&mut rig, fs);
-    assert!(fs.store().keep_drive("/disk0".as_ref()) && !fs.store().keep_drive("/disk1".as_ref()));
+    assert!(
+        fs.store().reshaper().keep_drive("/disk0".as_ref())
+            && !fs.store().reshaper().keep_drive("/disk1".as_ref())
+    );
     assert_eq!(Upkeep::new(fs.clone()).finish().unwrap().moved, 0);
     assert_eq!(states(&fs), [DriveState::Online; 4]);
 }
@@ -121,9 +124,9 @@ fn a_repair_that_is_stopped_is_still_due() {
     }
     let fs = rig.open(Access::ReadWrite).unwrap();
     assert_eq!(read(&fs, "file").unwrap(), bytes);
-    let due = fs.store().to_repair();
-    fs.store().verify(due[0].id, store::Scope::Suspected, &mut |_| false);
-    assert_eq!(fs.store().to_repair().len(), 1);
+    let due = fs.store().repairer().due(|due| due.to_repair());
+    fs.store().repairer().verify(due[0].id, store::Scope::Suspected, &mut |_| false);
+    assert_eq!(fs.store().repairer().due(|due| due.to_repair()).len(), 1);
     assert!(Upkeep::new(fs.clone()).heal().unwrap().repaired > 0);
     assert_eq!(fs.store().health().margin, 1);
 }

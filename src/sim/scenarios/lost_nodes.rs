@@ -416,7 +416,13 @@ fn a_leaf_that_fails_and_is_then_read_after_all_is_not_pruned() {
         assert!(parts.any(|part| rig.disks[1].platter().wear_out(part, sector)));
 
         let fs = rig.open(Access::ReadWrite).unwrap();
-        let segments = fs.store().to_scrub().iter().map(|victim| victim.id).collect();
+        let segments = fs
+            .store()
+            .repairer()
+            .due(|due| due.to_scrub())
+            .iter()
+            .map(|victim| victim.id)
+            .collect();
         fs.prune_lost_nodes(&segments).unwrap();
         assert!((0..failures).any(|_| check_answers(&fs) == 0), "after {failures} failures");
     }

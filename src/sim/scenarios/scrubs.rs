@@ -54,11 +54,11 @@ fn a_scrub_that_loses_a_drive_says_what_it_skipped_and_fails() {
 fn a_segment_that_is_freed_under_a_scrub_is_nobodys_fault() {
     let mut rig = twenty_files(42);
     let fs = rig.open(Access::ReadWrite).unwrap();
-    let victims = fs.store().to_scrub();
+    let victims = fs.store().repairer().due(|due| due.to_scrub());
     let largest =
         victims.iter().filter(|victim| victim.class == store::Class::Data).max_by_key(|v| v.bytes);
     let mut files = names(&fs);
-    let skipped = fs.store().verify(largest.unwrap().id, Scope::Whole, &mut |_| {
+    let skipped = fs.store().repairer().verify(largest.unwrap().id, Scope::Whole, &mut |_| {
         files.drain(..).for_each(|name| fs.remove(ROOT, name.as_bytes(), false).unwrap());
         fs.give_back().is_ok()
     });
@@ -78,11 +78,11 @@ fn a_drive_that_returns_during_a_scrub_is_healed_first_and_then_checked() {
     rig.disks[back].platter().restore(Image::default());
     upkeep.replace_drive(format!("/disk{back}").as_ref(), rig.disks[back].clone()).unwrap();
     let path = format!("/disk{back}");
-    fs.store().set_offline(path.as_ref(), true).unwrap();
+    fs.store().reshaper().set_offline(path.as_ref(), true).unwrap();
 
     // The slow sector holds the scrub up, and the drive is taken back when that has begun.
     let store = fs.store().clone();
-    after(5, move || store.set_offline(path.as_ref(), false).unwrap());
+    after(5, move || store.reshaper().set_offline(path.as_ref(), false).unwrap());
     let outcome = upkeep.scrub().unwrap();
     assert_eq!((outcome.failure(), outcome.remarks.len()), (None, 0));
     let ended: Vec<_> = upkeep.take_ended().into_iter().map(|end| (end.job, end.error)).collect();

@@ -3,13 +3,14 @@
 use std::collections::HashSet;
 
 use super::*;
+use crate::drive::DriveId;
 
 /// A record, with what only the test knows: the changes it holds, as bits.
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Known {
     history: History,
     changes: u32,
-    ballot: Ballot,
+    quorum: Quorum,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -17,7 +18,7 @@ struct Daemon {
     epoch: u32,
     at: Known,
     acknowledged: Stamp,
-    ballots: Vec<Ballot>,
+    quorums: Vec<Quorum>,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -41,9 +42,9 @@ fn ids(set: u32) -> Vec<DriveId> {
 }
 
 /// Whether `drives` may all be sent a record, and are enough to write it.
-fn can_vote(ballot: &Ballot, drives: &[DriveId]) -> bool {
-    let is_voter = |id| ballot.all_rules().any(|rules| rules.members.contains(id));
-    drives.iter().all(is_voter) && ballot.rules.lacking(drives) == 0
+fn can_vote(quorum: &Quorum, drives: &[DriveId]) -> bool {
+    let is_voter = |id| quorum.all_rules().any(|rules| rules.members.contains(id));
+    drives.iter().all(is_voter) && quorum.rule.lacking(drives) == 0
 }
 
 fn subsets(of: u32) -> impl Iterator<Item = u32> {
@@ -72,17 +73,18 @@ impl World {
 }
 
 impl Search {
-    fn first_rules(&self) -> Rules {
-        Rules { members: ids((1 << self.drives) - 1), tolerate: self.tolerate }
+    fn first_rules(&self) -> VotingRule {
+        VotingRule { members: ids((1 << self.drives) - 1), tolerate: self.tolerate }
     }
 
     /// The rules that the next record may have: the same, or with a drive added, removed or
     /// replaced, or with another tolerance.
-    fn successions(&self, rules: &Rules) -> Vec<Rules> {
+    fn successions(&self, rules: &VotingRule) -> Vec<VotingRule> {
         let (all, spare, tolerate) = ((1 << self.drives) - 1, 1 << self.drives, self.tolerate);
         let changed = [(all | spare, tolerate), (all ^ 1, tolerate), (all ^ 1 | spare, tolerate)];
         let changed = changed.into_iter().chain([(all, tolerate - 1), (all, tolerate + 1)]);
-        let changed = changed.map(|(members, tolerate)| Rules { members: ids(members), tolerate });
+        let changed =
+            changed.map(|(members, tolerate)| VotingRule { members: ids(members), tolerate });
         let may_change = self.reshape && *rules == self.first_rules();
         let valid =
             changed.filter(|new| may_change && (1..new.members.len()).contains(&new.tolerate));
@@ -98,31 +100,36 @@ impl Search {
                 continue;
             };
             let (chosen, epoch) = (&seen[head].0, seen.iter().map(|d| d.1).max().unwrap() + 1);
-            if !can_vote(&chosen.ballot, &ids(present))
+            if !can_vote(&chosen.quorum, &ids(present))
                 || !histories.iter().all(|history| chosen.history.may_overwrite(history))
             {
                 continue;
             }
-            let ballot = &chosen.ballot;
-            let found: Vec<_> =
-                seen.iter().map(|(known, epoch)| (known.ballot.clone(), *epoch)).collect();
-            let proven = is_proven((ballot, chosen.history.stamp.epoch), &found, &ids(present));
+            let quorum = &chosen.quorum;
+            let found: Vec<_> = seen
+                .iter()
+                .map(|(known, epoch)| FoundRecord {
+                    quorum: known.quorum.clone(),
+                    written_in: *epoch,
+                })
+                .collect();
+            let proven = is_proven(quorum, chosen.history.stamp.epoch, &found, &ids(present));
             if proven && !self.force {
                 assert_eq!(world.acknowledged & !chosen.changes, 0, "an older state was proven");
             }
             for landed in subsets(present).filter(|_| proven || self.force) {
                 let mut world = world.written(landed, chosen, epoch);
                 let mut at = chosen.clone();
-                let mut ballots = vec![Ballot::after(&[], ballot.rules.clone(), ids(present))];
+                let mut quorums = vec![Quorum::after(&[], quorum.rule.clone(), ids(present))];
                 if proven {
-                    ballots.push(ballot.clone());
+                    quorums.push(quorum.clone());
                 } else {
                     let (from, witnesses) = (chosen.history.stamp, ids(present));
                     at.history.forks.push(Fork { branch: step.into(), from, witnesses });
                 }
                 let acknowledged = at.history.changed;
                 world.daemon =
-                    (landed == present).then_some(Daemon { epoch, at, acknowledged, ballots });
+                    (landed == present).then_some(Daemon { epoch, at, acknowledged, quorums });
                 next(world);
             }
         }
@@ -130,14 +137,14 @@ impl Search {
 
     fn commits(&self, world: &World, daemon: &Daemon, step: u32, next: &mut dyn FnMut(World)) {
         let sets = || subsets((1 << world.drives.len()) - 1);
-        let rules = self.successions(&daemon.at.ballot.rules).into_iter();
+        let rules = self.successions(&daemon.at.quorum.rule).into_iter();
         for (rules, set) in rules.flat_map(|rules| sets().map(move |set| (rules.clone(), set))) {
-            let ballot = Ballot::after(&daemon.ballots, rules, ids(set));
+            let quorum = Quorum::after(&daemon.quorums, rules, ids(set));
             let follows =
                 |drive: &mut (Known, u32)| daemon.at.history.may_overwrite(&drive.0.history);
-            if !can_vote(&ballot, &ids(set))
+            if !can_vote(&quorum, &ids(set))
                 || !world.clone().on(set).all(follows)
-                || !daemon.ballots.iter().all(|b| b.is_followed_by(&ids(set)))
+                || !daemon.quorums.iter().all(|b| b.may_be_followed_on(&ids(set)))
             {
                 continue;
             }
@@ -148,22 +155,21 @@ impl Search {
             {
                 let mut daemon = daemon.clone();
                 let history = &mut daemon.at.history;
-                history.stamp =
-                    Stamp { epoch: daemon.epoch, generation: history.stamp.generation + 1 };
+                history.stamp = Stamp { epoch: daemon.epoch, commit: history.stamp.commit + 1 };
                 history.changed_before = daemon.acknowledged;
                 if changes != 0 || history.changed != daemon.acknowledged {
                     history.changed = history.stamp;
                 }
                 history.participants = ids(set);
                 daemon.at.changes |= changes;
-                daemon.at.ballot = ballot.clone();
+                daemon.at.quorum = quorum.clone();
                 let mut world = world.written(landed, &daemon.at, daemon.epoch);
                 if landed == set {
-                    daemon.ballots = vec![ballot.clone().acknowledged()];
+                    daemon.quorums = vec![quorum.clone().acknowledged()];
                     daemon.acknowledged = daemon.at.history.changed;
                     world.acknowledged |= daemon.at.changes;
                 } else {
-                    daemon.ballots.push(ballot.clone());
+                    daemon.quorums.push(quorum.clone());
                 }
                 world.daemon = Some(daemon);
                 next(world);
@@ -173,13 +179,13 @@ impl Search {
 
     /// Takes every way from a mounted pool, and then tries every mount. Returns how many ways.
     fn explore(&self, steps: u32) -> usize {
-        let ballot = Ballot::after(&[], self.first_rules(), self.first_rules().members);
-        let history = History { participants: ballot.participants.clone(), ..History::default() };
-        let (ballots, acknowledged) = (vec![ballot.clone()], history.changed);
-        let at = Known { history, changes: 0, ballot };
+        let quorum = Quorum::after(&[], self.first_rules(), self.first_rules().members);
+        let history = History { participants: quorum.participants.clone(), ..History::default() };
+        let (quorums, acknowledged) = (vec![quorum.clone()], history.changed);
+        let at = Known { history, changes: 0, quorum };
         let mut drives = vec![(at.clone(), 1); self.drives];
         drives.extend(self.reshape.then(|| (at.clone(), 0)));
-        let daemon = Some(Daemon { epoch: 1, at, acknowledged, ballots });
+        let daemon = Some(Daemon { epoch: 1, at, acknowledged, quorums });
         let mut worlds = HashSet::from([World { drives, daemon, acknowledged: 0 }]);
         for step in 0..steps {
             let mut reached = HashSet::new();

@@ -1,0 +1,140 @@
+//! What the tree and the filesystem ask of the store: blocks, commits and space. Each method is
+//! documented at the part that it delegates to.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+
+use super::Store;
+use crate::store::commit::Draft;
+use crate::store::error::Result;
+use crate::store::format::{Address, SegmentId};
+use crate::store::read::Reading;
+use crate::store::segments::DueSegment;
+use crate::store::space::{Compaction, FreeSpace, Usage};
+use crate::store::write::Stream;
+
+/// Reading and writing blocks.
+impl Store {
+    pub fn read(&self, address: Address) -> Result<Bytes> {
+        self.reader.begin_read(address).finish()
+    }
+
+    pub fn begin_read(&self, address: Address) -> Reading<'_> {
+        self.reader.begin_read(address)
+    }
+
+    pub fn prefetch(&self, address: Address) {
+        self.reader.prefetch(address);
+    }
+
+    pub fn stripe_capacity(&self, stream: Stream) -> usize {
+        self.log.stripe_capacity(stream)
+    }
+
+    pub fn append(
+        &self,
+        stream: Stream,
+        (least, wanted): (usize, usize),
+        fill: impl FnOnce(Address) -> Vec<Bytes>,
+    ) -> Result<()> {
+        self.log.append(stream, (least, wanted), fill)
+    }
+
+    pub fn throttle(&self) -> Result<()> {
+        self.log.throttle()
+    }
+
+    pub fn wake(&self) {
+        self.log.wake();
+    }
+
+    pub fn close_segments(&self, wanted: impl Fn(SegmentId) -> bool) {
+        self.log.close_segments(wanted);
+    }
+
+    pub fn free(&self, address: Address) {
+        self.segments.edit().free(address);
+    }
+
+    /// No block may be appended or freed while `in_use` is counted, or during this call.
+    pub fn free_all_but(&self, in_use: BTreeMap<SegmentId, u64>) {
+        self.segments.edit().free_all_but(in_use);
+    }
+
+    /// Closes a segment that is to be emptied, and has the next commit move the store's own blocks
+    /// out of it.
+    pub fn vacate(&self, id: SegmentId) {
+        self.log.close_segments(|open| open == id);
+        self.segments.edit().move_base_out_of(id);
+    }
+
+    /// Panics unless `blocks` are exactly what the segment table counts as live.
+    #[cfg(test)]
+    pub fn audit(&self, blocks: Vec<Address>) {
+        crate::store::segments::audit(&self.segments.view(), blocks);
+    }
+}
+
+/// Commits.
+impl Store {
+    pub fn wants_commit(&self) -> bool {
+        self.committer.wants_commit()
+    }
+
+    pub fn is_record_stale(&self) -> bool {
+        self.committer.is_record_stale()
+    }
+
+    pub fn mark_dead(&self) -> Vec<SegmentId> {
+        self.log.mark_dead()
+    }
+
+    pub fn prepare(&self) -> Result<Draft> {
+        self.committer.prepare()
+    }
+
+    pub fn commit(&self, draft: Draft, root: Vec<u8>) -> Result<()> {
+        self.committer.commit(draft, root)
+    }
+
+    pub fn wait_for_deletions(&self) {
+        self.committer.wait_for_deletions();
+    }
+}
+
+/// Space.
+impl Store {
+    pub fn free_space(&self) -> FreeSpace {
+        self.allocator.free_space()
+    }
+
+    pub fn usage(&self) -> Usage {
+        self.allocator.usage()
+    }
+
+    pub fn measure(&self) {
+        self.log.measure();
+    }
+
+    pub fn explain_refusal(&self) {
+        self.allocator.explain_refusal();
+    }
+
+    pub fn to_compact(&self, worth: f64, even_open: bool) -> Vec<DueSegment> {
+        self.allocator.to_compact(worth, even_open)
+    }
+
+    pub fn is_safe_to_move(&self, victim: &DueSegment) -> bool {
+        self.allocator.with_map(|map| Compaction::new(map).is_safe_to_move(victim))
+    }
+
+    /// Whether data written now would get every column of its code.
+    pub fn writes_whole_stripes(&self) -> bool {
+        self.allocator.with_map(|map| map.absent_columns() == 0)
+    }
+
+    pub fn would_widen_after_commit(&self) -> bool {
+        self.allocator.with_map(|map| map.would_widen_after_commit())
+    }
+}

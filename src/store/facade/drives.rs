@@ -1,0 +1,76 @@
+//! What upkeep and the daemon ask of the store: its health, its drives, repairs and reshaping.
+
+use super::Store;
+use crate::store::error::Result;
+use crate::store::format::Policy;
+use crate::store::repair::Repairer;
+use crate::store::reshape::Reshaper;
+use crate::store::status::Health;
+
+impl Store {
+    pub fn repairer(&self) -> &Repairer {
+        &self.repairer
+    }
+
+    pub fn reshaper(&self) -> &Reshaper {
+        &self.reshaper
+    }
+
+    pub fn health(&self) -> Health {
+        self.reporter.health()
+    }
+
+    pub fn policy(&self) -> Policy {
+        self.members.view().policy().clone()
+    }
+
+    pub fn membership_generation(&self) -> u64 {
+        self.members.view().generation()
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.members.view().is_read_only()
+    }
+
+    /// Whether a commit is possible, as far as is known without probing for drives.
+    pub fn has_quorum(&self) -> bool {
+        self.members.view().check_writable().is_ok()
+    }
+
+    pub fn ensure_writable(&self) -> Result<()> {
+        self.discovery.ensure_writable()
+    }
+
+    pub fn probe_for_drives(&self) {
+        self.discovery.probe_for_drives();
+    }
+
+    pub fn check_drives(&self) {
+        self.discovery.check_drives();
+    }
+
+    pub fn probe_all(&self) {
+        self.discovery.probe_all();
+    }
+
+    pub fn await_slow_drives(&self, goes_on: impl Fn() -> bool) {
+        self.discovery.await_slow_drives(goes_on);
+    }
+
+    /// Has even the pages that were slow to fail asked for again.
+    pub fn retry_slow_pages(&self) {
+        self.peers.retry_slow_pages();
+    }
+
+    /// The names and lengths of the column files that hold live blocks on a drive.
+    #[cfg(test)]
+    pub fn live_columns(&self, drive: crate::drive::DriveId) -> Vec<(String, u64)> {
+        let (roster, table) = (self.members.view(), self.segments.view());
+        let slot = roster.members().find(|member| member.id() == drive).map(|member| member.slot());
+        let columns = table.in_use().filter_map(|segment| {
+            let column = segment.column_on(slot?)?;
+            Some((segment.file(column).name(), segment.layout.file_len(column, segment.durable)))
+        });
+        columns.collect()
+    }
+}

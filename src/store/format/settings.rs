@@ -1,0 +1,115 @@
+//! What the user has decided for the pool as a whole.
+
+use std::sync::Arc;
+
+use peelfs::code::Code;
+
+use super::address::SegmentId;
+use super::layout::{self, Layout};
+use crate::wire::{self, Put, Reader};
+
+/// The most columns that a code chosen by [`Policy::Auto`] has.
+pub const WIDEST_CODE: usize = 32;
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct PoolSettings {
+    pub policy: Policy,
+    pub restripe: Option<Restripe>,
+    /// The slot that the next drive to be added gets. Slots are never reused.
+    pub next_slot: u32,
+}
+
+/// How new segments get their code.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Policy {
+    /// Each segment takes the widest code that keeps the tolerance.
+    Auto { tolerate: usize },
+    /// Each segment takes this code, on the emptiest drives.
+    Fixed(Arc<Code>),
+}
+
+/// The goal of a recode or rebalance that has not finished.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Restripe {
+    /// Only segments before this one may have to move. Later ones were placed by today's settings.
+    pub before: SegmentId,
+    /// It is a rebalance: even segments with the right code move, unless they span all the drives.
+    pub level: bool,
+}
+
+impl Policy {
+    /// How many drives the pool may lose.
+    pub fn tolerate(&self) -> usize {
+        match self {
+            Self::Auto { tolerate } => *tolerate,
+            Self::Fixed(code) => code.tolerate(),
+        }
+    }
+
+    /// The fewest drives that it works on.
+    pub fn fewest_drives(&self) -> usize {
+        match self {
+            Self::Auto { tolerate } => tolerate.saturating_add(1),
+            Self::Fixed(code) => code.width(),
+        }
+    }
+
+    /// Fails, with the reason, if a pool of that many drives cannot have this policy.
+    pub fn check_drive_count(&self, drives: usize) -> Result<(), String> {
+        let (tolerate, needed) = (self.tolerate(), self.fewest_drives());
+        match self {
+            _ if !(1..WIDEST_CODE).contains(&tolerate) => Err(format!(
+                "a pool tolerates the loss of 1 to {} drives, not {tolerate}",
+                WIDEST_CODE - 1
+            )),
+            _ if needed <= drives => Ok(()),
+            Self::Auto { .. } => Err(format!(
+                "tolerating the loss of {tolerate} takes at least {needed} drives, not {drives}"
+            )),
+            Self::Fixed(code) => {
+                Err(format!("{} takes at least {needed} drives, not {drives}", code.name()))
+            }
+        }
+    }
+
+    /// Also fails if a fixed code does not survive the losses that it claims to. That can be slow.
+    pub fn verify(&self, drives: usize) -> Result<(), String> {
+        self.check_drive_count(drives)?;
+        match self {
+            Self::Auto { .. } => Ok(()),
+            Self::Fixed(code) => code.check().map(drop).map_err(|error| error.to_string()),
+        }
+    }
+}
+
+impl PoolSettings {
+    pub(super) fn put(&self, out: &mut Vec<u8>) {
+        match &self.policy {
+            Policy::Auto { tolerate } => {
+                out.number(false);
+                out.count(*tolerate);
+            }
+            Policy::Fixed(code) => {
+                out.number(true);
+                out.blob(&layout::encode(code));
+            }
+        }
+        out.number(self.restripe.is_some());
+        if let Some(restripe) = self.restripe {
+            restripe.before.put(out);
+            out.number(restripe.level);
+        }
+        out.number(self.next_slot);
+    }
+
+    pub(super) fn get(from: &mut Reader) -> wire::Result<Self> {
+        let policy = if from.flag()? {
+            Policy::Fixed(Layout::decode(from.blob()?)?.code.clone())
+        } else {
+            Policy::Auto { tolerate: from.number()? }
+        };
+        let restripe = from
+            .option(|from| Ok(Restripe { before: SegmentId::get(from)?, level: from.flag()? }))?;
+        Ok(Self { policy, restripe, next_slot: from.number()? })
+    }
+}

@@ -1,0 +1,149 @@
+//! The changes that the user decides on, and their ends. Each is made in memory, and is durable
+//! with the next commit. Checking that a change is possible is the caller's job.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::{Departing, Roster};
+use crate::drive::{Drive, Prober};
+use crate::store::format::{DriveName, MemberRecord, MemberSlot, Policy, Restripe, SegmentId};
+use crate::store::members::member::{Attachment, Member, ReplacedDrive};
+use crate::store::members::paths::{ConfiguredPath, ProbeResult};
+use crate::store::members::record_files::RecordFiles;
+use crate::store::segments::Table;
+
+impl Roster {
+    /// When it takes a drive out of use, it returns the drive for the caller to release.
+    pub fn set_offline(&mut self, slot: MemberSlot, offline: bool) -> Option<Arc<Drive>> {
+        let member = self.member_mut(slot);
+        member.record.offline = offline;
+        member.forget_departures();
+        offline.then(|| member.detach()).flatten()
+    }
+
+    pub fn set_leaving(&mut self, slot: MemberSlot, leaving: bool) {
+        self.member_mut(slot).record.leaving = leaving;
+        self.generation += 1;
+    }
+
+    pub fn set_policy(&mut self, policy: Policy) {
+        self.settings.policy = policy;
+        self.generation += 1;
+    }
+
+    /// Sets the goal of moving the segments before `before`. An unfinished rebalance goes on too.
+    pub fn begin_restripe(&mut self, before: SegmentId, level: bool) {
+        let level = level || self.settings.restripe.is_some_and(|earlier| earlier.level);
+        self.settings.restripe = Some(Restripe { before, level });
+        self.generation += 1;
+    }
+
+    pub fn end_restripe(&mut self) {
+        self.settings.restripe = None;
+    }
+
+    /// Gives a new slot to a drive that has just been labelled.
+    pub fn add_member(&mut self, prober: Arc<Prober>, drive: Arc<Drive>) {
+        let slot = MemberSlot(self.settings.next_slot);
+        self.settings.next_slot += 1;
+        let earlier = self.members.insert(slot, new_member(slot, &prober, drive));
+        assert!(earlier.is_none(), "a member slot was given out twice");
+        self.configure(prober);
+    }
+
+    /// Gives a member's slot to a drive that has just been labelled. All the slot's columns are then
+    /// due to be rebuilt, and the old drive is read until they have been.
+    pub fn replace_member(
+        &mut self,
+        old_path: PathBuf,
+        slot: MemberSlot,
+        (prober, drive): (Arc<Prober>, Arc<Drive>),
+        table: &mut Table,
+    ) {
+        let mut old = self.members.remove(&slot).expect("the caller has just found this member");
+        let mut new = new_member(slot, &prober, drive);
+        new.record.leaving = old.record.leaving;
+        self.outgoing_voters.extend(old.attachment.clone());
+
+        let columns = table.all().filter_map(|segment| Some((segment, segment.column_on(slot)?)));
+        let columns: Vec<_> = columns.collect();
+        match (old.detach(), old.record.replaces.take()) {
+            // The old drive was itself a replacement, and has gone. The first drive stays the source.
+            (None, Some(first)) => {
+                (new.record.replaces, new.replaced) = (Some(first), old.replaced.take());
+                self.departing.push(Departing { path: old_path, drive: None });
+            }
+            (old_drive, first) => {
+                let whole = columns.iter().filter(|(s, column)| s.columns[*column].synced == s.len);
+                let holds = whole.map(|(segment, _)| segment.id).collect();
+                new.replaced = old_drive.map(|drive| ReplacedDrive { drive, holds });
+                new.record.replaces = Some(DriveName { id: old.id(), path: old_path });
+                self.departing
+                    .extend(first.map(|first| Departing { path: first.path, drive: None }));
+            }
+        }
+
+        let files: Vec<_> = columns.iter().map(|(segment, column)| segment.file(*column)).collect();
+        files.into_iter().for_each(|file| table.lose_column(file.segment, file.column));
+        self.members.insert(slot, new);
+        self.configure(prober);
+    }
+
+    /// Ends a member's replacement, if it has one. The old drive is then departing.
+    pub fn end_replacement(&mut self, slot: MemberSlot) {
+        let member = self.member_mut(slot);
+        if let Some(old) = member.record.replaces.take() {
+            let drive = member.replaced.take().map(|replaced| replaced.drive);
+            self.departing.push(Departing { path: old.path, drive });
+        }
+    }
+
+    /// Ends the removal of a member that has been emptied. Its drive is then departing.
+    pub fn end_removal(&mut self, slot: MemberSlot, path: PathBuf, table: &Table) {
+        let is_empty = table.all().all(|segment| segment.column_on(slot).is_none());
+        assert!(is_empty, "{} left the pool with columns still on it", path.display());
+
+        self.end_replacement(slot);
+        let mut member = self.members.remove(&slot).expect("the caller has just found this member");
+        self.outgoing_voters.extend(member.attachment.clone());
+        self.departing.push(Departing { path, drive: member.detach() });
+        self.generation += 1;
+    }
+
+    pub fn departing(&self) -> &[Departing] {
+        &self.departing
+    }
+
+    /// Notes that the first `count` departing drives have been wiped, or given up on.
+    pub fn end_departures(&mut self, count: usize) {
+        let departed: Vec<_> = self.departing.drain(..count).collect();
+        departed.into_iter().for_each(|departed| self.retire(departed.path));
+    }
+
+    /// Takes a path out of the configured ones, unless a member is there.
+    pub fn retire(&mut self, path: PathBuf) {
+        if self.members().all(|member| member.record.path != path) {
+            self.paths.retain(|configured| configured.path() != path);
+            self.retired.push(path);
+        }
+    }
+
+    pub fn take_retired(&mut self) -> Vec<PathBuf> {
+        std::mem::take(&mut self.retired)
+    }
+
+    /// Makes a new member's path a configured one, and forgets whatever was found there before.
+    fn configure(&mut self, prober: Arc<Prober>) {
+        let new = ConfiguredPath::new(prober, ProbeResult::Nothing);
+        match self.configured_path_mut(new.path()) {
+            Some(configured) => *configured = new,
+            None => self.paths.push(new),
+        }
+        self.generation += 1;
+    }
+}
+
+fn new_member(slot: MemberSlot, prober: &Prober, drive: Arc<Drive>) -> Member {
+    let record = MemberRecord::new(slot, drive.label().drive, prober.path().to_owned());
+    Member::new(record, Some(Attachment::new(drive, RecordFiles::default())))
+}

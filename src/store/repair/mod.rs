@@ -1,0 +1,21 @@
+//! Keeping what is on the drives whole: verifying pages, and rebuilding columns.
+//!
+//! [`DueWork`](due::DueWork) works out from the segment table and the drives what needs doing, with no I/O. Since
+//! that follows from what is committed, every job resumes after a crash without notes of its own.
+//! [`Repairer`] does the work, one segment at a time. Upkeep drives both.
+
+mod due;
+mod rebuild;
+mod repairer;
+mod restripe;
+mod scan;
+mod shortfall;
+mod verify;
+mod version;
+
+pub use repairer::{Repairer, Scope};
+pub use restripe::to_restripe;
+pub use scan::RepairStep;
+pub use shortfall::{Shortfall, unrepaired_warnings};
+pub use verify::Skipped;
+pub use version::{PoolVersion, RepairBacklog};

@@ -1,0 +1,249 @@
+//! The user's decisions about drives and codes, from their beginning to their end.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::checks::{self, has_caught_up, is_drained, refuse};
+use super::enlist::Enlister;
+use crate::drive::Volume;
+use crate::store::commit::Committer;
+use crate::store::error::{Result, size};
+use crate::store::format::Policy;
+use crate::store::members::{Departing, Discovery, Member, Membership, wipe};
+use crate::store::repair::to_restripe;
+use crate::store::segments::{DueSegment, SegmentTable};
+use crate::store::space::Allocator;
+use crate::store::status::describe_member;
+use crate::store::tuning::Tuning;
+use crate::store::write::LogWriter;
+
+/// Invariant: a drive is wiped only once no mount could need it, for its columns or for its vote.
+///
+/// The caller makes one decision at a time, and none while a segment is being repaired.
+pub struct Reshaper {
+    tuning: Arc<Tuning>,
+    members: Arc<Membership>,
+    segments: Arc<SegmentTable>,
+    discovery: Arc<Discovery>,
+    allocator: Arc<Allocator>,
+    log: Arc<LogWriter>,
+    committer: Arc<Committer>,
+    enlister: Enlister,
+}
+
+impl Reshaper {
+    #[expect(clippy::too_many_arguments, reason = "a change of drives concerns every other part")]
+    pub fn new(
+        tuning: Arc<Tuning>,
+        members: Arc<Membership>,
+        segments: Arc<SegmentTable>,
+        discovery: Arc<Discovery>,
+        allocator: Arc<Allocator>,
+        log: Arc<LogWriter>,
+        committer: Arc<Committer>,
+        enlister: Enlister,
+    ) -> Self {
+        Self { tuning, members, segments, discovery, allocator, log, committer, enlister }
+    }
+
+    /// Lets go of a drive at once, or takes it back.
+    pub fn set_offline(&self, name: &Path, offline: bool) -> Result<()> {
+        let mut roster = self.members.edit();
+        let (slot, path) = roster.find(name).map(|(member, path)| (member.slot(), path))?;
+        let detached = roster.set_offline(slot, offline);
+        drop(roster);
+        if offline {
+            detached.inspect(|drive| drive.release());
+            return Ok(());
+        }
+
+        self.discovery.probe_all();
+        let roster = self.members.view();
+        if roster.writable(slot).is_some() {
+            return Ok(());
+        }
+        let named = roster.named_members().into_iter().find(|(member, _)| member.slot() == slot);
+        let note =
+            named.and_then(|(member, path)| describe_member(&roster, member, &path, false).1);
+        let why = note.unwrap_or_else(|| "it is not there".to_owned());
+        refuse(format!("{} will be used once it can be, but now {why}", path.display()))
+    }
+
+    pub fn add_drive(&self, volume: Arc<dyn Volume>) -> Result<()> {
+        self.discovery.ensure_writable()?;
+        let _paused = self.discovery.pause();
+        checks::check_addition(&self.members.view(), volume.path())?;
+
+        let (prober, drive) = self.enlister.enlist(volume, &self.members)?;
+        self.members.edit().add_member(prober, drive);
+        Ok(())
+    }
+
+    /// Gives the slot of `old` to a blank drive. `old` is still read until that one has caught up.
+    pub fn replace_drive(&self, old: &Path, new: Arc<dyn Volume>) -> Result<()> {
+        self.discovery.probe_all();
+        self.discovery.ensure_writable()?;
+        // The slot's columns are about to count as empty, so no unsynced stripe may rely on them.
+        let _quiet = self.log.quiesce()?;
+        let _paused = self.discovery.pause();
+        let checked = checks::check_replacement(&self.members.view(), old, new.path())?;
+        let Some((slot, old_path)) = checked else {
+            return Ok(());
+        };
+
+        let needed = self.segments.view().usage(slot).total() + self.tuning.slack;
+        let (prober, drive) = self.enlister.enlist(new, &self.members)?;
+        let free = drive.space().free;
+        if needed > free {
+            drop(wipe(&drive));
+            drive.release();
+            return refuse(format!(
+                "{} has {} free, but must take {}; use a larger drive, or `peelfs drive add` it \
+                 and `peelfs drive remove` the old one",
+                prober.path().display(),
+                size(free),
+                size(needed)
+            ));
+        }
+
+        let (mut roster, mut table) = (self.members.edit(), self.segments.edit());
+        roster.replace_member(old_path, slot, (prober, drive), &mut table);
+        Ok(())
+    }
+
+    /// Has a member emptied and then let go. A configured path without a member is just forgotten.
+    pub fn remove_drive(&self, name: &Path) -> Result<()> {
+        self.discovery.ensure_writable()?;
+        let mut roster = self.members.edit();
+        let is_unused = roster.members_at(name).is_empty() && !roster.is_being_replaced(name);
+        if is_unused && roster.configured_path(name).is_some() {
+            roster.retire(name.to_owned());
+            return Ok(());
+        }
+        let (member, path) = roster.find(name)?;
+        if member.is_leaving() {
+            return Ok(());
+        }
+
+        let (slot, table) = (member.slot(), self.segments.view());
+        let policy = checks::policy_after_removal(&roster, &path)?;
+        checks::check_fit(&self.allocator.map(&roster, &table), &table, &policy, Some(slot))?;
+        roster.set_leaving(slot, true);
+        roster.set_policy(policy);
+        Ok(())
+    }
+
+    /// Calls off the removal of a drive. Returns false if it is not being removed.
+    pub fn keep_drive(&self, name: &Path) -> bool {
+        let mut roster = self.members.edit();
+        let leaving = roster.find(name).ok().filter(|(member, _)| member.is_leaving());
+        let slot = leaving.map(|(member, _)| member.slot());
+        slot.inspect(|&slot| roster.set_leaving(slot, false)).is_some()
+    }
+
+    /// New data takes the policy at once, and old data becomes due to be moved.
+    pub fn recode(&self, policy: Policy) -> Result<()> {
+        self.discovery.ensure_writable()?;
+        let staying = self.members.view().staying().count();
+        policy.verify(staying).or_else(refuse)?;
+
+        let (mut roster, table) = (self.members.edit(), self.segments.view());
+        if let absent @ 1.. = roster.absent().count() {
+            return Err(roster.too_few(absent, |_| true));
+        }
+        checks::check_fit(&self.allocator.map(&roster, &table), &table, &policy, None)?;
+        roster.set_policy(policy);
+        roster.begin_restripe(table.next_id(), false);
+        Ok(())
+    }
+
+    pub fn rebalance(&self) -> Result<()> {
+        self.discovery.ensure_writable()?;
+        let mut roster = self.members.edit();
+        // If every segment has to span all the drives anyway, moving it cannot level them.
+        let can_level = roster.policy().fewest_drives() < roster.staying().count();
+        roster.begin_restripe(self.segments.view().next_id(), can_level);
+        Ok(())
+    }
+
+    /// The segments that have to move. See [`to_restripe`].
+    pub fn to_restripe(&self) -> Vec<DueSegment> {
+        to_restripe(&self.members.view(), &self.segments.view(), &self.allocator)
+    }
+
+    /// Ends a recode or rebalance that has no segment left to move.
+    pub fn end_restripe_if_done(&self) {
+        let mut roster = self.members.edit();
+        let Some(goal) = roster.settings().restripe.filter(|_| !roster.is_read_only()) else {
+            return;
+        };
+        let left = to_restripe(&roster, &self.segments.view(), &self.allocator);
+        if left.iter().all(|segment| segment.id >= goal.before) {
+            roster.end_restripe();
+        }
+    }
+
+    /// Whether a removal, a recode or a rebalance is unfinished.
+    pub fn is_reshaping(&self) -> bool {
+        let roster = self.members.view();
+        roster.settings().restripe.is_some() || roster.members().any(Member::is_leaving)
+    }
+
+    /// Why a replacement, removal, recode or rebalance has not ended, if one has not.
+    pub fn unfinished(&self) -> Option<String> {
+        checks::why_unfinished(&self.members.view())
+    }
+
+    /// Whether [`Reshaper::end_drive_changes`] would return true.
+    pub fn has_drives_to_dismiss(&self) -> bool {
+        let (roster, table) = (self.members.view(), self.segments.view());
+        let has_ended = |member| is_drained(member, &table) || has_caught_up(member, &table);
+        !roster.departing().is_empty() || roster.members().any(has_ended)
+    }
+
+    /// Ends the replacements and removals whose data has all moved. Returns whether any drive is now
+    /// waiting for two commits, and then for [`Reshaper::wipe_departed`].
+    pub fn end_drive_changes(&self) -> bool {
+        let (mut roster, table) = (self.members.edit(), self.segments.view());
+        let states = roster.named_members().into_iter().map(|(member, path)| {
+            (member.slot(), path, is_drained(member, &table), has_caught_up(member, &table))
+        });
+        for (slot, path, is_drained, has_caught_up) in states.collect::<Vec<_>>() {
+            if is_drained {
+                roster.end_removal(slot, path, &table);
+            } else if has_caught_up {
+                roster.end_replacement(slot);
+            }
+        }
+        !roster.departing().is_empty()
+    }
+
+    /// Wipes the drives that have left the pool. Fails, and wipes none, if the last acknowledged
+    /// record still counts on one of them.
+    pub fn wipe_departed(&self) -> Result<()> {
+        let departing = self.members.view().departing().to_vec();
+        let there =
+            departing.iter().filter_map(|Departing { path, drive }| Some((path, drive.as_ref()?)));
+        if let Some((path, _)) =
+            there.clone().find(|(_, d)| self.committer.may_need(d.label().drive))
+        {
+            self.members.view().check_writable()?;
+            let path = path.display();
+            return refuse(format!("{path} stays in the pool until its leaving is committed"));
+        }
+
+        for (path, drive) in there {
+            if let Err(error) = wipe(drive) {
+                tracing::warn!("cannot empty {}: {error}", path.display());
+            }
+            drive.release();
+        }
+        self.members.edit().end_departures(departing.len());
+        Ok(())
+    }
+
+    /// The paths that have left the pool for good since the last call.
+    pub fn take_retired(&self) -> Vec<PathBuf> {
+        self.members.edit().take_retired()
+    }
+}

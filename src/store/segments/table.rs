@@ -1,0 +1,195 @@
+//! The table's entries, and what can be asked of them. The submodules change them.
+
+mod life_cycle;
+mod losses;
+mod stored;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::damage::KnownDamage;
+use super::totals::{SlotUsage, Totals};
+use crate::store::format::{Address, Author, MemberSlot, ScrubPosition, Segment, SegmentId};
+use crate::sync::{Rank, ReadGuard, RwLock, WriteGuard};
+
+/// The [`Table`] under its lock, which the drives' threads take too, to enter the damage they meet.
+pub struct SegmentTable(RwLock<Table>);
+
+impl SegmentTable {
+    pub fn new(table: Table) -> Self {
+        Self(RwLock::new(Rank::Segments, table))
+    }
+
+    pub fn view(&self) -> ReadGuard<'_, Table> {
+        self.0.read()
+    }
+
+    pub fn edit(&self) -> WriteGuard<'_, Table> {
+        self.0.write()
+    }
+}
+
+/// A segment's life is: begun, appended to, closed, emptied of live blocks, marked dead, deleted.
+///
+/// Invariants, which are asserted in release builds too:
+/// - An address is handed out once: ids are never reused, and stripes go only at an open end.
+/// - No member has two columns of one segment.
+/// - No more bytes are freed than are live, and only a segment without live bytes is deleted.
+/// - A column's synced length covers only stripes that exist, and never jumps a gap.
+/// - A stripe counts as durable only once enough columns are synced to decode it.
+pub struct Table {
+    segments: BTreeMap<SegmentId, Segment>,
+    /// The segments that have no live bytes.
+    empty: BTreeSet<SegmentId>,
+    totals: Totals,
+    damage: KnownDamage,
+    scrub_position: Option<ScrubPosition>,
+
+    /// This mount, whose epoch and salt new segments get.
+    author: Author,
+    next_sequence: u32,
+
+    /// The blocks that hold the table as it was when it was last written out whole.
+    base: Vec<Address>,
+    /// The segments whose entries differ from the base's, or that have gone since.
+    changed: BTreeSet<SegmentId>,
+    /// The base lies in a segment that is being emptied.
+    base_must_move: bool,
+
+    version: u64,
+    /// The part of [`Table::revision`] that is not the known damage's.
+    own_revision: u64,
+    committed_revision: u64,
+}
+
+impl Table {
+    pub fn get(&self, id: SegmentId) -> Option<&Segment> {
+        self.segments.get(&id)
+    }
+
+    /// Every segment in the order of the ids. Dead ones are included, since their files still exist.
+    pub fn all(&self) -> impl Iterator<Item = &Segment> {
+        self.segments.values()
+    }
+
+    /// The segments that have not been marked dead.
+    pub fn alive(&self) -> impl Iterator<Item = &Segment> {
+        self.all().filter(|segment| !segment.dead)
+    }
+
+    /// The segments that hold live blocks.
+    pub fn in_use(&self) -> impl Iterator<Item = &Segment> {
+        self.all().filter(|segment| segment.live > 0)
+    }
+
+    /// The segments that hold no live block. The next commit deletes them.
+    pub fn empty(&self) -> impl Iterator<Item = &Segment> {
+        self.empty.iter().filter_map(|&id| self.get(id))
+    }
+
+    /// Whether a segment has been deleted or marked dead.
+    pub fn is_gone(&self, id: SegmentId) -> bool {
+        self.get(id).is_none_or(|segment| segment.dead)
+    }
+
+    /// The id of the next segment to be begun. Every segment so far has a lower one.
+    pub fn next_id(&self) -> SegmentId {
+        SegmentId { epoch: self.author.epoch, sequence: self.next_sequence }
+    }
+
+    pub fn usage(&self, slot: MemberSlot) -> SlotUsage {
+        self.totals.of(slot)
+    }
+
+    /// The most live bytes that any segment has held since the pool was opened.
+    pub fn largest(&self) -> u64 {
+        self.totals.largest()
+    }
+
+    pub fn damage(&self) -> &KnownDamage {
+        &self.damage
+    }
+
+    pub fn damage_mut(&mut self) -> &mut KnownDamage {
+        &mut self.damage
+    }
+
+    /// A number that rises with every change of an entry.
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+
+    /// A number that rises with each change that needs a commit although no file has changed: what
+    /// is learnt of damage and repairs, a scrub's progress, and a request to move the base.
+    fn revision(&self) -> u64 {
+        self.own_revision + self.damage.revision()
+    }
+
+    /// Whether the table has something to commit, other than blocks appended and freed.
+    pub fn needs_commit(&self) -> bool {
+        self.revision() > self.committed_revision || !self.empty.is_empty()
+    }
+
+    /// Whether a segment's columns may be rebuilt now.
+    ///
+    /// A lowered synced length must be committed first. Otherwise a crash could leave a file that
+    /// is half rebuilt, under a record that calls all of it synced.
+    pub fn may_rebuild(&self, segment: &Segment) -> bool {
+        segment.is_at_rest() && segment.last_lowered <= self.committed_revision
+    }
+
+    fn insert(&mut self, segment: Segment) {
+        let id = segment.id;
+        self.remove(id);
+        self.totals.add(&segment);
+        self.segments.insert(id, segment);
+        self.update(id, |_| {});
+    }
+
+    /// Changes an entry, if it is there. Every change goes through here, to keep the totals right.
+    fn update(&mut self, id: SegmentId, change: impl FnOnce(&mut Segment)) {
+        let Some(segment) = self.segments.get_mut(&id) else {
+            return;
+        };
+        self.totals.subtract(segment);
+        change(segment);
+        self.totals.add(segment);
+
+        self.version += 1;
+        self.changed.insert(id);
+        if segment.live == 0 {
+            self.empty.insert(id);
+        } else {
+            self.empty.remove(&id);
+        }
+    }
+
+    fn remove(&mut self, id: SegmentId) -> Option<Segment> {
+        self.version += 1;
+        self.empty.remove(&id);
+        self.segments.remove(&id).inspect(|segment| self.totals.subtract(segment))
+    }
+}
+
+/// Panics unless `blocks` are exactly what the table counts as live, and its totals are right.
+#[cfg(test)]
+pub fn audit(table: &Table, mut blocks: Vec<Address>) {
+    blocks.extend(&table.base);
+    blocks.sort();
+    for pair in blocks.windows(2) {
+        let together = (pair[0].segment, pair[0].stripe) == (pair[1].segment, pair[1].stripe);
+        assert!(!together || pair[0].offset + pair[0].len <= pair[1].offset, "{pair:?} overlap");
+    }
+
+    let mut totals = Totals::default();
+    table.all().for_each(|segment| totals.add(segment));
+    let mut slots = (0..=crate::store::format::MOST_DRIVES as u32).map(MemberSlot);
+    assert!(slots.all(|slot| totals.of(slot) == table.usage(slot)));
+
+    let mut live = BTreeMap::new();
+    for block in blocks {
+        *live.entry(block.segment).or_insert(0) += u64::from(block.len);
+    }
+    assert_eq!(live, table.in_use().map(|segment| (segment.id, segment.live)).collect());
+}

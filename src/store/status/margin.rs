@@ -1,0 +1,46 @@
+//! The margin: how many more drives can go with nothing lost, counted from what is really on them.
+
+use crate::store::format::Segment;
+use crate::store::members::{Availability, Roster};
+use crate::store::repair::PoolVersion;
+use crate::store::segments::Table;
+use crate::sync::Mutex;
+
+#[derive(Default)]
+pub(super) struct Margin {
+    /// The part that takes a pass over all segments, as it was last counted.
+    of_columns: Mutex<Option<(PoolVersion, i32)>>,
+}
+
+impl Margin {
+    /// It is negative once some data cannot be read.
+    pub fn count(&self, roster: &Roster, table: &Table) -> i32 {
+        let (version, drives) = (PoolVersion::of(roster, table), Availability::new(roster));
+        let spare = |segment: &Segment, with_bad_pages: u64| {
+            let lacking = drives.incomplete_columns(segment) | with_bad_pages;
+            segment.layout.code.tolerate() as i32 - lacking.count_ones() as i32
+        };
+
+        let known = self.of_columns.lock().clone().filter(|(then, _)| *then == version);
+        let of_columns = known.map(|(_, margin)| margin).unwrap_or_else(|| {
+            // Even an empty pool needs enough drives to be opened.
+            let to_open = roster.policy().tolerate() as i32 - drives.absent_count() as i32;
+            let margins = table.in_use().map(|s| if s.damaged { -1 } else { spare(s, 0) });
+            margins.fold(to_open, i32::min)
+        });
+        *self.of_columns.lock() = Some((version, of_columns));
+
+        // Bad pages in different columns seldom share a stripe. So they use up the margin, but do
+        // not show that anything is lost.
+        let of_bad_pages = table.damage().iter().filter_map(|(id, damage)| {
+            let segment = table.get(id).filter(|segment| segment.live > 0)?;
+            Some(spare(segment, damage.columns()).max(0))
+        });
+        #[cfg(test)]
+        let of_bad_pages = of_bad_pages.filter(|_| !crate::planted::Bug::IgnoreFlaws.is_planted());
+
+        // The last record may carry data of its own, so one of the drives that have it must stay.
+        let copies = roster.members().filter(|m| m.is_current() && m.writable().is_some()).count();
+        of_bad_pages.fold(of_columns, i32::min).min(copies.saturating_sub(1) as i32)
+    }
+}

@@ -1,0 +1,248 @@
+//! The end of the log: the open segments, and waiting until what was appended is durable.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::open_segment::{OpenSegment, Stream};
+use super::stripe::UnsyncedStripe;
+use super::syncs::SyncQueue;
+use super::unsynced::UnsyncedStripes;
+use crate::drive::{Drive, PAGE, Pending, PoolId};
+use crate::store::error::{Error, Result};
+use crate::store::format::{Address, Class, SegmentId};
+use crate::store::members::{Discovery, Membership};
+use crate::store::segments::SegmentTable;
+use crate::store::space::{Allocator, Ballast};
+use crate::store::tuning::Tuning;
+use crate::sync::{Mutex, Rank};
+
+/// A sync is started each time that one part in this many of the limit on unsynced bytes has been
+/// appended. So the drives are still busy with later stripes while a writer waits for the oldest.
+const SYNCS_IN_FLIGHT: usize = 3;
+
+/// Invariants:
+/// - A segment is open in the table exactly while it is among the open segments here.
+/// - Every stripe that is not durable is either in an open segment, or has a sync pending, or is
+///   scheduled to be sent again. So [`LogWriter::wait_until_durable`] misses none.
+pub struct LogWriter {
+    pool: PoolId,
+    tuning: Arc<Tuning>,
+    members: Arc<Membership>,
+    segments: Arc<SegmentTable>,
+    discovery: Arc<Discovery>,
+    allocator: Arc<Allocator>,
+    unsynced: Arc<UnsyncedStripes>,
+    syncs: SyncQueue,
+    /// By stream.
+    open: Mutex<[Option<OpenSegment>; 3]>,
+}
+
+impl LogWriter {
+    pub fn new(
+        pool: PoolId,
+        tuning: Arc<Tuning>,
+        members: Arc<Membership>,
+        segments: Arc<SegmentTable>,
+        discovery: Arc<Discovery>,
+        allocator: Arc<Allocator>,
+    ) -> Self {
+        let unsynced = Arc::<UnsyncedStripes>::default();
+        let syncs = SyncQueue::new(members.clone(), segments.clone(), unsynced.clone());
+        let open = Mutex::new(Rank::OpenSegments, Default::default());
+        Self { pool, tuning, members, segments, discovery, allocator, unsynced, syncs, open }
+    }
+
+    pub fn unsynced(&self) -> &Arc<UnsyncedStripes> {
+        &self.unsynced
+    }
+
+    pub fn has_unsynced(&self) -> bool {
+        !self.unsynced.lock().is_empty()
+    }
+
+    /// How many bytes fill the next stripe of a stream. That changes as drives come and go.
+    pub fn stripe_capacity(&self, stream: Stream) -> usize {
+        let open = self.open.lock()[stream as usize].as_ref().map(|open| open.layout().clone());
+        let layout =
+            open.or_else(|| self.allocator.with_map(|map| map.next_layout(stream.class())));
+        layout.map_or(PAGE, |layout| layout.full_capacity(self.tuning.stripe_pages))
+    }
+
+    /// Appends one stripe, for up to `wanted` bytes but for at least `least`.
+    ///
+    /// `fill` is given the address of the whole allocation, and returns the bytes that go at its
+    /// start: at least one. They can be read back at once, and are durable after the next commit.
+    pub fn append(
+        &self,
+        stream: Stream,
+        (least, wanted): (usize, usize),
+        fill: impl FnOnce(Address) -> Vec<Bytes>,
+    ) -> Result<()> {
+        self.wake();
+        self.discovery.ensure_writable()?;
+        self.syncs.complete_ready();
+
+        let current = &mut self.open.lock()[stream as usize];
+        if let Some(open) = current.take_if(|open| !self.may_grow(open)) {
+            self.close(open);
+        }
+        let open = match current {
+            Some(open) => open,
+            None => current.insert(self.begin(stream.class())?),
+        };
+
+        let len = wanted.min(open.layout().full_capacity(self.tuning.stripe_pages)).max(least);
+        let (id, stripe) = (open.id(), open.next_stripe(len));
+        let parts = fill(Address { segment: id, stripe, offset: 0, len: len as u32 });
+        let filled = Arc::new(UnsyncedStripe::new(stripe, open.layout(), parts));
+        assert!((1..=len).contains(&filled.len()), "a stripe's blocks do not fit their allocation");
+
+        let mut unsynced = self.unsynced.lock();
+        self.segments.edit().append(id, stripe, filled.len() as u64);
+        unsynced.insert(id, filled.clone());
+        drop(unsynced);
+        open.send(self.pool, &filled);
+
+        if let Some(open) = current.take_if(|open| open.is_full()) {
+            self.close(open);
+        } else if let Some(open) = current
+            && open.bytes_since_sync() >= self.most_unsynced() / SYNCS_IN_FLIGHT
+        {
+            self.start_sync(open);
+        }
+        Ok(())
+    }
+
+    /// Waits until there is memory, and ballast, for another stripe.
+    pub fn throttle(&self) -> Result<()> {
+        let most = self.most_unsynced();
+        let is_full = || self.unsynced.lock().bytes() > most;
+        while is_full() {
+            let _span = tracing::debug_span!("wait_for_oldest_sync").entered();
+            let turn = self.syncs.take_turn();
+            if is_full() && !turn.complete_next() {
+                drop(turn);
+                self.start_syncs();
+                return self.wait_until_durable();
+            }
+        }
+        Ok(())
+    }
+
+    /// Starts a sync of everything that has been appended.
+    pub fn start_syncs(&self) {
+        self.open.lock().iter_mut().flatten().for_each(|open| self.start_sync(open));
+    }
+
+    /// Waits for every sync that has been started, and sends again what too few drives took. Fails
+    /// if one of those stripes is not durable even then.
+    pub fn wait_until_durable(&self) -> Result<()> {
+        let _span = tracing::debug_span!("sync_stripes").entered();
+        let turn = self.syncs.take_turn();
+        turn.complete_all();
+        let to_resend = self.unsynced.lock().to_resend().clone();
+        if to_resend.is_empty() {
+            return Ok(());
+        }
+
+        self.close_segments(|id| to_resend.contains(&id));
+        turn.complete_all();
+        self.discovery.probe_urgently();
+        self.members.view().check_writable()?;
+        to_resend.iter().for_each(|&id| turn.resend(self.pool, id));
+        if to_resend.is_disjoint(self.unsynced.lock().to_resend()) {
+            return Ok(());
+        }
+
+        let drives = self.members.view().writable_drives();
+        let is_full = drives.iter().any(|drive| drive.space().with_ballast() < self.tuning.slack);
+        Err(if is_full { Error::NoSpace } else { Error::Unsynced })
+    }
+
+    /// Closes every segment and waits until all is durable. Appends wait until the result is dropped.
+    pub fn quiesce(&self) -> Result<impl Sized + '_> {
+        self.wait_until_durable()?;
+        let turn = self.syncs.take_turn();
+        let mut open = self.open.lock();
+        open.iter_mut().filter_map(Option::take).for_each(|open| self.close(open));
+        turn.complete_all();
+        if self.has_unsynced() { Err(Error::Unsynced) } else { Ok(open) }
+    }
+
+    /// Closes the open segments that are `wanted`.
+    pub fn close_segments(&self, wanted: impl Fn(SegmentId) -> bool) {
+        for current in self.open.lock().iter_mut() {
+            if let Some(open) = current.take_if(|open| wanted(open.id())) {
+                self.close(open);
+            }
+        }
+    }
+
+    /// Marks the segments without live blocks for deletion by the next commit, and returns the data
+    /// segments among them. No block may be appended or freed during this call.
+    pub fn mark_dead(&self) -> Vec<SegmentId> {
+        let empty: Vec<_> = self.segments.view().empty().map(|s| (s.id, s.class)).collect();
+        self.close_segments(|open| empty.iter().any(|&(id, _)| id == open));
+
+        let (mut unsynced, mut table) = (self.unsynced.lock(), self.segments.edit());
+        for &(id, _) in &empty {
+            table.mark_dead(id);
+            unsynced.release(id, u32::MAX);
+        }
+        empty.into_iter().filter(|&(_, class)| class == Class::Data).map(|(id, _)| id).collect()
+    }
+
+    /// Checks the drives that have been idle, which may have been unmounted or filled meanwhile.
+    /// The next stripe is then placed on the drives that are really there.
+    pub fn wake(&self) {
+        let checks = self.start_measuring(Drive::is_cold);
+        let failed = checks.into_iter().filter_map(|check| check.wait().err()).count();
+        // A probe that is under way may be listing a whole drive, which is too long to wait.
+        if failed > 0 && !self.discovery.is_probing() {
+            self.discovery.probe_urgently();
+        }
+    }
+
+    /// Has the drives that are `wanted` read their free space again, after the writes that they have
+    /// queued. They also make up their ballast, unless stripes are waiting for that space.
+    pub fn start_measuring(&self, wanted: impl Fn(&Drive) -> bool) -> Vec<Pending<()>> {
+        let is_waiting = !self.unsynced.lock().to_resend().is_empty();
+        let ballast = if is_waiting { Ballast::Leave } else { Ballast::Refill };
+        self.allocator.start_measuring(ballast, wanted)
+    }
+
+    /// Does that for every drive, and waits.
+    pub fn measure(&self) {
+        // A failure shows in the drive's condition.
+        self.start_measuring(|_| true).into_iter().for_each(|measure| drop(measure.wait()));
+    }
+
+    /// How many bytes of stripes may wait for their sync.
+    fn most_unsynced(&self) -> usize {
+        self.tuning.unsynced_bytes.min(self.allocator.free_space().backlog as usize)
+    }
+
+    fn may_grow(&self, open: &OpenSegment) -> bool {
+        let (roster, table) = (self.members.view(), self.segments.view());
+        open.may_grow(roster.generation(), &self.allocator.map(&roster, &table).slots_with_space())
+    }
+
+    fn begin(&self, class: Class) -> Result<OpenSegment> {
+        // The view is held until the segment is in the table, so no member can leave in between.
+        let (roster, mut table) = (self.members.view(), self.segments.edit());
+        let placement = self.allocator.map(&roster, &table).place(class).ok_or(Error::NoSpace)?;
+        Ok(OpenSegment::new(table.begin(placement.segment), placement.column_bytes, &roster))
+    }
+
+    fn start_sync(&self, open: &mut OpenSegment) {
+        if let Some(sync) = open.start_sync() {
+            self.syncs.push(sync);
+        }
+    }
+
+    fn close(&self, mut open: OpenSegment) {
+        self.start_sync(&mut open);
+        self.segments.edit().close(open.id());
+    }
+}

@@ -1,0 +1,17 @@
+//! Appending stripes to segments, and seeing them safely onto the drives.
+//!
+//! An append only chooses the address and queues one job on each drive. The stripe stays in memory,
+//! where it can be read, until enough drives have synced it for it to be decoded. Syncs are started
+//! every few megabytes and by every commit.
+
+mod column_writer;
+mod log;
+mod open_segment;
+mod stripe;
+mod syncs;
+mod unsynced;
+
+pub use column_writer::ColumnWriter;
+pub use log::LogWriter;
+pub use open_segment::Stream;
+pub use unsynced::UnsyncedStripes;

@@ -1,0 +1,42 @@
+//! The end that requested jobs have in common: saving what can be saved, and naming what cannot.
+
+use std::collections::BTreeSet;
+
+use super::compact::relocate;
+use super::heal::{check_space, report_shortfalls};
+use super::reshape::dismiss_drives;
+use super::run::Run;
+use crate::fs::{Error, Result};
+
+/// Moves what is left of the segments that cannot be repaired where they are.
+pub fn evacuate(run: &mut Run) -> Result<()> {
+    let segments = run.store().repairer().due(|due| due.to_evacuate());
+    relocate(run, &segments).or_else(Error::unless_full)
+}
+
+/// Lets replaced and emptied drives go, and says what is lost, out of reach or left undone.
+pub fn conclude(run: &mut Run) -> Result<()> {
+    let fs = run.fs();
+    fs.reap_all();
+    evacuate(run)?;
+    dismiss_drives(run)?;
+    // Each of a drive's two records takes a commit to repair.
+    fs.checkpoint()?;
+    fs.give_back()?;
+
+    let doubtful = run.store().repairer().due(|due| due.doubtful());
+    let doubtful: BTreeSet<_> = doubtful.iter().map(|segment| segment.id).collect();
+    if doubtful.is_empty() {
+        check_space(run)?;
+    } else {
+        let unreadable = fs.unreadable_paths(&doubtful);
+        let is_needed = !(unreadable.lost.is_empty() && unreadable.out_of_reach.is_empty());
+        if !is_needed && fs.prune_lost_nodes(&doubtful)? {
+            return conclude(run);
+        }
+        run.outcome().damaged = unreadable.lost;
+        run.outcome().unreachable = unreadable.out_of_reach;
+    }
+    report_shortfalls(run);
+    Ok(())
+}

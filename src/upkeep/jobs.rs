@@ -1,0 +1,134 @@
+//! The jobs that can be asked for.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::background::Background;
+use super::board::{JobBoard, Origin};
+use super::conclude::conclude;
+use super::report::{Ended, Outcome, Progress};
+use super::run::Run;
+use super::{compact, heal, reshape, scrub};
+use crate::drive::Volume;
+use crate::fs::{Fs, Result};
+use crate::store::{self, Policy, Reshaper};
+use crate::sync::{Mutex, Rank};
+
+pub struct Upkeep {
+    fs: Arc<Fs>,
+    board: JobBoard,
+    background: Mutex<Background>,
+}
+
+impl Upkeep {
+    pub fn new(fs: Arc<Fs>) -> Self {
+        let background = Mutex::new(Rank::Background, Background::default());
+        Self { fs, board: JobBoard::new(), background }
+    }
+
+    /// Makes running jobs fail soon, and later ones at once.
+    pub fn stop(&self) {
+        self.board.stop();
+    }
+
+    /// The job that began last.
+    pub fn progress(&self) -> Option<Progress> {
+        self.board.progress()
+    }
+
+    /// The jobs that have ended since the last call.
+    pub fn take_ended(&self) -> Vec<Ended> {
+        self.board.take_ended()
+    }
+
+    /// Does the most urgent work that is due. Returns false, without I/O, if there is none.
+    pub fn step(&self) -> bool {
+        self.board.may_run(Origin::Background)
+            && self.fs.store().has_quorum()
+            && self.background.lock().step(&self.fs, &self.board)
+    }
+
+    /// Takes back drives that have returned, and returns once every present drive is up to date.
+    pub fn heal(&self) -> Result<Outcome> {
+        self.run("heal", |run| {
+            let store = run.store();
+            store.probe_all();
+            store.retry_slow_pages();
+            store.repairer().retry_repairs();
+
+            // A drive that is there but refuses repairs is not up to date.
+            let shortfalls = store.repairer().shortfalls().into_iter();
+            run.answer_for(shortfalls.filter(|d| d.is_attached && d.bad > 0).map(|drive| drive.id));
+            heal::heal(run)?;
+            reshape::restripe_all(run)?;
+            conclude(run)
+        })
+    }
+
+    /// Verifies everything on the present drives, and repairs what can be repaired.
+    pub fn scrub(&self) -> Result<Outcome> {
+        self.run("scrub", scrub::scrub)
+    }
+
+    /// Gives back all the dead space that it is worth moving blocks for.
+    pub fn compact(&self) -> Result<Outcome> {
+        self.run("compact", compact::compact)
+    }
+
+    pub fn add_drive(&self, volume: Arc<dyn Volume>) -> Result<()> {
+        self.decide(|reshaper| reshaper.add_drive(volume))
+    }
+
+    pub fn remove_drive(&self, path: &Path) -> Result<()> {
+        self.decide(|reshaper| reshaper.remove_drive(path))
+    }
+
+    pub fn replace_drive(&self, old: &Path, new: Arc<dyn Volume>) -> Result<()> {
+        self.decide(|reshaper| reshaper.replace_drive(old, new))
+    }
+
+    pub fn recode(&self, policy: Policy) -> Result<()> {
+        self.decide(|reshaper| reshaper.recode(policy))
+    }
+
+    pub fn rebalance(&self) -> Result<()> {
+        self.decide(Reshaper::rebalance)
+    }
+
+    /// Returns once every replacement, removal, recode and rebalance is complete, or with the
+    /// damaged paths that are in the way.
+    pub fn finish(&self) -> Result<Outcome> {
+        let reshaper = self.fs.store().reshaper();
+        self.run(if reshaper.is_reshaping() { "reshape" } else { "heal" }, |run| {
+            heal::heal(run)?;
+            reshape::restripe_all(run)?;
+            conclude(run)?;
+
+            let outcome = run.outcome();
+            match reshaper.unfinished() {
+                Some(why) if outcome.failure().is_none() => {
+                    return Err(store::Error::Refused(why).into());
+                }
+                Some(why) if !outcome.unfinished.is_empty() => outcome.unfinished.push(why),
+                _ => {}
+            }
+            Ok(())
+        })
+    }
+
+    fn run(&self, job: &'static str, work: impl FnOnce(&mut Run) -> Result<()>) -> Result<Outcome> {
+        Run::execute((&self.fs, &self.board), job, Origin::Requested, work)
+    }
+
+    /// Makes a decision about drives or codes, and commits it.
+    fn decide(&self, decision: impl FnOnce(&Reshaper) -> store::Result<()>) -> Result<()> {
+        // A refusal for lack of space should count only the data that is really there.
+        self.fs.reap_all();
+        self.fs.give_back()?;
+        self.fs.store().probe_all();
+
+        let _turn = self.board.take_turn();
+        decision(self.fs.store().reshaper())?;
+        reshape::commit_twice(&self.fs)
+    }
+}

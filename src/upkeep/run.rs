@@ -1,0 +1,186 @@
+//! One run of a job: its progress, its giving way to users, and what it has done.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use super::board::{JobBoard, Origin, Ticket};
+use super::report::{Ended, Outcome, Progress};
+use crate::clock;
+use crate::drive::DriveId;
+use crate::fs::{Error, Fs, Result};
+use crate::store::{self, DueSegment, RepairBacklog, RepairStep, Store};
+
+/// The longest pause between two steps of a job.
+const LONGEST_PAUSE: Duration = Duration::from_millis(100);
+/// A job gives up after this many passes in a row that left as much to do. A sector that outlasts
+/// the time-out, and that cannot be done without, costs two.
+const FUTILE_PASSES: usize = 5;
+
+pub fn total_bytes(segments: &[DueSegment]) -> u64 {
+    segments.iter().map(|segment| segment.bytes).sum()
+}
+
+pub struct Run<'a> {
+    fs: &'a Fs,
+    board: &'a JobBoard,
+    ticket: Ticket,
+    progress: Progress,
+    outcome: Outcome,
+    /// What its last heal could not do.
+    left_to_heal: Option<RepairBacklog>,
+    /// The drives that must lack nothing at its end, even if they have left by then.
+    answers_for: BTreeSet<DriveId>,
+    /// When the last step ended, and how many requests users had made by then.
+    last_step: Instant,
+    requests: u64,
+}
+
+impl<'a> Run<'a> {
+    /// Runs a job to its end. It is shown while it runs, and reported afterwards.
+    pub fn execute(
+        (fs, board): (&'a Fs, &'a JobBoard),
+        job: &'static str,
+        origin: Origin,
+        work: impl FnOnce(&mut Self) -> Result<()>,
+    ) -> Result<Outcome> {
+        let progress = Progress { job, done: 0, total: 0 };
+        let mut run = Self {
+            fs,
+            board,
+            ticket: board.begin(origin, progress),
+            progress,
+            outcome: Outcome::default(),
+            left_to_heal: None,
+            answers_for: BTreeSet::new(),
+            last_step: clock::now(),
+            requests: fs.requests(),
+        };
+        let result = run.check().and_then(|()| work(&mut run));
+
+        let news = match &result {
+            Err(Error::Stopped) => None,
+            // Compacting goes on all the time, and is no news.
+            _ if origin == Origin::Background && job == "compact" => None,
+            Err(error) => Some(Ended { job, error: Some(error.to_string()) }),
+            Ok(()) => Some(Ended { job, error: run.outcome.failure() }),
+        };
+        board.end(run.ticket, news);
+        result.map(|()| run.outcome)
+    }
+
+    /// Runs another job in the middle of this one.
+    pub fn execute_within(
+        &self,
+        job: &'static str,
+        work: impl FnOnce(&mut Self) -> Result<()>,
+    ) -> Result<Outcome> {
+        Self::execute((self.fs, self.board), job, self.ticket.origin, work)
+    }
+
+    pub fn fs(&self) -> &'a Fs {
+        self.fs
+    }
+
+    pub fn store(&self) -> &'a Store {
+        self.fs.store()
+    }
+
+    pub fn board(&self) -> &'a JobBoard {
+        self.board
+    }
+
+    pub fn outcome(&mut self) -> &mut Outcome {
+        &mut self.outcome
+    }
+
+    /// Has the job fail if any of these drives lacks anything at its end.
+    pub fn answer_for(&mut self, drives: impl IntoIterator<Item = DriveId>) {
+        self.answers_for.extend(drives);
+    }
+
+    pub fn answers_for(&self) -> &BTreeSet<DriveId> {
+        &self.answers_for
+    }
+
+    /// Whether there is anything to heal that this job has not tried already.
+    pub fn has_more_to_heal(&self) -> bool {
+        self.store().repairer().backlog().is_some_and(|now| Some(now) != self.left_to_heal)
+    }
+
+    /// Notes that whatever is left to heal has been tried.
+    pub fn note_healed(&mut self) {
+        self.left_to_heal = self.store().repairer().backlog();
+    }
+
+    /// Fails if the job is to stop.
+    pub fn check(&self) -> Result<()> {
+        if self.board.may_run(self.ticket.origin) { Ok(()) } else { Err(Error::Stopped) }
+    }
+
+    pub fn await_slow_drives(&self) {
+        self.store().await_slow_drives(|| self.check().is_ok());
+    }
+
+    /// Notes that this many more bytes are left to do.
+    pub fn expect(&mut self, bytes: u64) {
+        self.progress.total = self.progress.done + bytes;
+        self.board.show(self.ticket, self.progress);
+    }
+
+    /// Notes a step of a repair, and returns whether to go on.
+    pub fn note_repair(&mut self, step: RepairStep) -> bool {
+        self.outcome.checked += step.checked;
+        self.outcome.repaired += step.repaired;
+        self.step(step.checked.max(step.written))
+    }
+
+    /// Notes that some bytes have been moved, and returns whether to go on.
+    pub fn note_move(&mut self, bytes: u64) -> bool {
+        self.outcome.moved += bytes;
+        self.step(bytes)
+    }
+
+    /// Works on one segment, in this job's turn. A drive's leaving may interrupt that, which is no
+    /// reason to stop the job.
+    pub fn work_on_segment(&mut self, work: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+        let _turn = self.board.take_turn();
+        self.store().ensure_writable()?;
+        match work(self) {
+            Err(Error::Store(store::Error::Interrupted)) => Ok(()),
+            result => result,
+        }
+    }
+
+    /// Repeats `pass` until `due` finds nothing. If the passes get nowhere, it returns what is left.
+    pub fn until_done(
+        &mut self,
+        due: impl Fn(&mut Self) -> Vec<DueSegment>,
+        mut pass: impl FnMut(&mut Self, &[DueSegment]) -> Result<()>,
+    ) -> Result<Vec<DueSegment>> {
+        let (mut seen, mut futile) = (BTreeSet::new(), 0);
+        loop {
+            let segments = due(self);
+            let new = segments.iter().filter(|due| seen.insert((due.id, due.bytes))).count();
+            futile = if new > 0 { 0 } else { futile + 1 };
+            if segments.is_empty() || futile == FUTILE_PASSES {
+                return Ok(segments);
+            }
+            pass(self, &segments)?;
+        }
+    }
+
+    /// While users are busy, a job rests after each step for as long as the step took. That leaves
+    /// them half of the drives' time.
+    fn step(&mut self, bytes: u64) -> bool {
+        self.progress.done += bytes;
+        self.progress.total = self.progress.total.max(self.progress.done);
+        self.board.show(self.ticket, self.progress);
+
+        if self.fs.requests() != self.requests {
+            clock::sleep(clock::since(self.last_step).min(LONGEST_PAUSE));
+        }
+        self.fs.tick();
+        (self.last_step, self.requests) = (clock::now(), self.fs.requests());
+        self.check().is_ok()
+    }
+}
