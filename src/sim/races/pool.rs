@@ -172,7 +172,7 @@ impl Pool {
         clock::sleep(Duration::from_secs(600));
         self.check_contents();
 
-        store.set_scrub_position(None);
+        store.repairer().set_scrub_position(None);
         for job in [if needs_scrub { Job::Scrub } else { Job::Heal }, Job::Finish] {
             assert!(self.run_job(job), "{job:?} cannot finish: {:#?}", store.health());
         }
