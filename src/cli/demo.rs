@@ -19,7 +19,7 @@ use crate::config::{Config, Protection, path};
 use crate::daemon::host::mounts;
 use crate::daemon::monitor::status::State;
 use crate::daemon::pool::Request;
-use crate::daemon::{control, mount};
+use crate::daemon::{breach, control, mount};
 use crate::failure::{Exit, Failure, Result};
 use crate::printable::{show, word};
 
@@ -40,6 +40,9 @@ struct Demo {
 }
 
 pub fn run(args: &Args) -> Result<Exit> {
+    // The pool holds nothing of value, and only unwinding removes its mount and its folder.
+    breach::unwind_on_panic();
+
     let mut demo = Demo::new()?;
     demo.step("Six directories stand in for six drives.")?;
     demo.create()?;

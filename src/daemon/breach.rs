@@ -4,78 +4,45 @@
 //! end as if the power had been cut. The drives always survive that.
 //!
 //! The panic hook runs before the thread unwinds, so the thread still holds its locks and no other
-//! can use the state behind them. The hook first sets [`halt`], which makes the store refuse to commit
-//! or delete. It then tells the user, takes the mount away, and exits without running destructors.
+//! can use the state behind them. The hook first sets [`halt`], so that the drives stay as they are.
+//! It then takes the mount away while it tells the user, and exits without running destructors.
+//!
+//! Taking the mount away must not wait for the log. A thread that writes to a frozen disk cannot be
+//! ended, so even an exit would leave `/dev/fuse` open, and every user of the mount waiting.
 
 use std::backtrace::{Backtrace, BacktraceStatus};
 use std::panic::PanicHookInfo;
-use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread;
+use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use super::host::mounts;
 use super::log;
+use super::purpose::Purpose;
 use crate::drive::PoolId;
 use crate::failure::Exit;
 use crate::halt;
-use crate::printable::word;
 
 /// How long the hook may spend on the log, which can be on a hung disk or a full pipe.
 const LOG_TIME_OUT: Duration = Duration::from_secs(10);
-/// How long the hook may spend on unmounting.
+/// How long the hook waits for the unmount, once the log is written.
 const UNMOUNT_TIME_OUT: Duration = Duration::from_secs(1);
 
-/// What a process has opened a pool for.
-#[derive(Clone, Copy)]
-pub enum Purpose<'a> {
-    /// It only reads. Another process may have the pool mounted.
-    Inspect,
-    /// It writes, without mounting.
-    Maintain,
-    Mount {
-        config: &'a Path,
-        point: &'a Path,
-    },
-}
-
-impl Purpose<'_> {
-    /// What a panic means for the user's data, and what to type next.
-    fn advice(self) -> Vec<String> {
-        const SAFE: &str = "All that was committed is safe";
-        const REPORT: &str = "Please report this bug, with these lines";
-        // A writable mount resumes unfinished jobs, and one of those may be what panicked.
-        const IF_AGAIN: &str = "If it happens again, `peelfs mount -o ro` lets you read the files without changing the pool.";
-
-        match self {
-            Purpose::Inspect => vec![
-                format!("{SAFE}. This command wrote nothing to the drives."),
-                format!("{REPORT}. To check the pool, run: peelfs scrub"),
-            ],
-            Purpose::Maintain => vec![
-                format!("{SAFE}. Only this command's work since the last commit is lost."),
-                format!("{REPORT}. Check `peelfs status`, then run the command again."),
-                IF_AGAIN.to_owned(),
-            ],
-            Purpose::Mount { config, point } => vec![
-                format!(
-                    "{SAFE}, including all that fsync confirmed. Changes since the last commit are lost."
-                ),
-                format!(
-                    "{REPORT}. Then mount again, adding any -o options: peelfs mount --config {} {}",
-                    word(config),
-                    word(point)
-                ),
-                IF_AGAIN.to_owned(),
-            ],
-        }
-    }
-}
+/// Set by [`unwind_on_panic`], and never cleared.
+static UNWINDS: AtomicBool = AtomicBool::new(false);
 
 /// Makes a panic on any thread stop the pool at its last commit, and end the process.
-pub fn die_on_panic(pool: PoolId, purpose: Purpose) {
+pub fn die_on_panic(purpose: Purpose) {
     static IS_DYING: AtomicBool = AtomicBool::new(false);
-    let (advice, has_mount) = (purpose.advice(), matches!(purpose, Purpose::Mount { .. }));
+    if UNWINDS.load(Ordering::SeqCst) {
+        return;
+    }
+
+    let advice = purpose.advice();
+    let mounted = match purpose {
+        Purpose::Mount { pool, .. } => Some(pool),
+        _ => None,
+    };
 
     std::panic::set_hook(Box::new(move |panic| {
         halt::set();
@@ -85,17 +52,22 @@ pub fn die_on_panic(pool: PoolId, purpose: Purpose) {
         }
 
         exit_after(LOG_TIME_OUT);
-        log::write_fatal(&describe(panic));
-        advice.iter().for_each(|line| log::write_fatal(line));
+        let unmounting = mounted.and_then(start_unmounting);
+        log::write_fatal(&[&[describe(panic)], &advice[..]].concat());
         log_backtrace();
 
         exit_after(UNMOUNT_TIME_OUT);
-        if has_mount && let Some(mount) = mounts::own(pool) {
-            mount.abort();
-            let _ = mount.detach();
-        }
+        let _ = unmounting.map(JoinHandle::join);
         exit();
     }));
+}
+
+/// Lets every later panic unwind as usual, so that destructors run, even if a pool is opened again.
+///
+/// This is only for a process that will have no pool open whose data matters.
+pub fn unwind_on_panic() {
+    UNWINDS.store(true, Ordering::SeqCst);
+    drop(std::panic::take_hook());
 }
 
 /// Never returns if some thread has panicked, since the hook is then about to end the process.
@@ -106,6 +78,17 @@ pub fn stop_here_if_halted() {
     if halt::is_set() {
         await_exit();
     }
+}
+
+/// Aborts and detaches the pool's mount on a new thread, or on this one if none can be started.
+fn start_unmounting(pool: PoolId) -> Option<JoinHandle<()>> {
+    let unmount = move || {
+        if let Some(mount) = mounts::own(pool) {
+            mount.abort();
+            let _ = mount.detach();
+        }
+    };
+    thread::Builder::new().spawn(unmount).inspect_err(|_| unmount()).ok()
 }
 
 fn describe(panic: &PanicHookInfo) -> String {
@@ -122,7 +105,7 @@ fn describe(panic: &PanicHookInfo) -> String {
 fn log_backtrace() {
     let backtrace = Backtrace::capture();
     if backtrace.status() == BacktraceStatus::Captured {
-        backtrace.to_string().lines().for_each(log::write_fatal);
+        log::write_fatal(&backtrace.to_string().lines().map(str::to_owned).collect::<Vec<_>>());
     }
 }
 
@@ -149,12 +132,35 @@ fn exit() -> ! {
 mod tests {
     use super::*;
 
-    /// The test runs itself again as a child, since a panic is to end the whole process.
+    const IN_CHILD: &str = "PEELFS_TEST_PANIC";
+
+    /// Runs the calling test again as a child, since the panic hook belongs to the whole process.
+    fn run_as_child() -> std::process::Output {
+        let mut child = std::process::Command::new(std::env::current_exe().unwrap());
+        child.args(["--exact", thread::current().name().unwrap()]).env(IN_CHILD, "1");
+        child.env("PEELFS_LOG", "off").output().unwrap()
+    }
+
+    #[test]
+    fn a_process_that_has_chosen_to_unwind_does_so_although_it_opens_pools() {
+        const SURVIVED: i32 = 42;
+        if std::env::var_os(IN_CHILD).is_some() {
+            die_on_panic(Purpose::Create);
+            unwind_on_panic();
+            die_on_panic(Purpose::Maintain);
+
+            assert!(std::panic::catch_unwind(|| panic!("planted")).is_err());
+            assert!(!halt::is_set());
+            std::process::exit(SURVIVED);
+        }
+
+        assert_eq!(run_as_child().status.code(), Some(SURVIVED));
+    }
+
     #[test]
     fn a_panic_on_any_thread_halts_and_ends_the_process_and_says_so() {
-        const IN_CHILD: &str = "PEELFS_TEST_PANIC";
         if std::env::var_os(IN_CHILD).is_some() {
-            die_on_panic(format!("{:032}", 1).parse().ok().unwrap(), Purpose::Maintain);
+            die_on_panic(Purpose::Maintain);
 
             // While standard error is locked, the hook cannot get past its first line.
             let stderr = std::io::stderr().lock();
@@ -168,10 +174,7 @@ mod tests {
             std::process::exit(0);
         }
 
-        let mut child = std::process::Command::new(std::env::current_exe().unwrap());
-        child.args(["--exact", thread::current().name().unwrap()]).env(IN_CHILD, "1");
-        let ended = child.env("PEELFS_LOG", "off").output().unwrap();
-
+        let ended = run_as_child();
         let log = String::from_utf8_lossy(&ended.stderr);
         for words in ["stopping at the last commit", "planted", "is safe", "the command again"] {
             assert!(log.contains(words), "{log}");

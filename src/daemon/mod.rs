@@ -13,6 +13,7 @@
 //! | [`pool`] | an open pool, its background threads, and what each request does to it |
 //! | [`monitor`] | noticing changes in the drives, and reporting them as status and events |
 //! | [`breach`] | stopping at the last commit when an invariant is broken |
+//! | [`Purpose`] | why a pool is open, and so what to advise after a panic |
 //! | [`log`] | the log, with the duration of each request |
 //! | [`host`] | the machine: paths that may hang, owners, threads and the mount table |
 
@@ -23,3 +24,6 @@ pub mod log;
 pub mod monitor;
 pub mod mount;
 pub mod pool;
+mod purpose;
+
+pub use purpose::Purpose;

@@ -6,8 +6,8 @@
 /// A lock's place in the order, from the first to be taken to the last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Rank {
-    /// The daemon changes the pool's drives or code, and the config file with them.
-    ConfigEdit,
+    /// The daemon takes the drives that have left the pool out of the config file.
+    RetiredDrives,
     /// The daemon compares the pool's health with what it last reported.
     Report,
     /// Upkeep chooses and runs a background job.

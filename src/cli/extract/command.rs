@@ -17,7 +17,7 @@ use crate::cli::output::warn;
 use crate::config::{self, Config};
 use crate::daemon::control::Lock;
 use crate::daemon::host::{Layout, directories};
-use crate::daemon::{mount, pool};
+use crate::daemon::{Purpose, mount, pool};
 use crate::failure::{Exit, Failure, Result};
 use crate::fs::{self, Fs, Ino, ROOT};
 use crate::printable::show;
@@ -55,7 +55,7 @@ pub fn run(config: &Config, args: &Args) -> Result<Exit> {
         }
     }
 
-    let store = pool::salvage(config)?;
+    let store = pool::salvage(config, Purpose::Extract { dest: &dest })?;
     if let Some(why) = store.health().read_only {
         warn(&why);
     }

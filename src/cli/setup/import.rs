@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use crate::cli::output::{say, warn};
 use crate::config::edit::Draft;
 use crate::config::{self, Protection};
-use crate::daemon::breach::Purpose;
+use crate::daemon::Purpose;
 use crate::daemon::host::{Layout, directories};
 use crate::daemon::monitor::drives::{describe, shares_path};
 use crate::daemon::pool::open_store;
@@ -28,7 +28,7 @@ pub fn run(named: Option<&Path>, args: &Args) -> Result<Exit> {
     Layout::of(&drives).check_apart()?;
     let labels = read_labels(&drives);
     let pool = common_pool(&labels)?;
-    let store = open_store(&drives, pool, Access::Salvage, Tuning::default(), Purpose::Inspect)?;
+    let store = open_store(&drives, pool, Access::Salvage, Tuning::default(), Purpose::Import)?;
 
     let mut draft = Draft::new(&file, &drives);
     draft.set_pool(pool);

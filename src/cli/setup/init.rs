@@ -6,11 +6,11 @@ use super::code_args::CodeArgs;
 use crate::cli::output::{bytes, say, warn};
 use crate::config::edit::Draft;
 use crate::config::{self, Protection};
-use crate::daemon::breach::Purpose;
 use crate::daemon::control::Lock;
 use crate::daemon::host::{Layout, directories};
 use crate::daemon::monitor::hazards;
 use crate::daemon::pool::open_store;
+use crate::daemon::{Purpose, breach};
 use crate::drive::{self, PoolId};
 use crate::failure::{Exit, Failure, Result};
 use crate::fs::Fs;
@@ -46,6 +46,9 @@ pub fn run(named: Option<&Path>, args: Args) -> Result<Exit> {
     };
 
     let summary = create(draft, &drives, protection)?;
+    // The pool is closed and its config is saved, so the hook's advice would be wrong from here on.
+    breach::unwind_on_panic();
+
     hazards::of_new_pool(&drives).iter().for_each(|warning| warn(warning));
     say(summary);
     say(format!("Its config is {}.", show(&file)));
@@ -62,6 +65,7 @@ pub fn create(mut draft: Draft, drives: &[PathBuf], asked: Option<Protection>) -
     draft.check_writable()?;
     directories::require_fit(drives)?;
 
+    breach::die_on_panic(Purpose::Create);
     let volumes = drives.iter().map(|path| drive::directory(path)).collect();
     let pool = Store::create(volumes, policy.clone(), &Tuning::default())?;
     draft.set_pool(pool);
@@ -80,7 +84,7 @@ pub fn create(mut draft: Draft, drives: &[PathBuf], asked: Option<Protection>) -
 
 /// Opens the new pool once, which commits its root directory, and describes it.
 fn make_root(drives: &[PathBuf], pool: PoolId) -> Result<String> {
-    let store = open_store(drives, pool, Access::ReadWrite, Tuning::default(), Purpose::Maintain)?;
+    let store = open_store(drives, pool, Access::ReadWrite, Tuning::default(), Purpose::Create)?;
     let fs = Fs::open(store)?;
     let (health, space) = (fs.store().health(), fs.space());
     fs.close()?;

@@ -13,6 +13,7 @@ use crate::account;
 use crate::daemon::host::{owner, threads};
 use crate::daemon::pool::{self, Answer, HEARTBEAT, Pool, Report, Request};
 use crate::failure::{Failure, Result};
+use crate::halt;
 use crate::printable::show;
 
 const LONGEST_REQUEST: u64 = 64 << 10;
@@ -169,6 +170,14 @@ impl Server {
     /// Gives the last reply to a request. Heartbeats are sent to `stream` meanwhile.
     fn reply(&self, request: Request, stream: &UnixStream) -> Reply {
         let busy = |mountpoint| Reply::Busy(Holder { pid: std::process::id(), mountpoint });
+        if halt::is_set() {
+            return match request {
+                // These clients wait for the lock, or read the status from the drives themselves.
+                Request::WhoHolds | Request::Status(_) => busy(None),
+                _ => Reply::Done(Err(halted())),
+            };
+        }
+
         let Some(pool) = self.state.lock().pool.clone() else {
             return busy(None);
         };
@@ -240,4 +249,10 @@ impl Server {
         self.state.lock().forcing -= usize::from(force);
         Reply::Done(outcome.map(|()| Answer::Report(Report::default())))
     }
+}
+
+/// What a client is told between a panic and the end of this process.
+fn halted() -> Failure {
+    Failure::failed("the pool's daemon is stopping at the last commit, because of a bug")
+        .and("Changes since that commit are lost. Its log says what to do next.")
 }

@@ -35,38 +35,58 @@ pub fn add_mount_log(config: &Config, in_background: bool) -> Result<()> {
 /// Writes one line to the sinks that want its level.
 pub fn write(level: Level, message: &str) {
     let in_foreground = MOUNT_LOG.get().is_some_and(|log| !log.in_background);
-    let to_stderr = in_foreground || level <= ASKED_LEVEL.unwrap_or(LevelFilter::WARN);
-    deliver(level, message, to_stderr);
+    let line = Line::new(level, message);
+    if in_foreground || level <= ASKED_LEVEL.unwrap_or(LevelFilter::WARN) {
+        line.write_to_stderr();
+    }
+    line.write_to_mount_log();
 }
 
-/// Writes an error to every sink, whatever `PEELFS_LOG` says. It bypasses `tracing`, so it is safe
-/// to call from a panic hook.
-pub fn write_fatal(message: &str) {
-    deliver(Level::ERROR, message, true);
+/// Writes errors to every sink, whatever `PEELFS_LOG` says. It bypasses `tracing`, so it is safe to
+/// call from a panic hook.
+///
+/// The mount's log gets all the lines first, since standard error may be a pipe that nobody reads.
+pub fn write_fatal(messages: &[String]) {
+    let lines: Vec<_> = messages.iter().map(|message| Line::new(Level::ERROR, message)).collect();
+    lines.iter().for_each(Line::write_to_mount_log);
+    lines.iter().for_each(Line::write_to_stderr);
 }
 
-fn deliver(level: Level, message: &str, to_stderr: bool) {
-    // Every line is escaped here, so no file name can forge another line or steer a terminal.
-    let message = show(message.trim_ascii());
-    let (severity, prefix) = match level {
-        Level::ERROR => (libc::LOG_ERR, "error: "),
-        Level::WARN => (libc::LOG_WARNING, "warning: "),
-        Level::INFO => (libc::LOG_INFO, ""),
-        _ => (libc::LOG_DEBUG, "debug: "),
-    };
+/// One line of the log. Its text is escaped, so no file name can forge another line or steer a
+/// terminal.
+struct Line {
+    severity: i32,
+    prefix: &'static str,
+    text: String,
+}
 
-    if to_stderr {
-        let _ = io::stderr().write_all(format!("peelfs: {prefix}{message}\n").as_bytes());
+impl Line {
+    fn new(level: Level, message: &str) -> Line {
+        let (severity, prefix) = match level {
+            Level::ERROR => (libc::LOG_ERR, "error: "),
+            Level::WARN => (libc::LOG_WARNING, "warning: "),
+            Level::INFO => (libc::LOG_INFO, ""),
+            _ => (libc::LOG_DEBUG, "debug: "),
+        };
+        Line { severity, prefix, text: show(message.trim_ascii()) }
     }
 
-    let Some(log) = MOUNT_LOG.get() else { return };
-    let to_syslog = match &log.file {
-        // Syslog gets the lines that the file cannot take, as when its disk is full.
-        Some(file) => file.append(&format!("{prefix}{message}")).is_err(),
-        None => log.in_background,
-    };
-    if to_syslog {
-        let _ = syslog(severity, &message);
+    fn write_to_stderr(&self) {
+        let Line { prefix, text, .. } = self;
+        let _ = io::stderr().write_all(format!("peelfs: {prefix}{text}\n").as_bytes());
+    }
+
+    fn write_to_mount_log(&self) {
+        let Line { severity, prefix, text } = self;
+        let Some(log) = MOUNT_LOG.get() else { return };
+        let to_syslog = match &log.file {
+            // Syslog gets the lines that the file cannot take, as when its disk is full.
+            Some(file) => file.append(&format!("{prefix}{text}")).is_err(),
+            None => log.in_background,
+        };
+        if to_syslog {
+            let _ = syslog(*severity, text);
+        }
     }
 }
 

@@ -63,6 +63,9 @@ pub fn serve(config: &Config, settings: Settings, ready: impl FnOnce()) -> Resul
     let ended = started.and_then(|()| {
         lock.serve(&pool);
         tracing::info!("pool {id} is mounted at {}", show(&point));
+
+        // Upkeep may have resumed a job already, and a panic in it must fail the mount command.
+        breach::stop_here_if_halted();
         account::as_caller(notify_systemd);
         ready();
         run_until_stopped(&pool, &stops)
@@ -110,6 +113,8 @@ fn take_lock(asked: &Config, point: &Path, settings: &Settings) -> Result<(Confi
 fn start(pool: &Arc<Pool>, point: &Path, settings: &Settings, stop: Sender<Stop>) -> Result<()> {
     forward_signals(stop.clone(), settings.in_background)?;
 
+    // The panic hook takes away only a mount that exists already.
+    breach::stop_here_if_halted();
     let source = Mount::source(pool.id());
     let mount = || fuse::mount(pool.fs().clone(), point, &source, &settings.options);
     let session = account::as_caller(mount).map_err(Failure::cannot("mount on", point))?;

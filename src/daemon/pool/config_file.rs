@@ -2,6 +2,7 @@
 
 use crate::config::Config;
 use crate::config::edit::Draft;
+use crate::daemon::breach;
 use crate::failure::Result;
 use crate::printable::show;
 use crate::store::Store;
@@ -22,7 +23,11 @@ pub struct ConfigFile {
 
 impl ConfigFile {
     pub fn new(config: Config) -> ConfigFile {
-        ConfigFile { config, removing: Mutex::new(Rank::ConfigEdit, ()), editing: Mutex::leaf(()) }
+        ConfigFile {
+            config,
+            removing: Mutex::new(Rank::RetiredDrives, ()),
+            editing: Mutex::leaf(()),
+        }
     }
 
     /// Finds out, before any drive is touched, whether an edit is likely to work.
@@ -35,6 +40,9 @@ impl ConfigFile {
         let _editing = self.editing.lock();
         let mut draft = Draft::of(&self.config)?;
         let value = change(&mut draft);
+
+        // A job that began before a panic may still be running.
+        breach::stop_here_if_halted();
         draft.save()?;
         Ok(value)
     }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use crate::config::Config;
-use crate::daemon::breach::{self, Purpose};
+use crate::daemon::{Purpose, breach};
 use crate::drive::{self, PoolId};
 use crate::failure::Result;
 use crate::store::{Access, Store, Tuning};
@@ -17,12 +17,12 @@ pub fn open_store(
     tuning: Tuning,
     purpose: Purpose,
 ) -> Result<Arc<Store>> {
-    breach::die_on_panic(pool, purpose);
+    breach::die_on_panic(purpose);
     let volumes = drives.iter().map(|path| drive::directory(path)).collect();
     Ok(Store::open(volumes, pool, access, tuning)?)
 }
 
 /// Opens whatever can be opened, without ever writing.
-pub fn salvage(config: &Config) -> Result<Arc<Store>> {
-    open_store(&config.drives, config.pool()?, Access::Salvage, config.tuning(), Purpose::Inspect)
+pub fn salvage(config: &Config, purpose: Purpose) -> Result<Arc<Store>> {
+    open_store(&config.drives, config.pool()?, Access::Salvage, config.tuning(), purpose)
 }

@@ -10,10 +10,10 @@ use super::config_file::ConfigFile;
 use super::open::open_store;
 use crate::account::Account;
 use crate::config::{Config, Protection};
-use crate::daemon::breach::{self, Purpose};
 use crate::daemon::host::{mounts, threads};
 use crate::daemon::monitor::status::{Job, Status};
 use crate::daemon::monitor::{Reporter, Watch};
+use crate::daemon::{Purpose, breach};
 use crate::drive::PoolId;
 use crate::failure::{Failure, Result};
 use crate::fs::Fs;
@@ -58,7 +58,7 @@ impl Pool {
     ) -> Result<Arc<Pool>> {
         let id = config.pool()?;
         let purpose = match mountpoint {
-            Some(point) => Purpose::Mount { config: &config.file, point },
+            Some(point) => Purpose::Mount { pool: id, config: &config.file, point },
             None => Purpose::Maintain,
         };
         let store = open_store(&config.drives, id, access, config.tuning(), purpose)?;

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::open::salvage;
 use crate::config::Config;
+use crate::daemon::Purpose;
 use crate::daemon::host::owner::Trust;
 use crate::daemon::host::{mounts, probe};
 use crate::daemon::monitor::hazards::Locations;
@@ -26,7 +27,7 @@ pub fn status_from_drives(config: &Config) -> Result<Status> {
     drive::check_descriptors(config.drives.len()).map_err(Failure::failed)?;
 
     let (configured, locations) = (config.protection.as_ref(), Locations::default());
-    let mut status = match salvage(config) {
+    let mut status = match salvage(config, Purpose::Inspect) {
         Err(failure) => status_from_labels(config)?.unavailable(failure),
         Ok(store) => match Fs::open(store.clone()) {
             Ok(fs) => Status::collect(&store, Some(&fs), configured, &locations),

@@ -11,7 +11,7 @@ use std::fs;
 
 use wire::{Wire, checksum};
 
-use crate::harness::{Directory, Files, MIB, Pool, Sandbox, eventually};
+use crate::harness::{Directory, Ext4, Files, MIB, Pool, Sandbox, eventually};
 
 /// The length of a commit record's header. docs/format.md has the layout.
 const HEADER: usize = 64;
@@ -151,5 +151,51 @@ fn a_breach_ends_a_command_that_has_opened_the_pool_itself() {
 
     // A writable mount would resume the recode, and meet the same breach.
     pool.sh("peelfs mount -o ro mnt").ok();
+    files.verify();
+}
+
+#[test]
+fn a_breach_takes_the_mount_away_although_the_log_is_on_a_frozen_disk() {
+    let sandbox = sandbox!(Loop);
+    let (pool, files) = miscounted_pool(&sandbox);
+    let elsewhere = sandbox.blank_drives(&[Ext4(64)]);
+    let log_disk = &elsewhere.drives[0];
+    let log = log_disk.path.join("log");
+    pool.sh(&format!("sed -i 's|^log = .*|log = {log:?}|' peelfs.toml")).ok();
+    pool.mount();
+
+    log_disk.freeze();
+    free_the_file(&pool);
+    eventually("the mount is gone", || !pool.is_mounted());
+
+    log_disk.thaw();
+    pool.mount();
+    files.verify();
+}
+
+#[test]
+fn a_daemon_that_is_stuck_on_standard_error_logs_the_breach_unmounts_and_starts_no_job() {
+    let sandbox = sandbox!();
+    let (mut pool, files) = miscounted_pool(&sandbox);
+    pool.plug_in(Directory);
+    let read_config = || fs::read_to_string(pool.folder.join("peelfs.toml")).unwrap();
+    let config = read_config();
+
+    // The daemon holds the pipe open for reading too, but never reads it.
+    let daemon = pool.spawn("mkfifo pipe; exec peelfs mount --foreground mnt 2<>pipe");
+    let log = || fs::read_to_string(pool.log_file()).unwrap_or_default();
+    eventually("the pool is mounted", || log().contains("is mounted at"));
+    let fill = "dd if=/dev/zero of=pipe bs=1 oflag=nonblock";
+    pool.sh(fill).exits(1).says(&["temporarily unavailable"]);
+
+    free_the_file(&pool);
+    pool.sh("peelfs drive add d3").exits(1).says(&["is stopping at the last commit"]);
+    let _ = daemon.wait().exits(1);
+    assert!(!pool.is_mounted());
+    assert_eq!(read_config(), config);
+
+    let log = take_log(&pool);
+    assert!(BREACH.iter().all(|words| log.contains(words)), "{log}");
+    pool.mount();
     files.verify();
 }
