@@ -15,7 +15,7 @@ const SHAPES: [(usize, usize); 4] = [(4, 2), (8, 2), (8, 3), (2, 3)];
 const COLUMN: usize = 60 << 10;
 /// Runs "from memory" go round this much, which is more than any cache holds.
 const MEMORY: usize = 512 << 20;
-/// Room for the inputs and outputs of one run.
+/// Space for the inputs and outputs of one run.
 const STRIPE: usize = 12 * COLUMN;
 const RUNS_PER_SAMPLE: usize = 128;
 const TRIALS: usize = 31;

@@ -107,7 +107,7 @@ fn an_any2_pool_with_a_fork_and_a_snapshot_of_its_segment_table() {
 fn a_degraded_pool_with_one_drive_lost_and_one_behind() {
     check("degraded", |store, _| {
         assert!(has_code(store, "bcode:n=6") && store.incomplete.get() > 0);
-        assert!(store.segments.values().any(|segment| segment.seats.len() == 4));
+        assert!(store.segments.values().any(|segment| segment.slots.len() == 4));
     });
 }
 

@@ -147,7 +147,6 @@ impl Committer {
     /// Returns once `root`, and every block appended before the draft was made, would survive a
     /// power cut.
     pub fn commit(&self, draft: Draft, root: Vec<u8>) -> Result<()> {
-        let _span = tracing::debug_span!("commit", root_bytes = root.len()).entered();
         let mut state = self.state.lock();
         assert_eq!(draft.number, self.status.lock().drafts, "an outdated draft was committed");
 

@@ -14,6 +14,8 @@
 //! `mount --force` breaks rule 1 on purpose, and records a [`Fork`]. docs/commits.md builds the
 //! rules up one by one, with an example of what goes wrong without each.
 
+#[cfg(test)]
+mod examples;
 mod order;
 mod quorum;
 #[cfg(test)]

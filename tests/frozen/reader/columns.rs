@@ -25,9 +25,9 @@ impl Store {
     /// The drives must agree on their forks.
     pub fn open(paths: &[PathBuf]) -> Store {
         let pool = label(&paths[0]).0;
-        let slots = ["peelfs/commit-a", "peelfs/commit-b"];
-        let slots = paths.iter().flat_map(|path| slots.map(|slot| path.join(slot)));
-        let records = slots.filter_map(|slot| Record::read(&slot, pool));
+        let files = ["peelfs/commit-a", "peelfs/commit-b"];
+        let files = paths.iter().flat_map(|path| files.map(|file| path.join(file)));
+        let records = files.filter_map(|file| Record::read(&file, pool));
         let record = records.max_by_key(|record| record.stamp).unwrap();
         let mut store = Store {
             pool,
@@ -62,8 +62,8 @@ impl Store {
             let page = |position: u64| (position as usize * height).div_ceil(tallest);
             page(at.start)..page(at.start + at.span)
         };
-        let room = columns.iter().map(|cells| pages(cells.len()).len() * PAYLOAD / cells.len());
-        let cell_size = room.min().unwrap() / 16 * 16;
+        let fits = columns.iter().map(|cells| pages(cells.len()).len() * PAYLOAD / cells.len());
+        let cell_size = fits.min().unwrap() / 16 * 16;
 
         let (mut equations, mut is_complete) = (Vec::new(), true);
         for (column, cells) in columns.iter().enumerate() {
@@ -91,9 +91,9 @@ impl Store {
         column: usize,
         pages: std::ops::Range<usize>,
     ) -> Option<Vec<u8>> {
-        let Segment { salt, code, seats } = &self.segments[&at.segment];
+        let Segment { salt, code, slots } = &self.segments[&at.segment];
         let (epoch, sequence) = at.segment;
-        let drive = self.drives.get(self.record.members.get(&seats[column])?)?;
+        let drive = self.drives.get(self.record.members.get(&slots[column])?)?;
         let name =
             format!("{:06x}/{epoch:08x}{sequence:08x}-{salt:08x}-{column:02}", sequence / 1024);
         let file = fs::read(drive.join("peelfs").join(name)).ok()?;

@@ -19,7 +19,7 @@ pub fn label(drive: &Path) -> (Id, Id) {
 pub struct Record {
     pub stamp: Pair,
     pub forks: usize,
-    /// The drive in each seat.
+    /// The drive in each slot.
     pub members: BTreeMap<u64, Id>,
     pub snapshot: Vec<Address>,
     pub changes: Entries,
@@ -27,9 +27,9 @@ pub struct Record {
 }
 
 impl Record {
-    /// `None` if the slot is empty or torn.
-    pub fn read(slot: &Path, pool: Id) -> Option<Record> {
-        let bytes = fs::read(slot).ok()?;
+    /// `None` if the file is empty or torn.
+    pub fn read(file: &Path, pool: Id) -> Option<Record> {
+        let bytes = fs::read(file).ok()?;
         let mut header = Wire(bytes.get(..64)?);
         let (magic, owner, version) = (header.take(8), header.id(), header.u32());
         let (_epoch, _salt, length) = (header.u32(), header.u32(), header.u32());
@@ -55,11 +55,11 @@ impl Record {
         let _restripe = wire.opt(|goal| (goal.pair(), goal.flag()));
         let _next_seat = wire.num();
         let members = wire.list(|member| {
-            let (seat, id, _path) = (member.num(), member.id(), member.blob());
+            let (slot, id, _path) = (member.num(), member.id(), member.blob());
             let (_offline, _draining) = (member.flag(), member.flag());
             let _replacing = member.opt(|old| (old.id(), old.blob()));
             let _counts = member.nums::<5>();
-            (seat, id)
+            (slot, id)
         });
         let _next_sequence = wire.num();
         Record {
@@ -96,8 +96,8 @@ impl Code {
 pub struct Segment {
     pub salt: u32,
     pub code: Code,
-    /// The seat of each column.
-    pub seats: Vec<u64>,
+    /// The slot of each column.
+    pub slots: Vec<u64>,
 }
 
 #[derive(Default)]
@@ -113,8 +113,8 @@ impl Entries {
             let (id, salt, _bits) = (wire.pair(), wire.u32(), wire.u8());
             let [code, _length, _live] = wire.nums();
             let code = codes[code as usize].clone();
-            let seats = code.columns.iter().map(|_| wire.nums::<2>()[0]).collect();
-            (id, Segment { salt, code, seats })
+            let slots = code.columns.iter().map(|_| wire.nums::<2>()[0]).collect();
+            (id, Segment { salt, code, slots })
         });
         Entries { segments: segments.into_iter().collect(), gone: wire.list(Wire::pair) }
     }
