@@ -14,7 +14,7 @@ mod model;
 mod operation;
 mod races;
 pub mod rig;
-mod scenarios;
+pub mod scenarios;
 mod seeds;
 mod trace;
 mod world;

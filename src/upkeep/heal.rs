@@ -6,6 +6,9 @@ use super::run::{Run, total_bytes};
 use crate::fs::Result;
 use crate::store::{self, DueSegment, Scope, Shortfall, Skipped};
 
+/// How often a job heals again before it reports, while reads keep meeting new damage.
+const MOST_LATE_HEALS: usize = 32;
+
 /// Repairs the damage that reads have met, and rebuilds the columns that drives lack.
 pub fn heal(run: &mut Run) -> Result<()> {
     let healed = repair_and_rebuild(run);
@@ -41,15 +44,29 @@ pub fn verify(run: &mut Run, segment: &DueSegment, scope: Scope) -> Result<Skipp
 }
 
 /// Notes, from the segment table, all that the drives which this job answers for still lack.
+///
+/// Users' reads may have met more damage since the job last healed. That is repaired first, so that
+/// the job does not say of a repair that it has never tried that it failed.
 pub fn report_shortfalls(run: &mut Run) {
-    let store = run.store();
-    let mut shortfalls = store.repairer().shortfalls();
+    let (store, repairer) = (run.store(), run.store().repairer());
+    let mut shortfalls = repairer.shortfalls();
+    for _ in 0..MOST_LATE_HEALS {
+        if repairer.due(|due| due.to_repair()).is_empty() {
+            break;
+        }
+        let healed = heal(run);
+        shortfalls = repairer.shortfalls();
+        if healed.is_err() {
+            break;
+        }
+    }
+
     shortfalls.retain(|drive| drive.is_writable || run.answers_for().contains(&drive.id));
     let outcome = run.outcome();
     outcome.unfinished.extend(shortfalls.iter().map(describe));
 
     let names_paths = !(outcome.damaged.is_empty() && outcome.unreachable.is_empty());
-    if !names_paths && !store.repairer().due(|due| due.doubtful()).is_empty() {
+    if !names_paths && !repairer.due(|due| due.doubtful()).is_empty() {
         let why = match store.health().damaged {
             true => "some stripes are beyond repair; `peelfs scrub` names any files in them",
             false => "some stripes cannot be repaired until absent drives are back or replaced",
@@ -122,4 +139,24 @@ fn describe(drive: &Shortfall) -> String {
     };
     let cause = if drive.is_writable { "" } else { ", since it has left or takes no writes" };
     format!("{} {lack}{cause}; see `peelfs status`", drive.path.display())
+}
+
+#[test]
+fn damage_that_a_read_meets_as_a_job_ends_is_repaired_and_not_called_unrepairable() {
+    use super::board::{JobBoard, Origin};
+    use crate::sim::scenarios::support::{read, twenty_files, wear_out};
+
+    let mut rig = twenty_files(1);
+    let fs = rig.open(store::Access::ReadWrite).unwrap();
+    let outcome = Run::execute((&fs, &JobBoard::new()), "heal", Origin::Requested, |run| {
+        heal(run)?;
+        wear_out(&rig, 3, 0, false);
+        read(&fs, "3")?;
+        assert_eq!(fs.store().health().margin, 1);
+        report_shortfalls(run);
+        Ok(())
+    });
+
+    assert_eq!(outcome.unwrap().failure(), None);
+    assert_eq!(fs.store().health().margin, 2);
 }

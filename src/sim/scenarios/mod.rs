@@ -8,4 +8,4 @@ mod lost_nodes;
 mod scrubs;
 mod shortages;
 mod space;
-mod support;
+pub mod support;
