@@ -33,7 +33,7 @@ pub trait Medium: Send + Sync {
     /// Brings [`Medium::label_is_whole`] up to date.
     fn reread_label(&self) -> io::Result<()>;
     /// Writes every copy of the label again.
-    fn mend_label(&self) -> io::Result<()>;
+    fn repair_label(&self) -> io::Result<()>;
     /// Fails unless the path still leads to this drive. Leaves nothing open.
     fn check(&self) -> io::Result<()>;
     /// Returns how many bytes were read, which is fewer than asked for only at the file's end.

@@ -70,6 +70,7 @@ pub fn random_quirks(rng: &mut Rng) -> Quirks {
     Quirks {
         copies_on_write: rng.bool(),
         reports_late: rng.u8(..3) == 0,
+        flushes_slowly: false,
         errs_late: rng.u8(..4) == 0,
         inodes: (rng.u8(..8) == 0).then(|| rng.u64(32..64)),
     }

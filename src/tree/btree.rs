@@ -17,8 +17,8 @@ use crate::wire::{self, Put, Reader};
 ///
 /// Invariants:
 /// - A key's value is its pending change if it has one, and otherwise what the stored tree holds.
-/// - A write changes no key's value, and one that fails changes nothing at all.
-/// - The tree is never saved with part of a transaction in it.
+/// - [`Tree::write`] changes no key's value, and if it fails it changes nothing at all.
+/// - Neither that nor [`Tree::save`] ever takes in part of a transaction.
 pub struct Tree {
     stored: StoredTree,
     changes: Changes,
@@ -190,11 +190,13 @@ impl Tree {
     /// Appends new nodes for the pending changes, and frees the nodes that they replace. Stranded
     /// changes stay pending, and do not hold up the others.
     pub fn write(&mut self) -> Result<()> {
+        assert!(!self.changes.is_in_transaction(), "the tree was written within a transaction");
         self.write_without(&[])
     }
 
     /// Like [`Tree::write`], but also takes these lost nodes out of the tree. The keys that they
-    /// held read as absent afterwards.
+    /// held read as absent afterwards. It must be the last step of a transaction, whose rollback
+    /// removes what a failed attempt has added.
     pub fn write_without(&mut self, lost: &[LostNode]) -> Result<()> {
         // The merge visits only subtrees that have changes, so each lost node is given one.
         for node in lost {

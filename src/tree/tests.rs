@@ -140,6 +140,15 @@ fn a_written_transaction_cannot_be_rolled_back() {
     let mut tree = empty_tree();
     tree.begin();
     tree.put(vec![1], vec![1]);
-    tree.write().unwrap();
+    tree.write_without(&[]).unwrap();
     tree.roll_back();
+}
+
+#[test]
+#[should_panic(expected = "written within a transaction")]
+fn a_checkpoint_cannot_write_half_a_transaction() {
+    let mut tree = empty_tree();
+    tree.begin();
+    tree.put(vec![1], vec![1]);
+    tree.write().unwrap();
 }

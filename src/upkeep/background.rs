@@ -95,9 +95,11 @@ struct Idle {
 }
 
 impl Background {
-    /// Does the most urgent work that is due. Returns false, without I/O, if there is none.
+    /// Does the most urgent work that is due. Returns false if there is none.
     pub fn step(&mut self, fs: &Fs, board: &JobBoard) -> bool {
         let store = fs.store();
+        store.recheck_freed_space();
+
         let (version, began) = (store.repairer().version(), clock::now());
         if self.generation.replace(store.membership_generation()) != self.generation {
             // Other drives may make possible what was not, including the freeing of deleted files.

@@ -41,7 +41,7 @@ impl Upkeep {
         self.board.take_ended()
     }
 
-    /// Does the most urgent work that is due. Returns false, without I/O, if there is none.
+    /// Does the most urgent work that is due. Returns false if there is none.
     pub fn step(&self) -> bool {
         self.board.may_run(Origin::Background)
             && self.fs.store().has_quorum()

@@ -16,9 +16,13 @@ pub fn commit_twice(fs: &Fs) -> Result<()> {
 /// Moves blocks until every segment has the code and the drives that it should have.
 pub fn restripe_all(run: &mut Run) -> Result<()> {
     let reshaper = run.store().reshaper();
-    run.until_done(|_| reshaper.to_restripe(), relocate)?;
-    reshaper.end_restripe_if_done();
-    Ok(())
+    // The goal of a rebalance must end as soon as it is met. While it stands, a segment that is
+    // written beside a full drive counts as narrow, and so would be moved again.
+    let due = |_: &mut Run| {
+        reshaper.end_restripe_if_done();
+        reshaper.to_restripe()
+    };
+    run.until_done(due, relocate).map(drop)
 }
 
 /// Makes one attempt to move some segments, and notes it if any is still due afterwards.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::probe;
 use crate::config::path::real;
-use crate::drive::hardware::{Flaw, Machine};
+use crate::drive::hardware::{Machine, Weakness};
 use crate::drive::{self, Label, trial};
 use crate::failure::{Failure, Result};
 use crate::printable::{show, word};
@@ -65,7 +65,7 @@ pub fn require_fit(paths: &[PathBuf]) -> Result<()> {
 /// Why a directory cannot be a drive, if there is a reason.
 fn objection(path: &Path) -> Option<String> {
     let backing = Machine::read().ok().and_then(|machine| machine.backing(&real(path)));
-    let is_rclone = backing.is_some_and(|backing| backing.flaw == Some(Flaw::Rclone));
+    let is_rclone = backing.is_some_and(|backing| backing.weakness == Some(Weakness::Rclone));
 
     let unsafe_kind = is_rclone.then(|| format!("it is on {RCLONE}"));
     let lack = trial::run(path).err().map(|lack| format!("it {lack}"));

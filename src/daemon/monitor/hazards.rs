@@ -11,7 +11,7 @@ use crate::config::path::real;
 use crate::daemon::host::directories::RCLONE;
 use crate::daemon::host::probe;
 use crate::drive;
-use crate::drive::hardware::{Backing, Device, Flaw, Machine};
+use crate::drive::hardware::{Backing, Device, Machine, Weakness};
 use crate::printable::show;
 use crate::store::Health;
 use crate::sync::Mutex;
@@ -178,9 +178,9 @@ fn misplaced(drives: &[(&Path, Backing)], system: &Backing) -> Vec<Hazard> {
 /// Finds drives on filesystems where a sync does not make data durable.
 fn unsafe_filesystems(drives: &[(&Path, Backing)]) -> impl Iterator<Item = Hazard> {
     drives.iter().filter_map(|(path, backing)| {
-        let predicate = match backing.flaw? {
-            Flaw::Rclone => format!("on {RCLONE}; move its data with `peelfs drive replace`"),
-            Flaw::MountOption(option) => format!(
+        let predicate = match backing.weakness? {
+            Weakness::Rclone => format!("on {RCLONE}; move its data with `peelfs drive replace`"),
+            Weakness::MountOption(option) => format!(
                 "on a filesystem mounted with `{option}`, so a power cut can lose what was synced; mount it without that option"
             ),
         };

@@ -150,6 +150,11 @@ impl Drive {
         shared.medium.estimate().queue(bytes);
         shared.peers.note_change();
         self.writes.submit(move || {
+            // After a broken invariant nothing more may change on a drive. The process is about to end.
+            while crate::halt::is_set() {
+                std::thread::park();
+            }
+
             let result = work(&shared.medium);
             shared.medium.estimate().dequeue(bytes, result.is_ok());
             match &result {
@@ -196,6 +201,7 @@ impl Drive {
     /// Lets go of the drive for good. It waits a moment for running jobs, and then closes the handles
     /// on the calling thread, unless a job still hangs.
     pub fn release(&self) {
+        sync::check_may_wait_for_io();
         let shared = &self.shared;
         shared.status.lock().condition = Condition::Gone;
         shared.reading.abandon();
@@ -259,6 +265,11 @@ impl Drive {
     pub fn is_cold(&self) -> bool {
         let writing = self.shared.writing.activity();
         writing.busy_for().is_none() && writing.unused_for() >= IDLE_AFTER / 3
+    }
+
+    /// Whether its filesystem has yet to report space that peelfs has freed, and is worth asking again.
+    pub fn is_slow_to_free_space(&self) -> bool {
+        self.shared.medium.estimate().awaits_freed_space()
     }
 
     /// The last measurement, less what has been written or queued since.

@@ -1,10 +1,17 @@
 //! An estimate of a drive's free space between two measurements.
 
+use std::time::{Duration, Instant};
+
 use super::ballast::Ballast;
+use crate::clock;
 use crate::drive::medium::Space;
 
 /// A report may lag by one part in this many of the drive before it is worth a flush.
 const TOLERATED_LAG: u64 = 400;
+/// Space that was freed is looked for again after this long, and then after twice as long each time.
+const FIRST_RECHECK: Duration = Duration::from_secs(1);
+/// If it has not shown up after this long, something else has taken it.
+const LAST_RECHECK: Duration = Duration::from_secs(64);
 
 /// The filesystem's last report, corrected for what peelfs has written and queued since.
 ///
@@ -22,6 +29,17 @@ pub(super) struct SpaceEstimate {
     removed: u64,
     /// Bytes of our changes that the reports have not shown: positive if they are too high.
     lag: i64,
+    awaited: Option<Awaited>,
+}
+
+/// Space that peelfs has freed, and that no report has shown yet. XFS and ZFS free a deleted file's
+/// space in the background, and a flush of a busy filesystem is not waited for to its end.
+#[derive(Clone, Copy)]
+struct Awaited {
+    bytes: u64,
+    freed_at: Instant,
+    /// When the last report came.
+    reported_at: Instant,
 }
 
 impl SpaceEstimate {
@@ -77,6 +95,7 @@ impl SpaceEstimate {
         let too_high = report.free.saturating_sub(expected).min(self.written);
         let too_low = expected.saturating_sub(report.free).min(self.removed);
         self.lag += too_high as i64 - too_low as i64;
+        self.update_awaited(&report);
         (self.space, self.written, self.removed) = (report, 0, 0);
 
         let is_behind = self.lag.unsigned_abs() > report.size / TOLERATED_LAG;
@@ -84,6 +103,26 @@ impl SpaceEstimate {
             self.lag = 0;
         }
         is_behind
+    }
+
+    /// Whether it is time to ask again for space that was freed and has not been reported.
+    pub fn awaits_freed_space(&self) -> bool {
+        self.awaited.is_some_and(|Awaited { freed_at, reported_at, .. }| {
+            clock::since(reported_at) >= (reported_at - freed_at).max(FIRST_RECHECK)
+                && clock::since(freed_at) < 2 * LAST_RECHECK
+        })
+    }
+
+    fn update_awaited(&mut self, report: &Space) {
+        let (now, gained) = (clock::now(), report.free.saturating_sub(self.space.free));
+        let before = self.awaited.filter(|before| now - before.freed_at < LAST_RECHECK);
+        let bytes = (before.map_or(0, |before| before.bytes) + self.removed).saturating_sub(gained);
+
+        // Only new deletions that are missed in their turn start the time anew.
+        let is_new = self.removed > gained;
+        let freed_at = before.filter(|_| !is_new).map_or(now, |before| before.freed_at);
+        let is_much = bytes > report.size / TOLERATED_LAG;
+        self.awaited = is_much.then_some(Awaited { bytes, freed_at, reported_at: now });
     }
 
     /// The space that new writes can count on.

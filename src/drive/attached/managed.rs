@@ -187,8 +187,8 @@ impl Medium for ManagedMedium {
         self.call(|medium| medium.reread_label())
     }
 
-    fn mend_label(&self) -> io::Result<()> {
-        self.with_space(true, |medium| medium.mend_label())
+    fn repair_label(&self) -> io::Result<()> {
+        self.with_space(true, |medium| medium.repair_label())
     }
 
     fn check(&self) -> io::Result<()> {

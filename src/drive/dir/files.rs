@@ -99,7 +99,7 @@ impl Medium for Files {
         self.handles.reopen().map(drop)
     }
 
-    fn mend_label(&self) -> io::Result<()> {
+    fn repair_label(&self) -> io::Result<()> {
         let root = self.handles.root()?;
         write_labels(&root, self.label(), self.handles.new_owner())?;
         self.handles.set_label(find_label(&root)?.ok_or_else(gone)?);

@@ -25,12 +25,12 @@ pub struct Backing {
     pub mount_point: PathBuf,
     /// Where the filesystem that holds the folder above `mount_point` is mounted.
     pub parent_mount_point: Option<PathBuf>,
-    pub flaw: Option<Flaw>,
+    pub weakness: Option<Weakness>,
 }
 
 /// A reason why a filesystem may lose what it has confirmed as synced. No trial can show this.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Flaw {
+pub enum Weakness {
     /// The filesystem is rclone's, on which a sync does nothing.
     Rclone,
     /// It was mounted with this option, which weakens syncs.

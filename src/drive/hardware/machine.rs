@@ -9,7 +9,7 @@ use std::path::Path;
 
 use rustix::fs::{AtFlags, StatxFlags};
 
-use super::backing::{Backing, Device, Flaw};
+use super::backing::{Backing, Device, Weakness};
 use super::block::Sysfs;
 use crate::mount_table::{Mount, MountTable};
 
@@ -38,7 +38,7 @@ impl Machine {
             devices: self.devices(storage),
             mount_point: mount.point.clone(),
             parent_mount_point: parent.map(|parent| parent.point.clone()),
-            flaw: flaw(mount).or_else(|| flaw(storage)),
+            weakness: weakness(mount).or_else(|| weakness(storage)),
         })
     }
 
@@ -139,13 +139,13 @@ fn server(mount: &Mount) -> Option<String> {
     (!host.is_empty()).then(|| host.to_lowercase())
 }
 
-fn flaw(mount: &Mount) -> Option<Flaw> {
+fn weakness(mount: &Mount) -> Option<Weakness> {
     const WEAKEN_SYNCS: [&str; 5] =
         ["nobarrier", "barrier=0", "nostrictsync", "volatile", "fsync=volatile"];
 
     if mount.kind == "fuse.rclone" {
-        return Some(Flaw::Rclone);
+        return Some(Weakness::Rclone);
     }
     let is_set = |option: &&str| mount.options.iter().any(|set| set == option);
-    WEAKEN_SYNCS.into_iter().find(is_set).map(Flaw::MountOption)
+    WEAKEN_SYNCS.into_iter().find(is_set).map(Weakness::MountOption)
 }

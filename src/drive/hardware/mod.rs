@@ -9,6 +9,6 @@ mod machine;
 #[cfg(test)]
 mod tests;
 
-pub use backing::{Backing, Device, Flaw};
+pub use backing::{Backing, Device, Weakness};
 pub use machine::Machine;
 pub(super) use machine::free_space_id;

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use tempfile::TempDir;
 
-use super::backing::{Device, Flaw};
+use super::backing::{Device, Weakness};
 use super::block::Sysfs;
 use super::machine::Machine;
 use crate::mount_table::MountTable;
@@ -113,9 +113,9 @@ fn free_space_is_shared_within_a_filesystem_a_zfs_pool_or_a_servers_volume() {
 #[test]
 fn filesystems_that_do_not_really_sync_are_known() {
     let (machine, _sysfs) = machine();
-    let flaw = |path: &str| machine.backing(Path::new(path)).unwrap().flaw;
+    let weakness = |path: &str| machine.backing(Path::new(path)).unwrap().weakness;
 
-    assert_eq!(flaw("/mnt/cloud/pool"), Some(Flaw::Rclone));
-    assert_eq!(flaw("/mnt/overlay"), Some(Flaw::MountOption("nobarrier")));
-    assert_eq!(flaw("/hidden"), None);
+    assert_eq!(weakness("/mnt/cloud/pool"), Some(Weakness::Rclone));
+    assert_eq!(weakness("/mnt/overlay"), Some(Weakness::MountOption("nobarrier")));
+    assert_eq!(weakness("/hidden"), None);
 }

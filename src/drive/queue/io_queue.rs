@@ -92,7 +92,9 @@ impl IoQueue {
         pending
     }
 
+    /// Waits while the queue is full.
     fn enqueue(&self, mut job: Job) {
+        crate::sync::check_may_wait_for_io();
         match &self.workers {
             Workers::Threads(queue) => {
                 while let Err(SendTimeoutError::Timeout(back)) = queue.send_timeout(job, POLL)

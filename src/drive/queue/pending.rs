@@ -7,11 +7,7 @@ use std::time::Duration;
 use crossbeam_channel::RecvTimeoutError;
 
 use super::watchdog::{POLL, Watchdog};
-use crate::clock;
 use crate::sync::{self, channel::Receiver};
-
-/// A wait of this length gets a line of its own in the debug log.
-const WORTH_LOGGING: Duration = Duration::from_millis(10);
 
 /// The result of a job, once it is done. The job runs whether or not anybody waits for it.
 pub struct Pending<T> {
@@ -57,8 +53,8 @@ impl<T> Pending<T> {
         }
     }
 
-    /// Runs `wait` in a span that names the drive, unless the answer is already there. With debug
-    /// logging off, this costs one load of the log level.
+    /// Runs `wait` in a span that names the drive, unless the answer is already there. The debug log
+    /// shows how long each span took. With that log off, this costs one load of the log level.
     fn traced<R>(&self, wait: impl FnOnce() -> R) -> R {
         if !tracing::enabled!(tracing::Level::DEBUG) || !self.answer.is_empty() {
             return wait();
@@ -66,13 +62,6 @@ impl<T> Pending<T> {
 
         let (path, io) = (self.watchdog.path().display(), self.watchdog.kind().name());
         let _span = tracing::debug_span!("drive", %path, %io).entered();
-        let began = clock::now();
-        let result = wait();
-
-        let waited = clock::since(began);
-        if waited >= WORTH_LOGGING {
-            tracing::debug!("waited {} ms", waited.as_millis());
-        }
-        result
+        wait()
     }
 }

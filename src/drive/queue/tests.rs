@@ -96,6 +96,7 @@ fn a_queue_without_threads_reports_a_shortage_and_one_thread_is_enough() {
 fn the_debug_log_names_the_slow_drive_under_the_request_that_waited() {
     let file = Arc::new(tempfile::tempfile().unwrap());
     let log = tracing_subscriber::fmt().with_max_level(tracing::Level::DEBUG);
+    let log = log.with_span_events(tracing_subscriber::fmt::format::FmtSpan::CLOSE);
     let queue = queue(LONG);
     let (_release, blocked) = block(&queue);
 

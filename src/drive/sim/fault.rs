@@ -49,6 +49,8 @@ pub struct Quirks {
     pub copies_on_write: bool,
     /// It counts its free space only twice a minute, and when it is flushed.
     pub reports_late: bool,
+    /// A flush takes longer than peelfs waits for it, and so does not bring that count up to date.
+    pub flushes_slowly: bool,
     /// It may report one write's error with another.
     pub errs_late: bool,
     /// How many files it can hold.

@@ -102,7 +102,7 @@ impl Medium for Handle {
         self.check()
     }
 
-    fn mend_label(&self) -> io::Result<()> {
+    fn repair_label(&self) -> io::Result<()> {
         self.change().map(|mut platter| platter.image.label_damaged = false)
     }
 
@@ -265,7 +265,11 @@ impl Medium for Handle {
     }
 
     fn flush(&self) -> io::Result<()> {
-        self.call().map(|mut platter| platter.report = None)
+        let mut platter = self.call()?;
+        if !platter.quirks.flushes_slowly {
+            platter.report = None;
+        }
+        Ok(())
     }
 
     fn disown(&self) -> io::Result<()> {

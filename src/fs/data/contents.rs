@@ -22,7 +22,7 @@ use crate::tree::Tree;
 /// - A file's extents overlap neither each other nor its buffered bytes.
 /// - Each extent holds one reference to its block numbers.
 /// - [`Attr::stored`] is the number of bytes in the file's extents and in the buffer. It is changed
-///   nowhere else.
+///   nowhere else, and is no longer kept up once the file is being deleted.
 pub struct ContentsMut<'a> {
     tree: &'a mut Tree,
     buffer: &'a mut WriteBuffer,

@@ -1,6 +1,6 @@
 //! The inodes that the kernel holds, and the orphans that are waiting for it to release them.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -24,8 +24,18 @@ struct Table {
     counts: HashMap<Ino, u64>,
     /// The held files that have no links, and when each lost its last one.
     unlinked: BTreeMap<Ino, Instant>,
-    /// The orphans whose blocks can be freed without waiting for the kernel.
-    reap_queue: BTreeSet<Ino>,
+    /// The orphans whose blocks can be freed without waiting for the kernel, each with the number of
+    /// the last request to reap it.
+    reap_queue: BTreeMap<Ino, u64>,
+    reap_requests: u64,
+}
+
+impl Table {
+    fn queue(&mut self, ino: Ino) -> u64 {
+        self.reap_requests += 1;
+        self.reap_queue.insert(ino, self.reap_requests);
+        self.reap_requests
+    }
 }
 
 impl LookupCounts {
@@ -60,7 +70,7 @@ impl LookupCounts {
 
         let was_unlinked = table.unlinked.remove(&ino).is_some();
         if was_unlinked {
-            table.reap_queue.insert(ino);
+            table.queue(ino);
         }
         was_unlinked
     }
@@ -69,7 +79,7 @@ impl LookupCounts {
     pub fn release_all(&self) {
         let table = &mut *self.table.lock();
         table.counts.clear();
-        table.reap_queue.extend(std::mem::take(&mut table.unlinked).into_keys());
+        std::mem::take(&mut table.unlinked).into_keys().for_each(|ino| _ = table.queue(ino));
     }
 
     /// For a file that has lost its last link: if it is held, arranges for its release to queue it,
@@ -88,15 +98,35 @@ impl LookupCounts {
         self.table.lock().unlinked.values().any(|&at| clock::since(at) < period)
     }
 
-    pub fn queue_for_reaping(&self, ino: Ino) {
-        self.table.lock().reap_queue.insert(ino);
+    /// Returns the number of this request, for [`LookupCounts::mark_reaped`].
+    pub fn queue_for_reaping(&self, ino: Ino) -> u64 {
+        self.table.lock().queue(ino)
     }
 
-    pub fn mark_reaped(&self, ino: Ino) {
-        self.table.lock().reap_queue.remove(&ino);
+    /// Takes a file out of the queue, unless it has been queued again since that request. It may have
+    /// been released meanwhile, and so have more to give up.
+    pub fn mark_reaped(&self, ino: Ino, request: u64) {
+        let queue = &mut self.table.lock().reap_queue;
+        if queue.get(&ino) == Some(&request) {
+            queue.remove(&ino);
+        }
     }
 
-    pub fn reap_queue(&self) -> BTreeSet<Ino> {
-        self.table.lock().reap_queue.clone()
+    pub fn reap_queue(&self) -> Vec<Ino> {
+        self.table.lock().reap_queue.keys().copied().collect()
     }
+}
+
+#[test]
+fn a_file_that_is_released_while_it_is_being_reaped_stays_in_the_queue() {
+    let (counts, ino) = (LookupCounts::new(Arc::new(CachedHoles::new(Arc::default()))), Ino(7));
+    counts.hold(ino);
+    assert!(counts.defer_if_held(ino));
+    let while_held = counts.queue_for_reaping(ino);
+    assert!(counts.release(ino, 1));
+    counts.mark_reaped(ino, while_held);
+    assert_eq!(counts.reap_queue(), [ino]);
+
+    counts.mark_reaped(ino, counts.queue_for_reaping(ino));
+    assert_eq!(counts.reap_queue(), []);
 }

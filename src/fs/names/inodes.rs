@@ -59,8 +59,8 @@ impl<'a> Inodes<'a> {
     }
 }
 
-/// Changes inodes within a transaction. Every change to a file's owner, or to the count of its
-/// stored bytes, reaches the tree through [`InodesMut::put`].
+/// Changes inodes within a transaction. For as long as a file exists, every change to its owner or
+/// to the count of its stored bytes reaches the tree through [`InodesMut::put`].
 ///
 /// Invariant: an inode number is given to one file only, ever.
 pub struct InodesMut<'a> {

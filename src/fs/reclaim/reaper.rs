@@ -33,7 +33,7 @@ impl Reaper {
     pub fn queue_stored_orphans(&self) {
         let found = list_orphans(self.transactions.read().tree());
         let gap = found.map(|orphans| {
-            orphans.items.into_iter().for_each(|ino| self.lookups.queue_for_reaping(ino));
+            orphans.items.into_iter().for_each(|ino| _ = self.lookups.queue_for_reaping(ino));
             orphans.gap
         });
 
@@ -60,7 +60,7 @@ impl Reaper {
     /// Frees all that an orphan has to give up. Returns false if it had to be left in the queue.
     pub fn reap(&self, ino: Ino) -> bool {
         let _span = debug_span!("reap", ino = ino.0).entered();
-        self.lookups.queue_for_reaping(ino);
+        let request = self.lookups.queue_for_reaping(ino);
 
         let step = |txn: &mut Txn| txn.orphans_mut().reap_step(ino, self.lookups.is_held(ino));
         loop {
@@ -71,7 +71,7 @@ impl Reaper {
             }
         }
 
-        self.lookups.mark_reaped(ino);
+        self.lookups.mark_reaped(ino, request);
         true
     }
 

@@ -1,8 +1,8 @@
 //! Whether there is space for a change.
 //!
 //! Space is checked before a change is accepted, counting all that earlier changes have yet to
-//! write. So nothing that was accepted is lost to a full pool. Only deleting and compacting may use
-//! the reserve.
+//! write. So nothing that was accepted is lost to a full pool. The reserve is for deleting and
+//! compacting. Only a small part of it may go to changes of names and attributes.
 //!
 //! Other programs can take the free space all the same. So the amount that is accepted but unwritten
 //! is also kept within what the drives' ballast could take.

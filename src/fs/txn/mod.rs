@@ -17,7 +17,7 @@
 //! Every change states a [`Demand`] and goes through [`Transactions::run`].
 //!
 //! 1. `Admission` compares the demand with the [`SpaceAccount`]. It may flush, checkpoint or
-//!    reclaim first, and it is the one place that refuses a change because the pool is full.
+//!    reclaim first, and refuses the change if the pool is full even then.
 //! 2. Once accepted, the change counts as [`State::pending_bytes`] until it has been appended to the
 //!    store, which accounts for it from then on.
 //! 3. The addresses that the change freed go back to the store when the transaction succeeds.
@@ -25,10 +25,14 @@
 //! All that concerns the pool as a whole. A single file's usage is `Attr::stored`, which only
 //! `ContentsMut` changes. It reaches the tree, as the file's owner does, through `InodesMut`.
 //!
-//! So a limit for each user would keep its totals in a key family of its own, updated by
-//! `InodesMut`. They would then be undone and committed together with the inodes. The check needs
-//! the owner, who is not known before the inode is read, so it would come at the start of the
-//! transaction: in `FileWriter::edit` for bytes and in `Namespace::create` for files.
+//! So a limit for each user would keep its totals in a key family of its own. They would then be
+//! undone and committed together with the inodes. It would be:
+//!
+//! - counted in `InodesMut`, which sees a file made, grow, shrink and change its owner, and in
+//!   `OrphansMut::delete_step`, which frees a deleted file's bytes without storing its inode again;
+//! - counted anew by the `Pruner`, as the number of files is, since a lost inode's owner is unknown;
+//! - checked in `FileWriter::edit` for bytes and in `Namespace::create` for files. That is within
+//!   the transaction, because the owner is not known before the inode is read.
 
 mod admission;
 mod checkpointer;

@@ -155,3 +155,26 @@ fn a_replaced_drive_and_an_absent_one_are_no_pool_of_their_own() {
     rig.connect(&[0, 1, 2, 3]);
     assert_eq!(names(&rig.open(Access::ReadWrite).unwrap()), ["file", "later"]);
 }
+
+#[test]
+fn a_drive_is_not_wiped_until_no_mount_could_need_it() {
+    let mut rig = Rig::plain(23, 4, 1);
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    let (upkeep, reshaper) = (Upkeep::new(fs.clone()), fs.store().reshaper());
+    upkeep.remove_drive("/disk0".as_ref()).unwrap();
+    for segment in reshaper.to_restripe() {
+        fs.relocate(&segment, &mut |_| true).unwrap();
+    }
+    fs.give_back().unwrap();
+    assert!(reshaper.end_drive_changes());
+
+    // Before the first commit it is a member, and before the second its vote counts.
+    for _ in 0..2 {
+        assert!(reshaper.wipe_departed().is_err());
+        assert!(reshaper.add_drive(rig.disks[0].clone()).is_err());
+        assert!(crate::drive::Volume::attach(&*rig.disks[0]).unwrap().is_some());
+        fs.checkpoint().unwrap();
+    }
+    reshaper.wipe_departed().unwrap();
+    assert!(crate::drive::Volume::attach(&*rig.disks[0]).unwrap().is_none());
+}

@@ -41,7 +41,7 @@ fn fill(fs: &Fs, name: &str, mut between: impl FnMut(usize)) -> Vec<u8> {
 fn what_was_accepted_is_kept_when_drives_fill_and_the_pool_still_mounts_and_deletes() {
     for (seed, crowded_at) in (50..).zip([0, 7, 33, 60, usize::MAX].repeat(4)) {
         let (reports_late, errs_late) = (seed % 2 == 0, seed / 2 % 2 == 0);
-        let quirks = Quirks { copies_on_write: true, reports_late, errs_late, inodes: None };
+        let quirks = Quirks { copies_on_write: true, reports_late, errs_late, ..Quirks::default() };
         let mut rig = with_quirks(seed, &[3 << 20; 3], 1, quirks);
         let fs = rig.open(Access::ReadWrite).unwrap();
         let accepted = fill(&fs, "file", |chunks| {

@@ -97,3 +97,26 @@ fn freeing_space_while_drives_are_away_leaves_old_data_as_safe_as_it_was() {
     rig.connect(&[1, 2]);
     assert_eq!(read(&rig.open(Access::ReadOnly).unwrap(), "old").unwrap(), old);
 }
+
+#[test]
+fn df_shows_freed_space_on_an_idle_pool_even_if_the_drives_free_it_late() {
+    let mut rig = Rig::new(5, &[8 << 20; 3], Policy::Auto { tolerate: 1 });
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    let offered = fs.space().available;
+    let file = create(&fs, "file");
+    for piece in 0..80 {
+        fs.write(file, piece * 100_000, &noise(piece, 100_000), Writer::Ordinary).unwrap();
+    }
+    fs.give_back().unwrap();
+
+    for disk in &rig.disks {
+        let quirks = &mut disk.platter().quirks;
+        (quirks.reports_late, quirks.flushes_slowly) = (true, true);
+    }
+    fs.remove(ROOT, b"file", false).unwrap();
+    fs.give_back().unwrap();
+    assert!(fs.space().available < offered / 2);
+
+    super::support::idle(&fs);
+    assert!(fs.space().available > offered * 9 / 10);
+}

@@ -23,9 +23,9 @@ impl Acknowledged {
     /// Whether the record has every decision that the user has made about drives and codes.
     pub fn has_decisions_of(&self, roster: &Roster) -> bool {
         let mut pairs = self.members.iter().zip(roster.members());
-        self.settings == *roster.settings()
+        self.settings.is_same_as(roster.settings())
             && self.members.len() == roster.members().len()
-            && pairs.all(|(recorded, member)| recorded.has_same_role(&member.to_record()))
+            && pairs.all(|(recorded, member)| member.has_role_of(recorded))
     }
 
     pub fn has_error_counts_of(&self, roster: &Roster) -> bool {

@@ -189,7 +189,7 @@ impl Committer {
     }
 
     fn try_commit(&self, state: &mut CommitState, draft: Draft, root: Vec<u8>) -> Result<()> {
-        self.log.wait_until_durable()?;
+        self.log.wait_for_syncs()?;
 
         let TableDraft { base, changes, dead, revision } = draft.table;
         let root_hash = XxHash3_64::oneshot(&root);

@@ -52,7 +52,6 @@ fn delete(members: &Arc<Membership>, drive: &Drive, slot: MemberSlot, garbage: G
     let members = Arc::downgrade(members);
     drive.write(0, move |medium| {
         let deleted = match garbage.keep {
-            _ if crate::halt::is_set() => Ok(()),
             0 => medium.remove(&garbage.file.name()),
             keep => medium.shorten(&garbage.file.name(), keep),
         };

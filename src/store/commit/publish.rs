@@ -65,7 +65,6 @@ impl Publisher {
             }
             let write = RecordWrite::new(self.pool, record, &self.tuning);
             self.check_fit(&write, &quorum, &voters)?;
-            Error::check_not_halted()?;
             match self.send(&write, voters) {
                 Ok(()) => {
                     self.quorums = vec![quorum.acknowledged()];

@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 
 use super::Store;
+use crate::drive::Drive;
 use crate::store::commit::Draft;
 use crate::store::error::Result;
 use crate::store::format::{Address, SegmentId};
@@ -115,6 +116,11 @@ impl Store {
 
     pub fn measure(&self) {
         self.log.measure();
+    }
+
+    /// Asks again, without waiting, the drives that have yet to report space which was freed.
+    pub fn recheck_freed_space(&self) {
+        self.log.start_measuring(Drive::is_slow_to_free_space);
     }
 
     pub fn explain_refusal(&self) {

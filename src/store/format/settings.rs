@@ -11,7 +11,7 @@ use crate::wire::{self, Put, Reader};
 /// The most columns that a code chosen by [`Policy::Auto`] has.
 pub const WIDEST_CODE: usize = 32;
 
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone)]
 pub struct PoolSettings {
     pub policy: Policy,
     pub restripe: Option<Restripe>,
@@ -83,6 +83,17 @@ impl Policy {
 }
 
 impl PoolSettings {
+    /// Whether a record would hold the same for both. Codes are equal whatever their names.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        let same_name = match (&self.policy, &other.policy) {
+            (Policy::Fixed(ours), Policy::Fixed(theirs)) => ours.name() == theirs.name(),
+            _ => true,
+        };
+        same_name
+            && self.policy == other.policy
+            && (self.restripe, self.next_slot) == (other.restripe, other.next_slot)
+    }
+
     pub(super) fn put(&self, out: &mut Vec<u8>) {
         match &self.policy {
             Policy::Auto { tolerate } => {

@@ -24,7 +24,7 @@ pub fn repair_label(drive: &Drive) {
     if !drive.label_is_whole() {
         drive.count(|counters| counters.checksum_errors += 1);
         // A failure shows in the drive's condition.
-        drop(drive.write(0, |medium| medium.mend_label()).wait());
+        drop(drive.write(0, |medium| medium.repair_label()).wait());
     }
 }
 
@@ -38,7 +38,6 @@ pub fn wipe(drive: &Drive) -> io::Result<()> {
         names.extend(files.iter().map(|(file, _)| file.name()));
     }
 
-    Error::check_not_halted().map_err(io::Error::other)?;
     for name in names {
         drive.write(0, move |medium| medium.remove(&name));
     }

@@ -136,6 +136,11 @@ impl Member {
         self.drive().map_or(self.record.space, |drive| drive.space())
     }
 
+    /// Whether a record of this member has all that the user has decided for it.
+    pub fn has_role_of(&self, recorded: &MemberRecord) -> bool {
+        self.record.has_same_role(recorded)
+    }
+
     /// The member as a commit record would hold it now.
     pub fn to_record(&self) -> MemberRecord {
         MemberRecord { counters: self.counters(), space: self.space(), ..self.record.clone() }

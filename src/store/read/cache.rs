@@ -60,12 +60,17 @@ impl StripeCache {
 
     /// Begins to read the stripe of `len` bytes that holds a block, unless it is here already.
     pub fn prefetch(&self, address: &Address, len: usize, start: impl FnOnce() -> Option<Fetch>) {
+        let key = (address.segment, address.stripe);
+        if len > self.capacity || self.state.lock().contains(key) {
+            return;
+        }
+
         // The entry is locked before others can find it, so that they wait until it is filled in.
         let contents = Arc::new(Mutex::new(Rank::CachedStripe, Contents::Failed));
         let mut filling = contents.lock();
 
-        let (key, mut state) = ((address.segment, address.stripe), self.state.lock());
-        if len > self.capacity || state.stripes.iter().any(|entry| entry.key == key) {
+        let mut state = self.state.lock();
+        if state.contains(key) {
             return;
         }
         let mut total: usize = state.stripes.iter().map(|entry| entry.len).sum();
@@ -105,6 +110,10 @@ impl StripeCache {
 }
 
 impl State {
+    fn contains(&self, key: Key) -> bool {
+        self.stripes.iter().any(|entry| entry.key == key)
+    }
+
     /// Finds a block's stripe. A stripe that has served as many bytes as it holds is dropped.
     fn serve(&mut self, address: &Address) -> Option<Arc<Mutex<Contents>>> {
         let key = (address.segment, address.stripe);

@@ -3,7 +3,7 @@
 use crate::store::members::Roster;
 use crate::store::segments::Table;
 
-/// Stays the same for as long as the answer to any question about segments and drives does.
+/// While this is unchanged, so are the segments, their known damage, and which drives can be used.
 #[derive(Clone, PartialEq, Eq)]
 pub struct PoolVersion {
     table: u64,

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::drive::{Drive, DriveId, Label, Peers, PoolId, Prober, Volume, check_descriptors};
+use crate::store::commit::Committer;
 use crate::store::error::{Error, Result};
 use crate::store::members::{Membership, ProbeResult, claim, probe, wipe};
 use crate::sync::Mutex;
@@ -23,15 +24,18 @@ impl Enlister {
         &self,
         volume: Arc<dyn Volume>,
         members: &Membership,
+        committer: &Committer,
     ) -> Result<(Arc<Prober>, Arc<Drive>)> {
         let roster = members.view();
         let known = roster.configured_path(volume.path()).map(|known| known.prober().clone());
-        let (paths, member_ids) = (roster.configured_paths().len(), roster.voting_rule().members);
+        let (paths, mut ours) = (roster.configured_paths().len(), roster.voting_rule().members);
+        let departing = roster.departing().iter().filter_map(|departing| departing.drive.as_ref());
+        ours.extend(departing.map(|drive| drive.label().drive));
         drop(roster);
 
         check_descriptors(paths + 1).map_err(Error::Shortage)?;
         let prober = known.unwrap_or_else(|| Prober::new(volume, &self.peers));
-        self.ensure_blank(&prober, &member_ids)?;
+        self.ensure_blank(&prober, |id| ours.contains(&id) || committer.may_need(id))?;
         let label = Label { pool: self.pool, drive: DriveId::random(&mut self.rng.lock()) };
         let drive = claim(&prober, label, &self.peers)?;
         Ok((prober, drive))
@@ -39,10 +43,14 @@ impl Enlister {
 
     /// Fails if the directory holds anything of value. One that an interrupted attempt labelled, and
     /// that never became a member, is wiped.
-    fn ensure_blank(&self, prober: &Arc<Prober>, members: &[DriveId]) -> Result<()> {
+    fn ensure_blank(
+        &self,
+        prober: &Arc<Prober>,
+        is_needed: impl Fn(DriveId) -> bool,
+    ) -> Result<()> {
         let why = match probe(std::slice::from_ref(prober), self.pool, &self.peers).pop() {
             Some(Ok(found)) => {
-                let is_unused = found.files.is_empty() && !members.contains(&found.id());
+                let is_unused = found.files.is_empty() && !is_needed(found.id());
                 let is_wiped = is_unused && wipe(&found.drive).is_ok();
                 found.drive.release();
                 if is_wiped {

@@ -19,7 +19,8 @@ use crate::store::write::LogWriter;
 
 /// Invariant: a drive is wiped only once no mount could need it, for its columns or for its vote.
 ///
-/// The caller makes one decision at a time, and none while a segment is being repaired.
+/// The caller adds, replaces or removes one drive at a time, and none while a segment is being
+/// repaired. Taking a drive offline and calling off a removal are safe at any time.
 pub struct Reshaper {
     tuning: Arc<Tuning>,
     members: Arc<Membership>,
@@ -74,7 +75,7 @@ impl Reshaper {
         let _paused = self.discovery.pause();
         checks::check_addition(&self.members.view(), volume.path())?;
 
-        let (prober, drive) = self.enlister.enlist(volume, &self.members)?;
+        let (prober, drive) = self.enlister.enlist(volume, &self.members, &self.committer)?;
         self.members.edit().add_member(prober, drive);
         Ok(())
     }
@@ -92,7 +93,7 @@ impl Reshaper {
         };
 
         let needed = self.segments.view().usage(slot).total() + self.tuning.slack;
-        let (prober, drive) = self.enlister.enlist(new, &self.members)?;
+        let (prober, drive) = self.enlister.enlist(new, &self.members, &self.committer)?;
         let free = drive.space().free;
         if needed > free {
             drop(wipe(&drive));

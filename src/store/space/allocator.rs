@@ -34,7 +34,7 @@ pub struct Allocator {
     last_explained: Mutex<Option<Instant>>,
 }
 
-/// Stays the same for as long as the free space does.
+/// While this is unchanged, so is the free space.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct SpaceVersion {
     drive_changes: u64,

@@ -11,16 +11,21 @@ use crate::sync::Mutex;
 /// Chooses codes by the pool's policy. It builds each one once, and keeps it.
 #[derive(Default)]
 pub struct Codes {
-    /// By width and tolerance.
-    autos: Mutex<BTreeMap<(usize, usize), Option<Arc<Layout>>>>,
+    autos: Mutex<BTreeMap<Shape, Option<Arc<Layout>>>>,
     fixed: Mutex<Option<Arc<Layout>>>,
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Shape {
+    width: usize,
+    tolerate: usize,
 }
 
 impl Codes {
     /// The code that `auto` stands for, if there is one of this width and tolerance.
     pub fn auto(&self, width: usize, tolerate: usize) -> Option<Arc<Layout>> {
         let build = || Code::auto(width, tolerate).ok().map(Arc::new).map(Layout::new);
-        self.autos.lock().entry((width, tolerate)).or_insert_with(build).clone()
+        self.autos.lock().entry(Shape { width, tolerate }).or_insert_with(build).clone()
     }
 
     /// The code for a segment when that many `drives` are present and have free space. If it is

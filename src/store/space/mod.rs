@@ -18,5 +18,5 @@ mod usage;
 pub use allocator::{Allocator, Ballast};
 pub use codes::Codes;
 pub use compaction::{Compaction, LAST_RESORT};
-pub use map::{FreeSpace, SpaceMap};
+pub use map::{FreeSpace, Placement, SpaceMap};
 pub use usage::Usage;

@@ -13,7 +13,7 @@ use crate::store::error::{Error, Result};
 use crate::store::format::{Address, Class, SegmentId};
 use crate::store::members::{Discovery, Membership};
 use crate::store::segments::SegmentTable;
-use crate::store::space::{Allocator, Ballast};
+use crate::store::space::{Allocator, Ballast, Placement};
 use crate::store::tuning::Tuning;
 use crate::sync::{Mutex, Rank};
 
@@ -24,7 +24,8 @@ const SYNCS_IN_FLIGHT: usize = 3;
 /// Invariants:
 /// - A segment is open in the table exactly while it is among the open segments here.
 /// - Every stripe that is not durable is either in an open segment, or has a sync pending, or is
-///   scheduled to be sent again. So [`LogWriter::wait_until_durable`] misses none.
+///   scheduled to be sent again. So [`LogWriter::start_syncs`] followed by
+///   [`LogWriter::wait_for_syncs`] misses none.
 pub struct LogWriter {
     pool: PoolId,
     tuning: Arc<Tuning>,
@@ -124,7 +125,7 @@ impl LogWriter {
             if is_full() && !turn.complete_next() {
                 drop(turn);
                 self.start_syncs();
-                return self.wait_until_durable();
+                return self.wait_for_syncs();
             }
         }
         Ok(())
@@ -137,7 +138,7 @@ impl LogWriter {
 
     /// Waits for every sync that has been started, and sends again what too few drives took. Fails
     /// if one of those stripes is not durable even then.
-    pub fn wait_until_durable(&self) -> Result<()> {
+    pub fn wait_for_syncs(&self) -> Result<()> {
         let _span = tracing::debug_span!("sync_stripes").entered();
         let turn = self.syncs.take_turn();
         turn.complete_all();
@@ -162,7 +163,7 @@ impl LogWriter {
 
     /// Closes every segment and waits until all is durable. Appends wait until the result is dropped.
     pub fn quiesce(&self) -> Result<impl Sized + '_> {
-        self.wait_until_durable()?;
+        self.wait_for_syncs()?;
         let turn = self.syncs.take_turn();
         let mut open = self.open.lock();
         open.iter_mut().filter_map(Option::take).for_each(|open| self.close(open));
@@ -232,7 +233,8 @@ impl LogWriter {
         // The view is held until the segment is in the table, so no member can leave in between.
         let (roster, mut table) = (self.members.view(), self.segments.edit());
         let placement = self.allocator.map(&roster, &table).place(class).ok_or(Error::NoSpace)?;
-        Ok(OpenSegment::new(table.begin(placement.segment), placement.column_bytes, &roster))
+        let Placement { segment, column_bytes, absent_columns } = placement;
+        Ok(OpenSegment::new(table.begin(segment), column_bytes, absent_columns, &roster))
     }
 
     fn start_sync(&self, open: &mut OpenSegment) {

@@ -2,7 +2,7 @@
 //!
 //! An append only chooses the address and queues one job on each drive. The stripe stays in memory,
 //! where it can be read, until enough drives have synced it for it to be decoded. Syncs are started
-//! every few megabytes and by every commit.
+//! by every commit, and in between by `LogWriter::append` as the unsynced bytes mount up.
 
 mod column_writer;
 mod log;

@@ -38,6 +38,8 @@ pub(super) struct OpenSegment {
     slots: Vec<MemberSlot>,
     /// One for each column whose drive was present when the segment was begun.
     writers: Vec<ColumnWriter>,
+    /// How many drives were present a moment earlier, when the segment was placed.
+    planned_writers: usize,
     /// The membership generation at that time.
     generation: u64,
     /// The position after the last stripe.
@@ -51,7 +53,12 @@ pub(super) struct OpenSegment {
 
 impl OpenSegment {
     /// For a segment that has just been entered in the table.
-    pub fn new(segment: &Segment, column_bytes: u64, roster: &Roster) -> Self {
+    pub fn new(
+        segment: &Segment,
+        column_bytes: u64,
+        absent_columns: usize,
+        roster: &Roster,
+    ) -> Self {
         let writers = segment.columns.iter().enumerate().filter_map(|(index, column)| {
             Some(ColumnWriter::new(roster.writable(column.slot)?, segment.file(index)))
         });
@@ -61,6 +68,7 @@ impl OpenSegment {
             layout: segment.layout.clone(),
             slots: segment.columns.iter().map(|column| column.slot).collect(),
             writers: writers.collect(),
+            planned_writers: segment.columns.len() - absent_columns,
             generation: roster.generation(),
             len: 0,
             limit: (column_bytes.min(most) / PAGE as u64) as u32,
@@ -88,6 +96,7 @@ impl OpenSegment {
     /// Whether it may take another stripe. If the drives have changed, a new segment is better.
     pub fn may_grow(&self, generation: u64, slots_with_space: &[MemberSlot]) -> bool {
         self.generation == generation
+            && self.writers.len() >= self.planned_writers
             && self.writers.iter().all(ColumnWriter::is_working)
             && self.slots.iter().all(|slot| slots_with_space.contains(slot))
     }

@@ -69,6 +69,7 @@ impl Roster {
 
     /// Fails unless a record could be written now, as far as is known without probing.
     pub fn check_writable(&self) -> Result<()> {
+        Error::check_not_halted()?;
         match &self.read_only {
             Some(ReadOnly::Asked) => Err(Error::ReadOnly("it was opened read-only".to_owned())),
             Some(ReadOnly::Unsafe(why)) => Err(Error::ReadOnly(why.clone())),
