@@ -5,6 +5,8 @@
 //! answers allowed are the right one and an error. What peelfs says of itself is checked too.
 //!
 //! `PEELFS_SEEDS=FROM..TO` replaces the fixed seeds; `scripts/simulate` runs many.
+//!
+//! These runs have one thread. The tests in `races` run several, in an order that a seed chooses.
 
 mod claims;
 mod faults;

@@ -5,12 +5,13 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::history::Client;
-use super::pool::Pool;
+use super::pool::{LARGE, Pool};
 use crate::clock;
 use crate::drive::Volume;
 use crate::drive::sim::Fault;
 use crate::fs::{Error, Fs};
 use crate::sim::job::Job;
+use crate::sim::operation::Operation;
 use crate::sim::trace::note;
 use crate::store;
 
@@ -40,6 +41,28 @@ pub fn first_writer(pool: &Pool, rng: &mut Rng) {
 
 pub fn second_writer(pool: &Pool, rng: &mut Rng) {
     work(pool, Client::SECOND, rng);
+}
+
+/// Deletes or overwrites the large files, and commits, so that their segments are deleted. It begins
+/// each time when a job has just got further, which is when that job is in the middle of a segment.
+pub fn deleter(pool: &Pool, rng: &mut Rng) {
+    let progress = || pool.upkeep.progress().map(|progress| progress.done);
+    for file in pool.files_of(Client::FILLER) {
+        let before = progress().unwrap_or(0);
+        for _ in 0..200 {
+            if progress().is_some_and(|done| done != before) {
+                break;
+            }
+            clock::sleep(Duration::from_millis(2));
+        }
+
+        let operation = match rng.u8(..4) {
+            0 => Operation::Write(file, 0, LARGE, rng.u64(..)),
+            _ => Operation::Remove(file, false),
+        };
+        pool.apply(Client::FILLER, &operation);
+        pool.commit(Fs::checkpoint, rng);
+    }
 }
 
 pub fn reader(pool: &Pool, rng: &mut Rng) {

@@ -20,7 +20,7 @@ pub struct Client(usize);
 impl Client {
     pub const FIRST: Self = Self(0);
     pub const SECOND: Self = Self(1);
-    /// Its files take up space, and do not change during the race.
+    /// Owns the large files that some scenarios begin with.
     pub const FILLER: Self = Self(2);
     pub const ALL: [Self; 3] = [Self::FIRST, Self::SECOND, Self::FILLER];
 

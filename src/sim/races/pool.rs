@@ -16,7 +16,7 @@ use crate::drive::Volume;
 use crate::fs::{self, Error, Fs};
 use crate::sim::job::Job;
 use crate::sim::model::observe;
-use crate::sim::operation::{Operation, resolve};
+use crate::sim::operation::{Operation, Path, resolve};
 use crate::sim::trace::note;
 use crate::store;
 use crate::upkeep::Upkeep;
@@ -25,6 +25,8 @@ use crate::upkeep::Upkeep;
 pub const FILES: [u8; 3] = *b"abc";
 /// The most bytes that one operation covers, and the highest offset at which it begins.
 pub const SPAN: usize = 40_000;
+/// A file of this length fills whole segments.
+pub const LARGE: usize = 400_000;
 /// Each power cut costs a mount, so a run has only so many before its end.
 const MOST_POWER_CUTS: usize = 6;
 
@@ -66,20 +68,24 @@ impl Pool {
         result.is_ok()
     }
 
+    pub fn files_of(&self, client: Client) -> Vec<Path> {
+        let known = self.history.lock().latest(client).known().into_iter();
+        known.filter(|&(_, kind)| kind == S_IFREG).map(|(path, _)| path).collect()
+    }
+
     /// Makes a random change to one of a client's files.
     pub fn change(&self, client: Client, rng: &mut Rng) {
-        let known = self.history.lock().latest(client).known();
-        let exists = |file: &[u8]| known.iter().any(|(path, _)| path == file);
+        let files = self.files_of(client);
         let [file, other] = [(); 2].map(|()| client.file(FILES[rng.usize(..FILES.len())]));
         let most = [200, SPAN, SPAN][rng.usize(..3)];
         let (offset, len) = (rng.usize(..SPAN), rng.usize(1..most));
 
         let operation = match rng.u8(..12) {
-            _ if !exists(&file) => Operation::Create(file, S_IFREG),
+            _ if !files.contains(&file) => Operation::Create(file, S_IFREG),
             0 => Operation::Remove(file, false),
             1 => Operation::Truncate(file, offset),
             2 => Operation::Punch(file, offset, len),
-            3 if other != file && exists(&other) => {
+            3 if other != file && files.contains(&other) => {
                 Operation::Copy((other, rng.usize(..SPAN)), (file, offset), len)
             }
             _ => Operation::Write(file, offset, len, rng.u64(..)),

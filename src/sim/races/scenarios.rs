@@ -1,8 +1,8 @@
 //! The scenarios, and the planted races that they must catch.
 
 use super::actors::{
-    checkpointer, compactor, first_writer, flapper, outages, reader, remover, repairer, replacer,
-    second_writer, timers,
+    checkpointer, compactor, deleter, first_writer, flapper, outages, reader, remover, repairer,
+    replacer, second_writer, timers,
 };
 use super::explore::{Scenario, explore, try_seed};
 use super::stage::{Order, Run, Stage};
@@ -18,15 +18,15 @@ fn reclaim(run: Run) {
 }
 
 fn repair(run: Run) {
-    let stage = Stage::new(run).with_stale_victims().with_rot();
+    let stage = Stage::new(run).with_large_files().with_stale_victims().with_rot();
     let other = [timers, flapper][run.seed as usize % 2];
-    stage.race(&[first_writer, second_writer, repairer, other]);
+    stage.race(&[first_writer, deleter, repairer, other]);
 }
 
 fn replace(run: Run) {
-    let stage = Stage::new(run).with_rot().with_spare_drive();
+    let stage = Stage::new(run).with_large_files().with_rot().with_spare_drive();
     let other = [timers, flapper][run.seed as usize % 2];
-    stage.race(&[first_writer, second_writer, replacer, other]);
+    stage.race(&[first_writer, deleter, replacer, other]);
 }
 
 fn leave(run: Run) {

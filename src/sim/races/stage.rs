@@ -7,7 +7,7 @@ use libc::S_IFREG;
 
 use super::drives::Drives;
 use super::history::{Client, History};
-use super::pool::{FILES, Pool, SPAN};
+use super::pool::{FILES, LARGE, Pool, SPAN};
 use crate::clock::{self, tasks};
 use crate::drive::Limits;
 use crate::sim::operation::Operation;
@@ -123,6 +123,16 @@ impl Stage {
         let pool = self.open();
         actor(&pool, &mut self.rng);
         (self.history, _) = pool.close();
+    }
+
+    /// Makes the filler's files large, so that deleting one deletes segments.
+    pub fn with_large_files(mut self) -> Self {
+        self.prepare(|pool, rng| {
+            for file in pool.files_of(Client::FILLER) {
+                pool.apply(Client::FILLER, &Operation::Write(file, 0, LARGE, rng.u64(..)));
+            }
+        });
+        self
     }
 
     /// Has the victims miss some changes, so that they lack columns.
