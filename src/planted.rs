@@ -7,7 +7,7 @@ pub enum Bug {
     /// Every page is believed, whatever its checksum.
     SkipChecksums,
     /// The margin takes no account of known damage.
-    IgnoreFlaws,
+    IgnoreKnownDamage,
     /// `df` offers the reserve too.
     OfferTheReserve,
     /// What an absent drive may hold is called lost.

@@ -55,7 +55,7 @@ fn a_skipped_checksum_is_caught() {
 #[test]
 fn each_kind_of_false_claim_is_caught() {
     for (bug, complaint) in [
-        (Bug::IgnoreFlaws, "could not be spared"),
+        (Bug::IgnoreKnownDamage, "could not be spared"),
         (Bug::OfferTheReserve, "bytes fit"),
         (Bug::GiveUpOnAbsentDrives, "was called lost"),
         (Bug::TrustRepairs, "left damage"),

@@ -1,4 +1,4 @@
-//! One run: a pool, its model, and what may be expected of the one given the other.
+//! One simulated run, which compares a pool with a model of what it should hold.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem::discriminant;

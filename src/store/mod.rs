@@ -3,22 +3,22 @@
 //! The store packs blocks into stripes, spreads each stripe's columns over the drives, and makes a
 //! state durable with a commit record. It knows nothing of what the blocks mean.
 //!
-//! [`Store`] only wires the parts together and delegates to them. Each part uses only those above
+//! [`Store`] only wires the parts together and delegates to them. Each part uses only those below
 //! it in this list, and states its own invariants.
 //!
 //! | part | type | job |
 //! |---|---|---|
-//! | [`history`] | | which record is the newest, and which drives may write one |
-//! | [`format`] | | the bytes on the drives |
-//! | [`segments`] | `SegmentTable` | each segment's columns, live bytes, synced lengths and damage |
-//! | [`members`] | `Membership`, `Discovery` | which drives the pool has, where, and in what state |
-//! | [`space`] | `Allocator` | placement, free space and the reserve |
-//! | [`mod@write`] | `LogWriter` | open segments and unsynced stripes |
-//! | [`read`] | `StripeReader` | the stripe cache, and decoding |
-//! | [`commit`] | `Committer` | writing records, deleting garbage, and recovery |
-//! | [`repair`] | `Repairer` | what is due, verifying and rebuilding |
-//! | [`status`] | `HealthReporter` | the margin, and each drive's state |
 //! | [`reshape`] | `Reshaper` | adding, replacing and removing drives, and changing the code |
+//! | [`status`] | `HealthReporter` | the margin, and each drive's state |
+//! | [`repair`] | `Repairer` | what is due, verifying and rebuilding |
+//! | [`commit`] | `Committer` | writing records, deleting garbage, and recovery |
+//! | [`read`] | `StripeReader` | the stripe cache, and decoding |
+//! | [`mod@write`] | `LogWriter` | open segments and unsynced stripes |
+//! | [`space`] | `Allocator` | placement, free space and the reserve |
+//! | [`members`] | `Membership`, `Discovery` | which drives the pool has, where, and in what state |
+//! | [`segments`] | `SegmentTable` | each segment's columns, live bytes, synced lengths and damage |
+//! | [`format`] | | the bytes on the drives |
+//! | [`history`] | | which record is the newest, and which drives may write one |
 
 mod commit;
 mod error;

@@ -42,7 +42,7 @@ impl Tree {
         }
     }
 
-    /// Encodes the whole tree for a commit record: the root's address, and the pending changes.
+    /// Encodes the whole tree for a commit record: the top node's address, and the pending changes.
     pub fn save(&self, out: &mut Vec<u8>) {
         assert!(
             !self.changes.is_in_transaction(),

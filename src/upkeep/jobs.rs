@@ -44,7 +44,7 @@ impl Upkeep {
     /// Does the most urgent work that is due. Returns false if there is none.
     pub fn step(&self) -> bool {
         self.board.may_run(Origin::Background)
-            && self.fs.store().has_quorum()
+            && self.fs.store().can_commit()
             && self.background.lock().step(&self.fs, &self.board)
     }
 

@@ -7,8 +7,8 @@ use super::run::Run;
 use crate::fs::{Fs, Result};
 use crate::store::DueSegment;
 
-/// A change of drives takes two commits. The first still goes by the old drives too, and a new drive
-/// has two record files to fill.
+/// A change of drives takes two commits. The first still carries the old voting rule. The second
+/// drops it, and fills a new drive's other record file.
 pub fn commit_twice(fs: &Fs) -> Result<()> {
     fs.checkpoint().and_then(|()| fs.checkpoint())
 }
@@ -44,7 +44,7 @@ pub fn dismiss_drives(run: &mut Run) -> Result<()> {
     let (_turn, reshaper) = (run.board().take_turn(), run.store().reshaper());
     if reshaper.end_drive_changes() {
         commit_twice(run.fs())?;
-        reshaper.wipe_departed()?;
+        reshaper.wipe_dismissed()?;
     }
     Ok(())
 }

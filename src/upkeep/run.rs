@@ -12,8 +12,8 @@ use crate::store::{self, DueSegment, RepairBacklog, RepairStep, Store};
 
 /// The longest pause between two steps of a job.
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
-/// A job gives up after this many passes in a row that left as much to do. A sector that outlasts
-/// the time-out, and that cannot be done without, costs two.
+/// A job gives up after this many passes in a row that left as much to do. A very slow sector that
+/// the job needs can waste two passes.
 const FUTILE_PASSES: usize = 5;
 
 pub fn total_bytes(segments: &[DueSegment]) -> u64 {
@@ -170,7 +170,7 @@ impl<'a> Run<'a> {
     }
 
     /// While users are busy, a job rests after each step for as long as the step took. That leaves
-    /// them half of the drives' time.
+    /// them half of the drives' time, unless steps take longer than [`LONGEST_PAUSE`].
     fn step(&mut self, bytes: u64) -> bool {
         self.progress.done += bytes;
         self.progress.total = self.progress.total.max(self.progress.done);

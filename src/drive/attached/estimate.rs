@@ -118,7 +118,7 @@ impl SpaceEstimate {
         let before = self.awaited.filter(|before| now - before.freed_at < LAST_RECHECK);
         let bytes = (before.map_or(0, |before| before.bytes) + self.removed).saturating_sub(gained);
 
-        // Only new deletions that are missed in their turn start the time anew.
+        // The wait starts again only if this report also fails to show the latest deletions.
         let is_new = self.removed > gained;
         let freed_at = before.filter(|_| !is_new).map_or(now, |before| before.freed_at);
         let is_much = bytes > report.size / TOLERATED_LAG;

@@ -8,7 +8,7 @@ use super::filesystem::Fs;
 use crate::fs::error::Result;
 use crate::fs::format::{Attr, Ino};
 use crate::fs::handles::Writer;
-use crate::fs::ops::{Allocate, Position};
+use crate::fs::ops::{Allocate, FileOffset};
 
 impl Fs {
     /// The result is shorter than `len` only at the file's end.
@@ -59,8 +59,8 @@ impl Fs {
         (target, target_offset): (Ino, u64),
         len: u64,
     ) -> Result<u64> {
-        let from = Position { ino: source, offset: source_offset };
-        self.writer.copy_range(from, Position { ino: target, offset: target_offset }, len)
+        let from = FileOffset { ino: source, offset: source_offset };
+        self.writer.copy_range(from, FileOffset { ino: target, offset: target_offset }, len)
     }
 
     /// Raises a file's lookup count. Until that is zero again, the file is kept even without links.

@@ -22,4 +22,4 @@ pub use links::Name;
 pub use namespace::Namespace;
 pub use reader::FileReader;
 pub use rename::Rename;
-pub use writer::{Allocate, FileWriter, Position};
+pub use writer::{Allocate, FileOffset, FileWriter};

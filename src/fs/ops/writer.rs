@@ -19,7 +19,7 @@ pub struct Allocate {
 
 /// An offset in a file.
 #[derive(Clone, Copy)]
-pub struct Position {
+pub struct FileOffset {
     pub ino: Ino,
     pub offset: u64,
 }
@@ -140,7 +140,7 @@ impl FileWriter {
         Ok(hole.end)
     }
 
-    pub fn copy_range(&self, from: Position, to: Position, len: u64) -> Result<u64> {
+    pub fn copy_range(&self, from: FileOffset, to: FileOffset, len: u64) -> Result<u64> {
         // Stored bytes are shared and take no more space. Buffered ones will be written twice.
         let state = self.transactions.read();
         let source_size = state.inodes().get(from.ino)?.require_file()?.size;

@@ -1,6 +1,6 @@
 //! When and how the filesystem's state becomes durable.
 //!
-//! A commit record holds the whole state: the tree's root, and whatever changes and bytes are still
+//! A commit record holds the whole state: the tree's top node, and whatever changes and bytes are still
 //! in memory. A *checkpoint* is a commit that first writes all of those to stripes. An `fsync` leaves
 //! a small amount of them in the record instead, which takes one write and one sync on each drive
 //! rather than three.
@@ -124,7 +124,7 @@ impl Checkpointer {
 
         // Only the first of a series of failures is logged.
         if is_due
-            && self.store.has_quorum()
+            && self.store.can_commit()
             && let Err(error) = self.commit(&mut progress, CommitKind::Checkpoint)
             && !last_failed
         {
@@ -138,7 +138,7 @@ impl Checkpointer {
         self.state.write().close();
         self.fsync()?;
 
-        if self.store.has_quorum()
+        if self.store.can_commit()
             && let Err(error) = self.final_checkpoint()
         {
             tracing::warn!("all is durable, but the last checkpoint failed: {error}");

@@ -25,14 +25,17 @@
 //! All that concerns the pool as a whole. A single file's usage is `Attr::stored`, which only
 //! `ContentsMut` changes. It reaches the tree, as the file's owner does, through `InodesMut`.
 //!
-//! So a limit for each user would keep its totals in a key family of its own. They would then be
-//! undone and committed together with the inodes. It would be:
+//! So a limit for each user would keep its totals in a key family of its own (see `Prefix`, and
+//! extend `Prefix::all_keys`). They would then be undone and committed together with the inodes. An
+//! older release would let them go stale, so they need a feature bit in the record's header.
 //!
-//! - counted in `InodesMut`, which sees a file made, grow, shrink and change its owner, and in
-//!   `OrphansMut::delete_step`, which frees a deleted file's bytes without storing its inode again;
-//! - counted anew by the `Pruner`, as the number of files is, since a lost inode's owner is unknown;
-//! - checked in `FileWriter::edit` for bytes and in `Namespace::create` for files. That is within
-//!   the transaction, because the owner is not known before the inode is read.
+//! - The totals are checked and changed wherever a file is made, grows, shrinks or changes its owner:
+//!   in `Namespace::create`, `FileWriter::edit` and `Attributes::set`. That is within the
+//!   transaction, because the owner is not known before the inode is read.
+//! - They must be read and checked before the file's contents change, going by the [`Demand`]. A
+//!   transaction may not fail once it has changed the write buffer.
+//! - `OrphansMut::delete_step` gives back a deleted file's bytes, and the `Pruner` counts all totals
+//!   anew, as it does the number of files, since the owner of a lost inode is unknown.
 
 mod admission;
 mod checkpointer;

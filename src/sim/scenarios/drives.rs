@@ -170,11 +170,11 @@ fn a_drive_is_not_wiped_until_no_mount_could_need_it() {
 
     // Before the first commit it is a member, and before the second its vote counts.
     for _ in 0..2 {
-        assert!(reshaper.wipe_departed().is_err());
+        assert!(reshaper.wipe_dismissed().is_err());
         assert!(reshaper.add_drive(rig.disks[0].clone()).is_err());
         assert!(crate::drive::Volume::attach(&*rig.disks[0]).unwrap().is_some());
         fs.checkpoint().unwrap();
     }
-    reshaper.wipe_departed().unwrap();
+    reshaper.wipe_dismissed().unwrap();
     assert!(crate::drive::Volume::attach(&*rig.disks[0]).unwrap().is_none());
 }

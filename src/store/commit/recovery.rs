@@ -92,7 +92,7 @@ impl Recovery<'_> {
     ) -> Result<Vec<DriveId>> {
         let mut drives = self.attach(record, found);
         if access != Access::Salvage {
-            self.members.view().check_quorum()?;
+            self.members.view().check_enough_drives()?;
         }
         let base = self.read_base(record)?;
 
@@ -178,9 +178,9 @@ impl Recovery<'_> {
             roster.named_members().into_iter().filter(|(m, _)| !witnesses.contains(&m.id()));
         let unheard: Vec<_> = unheard.map(|(_, path)| path).collect();
         roster.set_read_only(Some(ReadOnly::Unsafe(format!(
-            "the pool may have gone on without these drives, on {}, so they cannot prove that they \
-             are the newest. Connect that and mount again; or use `mount --force` to write here and \
-             start a history that can never be merged with the other",
+            "the connected drives cannot prove that they are the newest, since the pool may have gone \
+             on without them, on {}. Connect more of those and mount again; or use `mount --force` to \
+             write here and start a history that can never be merged with the other",
             error::names(&unheard)
         ))));
     }

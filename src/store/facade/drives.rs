@@ -33,7 +33,7 @@ impl Store {
     }
 
     /// Whether a commit is possible, as far as is known without probing for drives.
-    pub fn has_quorum(&self) -> bool {
+    pub fn can_commit(&self) -> bool {
         self.members.view().check_writable().is_ok()
     }
 

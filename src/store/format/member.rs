@@ -32,7 +32,7 @@ pub struct MemberRecord {
     /// The user has taken it out of use.
     pub offline: bool,
     /// It is being removed, so it gets no new columns and its segments are being emptied.
-    pub leaving: bool,
+    pub draining: bool,
     /// The drive that had this slot before, until this one has all of the slot's columns.
     pub replaces: Option<DriveName>,
     /// Of these, only the error counts are stored.
@@ -48,7 +48,7 @@ impl MemberRecord {
             id,
             path,
             offline: false,
-            leaving: false,
+            draining: false,
             replaces: None,
             counters: DriveCounters::default(),
             space: Space::default(),
@@ -59,7 +59,7 @@ impl MemberRecord {
     pub fn has_same_role(&self, other: &Self) -> bool {
         let role = |member: &Self| {
             let replaces = member.replaces.as_ref().map(|old| old.id);
-            (member.slot, member.id, member.offline, member.leaving, replaces)
+            (member.slot, member.id, member.offline, member.draining, replaces)
         };
         role(self) == role(other)
     }
@@ -73,7 +73,7 @@ impl MemberRecord {
         out.extend(self.id.0);
         out.blob(self.path.as_os_str().as_bytes());
         out.number(self.offline);
-        out.number(self.leaving);
+        out.number(self.draining);
         out.number(self.replaces.is_some());
         if let Some(old) = &self.replaces {
             out.extend(old.id.0);
@@ -91,7 +91,7 @@ impl MemberRecord {
             id: get_drive_id(from)?,
             path: get_path(from)?,
             offline: from.flag()?,
-            leaving: from.flag()?,
+            draining: from.flag()?,
             replaces: from
                 .option(|from| Ok(DriveName { id: get_drive_id(from)?, path: get_path(from)? }))?,
             counters: DriveCounters {

@@ -19,7 +19,7 @@ pub struct Fork {
     pub branch: u64,
     /// The record that the branch went on from.
     pub from: Stamp,
-    /// The drives that were present at the fork. None of them held a record later than `from`.
+    /// The drives that showed, at the fork, that they held no record later than `from`.
     pub witnesses: Vec<DriveId>,
 }
 

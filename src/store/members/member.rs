@@ -78,8 +78,8 @@ impl Member {
         self.record.offline
     }
 
-    pub fn is_leaving(&self) -> bool {
-        self.record.leaving
+    pub fn is_draining(&self) -> bool {
+        self.record.draining
     }
 
     /// The drive that had this slot before, while the replacement is unfinished.

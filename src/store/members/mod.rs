@@ -19,4 +19,4 @@ pub use member::{Attachment, Garbage, Member};
 pub use paths::{ConfiguredPath, ProbeResult};
 pub use probe::{ProbedDrive, probe};
 pub use record_files::{RECORD_FILES, RecordFiles, RecordWrite, read_records};
-pub use roster::{Departing, Membership, ReadOnly, Roster, Voter};
+pub use roster::{Dismissed, Membership, ReadOnly, Roster, Voter};

@@ -1,8 +1,8 @@
 //! The pool's members and configured paths, and what can be asked of them. The submodules have the
 //! changes: drives coming and going, the user's decisions, and what commits do to them.
 
-mod admission;
 mod decisions;
+mod joining;
 mod voting;
 
 use std::collections::BTreeMap;
@@ -52,7 +52,7 @@ pub struct Roster {
 
     /// Drives that have just lost their slots. They are sent the record that says so.
     outgoing_voters: Vec<Attachment>,
-    departing: Vec<Departing>,
+    dismissed: Vec<Dismissed>,
     /// The paths that have left the pool for good, until the daemon takes them out of its config.
     retired: Vec<PathBuf>,
 }
@@ -67,7 +67,7 @@ pub enum ReadOnly {
 
 /// A drive that has left the pool in memory. It is wiped once that is committed.
 #[derive(Clone)]
-pub struct Departing {
+pub struct Dismissed {
     pub path: PathBuf,
     /// `None` if it is not there to be wiped.
     pub drive: Option<Arc<Drive>>,
@@ -92,7 +92,7 @@ impl Roster {
             read_only: Some(ReadOnly::Asked),
             is_closed: false,
             outgoing_voters: Vec::new(),
-            departing: Vec::new(),
+            dismissed: Vec::new(),
             retired: Vec::new(),
         }
     }
@@ -122,7 +122,7 @@ impl Roster {
 
     /// The members that are not being removed.
     pub fn staying(&self) -> impl Iterator<Item = &Member> + Clone {
-        self.members().filter(|member| !member.is_leaving())
+        self.members().filter(|member| !member.is_draining())
     }
 
     /// The members whose drives are away or take no writes.

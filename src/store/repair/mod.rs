@@ -1,7 +1,7 @@
 //! Keeping what is on the drives whole: verifying pages, and rebuilding columns.
 //!
-//! [`DueWork`](due::DueWork) works out from the segment table and the drives what needs doing, with no I/O. Since
-//! that follows from what is committed, every job resumes after a crash without notes of its own.
+//! [`DueWork`](due::DueWork) works out from the segment table and the drives what needs doing, with no I/O. That
+//! follows from what is committed, so jobs resume after a crash. Only a scrub also stores its position.
 //! [`Repairer`] does the work, one segment at a time. Upkeep drives both.
 
 mod due;

@@ -28,7 +28,7 @@ struct Target {
     start: u32,
     written: u64,
     /// The pages that nothing could be found for. They are written as zeros, which never verify.
-    gaps: Vec<Range<u32>>,
+    lost_pages: Vec<Range<u32>>,
 }
 
 impl<'a> Rebuild<'a> {
@@ -48,7 +48,7 @@ impl<'a> Rebuild<'a> {
                 writer,
                 start: segment.columns[column].synced,
                 written: 0,
-                gaps: Vec::new(),
+                lost_pages: Vec::new(),
             })
         });
         let targets: Vec<_> = targets.collect();
@@ -110,7 +110,7 @@ impl<'a> Rebuild<'a> {
             let header = out.len() - layout.pages(column, stripe).len() * PAGE;
             match &mut cells {
                 Some(cells) => scan.make_pages(column, stripe, cells, &mut out[header..]),
-                None => target.gaps.extend(scan.salvage(column, stripe, &mut out[header..])),
+                None => target.lost_pages.extend(scan.salvage(column, stripe, &mut out[header..])),
             }
 
             target.written += out.len() as u64;
@@ -129,19 +129,20 @@ impl<'a> Rebuild<'a> {
         let id = self.scan.segment().id;
         let (roster, mut table) = (self.members.view(), self.segments.edit());
         table.raise_loss(id, self.scan.loss());
-        let enter = |(Target { writer, start, written, gaps }, is_synced): (&Target, bool)| {
-            let (column, positions) = (writer.file().column, *start..self.position);
-            writer.enter_sync(&positions, is_synced, &roster, &mut table).then_some(())?;
+        let enter =
+            |(Target { writer, start, written, lost_pages }, is_synced): (&Target, bool)| {
+                let (column, positions) = (writer.file().column, *start..self.position);
+                writer.enter_sync(&positions, is_synced, &roster, &mut table).then_some(())?;
 
-            // A page that was bad counts as repaired only once it has been read back.
-            let damage = table.damage_mut();
-            if damage.of(id).is_some_and(|known| known.noted.pages.contains_key(&column)) {
-                damage.schedule_repair(id, positions);
-            }
-            // Since the gaps are known from the start, they are never counted against the drive.
-            damage.add(id, column, gaps);
-            Some(written - gaps.iter().map(|gap| (gap.len() * PAGE) as u64).sum::<u64>())
-        };
+                // A page that was bad counts as repaired only once it has been read back.
+                let damage = table.damage_mut();
+                if damage.of(id).is_some_and(|known| known.noted.pages.contains_key(&column)) {
+                    damage.schedule_repair(id, positions);
+                }
+                // Since the lost pages are known from the start, they are never counted against the drive.
+                damage.add(id, column, lost_pages);
+                Some(written - lost_pages.iter().map(|run| (run.len() * PAGE) as u64).sum::<u64>())
+            };
         self.targets.iter().zip(answers).map(enter).collect()
     }
 }

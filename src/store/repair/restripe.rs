@@ -7,7 +7,7 @@ use crate::store::members::{Member, Roster};
 use crate::store::segments::{DueSegment, Table};
 use crate::store::space::{Allocator, Codes};
 
-/// The segments on members that are leaving, those that were written narrow and can be wider now,
+/// The segments on members that are draining, those that were written narrow and can be wider now,
 /// and those that an unfinished recode or rebalance is to move.
 pub fn to_restripe(roster: &Roster, table: &Table, allocator: &Allocator) -> Vec<DueSegment> {
     let map = allocator.map(roster, table);
@@ -15,7 +15,11 @@ pub fn to_restripe(roster: &Roster, table: &Table, allocator: &Allocator) -> Vec
     let goal = Goal {
         settings: roster.settings(),
         codes: allocator.codes(),
-        leaving: roster.members().filter(|member| member.is_leaving()).map(Member::slot).collect(),
+        draining: roster
+            .members()
+            .filter(|member| member.is_draining())
+            .map(Member::slot)
+            .collect(),
         next_widths: [Class::Data, Class::Tree].map(|class| width(map.next_layout(class))),
         widest: width(map.widest_layout()),
         all_present: roster.absent().next().is_none(),
@@ -29,7 +33,7 @@ pub fn to_restripe(roster: &Roster, table: &Table, allocator: &Allocator) -> Vec
 struct Goal<'a> {
     settings: &'a PoolSettings,
     codes: &'a Codes,
-    leaving: Vec<MemberSlot>,
+    draining: Vec<MemberSlot>,
     /// By class, the width of a segment begun now.
     next_widths: [usize; 2],
     /// The width of a data segment if every drive were present and had space.
@@ -41,9 +45,9 @@ impl Goal<'_> {
     fn is_missed_by(&self, segment: &Segment) -> bool {
         let code = &segment.layout.code;
         let could_be_wider = code.width() < self.next_widths[segment.class as usize];
-        let is_on_leaving =
-            segment.columns.iter().any(|column| self.leaving.contains(&column.slot));
-        if is_on_leaving || (segment.narrow && could_be_wider && self.all_present) {
+        let is_on_draining =
+            segment.columns.iter().any(|column| self.draining.contains(&column.slot));
+        if is_on_draining || (segment.narrow && could_be_wider && self.all_present) {
             return true;
         }
 

@@ -95,7 +95,7 @@ pub(super) fn check_fit(
 
 /// Whether a member is being removed, and has no column left.
 pub(super) fn is_drained(member: &Member, table: &Table) -> bool {
-    member.is_leaving() && table.all().all(|segment| segment.column_on(member.slot()).is_none())
+    member.is_draining() && table.all().all(|segment| segment.column_on(member.slot()).is_none())
 }
 
 /// Whether a member is a replacement that has all its columns. While one of its segments is damaged
@@ -110,7 +110,7 @@ pub(super) fn has_caught_up(member: &Member, table: &Table) -> bool {
 
 /// Why a replacement, removal, recode or rebalance has not ended, if one has not.
 pub(super) fn why_unfinished(roster: &Roster) -> Option<String> {
-    let is_changing = |member: &Member| member.is_leaving() || member.replaces().is_some();
+    let is_changing = |member: &Member| member.is_draining() || member.replaces().is_some();
     if roster.settings().restripe.is_none() && !roster.members().any(is_changing) {
         return None;
     }

@@ -29,8 +29,8 @@ impl Enlister {
         let roster = members.view();
         let known = roster.configured_path(volume.path()).map(|known| known.prober().clone());
         let (paths, mut ours) = (roster.configured_paths().len(), roster.voting_rule().members);
-        let departing = roster.departing().iter().filter_map(|departing| departing.drive.as_ref());
-        ours.extend(departing.map(|drive| drive.label().drive));
+        let dismissed = roster.dismissed().iter().filter_map(|dismissed| dismissed.drive.as_ref());
+        ours.extend(dismissed.map(|drive| drive.label().drive));
         drop(roster);
 
         check_descriptors(paths + 1).map_err(Error::Shortage)?;

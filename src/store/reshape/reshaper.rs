@@ -9,7 +9,7 @@ use crate::drive::Volume;
 use crate::store::commit::Committer;
 use crate::store::error::{Result, size};
 use crate::store::format::Policy;
-use crate::store::members::{Departing, Discovery, Member, Membership, wipe};
+use crate::store::members::{Discovery, Dismissed, Member, Membership, wipe};
 use crate::store::repair::to_restripe;
 use crate::store::segments::{DueSegment, SegmentTable};
 use crate::store::space::Allocator;
@@ -122,14 +122,14 @@ impl Reshaper {
             return Ok(());
         }
         let (member, path) = roster.find(name)?;
-        if member.is_leaving() {
+        if member.is_draining() {
             return Ok(());
         }
 
         let (slot, table) = (member.slot(), self.segments.view());
         let policy = checks::policy_after_removal(&roster, &path)?;
         checks::check_fit(&self.allocator.map(&roster, &table), &table, &policy, Some(slot))?;
-        roster.set_leaving(slot, true);
+        roster.set_draining(slot, true);
         roster.set_policy(policy);
         Ok(())
     }
@@ -137,9 +137,9 @@ impl Reshaper {
     /// Calls off the removal of a drive. Returns false if it is not being removed.
     pub fn keep_drive(&self, name: &Path) -> bool {
         let mut roster = self.members.edit();
-        let leaving = roster.find(name).ok().filter(|(member, _)| member.is_leaving());
-        let slot = leaving.map(|(member, _)| member.slot());
-        slot.inspect(|&slot| roster.set_leaving(slot, false)).is_some()
+        let draining = roster.find(name).ok().filter(|(member, _)| member.is_draining());
+        let slot = draining.map(|(member, _)| member.slot());
+        slot.inspect(|&slot| roster.set_draining(slot, false)).is_some()
     }
 
     /// New data takes the policy at once, and old data becomes due to be moved.
@@ -187,7 +187,7 @@ impl Reshaper {
     /// Whether a removal, a recode or a rebalance is unfinished.
     pub fn is_reshaping(&self) -> bool {
         let roster = self.members.view();
-        roster.settings().restripe.is_some() || roster.members().any(Member::is_leaving)
+        roster.settings().restripe.is_some() || roster.members().any(Member::is_draining)
     }
 
     /// Why a replacement, removal, recode or rebalance has not ended, if one has not.
@@ -199,11 +199,11 @@ impl Reshaper {
     pub fn has_drives_to_dismiss(&self) -> bool {
         let (roster, table) = (self.members.view(), self.segments.view());
         let has_ended = |member| is_drained(member, &table) || has_caught_up(member, &table);
-        !roster.departing().is_empty() || roster.members().any(has_ended)
+        !roster.dismissed().is_empty() || roster.members().any(has_ended)
     }
 
     /// Ends the replacements and removals whose data has all moved. Returns whether any drive is now
-    /// waiting for two commits, and then for [`Reshaper::wipe_departed`].
+    /// waiting for two commits, and then for [`Reshaper::wipe_dismissed`].
     pub fn end_drive_changes(&self) -> bool {
         let (mut roster, table) = (self.members.edit(), self.segments.view());
         let states = roster.named_members().into_iter().map(|(member, path)| {
@@ -216,21 +216,21 @@ impl Reshaper {
                 roster.end_replacement(slot);
             }
         }
-        !roster.departing().is_empty()
+        !roster.dismissed().is_empty()
     }
 
     /// Wipes the drives that have left the pool. Fails, and wipes none, if the last acknowledged
     /// record still counts on one of them.
-    pub fn wipe_departed(&self) -> Result<()> {
-        let departing = self.members.view().departing().to_vec();
+    pub fn wipe_dismissed(&self) -> Result<()> {
+        let dismissed = self.members.view().dismissed().to_vec();
         let there =
-            departing.iter().filter_map(|Departing { path, drive }| Some((path, drive.as_ref()?)));
+            dismissed.iter().filter_map(|Dismissed { path, drive }| Some((path, drive.as_ref()?)));
         if let Some((path, _)) =
             there.clone().find(|(_, d)| self.committer.may_need(d.label().drive))
         {
             self.members.view().check_writable()?;
             let path = path.display();
-            return refuse(format!("{path} stays in the pool until its leaving is committed"));
+            return refuse(format!("{path} stays in the pool until its removal is committed"));
         }
 
         for (path, drive) in there {
@@ -239,7 +239,7 @@ impl Reshaper {
             }
             drive.release();
         }
-        self.members.edit().end_departures(departing.len());
+        self.members.edit().forget_dismissed(dismissed.len());
         Ok(())
     }
 

@@ -36,7 +36,7 @@ impl SegmentTable {
 /// - An address is handed out once: ids are never reused, and stripes go only at an open end.
 /// - No member has two columns of one segment.
 /// - No more bytes are freed than are live, and only a segment without live bytes is deleted.
-/// - A column's synced length covers only stripes that exist, and never jumps a gap.
+/// - A column's synced length covers only stripes that exist, and none that was skipped.
 /// - A stripe counts as durable only once enough columns are synced to decode it.
 pub struct Table {
     segments: BTreeMap<SegmentId, Segment>,

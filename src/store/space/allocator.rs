@@ -21,7 +21,7 @@ const KEPT_FOR: u32 = 20;
 /// The log is told no more often than this why the pool is full.
 const EXPLAIN_EVERY: Duration = Duration::from_secs(60);
 
-/// Its own state is only answers that it keeps for speed. None of it is needed to be right.
+/// It keeps only cached answers, which can always be worked out again.
 pub struct Allocator {
     tuning: Arc<Tuning>,
     peers: Arc<Peers>,

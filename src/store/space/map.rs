@@ -223,7 +223,7 @@ impl<'a> SpaceMap<'a> {
         reasons.collect()
     }
 
-    /// How a member's ballast is to be made up. One that is leaving needs none.
+    /// How a member's ballast is to be made up. One that is draining needs none.
     pub(super) fn refill(&self, slot: MemberSlot) -> Option<Refill> {
         self.share(slot).map(|share| share.refill(self.tuning))
     }

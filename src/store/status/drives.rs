@@ -68,7 +68,7 @@ pub fn describe_member(
 ) -> Description {
     match member.drive().map(|drive| drive.condition()) {
         Some(Condition::Good) => {
-            let draining = member.is_leaving().then(|| "it is being drained".to_owned());
+            let draining = member.is_draining().then(|| "it is being drained".to_owned());
             let replacing =
                 member.replaces().map(|old| format!("it is replacing {}", old.path.display()));
             (

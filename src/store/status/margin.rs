@@ -37,7 +37,8 @@ impl Margin {
             Some(spare(segment, damage.columns()).max(0))
         });
         #[cfg(test)]
-        let of_bad_pages = of_bad_pages.filter(|_| !crate::planted::Bug::IgnoreFlaws.is_planted());
+        let of_bad_pages =
+            of_bad_pages.filter(|_| !crate::planted::Bug::IgnoreKnownDamage.is_planted());
 
         // The last record may carry data of its own, so one of the drives that have it must stay.
         let copies = roster.members().filter(|m| m.is_current() && m.writable().is_some()).count();

@@ -14,7 +14,7 @@ use crate::store::segments::Table;
 
 /// Writes one file through one attachment of one drive.
 ///
-/// Invariant: after a write or a sync has failed, the file may have a gap. So no later sync through
+/// Invariant: after a write or a sync has failed, the file may lack pages. So no later sync through
 /// this writer, or a clone of it, reports success.
 #[derive(Clone)]
 pub struct ColumnWriter {

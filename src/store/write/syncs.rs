@@ -35,7 +35,7 @@ impl PendingSync {
 }
 
 /// Invariant: syncs are completed one at a time, in the order in which they were started. A synced
-/// length is never raised over a gap, so a later sync would otherwise count for nothing.
+/// length is never raised over unsynced stripes, so a later sync would otherwise count for nothing.
 pub(super) struct SyncQueue {
     members: Arc<Membership>,
     segments: Arc<SegmentTable>,

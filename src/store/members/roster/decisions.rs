@@ -4,7 +4,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::{Departing, Roster};
+use super::{Dismissed, Roster};
 use crate::drive::{Drive, Prober};
 use crate::store::format::{DriveName, MemberRecord, MemberSlot, Policy, Restripe, SegmentId};
 use crate::store::members::member::{Attachment, Member, ReplacedDrive};
@@ -21,8 +21,8 @@ impl Roster {
         offline.then(|| member.detach()).flatten()
     }
 
-    pub fn set_leaving(&mut self, slot: MemberSlot, leaving: bool) {
-        self.member_mut(slot).record.leaving = leaving;
+    pub fn set_draining(&mut self, slot: MemberSlot, draining: bool) {
+        self.member_mut(slot).record.draining = draining;
         self.generation += 1;
     }
 
@@ -62,7 +62,7 @@ impl Roster {
     ) {
         let mut old = self.members.remove(&slot).expect("the caller has just found this member");
         let mut new = new_member(slot, &prober, drive);
-        new.record.leaving = old.record.leaving;
+        new.record.draining = old.record.draining;
         self.outgoing_voters.extend(old.attachment.clone());
 
         let columns = table.all().filter_map(|segment| Some((segment, segment.column_on(slot)?)));
@@ -71,15 +71,15 @@ impl Roster {
             // The old drive was itself a replacement, and has gone. The first drive stays the source.
             (None, Some(first)) => {
                 (new.record.replaces, new.replaced) = (Some(first), old.replaced.take());
-                self.departing.push(Departing { path: old_path, drive: None });
+                self.dismissed.push(Dismissed { path: old_path, drive: None });
             }
             (old_drive, first) => {
                 let whole = columns.iter().filter(|(s, column)| s.columns[*column].synced == s.len);
                 let holds = whole.map(|(segment, _)| segment.id).collect();
                 new.replaced = old_drive.map(|drive| ReplacedDrive { drive, holds });
                 new.record.replaces = Some(DriveName { id: old.id(), path: old_path });
-                self.departing
-                    .extend(first.map(|first| Departing { path: first.path, drive: None }));
+                self.dismissed
+                    .extend(first.map(|first| Dismissed { path: first.path, drive: None }));
             }
         }
 
@@ -89,16 +89,16 @@ impl Roster {
         self.configure(prober);
     }
 
-    /// Ends a member's replacement, if it has one. The old drive is then departing.
+    /// Ends a member's replacement, if it has one. The old drive is then dismissed.
     pub fn end_replacement(&mut self, slot: MemberSlot) {
         let member = self.member_mut(slot);
         if let Some(old) = member.record.replaces.take() {
             let drive = member.replaced.take().map(|replaced| replaced.drive);
-            self.departing.push(Departing { path: old.path, drive });
+            self.dismissed.push(Dismissed { path: old.path, drive });
         }
     }
 
-    /// Ends the removal of a member that has been emptied. Its drive is then departing.
+    /// Ends the removal of a member that has been emptied. Its drive is then dismissed.
     pub fn end_removal(&mut self, slot: MemberSlot, path: PathBuf, table: &Table) {
         let is_empty = table.all().all(|segment| segment.column_on(slot).is_none());
         assert!(is_empty, "{} left the pool with columns still on it", path.display());
@@ -106,18 +106,18 @@ impl Roster {
         self.end_replacement(slot);
         let mut member = self.members.remove(&slot).expect("the caller has just found this member");
         self.outgoing_voters.extend(member.attachment.clone());
-        self.departing.push(Departing { path, drive: member.detach() });
+        self.dismissed.push(Dismissed { path, drive: member.detach() });
         self.generation += 1;
     }
 
-    pub fn departing(&self) -> &[Departing] {
-        &self.departing
+    pub fn dismissed(&self) -> &[Dismissed] {
+        &self.dismissed
     }
 
-    /// Notes that the first `count` departing drives have been wiped, or given up on.
-    pub fn end_departures(&mut self, count: usize) {
-        let departed: Vec<_> = self.departing.drain(..count).collect();
-        departed.into_iter().for_each(|departed| self.retire(departed.path));
+    /// Notes that the first `count` dismissed drives have been wiped, or given up on.
+    pub fn forget_dismissed(&mut self, count: usize) {
+        let wiped: Vec<_> = self.dismissed.drain(..count).collect();
+        wiped.into_iter().for_each(|wiped| self.retire(wiped.path));
     }
 
     /// Takes a path out of the configured ones, unless a member is there.

@@ -73,12 +73,12 @@ impl Roster {
         match &self.read_only {
             Some(ReadOnly::Asked) => Err(Error::ReadOnly("it was opened read-only".to_owned())),
             Some(ReadOnly::Unsafe(why)) => Err(Error::ReadOnly(why.clone())),
-            None => self.check_quorum(),
+            None => self.check_enough_drives(),
         }
     }
 
     /// Fails if more members are absent than the pool tolerates.
-    pub fn check_quorum(&self) -> Result<()> {
+    pub fn check_enough_drives(&self) -> Result<()> {
         match self.absent().count().saturating_sub(self.policy().tolerate()) {
             0 => Ok(()),
             needed => Err(self.too_few(needed, |_| true)),

@@ -173,7 +173,7 @@ impl Roster {
     /// The probers of the paths without a drive in use, and of failing drives that are not stuck in
     /// a call.
     pub fn vacant_probers(&self) -> Vec<Arc<Prober>> {
-        let mut taken: Vec<_> = self.departing.iter().map(|departing| &departing.path).collect();
+        let mut taken: Vec<_> = self.dismissed.iter().map(|dismissed| &dismissed.path).collect();
         for member in self.members() {
             let may_recover = |drive: &Arc<Drive>| {
                 matches!(drive.condition(), Condition::Failing(_) | Condition::Full)
