@@ -20,6 +20,8 @@ pub enum Rank {
     Checkpoint,
     /// The filesystem's tree and write buffer.
     FsState,
+    /// A thread waits until the files that commits have freed are deleted.
+    DeletionWait,
     /// The store writes or verifies commit records.
     Commit,
     /// The store waits for the syncs of stripes.

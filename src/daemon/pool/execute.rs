@@ -61,7 +61,8 @@ fn dispatch(pool: &Pool, request: Request) -> Result<Answer> {
         }
         Request::Sync => {
             pool.await_writeback()?;
-            pool.fs().checkpoint()?;
+            // This also waits for the drives to be measured, so that `df` is up to date afterwards.
+            pool.fs().give_back()?;
             return Ok(Answer::Report(Report::default()));
         }
         Request::Heal => heal(pool)?,

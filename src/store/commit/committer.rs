@@ -32,6 +32,8 @@ pub struct Committer {
     state: Mutex<CommitState>,
     /// What can be asked at any time, without waiting for a commit.
     status: Mutex<Status>,
+    /// Whoever holds this has taken the pending deletions, so others have to wait for that thread.
+    deletion_wait: Mutex<()>,
 }
 
 struct CommitState {
@@ -79,7 +81,8 @@ impl Committer {
         };
         let status = Status { acknowledged: Acknowledged::of(record), failure: None, drafts: 0 };
         let (state, status) = (Mutex::new(Rank::Commit, state), Mutex::leaf(status));
-        Self { author, tuning, members, segments, log, state, status }
+        let deletion_wait = Mutex::new(Rank::DeletionWait, ());
+        Self { author, tuning, members, segments, log, state, status, deletion_wait }
     }
 
     /// Whether the store has reasons of its own for a commit, whatever the layer above has changed.
@@ -155,8 +158,9 @@ impl Committer {
         result
     }
 
-    /// Waits until the space that commits have freed is back.
+    /// Waits until the files that commits have freed are deleted, and the drives measured again.
     pub fn wait_for_deletions(&self) {
+        let _waiting = self.deletion_wait.lock();
         let deletions = std::mem::take(&mut self.state.lock().deletions);
         // A drive that fails here keeps its garbage until it is next attached.
         deletions.into_iter().for_each(|deletion| drop(deletion.wait()));

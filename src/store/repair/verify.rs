@@ -184,6 +184,10 @@ impl<'a> Verification<'a> {
 
     /// Writes those of the pages `among` that the drive did not give. `contents` has them all.
     fn patch(&mut self, column: usize, among: Range<u32>, contents: &[u8]) {
+        // A commit may have deleted the segment under the scan. Its pages are then missing, not bad.
+        if self.segments.view().is_gone(self.scan.segment().id) {
+            return;
+        }
         let Findings { writer: Some(writer), patches, .. } = &mut self.findings[column] else {
             return;
         };

@@ -30,10 +30,10 @@ pub struct Share {
 
 /// The shares of the members that are staying. Members on one filesystem get equal parts of it.
 pub fn shares(roster: &Roster, table: &Table, tuning: &Tuning) -> Vec<Share> {
-    let attached: Vec<_> = roster.staying().filter_map(|m| Some(m.drive()?.space())).collect();
-    let space_of = |member: &Member| match member.drive() {
+    let present: Vec<_> = roster.staying().filter_map(|m| Some(m.writable()?.space())).collect();
+    let space_of = |member: &Member| match member.writable() {
         Some(drive) => drive.space(),
-        None => space_of_absent(member.space(), &attached),
+        None => space_of_absent(member.space(), &present),
     };
     let spaces: Vec<_> = roster.staying().map(space_of).collect();
 
@@ -47,19 +47,18 @@ pub fn shares(roster: &Roster, table: &Table, tuning: &Tuning) -> Vec<Share> {
     roster.staying().zip(&spaces).map(share).collect()
 }
 
-/// An absent drive's space. If it shared a filesystem with attached drives, they know better than
+/// An absent drive's space. If it shared a filesystem with present drives, they know better than
 /// its `last` measurement does.
 ///
 /// Which drives share a filesystem is not stored. So a drive that has been absent since the mount,
-/// whose device is 0, is taken to be on a filesystem of its size that several attached drives share.
-fn space_of_absent(last: Space, attached: &[Space]) -> Space {
-    let is_shared =
-        |space: &Space| attached.iter().filter(|a| a.device == space.device).count() > 1;
+/// whose device is 0, is taken to be on a filesystem of its size that several present drives share.
+fn space_of_absent(last: Space, present: &[Space]) -> Space {
+    let is_shared = |space: &Space| present.iter().filter(|a| a.device == space.device).count() > 1;
     let is_same = |space: &&Space| match last.device {
         0 => space.size == last.size && is_shared(space),
         device => space.device == device,
     };
-    let same = attached.iter().filter(|space| space.device != 0).find(is_same);
+    let same = present.iter().filter(|space| space.device != 0).find(is_same);
     same.map_or(last, |same| Space { free: same.free, device: same.device, ..last })
 }
 
