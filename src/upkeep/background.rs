@@ -40,7 +40,7 @@ const JOBS: [Job; 4] = [
         most_segments: usize::MAX,
         work: |run, _| {
             heal::heal(run)?;
-            conclude::evacuate(run)?;
+            conclude::evacuate_unasked(run)?;
             heal::report_shortfalls(run);
             Ok(())
         },

@@ -1,6 +1,6 @@
 //! Something else turns up where a drive was.
 
-use crate::harness::{Directory, Files, MIB, Pool};
+use crate::harness::{Directory, Files, MIB, Pool, Tmpfs};
 
 /// With d0 gone, `stranger` puts something at its path.
 fn is_reported_untouched_and_not_counted(pool: &Pool, stranger: &str) -> Files {
@@ -105,6 +105,29 @@ fn a_majority_of_old_drives_is_not_passed_off_as_the_newest() {
     assert_eq!(pool.status()["state"], "unavailable");
 
     pool.sh("rm -r d[0-3]; mv newest/* .").ok();
+    pool.mounted_without(&[], || files.verify());
+}
+
+#[test]
+fn upkeep_moves_nothing_onto_a_majority_of_old_drives() {
+    let sandbox = sandbox!(Root);
+    // The tree goes to the five emptiest drives. With two columns on the newest, it can be read.
+    let pool = sandbox.blank_drives(&[900, 1000, 1000, 1000, 1000, 1000].map(Tmpfs));
+    pool.sh("mkdir d0/d d1/d d2/d d3/d d4/d d5/d; peelfs init --tolerate 2 d?/d").ok();
+    pool.mount();
+    let mut files = Files::sample(&pool, "files", 8);
+    pool.sh("peelfs sync; for d in d[0-3]; do cp -a $d/d $d/old; done").ok();
+    files.remove("small-9");
+    files.overwrite("large", MIB, MIB);
+    files.write("new", 8 * MIB);
+    pool.unmount();
+
+    pool.sh("for d in d[0-3]; do mv $d/d $d/newest; mv $d/old $d/d; done").ok();
+    pool.mount();
+    assert!(files.unreadable().contains(&"new"));
+    pool.sh("sleep 3; peelfs unmount mnt").ok();
+
+    pool.sh("for d in d[0-3]; do rm -r $d/d; mv $d/newest $d/d; done").ok();
     pool.mounted_without(&[], || files.verify());
 }
 

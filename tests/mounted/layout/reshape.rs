@@ -3,7 +3,7 @@
 use std::time::Duration;
 use std::{fs, thread};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, kill_process, setpriority_process};
 
 use crate::gauges::{Bulk, df, mib, raw, segments, tolerates, without_each};
 use crate::harness::{Files, MIB, Pool, Sandbox, Tmpfs, eventually};
@@ -113,6 +113,10 @@ fn an_unmounted_pool_grows_shrinks_and_changes_its_code() {
 /// Lets a process run only a little at a time, so that its job cannot outrun the test, and kills it
 /// once `is_midway`.
 fn kill_when(pool: &Pool, is_midway: impl FnMut() -> bool + Send, signal: impl Fn(Signal)) {
+    // On a busy machine this thread would oversleep, and so let the job run for far too long.
+    let set_nice = |nice| setpriority_process(Some(rustix::thread::gettid()), nice).unwrap();
+    set_nice(-15);
+
     let old = pool.drives[0].columns();
     thread::scope(|scope| {
         let watcher = scope.spawn(|| eventually("the job shows its progress", is_midway));
@@ -126,6 +130,7 @@ fn kill_when(pool: &Pool, is_midway: impl FnMut() -> bool + Send, signal: impl F
         }
         signal(Signal::KILL);
     });
+    set_nice(0);
 }
 
 fn signals_to_daemon(pool: &Pool) -> impl Fn(Signal) + use<> {
