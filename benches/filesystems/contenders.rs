@@ -1,4 +1,4 @@
-//! The filesystems that are compared, each surviving the loss of two of six devices.
+//! The filesystems that are compared. Those on several devices survive the loss of two.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -7,37 +7,104 @@ use std::process::{Child, Command, Stdio};
 use crate::machine::{Device, output, wait_until};
 use crate::run;
 
-pub const NAMES: [&str; 3] = ["peelfs", "btrfs", "zfs-fuse"];
+/// How many devices a filesystem gets, unless a row says otherwise.
 pub const WIDTH: usize = 6;
-const PEELFS: &str = env!("CARGO_BIN_EXE_peelfs");
 
-/// A freshly made filesystem. The first [`WIDTH`] devices are its own; a detached one is away.
+/// Work that has been prepared, so that only the work itself is timed.
+pub type Job<'a> = Box<dyn FnOnce() + 'a>;
+
+/// A freshly made filesystem. A method gives `None` or false for what is not measured on it.
 pub trait Contender {
+    /// Takes the devices that the filesystem was made on. A detached one is away.
     fn mount(&self, devices: &[Device]);
     fn unmount(&self);
-    /// Returns false if this is not measured for it.
-    fn scrub(&self) -> bool {
+
+    /// How many devices may be away.
+    fn tolerance(&self) -> usize {
+        2
+    }
+
+    fn scrub(&self) -> Option<Job<'_>> {
+        None
+    }
+
+    /// Rebuilds the first device, which is away, onto a spare one.
+    fn replace<'a>(&'a self, _spare: &'a Device) -> Option<Job<'a>> {
+        None
+    }
+
+    /// Puts scattered files in order.
+    fn compact(&self) -> bool {
         false
     }
-    /// Rebuilds the first device, which is away, onto a blank one; or returns `None` if this is not
-    /// measured for it. Only the returned work is timed.
-    fn replace<'a>(&'a self, _spare: &'a Device) -> Option<Box<dyn FnOnce() + 'a>> {
+
+    /// The most MiB that the daemon has had resident since the mount.
+    fn peak_memory(&self) -> Option<f64> {
         None
     }
 }
 
 pub fn format(name: &str, scratch: &Path, devices: &[Device]) -> Box<dyn Contender> {
     fs::create_dir_all(scratch.join("mount")).unwrap();
-    devices.iter().for_each(|device| drop(run!("wipefs", "--all", &device.path)));
+    output(Command::new("wipefs").arg("--all").args(devices.iter().map(|device| &device.path)));
     match name {
         "peelfs" => Box::new(Peelfs::format(scratch, devices)),
         "btrfs" => Box::new(Btrfs::format(scratch, devices)),
-        _ => Box::new(Zfs::format(scratch, devices)),
+        "zfs-fuse" => Box::new(Zfs::format(scratch, devices)),
+        "ext4" => Box::new(Ext4::format(scratch, &devices[0])),
+        _ => unreachable!("no filesystem is called {name}"),
+    }
+}
+
+/// The inode tables and the journal are left unwritten, so that a large sparse device stays sparse.
+fn make_ext4(device: &Device) {
+    let lazy = "nodiscard,lazy_itable_init=1,lazy_journal_init=1";
+    run!("mkfs.ext4", "-q", "-F", "-E", lazy, &device.path);
+}
+
+/// The options keep ext4 from setting itself up in the background, while work is being timed.
+fn mount_ext4(device: &Device, folder: &Path) {
+    fs::create_dir_all(folder).unwrap();
+    run!(
+        "mount",
+        "-t",
+        "ext4",
+        "-o",
+        "noinit_itable,no_prefetch_block_bitmaps",
+        &device.path,
+        folder
+    );
+}
+
+/// One plain disk.
+struct Ext4 {
+    mount: PathBuf,
+}
+
+impl Ext4 {
+    fn format(scratch: &Path, device: &Device) -> Self {
+        make_ext4(device);
+        Self { mount: scratch.join("mount") }
+    }
+}
+
+impl Contender for Ext4 {
+    fn mount(&self, devices: &[Device]) {
+        mount_ext4(&devices[0], &self.mount);
+    }
+
+    fn unmount(&self) {
+        run!("umount", &self.mount);
+    }
+
+    fn tolerance(&self) -> usize {
+        0
     }
 }
 
 pub struct Peelfs {
     scratch: PathBuf,
+    width: usize,
 }
 
 impl Peelfs {
@@ -46,32 +113,31 @@ impl Peelfs {
     }
 
     pub fn command(&self, words: &[&str]) -> Command {
-        let mut command = Command::new(PEELFS);
+        let program = std::env::var_os("PEELFS_BENCH_BINARY");
+        let mut command = Command::new(program.unwrap_or(env!("CARGO_BIN_EXE_peelfs").into()));
         command.args(words).env("PEELFS_CONFIG", self.scratch.join("peelfs.toml"));
         command
     }
 
     fn make_drive(&self, number: usize, device: &Device) {
-        let eager = "nodiscard,lazy_itable_init=0,lazy_journal_init=0";
-        run!("mkfs.ext4", "-q", "-F", "-E", eager, &device.path);
-        self.mount_drive(number, device);
-    }
-
-    fn mount_drive(&self, number: usize, device: &Device) {
-        fs::create_dir_all(self.drive(number)).unwrap();
-        run!("mount", &device.path, self.drive(number));
+        make_ext4(device);
+        mount_ext4(device, &self.drive(number));
     }
 
     fn unmount_drives(&self) {
         // Some are not mounted.
-        drop(Command::new("umount").args((0..=WIDTH).map(|number| self.drive(number))).output());
+        drop(
+            Command::new("umount").args((0..=self.width).map(|number| self.drive(number))).output(),
+        );
     }
 
     pub fn format(scratch: &Path, devices: &[Device]) -> Self {
-        let pool = Self { scratch: scratch.to_owned() };
+        let pool = Self { scratch: scratch.to_owned(), width: devices.len() };
         drop(fs::remove_file(scratch.join("peelfs.toml")));
-        (0..WIDTH).for_each(|number| pool.make_drive(number, &devices[number]));
-        output(pool.command(&["init", "--tolerate", "2"]).args((0..WIDTH).map(|n| pool.drive(n))));
+        (0..pool.width).for_each(|number| pool.make_drive(number, &devices[number]));
+        output(
+            pool.command(&["init", "--tolerate", "2"]).args((0..pool.width).map(|n| pool.drive(n))),
+        );
         pool.unmount_drives();
         pool
     }
@@ -82,15 +148,16 @@ impl Peelfs {
     }
 
     pub fn pid(&self) -> u64 {
-        let status = output(&mut self.command(&["status", "--json"]));
-        serde_json::from_str::<serde_json::Value>(&status).unwrap()["pid"].as_u64().unwrap()
+        // The exit code is not 0 while the pool is degraded.
+        let status = self.command(&["status", "--json"]).output().unwrap().stdout;
+        serde_json::from_slice::<serde_json::Value>(&status).unwrap()["pid"].as_u64().unwrap()
     }
 }
 
 impl Contender for Peelfs {
     fn mount(&self, devices: &[Device]) {
-        let present = devices[..WIDTH].iter().enumerate().filter(|(_, d)| !d.path.is_empty());
-        present.for_each(|(number, device)| self.mount_drive(number, device));
+        let present = devices.iter().enumerate().filter(|(_, d)| d.is_attached());
+        present.for_each(|(number, device)| mount_ext4(device, &self.drive(number)));
         self.start();
     }
 
@@ -99,15 +166,25 @@ impl Contender for Peelfs {
         self.unmount_drives();
     }
 
-    fn scrub(&self) -> bool {
-        output(&mut self.command(&["scrub"]));
+    fn scrub(&self) -> Option<Job<'_>> {
+        Some(Box::new(|| drop(output(&mut self.command(&["scrub"])))))
+    }
+
+    fn compact(&self) -> bool {
+        output(&mut self.command(&["compact"]));
         true
     }
 
-    fn replace<'a>(&'a self, spare: &'a Device) -> Option<Box<dyn FnOnce() + 'a>> {
-        self.make_drive(WIDTH, spare);
+    fn peak_memory(&self) -> Option<f64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+        Some(peak.trim().trim_end_matches(" kB").parse::<f64>().unwrap() / 1024.0)
+    }
+
+    fn replace<'a>(&'a self, spare: &'a Device) -> Option<Job<'a>> {
+        self.make_drive(self.width, spare);
         let mut command = self.command(&["drive", "replace"]);
-        command.args([self.drive(0), self.drive(WIDTH)]);
+        command.args([self.drive(0), self.drive(self.width)]);
         Some(Box::new(move || drop(output(&mut command))))
     }
 }
@@ -118,7 +195,7 @@ struct Btrfs {
 
 impl Btrfs {
     fn format(scratch: &Path, devices: &[Device]) -> Self {
-        let paths = devices[..WIDTH].iter().map(|device| &device.path);
+        let paths = devices.iter().map(|device| &device.path);
         let words = ["-q", "-f", "--nodiscard", "-d", "raid6", "-m", "raid1c3"];
         output(Command::new("mkfs.btrfs").args(words).args(paths));
         Self { mount: scratch.join("mount") }
@@ -127,9 +204,9 @@ impl Btrfs {
 
 impl Contender for Btrfs {
     fn mount(&self, devices: &[Device]) {
-        let present: Vec<_> = devices[..WIDTH].iter().filter(|d| !d.path.is_empty()).collect();
+        let present: Vec<_> = devices.iter().filter(|d| d.is_attached()).collect();
         let mut options: Vec<_> = present.iter().map(|d| format!("device={}", d.path)).collect();
-        options.extend((present.len() < WIDTH).then(|| "degraded".to_owned()));
+        options.extend((present.len() < devices.len()).then(|| "degraded".to_owned()));
         run!(
             "mount",
             "-o",
@@ -143,12 +220,11 @@ impl Contender for Btrfs {
         run!("umount", &self.mount);
     }
 
-    fn scrub(&self) -> bool {
-        run!("btrfs", "scrub", "start", "-B", &self.mount);
-        true
+    fn scrub(&self) -> Option<Job<'_>> {
+        Some(Box::new(|| drop(run!("btrfs", "scrub", "start", "-B", &self.mount))))
     }
 
-    fn replace<'a>(&'a self, spare: &'a Device) -> Option<Box<dyn FnOnce() + 'a>> {
+    fn replace<'a>(&'a self, spare: &'a Device) -> Option<Job<'a>> {
         Some(Box::new(move || {
             run!(
                 "btrfs",
@@ -176,7 +252,7 @@ impl Zfs {
     fn format(scratch: &Path, devices: &[Device]) -> Self {
         let zfs = Self { scratch: scratch.to_owned(), daemon: None.into() };
         zfs.start(devices);
-        let links = (0..WIDTH).map(|number| scratch.join(format!("links/{number}")));
+        let links = (0..devices.len()).map(|number| scratch.join(format!("links/{number}")));
         let words = ["create", "-f", "-o", "ashift=12", "-O", "atime=off", "-m"];
         let mut create = Command::new("zpool");
         output(
@@ -191,9 +267,7 @@ impl Zfs {
         let links = self.scratch.join("links");
         drop(fs::remove_dir_all(&links));
         fs::create_dir(&links).unwrap();
-        for (number, device) in
-            devices[..WIDTH].iter().enumerate().filter(|(_, d)| !d.path.is_empty())
-        {
+        for (number, device) in devices.iter().enumerate().filter(|(_, d)| d.is_attached()) {
             std::os::unix::fs::symlink(&device.path, links.join(number.to_string())).unwrap();
         }
         let daemon =

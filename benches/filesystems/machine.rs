@@ -1,9 +1,11 @@
 //! Loop devices, caches, clocks and other programs.
 
-use std::fs;
+use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
+
+use memmap2::{Advice, MmapMut};
 
 pub const MIB: usize = 1 << 20;
 
@@ -38,13 +40,26 @@ pub fn drop_caches() {
     fs::write("/proc/sys/vm/drop_caches", "3").unwrap();
 }
 
-/// How many of `units` the work does each second.
-pub fn rate(units: usize, work: impl FnOnce()) -> f64 {
+/// Zeroed memory that the kernel has already found pages for.
+pub fn touched_memory(len: usize) -> MmapMut {
+    let mut memory = MmapMut::map_anon(len).unwrap();
+    // Huge pages only make this quicker, and not every kernel has them.
+    drop(memory.advise(Advice::HugePage));
+    memory.chunks_mut(4096).for_each(|page| page[0] = std::hint::black_box(0));
+    memory
+}
+
+/// What the work returns, and how many seconds it takes. It may fill `cached_mib` of the page cache.
+pub fn timed<T>(cached_mib: usize, work: impl FnOnce() -> T) -> (T, f64) {
     // A virtual machine pays for its first touch of free memory, so that is done beforehand.
-    drop(std::hint::black_box(vec![1u8; 2048 * MIB]));
+    drop(touched_memory((cached_mib + 256) * MIB));
     let began = Instant::now();
-    work();
-    units as f64 / began.elapsed().as_secs_f64()
+    (work(), began.elapsed().as_secs_f64())
+}
+
+/// How many of `units` the work does each second. This is for work that caches little.
+pub fn rate(units: usize, work: impl FnOnce()) -> f64 {
+    units as f64 / timed(0, work).1
 }
 
 pub fn wait_until(what: &str, mut done: impl FnMut() -> bool) {
@@ -60,21 +75,19 @@ pub fn image(path: &Path, mib: usize) {
     run!("dd", "if=/dev/zero", format!("of={}", path.display()), "bs=1M", format!("count={mib}"));
 }
 
+/// A loop device. The kernel detaches it when its last user has gone, however the benchmark ends.
 pub struct Device {
-    pub image: PathBuf,
+    image: PathBuf,
+    /// Empty while the device is detached.
     pub path: String,
-}
-
-/// Requests and bytes.
-#[derive(Clone, Copy, Default)]
-pub struct Traffic {
-    pub reads: (u64, u64),
-    pub writes: (u64, u64),
+    held: Option<File>,
 }
 
 impl Device {
     pub fn attach(image: PathBuf) -> Self {
-        Self { path: run!("losetup", "--find", "--show", &image), image }
+        let mut device = Self { image, path: String::new(), held: None };
+        device.attach_again();
+        device
     }
 
     pub fn several(folder: &Path, count: usize, mib: usize) -> Vec<Self> {
@@ -82,41 +95,60 @@ impl Device {
         images.inspect(|path| image(path, mib)).map(Self::attach).collect()
     }
 
+    pub fn is_attached(&self) -> bool {
+        self.held.is_some()
+    }
+
     pub fn detach(&mut self) {
-        if !self.path.is_empty() {
-            // Fails only if it is detached already. One in use goes when its last user does.
-            drop(
-                Command::new("losetup")
-                    .args(["--detach", &std::mem::take(&mut self.path)])
-                    .status(),
-            );
-        }
+        (self.path, self.held) = (String::new(), None);
     }
 
     pub fn attach_again(&mut self) {
         self.path = run!("losetup", "--find", "--show", &self.image);
+        self.held = Some(File::open(&self.path).unwrap());
+        // A device that is open is only marked, to be detached when it is closed.
+        run!("losetup", "--detach", &self.path);
     }
 
-    pub fn traffic(devices: &[Self]) -> Traffic {
-        devices.iter().filter(|device| !device.path.is_empty()).fold(
-            Traffic::default(),
-            |sum, device| {
-                let stat = fs::read_to_string(device.path.replace("/dev", "/sys/block") + "/stat")
-                    .unwrap();
-                let fields: Vec<u64> =
-                    stat.split_whitespace().map(|n| n.parse().unwrap()).collect();
-                // Flushes count as writes too, which only lowers the mean size.
-                Traffic {
-                    reads: (sum.reads.0 + fields[0], sum.reads.1 + fields[2] * 512),
-                    writes: (sum.writes.0 + fields[4], sum.writes.1 + fields[6] * 512),
-                }
-            },
-        )
+    /// The kernel's counts of what the device has done.
+    fn statistics(&self) -> Vec<u64> {
+        let stat = fs::read_to_string(self.path.replace("/dev", "/sys/block") + "/stat").unwrap();
+        stat.split_whitespace().map(|field| field.parse().unwrap()).collect()
     }
 }
 
-impl Drop for Device {
-    fn drop(&mut self) {
-        self.detach();
+/// What some devices did in one direction.
+#[derive(Clone, Copy)]
+pub struct Flow {
+    requests: u64,
+    pub bytes: u64,
+}
+
+impl Flow {
+    pub fn mean_kib(self) -> f64 {
+        self.bytes as f64 / self.requests as f64 / 1024.0
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Traffic {
+    pub reads: Flow,
+    /// Flushes count as requests here, which only lowers the mean size.
+    pub writes: Flow,
+}
+
+impl Traffic {
+    /// What the work returns, and what the devices do meanwhile.
+    pub fn during<T>(devices: &[Device], work: impl FnOnce() -> T) -> (T, Self) {
+        let attached = || devices.iter().filter(|device| device.is_attached());
+        let sample = || Vec::from_iter(attached().map(Device::statistics));
+        let (before, result, after) = (sample(), work(), sample());
+
+        let total =
+            |sample: &[Vec<u64>], field: usize| sample.iter().map(|it| it[field]).sum::<u64>();
+        let rise = |field| total(&after, field) - total(&before, field);
+        let flow =
+            |requests, sectors| Flow { requests: rise(requests), bytes: rise(sectors) * 512 };
+        (result, Self { reads: flow(0, 2), writes: flow(4, 6) })
     }
 }

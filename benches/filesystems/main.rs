@@ -1,13 +1,18 @@
-//! peelfs beside btrfs RAID6 and zfs-fuse, on loop devices in RAM. Run it through `scripts/bench`.
+//! peelfs beside other filesystems, on modelled disks and in RAM. Run it through `scripts/bench`.
 
 mod compare;
 mod contenders;
-mod delay;
+mod disks;
 mod machine;
 mod scale;
+mod small;
+mod table;
 mod work;
 
+use std::path::Path;
 use std::process::ExitCode;
+
+const USAGE: &str = "usage: scripts/bench [disks [NAME...] | compare [NAME...] | scale]";
 
 fn main() -> ExitCode {
     let Some(scratch) = std::env::var_os("PEELFS_BENCH_SCRATCH") else {
@@ -16,20 +21,27 @@ fn main() -> ExitCode {
     };
     let words: Vec<_> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
     let words: Vec<_> = words.iter().map(String::as_str).collect();
-    let scratch = std::path::Path::new(&scratch);
-    match words[..] {
-        [] => compare::run(scratch, &contenders::NAMES),
-        ["compare", ref names @ ..]
-            if names.iter().all(|name| contenders::NAMES.contains(name)) =>
-        {
-            compare::run(scratch, names);
-        }
-        ["delay"] => delay::run(scratch),
-        ["scale"] => scale::run(scratch),
-        _ => {
-            eprintln!("usage: scripts/bench [compare peelfs|btrfs|zfs-fuse... | delay | scale]");
-            return ExitCode::from(2);
+
+    match dispatch(Path::new(&scratch), &words) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(complaint) => {
+            eprintln!("{complaint}");
+            ExitCode::from(2)
         }
     }
-    ExitCode::SUCCESS
+}
+
+fn dispatch(scratch: &Path, words: &[&str]) -> Result<(), String> {
+    match words {
+        [] => {
+            disks::run(scratch, &[])?;
+            compare::run(scratch, &[])?;
+        }
+        ["disks", words @ ..] => disks::run(scratch, words)?,
+        ["compare", words @ ..] => compare::run(scratch, words)?,
+        ["scale"] => scale::run(scratch),
+        [disks::shelf::SERVE] => disks::shelf::serve(scratch),
+        _ => return Err(USAGE.to_owned()),
+    }
+    Ok(())
 }

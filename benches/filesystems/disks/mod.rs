@@ -1,0 +1,51 @@
+//! peelfs beside btrfs RAID6 and one plain disk, on a model of hard disks.
+//!
+//! | file | job |
+//! |---|---|
+//! | `arm` | the model: when a disk answers each request |
+//! | `platter` | a disk's bytes |
+//! | `disk` | both of those, as a file for a loop device |
+//! | `shelf` | the process that serves the disks |
+//! | `turn` | one filesystem on blank disks |
+//! | `trials` | the table's rows, and the work that gives each its figure |
+
+mod arm;
+mod disk;
+mod platter;
+pub mod shelf;
+mod trials;
+mod turn;
+
+use std::path::Path;
+
+use crate::table::{SUBJECT, Table, rounds};
+use crate::work::Work;
+use shelf::Shelf;
+use trials::{LARGE_MIB, ROWS, TRIALS};
+use turn::Turn;
+
+const CONTENDERS: [&str; 3] = [SUBJECT, "btrfs", "ext4"];
+
+/// Measures the contenders and rows that the words name, and prints the table.
+pub fn run(scratch: &Path, words: &[&str]) -> Result<(), String> {
+    let mut table = Table::select(&CONTENDERS, ROWS, words)?;
+    let (mut shelf, work) = (Shelf::start(scratch), Work::new(scratch, LARGE_MIB));
+
+    let (rounds, mut peak_memory) = (rounds(3), None);
+    for round in 0..rounds {
+        for trial in TRIALS.iter().filter(|trial| round == 0 || trial.is_timed) {
+            for name in table.contenders() {
+                if trial.contenders.contains(&name) && table.wants(name, trial.rows) {
+                    let mut turn = Turn::begin(name, trial.width, scratch, &mut shelf, &mut table);
+                    (trial.run)(&mut turn, &work);
+                    peak_memory =
+                        peak_memory.into_iter().chain(turn.peak_memory()).reduce(f64::max);
+                }
+            }
+        }
+    }
+    peak_memory.inspect(|&peak| table.record((SUBJECT, "memory"), peak));
+
+    println!("On a model of hard disks; ext4 has one disk. Medians of {rounds}.\n\n{table}");
+    Ok(())
+}
