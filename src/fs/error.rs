@@ -1,7 +1,7 @@
 //! Why an operation on files fails.
 
-use crate::store;
 use crate::wire::Malformed;
+use crate::{store, tree};
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -37,6 +37,9 @@ pub enum Error {
     NoSpace,
     #[error("stopped before the end; the work goes on when the pool is next open")]
     Stopped,
+    /// It never leaves `txn`, which loads the nodes and runs the read or the change again.
+    #[error("part of the tree is not in memory")]
+    NotLoaded(tree::Wanted),
     #[error(transparent)]
     Store(store::Error),
 }
@@ -69,6 +72,15 @@ impl From<store::Error> for Error {
         match error {
             store::Error::NoSpace | store::Error::Full(_) => Self::NoSpace,
             error => Self::Store(error),
+        }
+    }
+}
+
+impl From<tree::Error> for Error {
+    fn from(error: tree::Error) -> Self {
+        match error {
+            tree::Error::NotLoaded(wanted) => Self::NotLoaded(wanted),
+            tree::Error::Store(error) => error.into(),
         }
     }
 }

@@ -30,18 +30,17 @@
 //! One reader-writer lock guards the tree, the write buffer and the counters. Its place among the
 //! other locks is in [`Rank`](crate::sync::Rank).
 //!
-//! These waits happen without that lock, so other requests go on meanwhile:
-//! - reading file data, for a user or in order to move it;
-//! - throttling a writer whose drives are behind;
-//! - the final syncs of a commit, and writing its record.
+//! No drive is waited for under that lock, and debug builds check this. So a request that needs no
+//! drive is answered at once, whatever the drives are doing.
 //!
-//! These waits happen under it, so a slow drive can hold up other requests:
-//! - reading a tree node that is not cached;
-//! - appending a stripe, which may wake idle drives, probe for missing ones, or find a drive's I/O
-//!   queue full;
-//! - the first half of a commit, which appends the buffer, the tree and sometimes the segment table.
-//!   If too many stripes are unsynced by then, it waits for their syncs;
-//! - pruning lost nodes, which walks the whole tree.
+//! | to do this | instead of waiting under the lock |
+//! |---|---|
+//! | read a tree node | The read or the change fails, the node is loaded, and it runs again. |
+//! | read file data | Only its addresses are found under the lock. |
+//! | append a stripe | The thread first gets the store's turn to append, and throttles itself. The append only queues jobs. |
+//! | commit | The state is frozen, and written while new changes collect in front of it. |
+//!
+//! The one exception is pruning lost nodes, which has to see the whole tree at one instant.
 //!
 //! `df` and `status` never take the lock. The long waits have `tracing` spans at the debug level.
 

@@ -26,7 +26,7 @@ fn errno(error: Error) -> Errno {
         Error::Invalid => libc::EINVAL,
         Error::NoSpace => libc::ENOSPC,
         Error::Store(store::Error::ReadOnly(_)) => libc::EROFS,
-        Error::Stopped | Error::Store(_) => {
+        Error::Stopped | Error::NotLoaded(_) | Error::Store(_) => {
             log_seldom(&error);
             libc::EIO
         }

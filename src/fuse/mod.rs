@@ -9,6 +9,7 @@ mod options;
 mod relay;
 mod requests;
 mod session;
+mod workers;
 mod writeback;
 
 pub use options::Options;

@@ -11,9 +11,10 @@ use super::inodes::Inodes;
 use super::options::Options;
 use super::relay::Relay;
 use super::requests::Dispatcher;
+use super::workers::Workers;
 use crate::fs::Fs;
 
-/// Enough that reads go on while some threads wait for a sync or a slow drive.
+/// How many threads fetch requests. When more requests than this wait, [`Workers`] take them.
 const THREADS: usize = 8;
 const READ_AHEAD_KB: &str = "4096";
 
@@ -32,7 +33,7 @@ pub fn mount(
 
     let relay = Arc::new(Relay::default());
     let inodes = Arc::new(Inodes::new(fs.clone()));
-    let dispatcher = Dispatcher::new(fs, inodes.clone(), relay.clone());
+    let dispatcher = Dispatcher::new(fs, inodes.clone(), relay.clone(), Workers::new(THREADS));
     let session = fuser::Session::new(dispatcher, mountpoint, &config)?;
     inodes.connect(session.notifier());
     relay.start(session.as_fd().try_clone_to_owned()?);

@@ -37,7 +37,7 @@ mod tests;
 mod tuning;
 mod write;
 
-pub use commit::Access;
+pub use commit::{Access, Draft};
 pub use error::{Error, Result};
 pub use facade::Store;
 pub use format::{Address, Class, Policy, ScrubPosition, SegmentId, TREE_COST};
@@ -47,4 +47,4 @@ pub use segments::DueSegment;
 pub use space::{FreeSpace, LAST_RESORT};
 pub use status::{DriveHealth, DriveState, Health};
 pub use tuning::Tuning;
-pub use write::Stream;
+pub use write::{AppendTurn, Stream};

@@ -26,7 +26,8 @@ pub struct Tuning {
     pub table_changes: usize,
     /// The length of a new record file, so that a full drive can still take a commit record.
     pub record_file_bytes: usize,
-    /// Bytes of stripes that may wait in memory for their sync.
+    /// The most bytes of stripes that may wait in memory for their sync. Up to that, the limit is
+    /// a part of the ballast, and so grows with the number of drives.
     pub unsynced_bytes: usize,
     /// The size that tree nodes aim for.
     pub node_bytes: usize,
@@ -45,10 +46,10 @@ impl Default for Tuning {
             stripe_pages: 192,
             column_bytes: (1 << 20, 256 << 20),
             slack: 512 << 10,
-            ballast_bytes: (3 << 20, 64 << 20),
+            ballast_bytes: (3 << 20, 128 << 20),
             table_changes: 128,
             record_file_bytes: 256 << 10,
-            unsynced_bytes: 48 << 20,
+            unsynced_bytes: 160 << 20,
             node_bytes: 8 << 10,
             carried_bytes: 64 << 10,
         }

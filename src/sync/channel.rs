@@ -1,4 +1,4 @@
-//! A bounded channel whose waits also work in the simulator and in the race tests.
+//! A channel whose waits also work in the simulator and in the race tests.
 
 #[cfg(test)]
 use std::sync::Arc;
@@ -24,7 +24,16 @@ pub struct Receiver<T> {
 }
 
 pub fn bounded<T>(capacity: usize) -> (Sender<T>, Receiver<T>) {
-    let (sender, receiver) = crossbeam_channel::bounded(capacity);
+    wrap(crossbeam_channel::bounded(capacity))
+}
+
+pub fn unbounded<T>() -> (Sender<T>, Receiver<T>) {
+    wrap(crossbeam_channel::unbounded())
+}
+
+fn wrap<T>(
+    (sender, receiver): (crossbeam_channel::Sender<T>, crossbeam_channel::Receiver<T>),
+) -> (Sender<T>, Receiver<T>) {
     #[cfg(test)]
     let signals = Signals::default();
     let sender = Sender {

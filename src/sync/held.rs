@@ -45,9 +45,25 @@ fn last_held() -> Option<Rank> {
 
 /// Call it before waiting for a drive. Panics in debug builds if a lock is held that must not be.
 pub fn check_may_wait_for_io() {
-    if let Some(last) = last_held() {
-        assert!(last.may_be_held_across_io(), "the lock {last:?} is held across drive I/O");
+    if cfg!(debug_assertions) {
+        let forbidden =
+            with_held(|held| held.iter().copied().find(|rank| !rank.may_be_held_across_io()));
+        if let Some(rank) = forbidden {
+            panic!("the lock {rank:?} is held across drive I/O");
+        }
     }
+}
+
+/// Lets `work` wait for drives although the caller holds a lock of this rank.
+pub fn allow_io_under<T>(rank: Rank, work: impl FnOnce() -> T) -> T {
+    if !cfg!(debug_assertions) {
+        return work();
+    }
+
+    with_held(|held| held.retain(|&other| other != rank));
+    let result = work();
+    with_held(|held| held.push(rank));
+    result
 }
 
 /// Runs work that has a thread of its own in production, so the caller's locks do not count.

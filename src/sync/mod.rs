@@ -13,7 +13,7 @@ mod thread;
 
 #[cfg(test)]
 pub use held::as_another_thread;
-pub use held::check_may_wait_for_io;
+pub use held::{allow_io_under, check_may_wait_for_io};
 pub use locks::{Mutex, MutexGuard, ReadGuard, RwLock, WriteGuard};
 pub use order::Rank;
 pub(crate) use thread::per_thread;

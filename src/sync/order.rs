@@ -18,7 +18,10 @@ pub enum Rank {
     Reclaim,
     /// The filesystem makes a commit.
     Checkpoint,
-    /// The filesystem's tree and write buffer.
+    /// The right to append stripes. A commit keeps it from freezing the state until it has its draft.
+    Append,
+    /// The filesystem's tree and write buffer. Every request needs it, so it is never held while
+    /// waiting for a drive.
     FsState,
     /// A thread waits until the files that commits have freed are deleted.
     DeletionWait,
@@ -47,6 +50,6 @@ pub enum Rank {
 impl Rank {
     /// Whether a thread may wait for a drive while it holds a lock of this rank.
     pub fn may_be_held_across_io(self) -> bool {
-        self < Self::Members
+        self < Self::Members && self != Self::FsState
     }
 }

@@ -48,3 +48,12 @@ fn a_lock_for_memory_only_is_caught_across_io() {
     let _inner = inner.lock();
     check_may_wait_for_io();
 }
+
+#[test]
+#[cfg_attr(not(debug_assertions), ignore = "only debug builds check the order")]
+#[should_panic(expected = "the lock FsState is held across drive I/O")]
+fn the_lock_that_requests_need_is_caught_across_io_even_under_a_later_one() {
+    let (state, later) = (RwLock::new(Rank::FsState, ()), Mutex::new(Rank::SyncWait, ()));
+    let _locks = (state.read(), later.lock());
+    check_may_wait_for_io();
+}

@@ -3,24 +3,30 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use tracing::debug_span;
 
 use super::cache::{AddressSet, NodeCache};
 use super::changes::{Change, Changes};
+use super::frozen::{FrozenTree, Superseded};
+use super::loader::{Error, Result, look_up};
 use super::merge::{Merged, merge};
 use super::scan::{Found, scan};
 use super::stored::{LostNode, StoredTree};
-use crate::store::{Address, Error, Result, Store};
-use crate::wire::{self, Put, Reader};
+use crate::store::{self, Address, Store};
+use crate::wire::{self, Reader};
 
 /// An ordered map of byte strings. Its owner provides the lock.
 ///
 /// Invariants:
-/// - A key's value is its pending change if it has one, and otherwise what the stored tree holds.
-/// - [`Tree::write`] changes no key's value, and if it fails it changes nothing at all.
-/// - Neither that nor [`Tree::save`] ever takes in part of a transaction.
+/// - A key's value is its pending change if it has one, else its frozen change if it has one, and
+///   otherwise what the stored tree holds.
+/// - Freezing, writing and thawing change no key's value.
+/// - None of them ever takes in part of a transaction.
 pub struct Tree {
     stored: StoredTree,
+    /// The changes that a commit is working on.
+    frozen: Option<Arc<Changes>>,
+    /// How many stored nodes those will replace.
+    frozen_nodes: usize,
     changes: Changes,
     /// The stored nodes that the next write will replace. This serves only to estimate its size.
     dirty_nodes: AddressSet,
@@ -36,30 +42,15 @@ impl Tree {
     fn with_root(store: Arc<Store>, root: Option<Address>) -> Self {
         Self {
             stored: StoredTree::new(Arc::new(NodeCache::new(store)), root),
+            frozen: None,
+            frozen_nodes: 0,
             changes: Changes::default(),
             dirty_nodes: AddressSet::default(),
             stranded_size: 0,
         }
     }
 
-    /// Encodes the whole tree for a commit record: the top node's address, and the pending changes.
-    pub fn save(&self, out: &mut Vec<u8>) {
-        assert!(
-            !self.changes.is_in_transaction(),
-            "the tree was saved in the middle of a transaction"
-        );
-
-        let root = self.stored.root();
-        out.number(root.is_some());
-        root.inspect(|root| root.address.put(out));
-
-        out.list(self.changes.iter(), |out, (key, value)| {
-            out.blob(key);
-            out.number(value.is_some());
-            value.as_ref().inspect(|value| out.blob(value));
-        });
-    }
-
+    /// Decodes what [`FrozenTree::save`] wrote.
     pub fn load(store: Arc<Store>, from: &mut Reader) -> wire::Result<Self> {
         let mut tree = Self::with_root(store, from.option(Address::get)?);
         for (key, value) in from.list(|from| Ok((from.blob()?, from.option(Reader::blob)?)))? {
@@ -68,14 +59,15 @@ impl Tree {
         Ok(tree)
     }
 
-    /// About how many bytes [`Tree::save`] would write.
+    /// About how many bytes [`FrozenTree::save`] would write.
     pub fn saved_size(&self) -> usize {
-        self.changes.saved_size()
+        self.changes.saved_size() + self.frozen.as_deref().map_or(0, Changes::saved_size)
     }
 
-    /// About how many bytes [`Tree::write`] would append.
+    /// About how many bytes [`FrozenTree::write`] would append.
     pub fn written_size(&self) -> usize {
-        self.dirty_nodes.len() * self.stored.nodes().target_size() + self.saved_size()
+        let nodes = self.dirty_nodes.len() + self.frozen_nodes;
+        nodes * self.stored.nodes().target_size() + self.saved_size()
     }
 
     /// The part of [`Tree::saved_size`] that the last write could not merge.
@@ -85,7 +77,7 @@ impl Tree {
 
     /// About how many bytes of memory the pending changes take.
     pub fn memory(&self) -> usize {
-        self.changes.memory()
+        self.changes.memory() + self.frozen.as_deref().map_or(0, Changes::memory)
     }
 
     /// How many times a node that was thought to be lost has turned out not to be.
@@ -99,10 +91,14 @@ impl Tree {
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        match self.changes.get(key) {
+        match self.changes.get(key).or_else(|| self.frozen_change(key)) {
             Some(change) => Ok(change.clone()),
             None => self.stored.get(key),
         }
+    }
+
+    fn frozen_change(&self, key: &[u8]) -> Option<&Change> {
+        self.frozen.as_ref()?.get(key)
     }
 
     /// Visits the entries from `start` up to but not including `end`, until `visit` returns false.
@@ -111,7 +107,7 @@ impl Tree {
         &self,
         start: &[u8],
         end: &[u8],
-        mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool>,
+        mut visit: impl FnMut(&[u8], &[u8]) -> store::Result<bool>,
     ) -> Result<()> {
         self.scan_past_gaps(start, end, |found| match found {
             Found::Entry(key, value) => visit(key, value),
@@ -124,15 +120,15 @@ impl Tree {
         &self,
         start: &[u8],
         end: &[u8],
-        visit: impl FnMut(Found) -> Result<bool>,
+        visit: impl FnMut(Found) -> store::Result<bool>,
     ) -> Result<()> {
-        scan(&self.stored, &self.changes, start, end, visit)
+        scan(&self.stored, self.changes.iter_over(self.frozen.as_deref(), start), start, end, visit)
     }
 
     /// Fails if a key lies in a gap, where a change to it would be stranded.
     pub fn require_leaf(&self, key: &[u8]) -> Result<()> {
         let leaf = self.stored.leaf_for(key, |_| {})?;
-        leaf.map_or(Ok(()), |link| self.stored.nodes().get(link).map(drop))
+        leaf.map_or(Ok(()), |link| look_up(self.stored.nodes(), link).map(drop))
     }
 
     pub fn put(&mut self, key: Vec<u8>, value: Vec<u8>) {
@@ -143,27 +139,42 @@ impl Tree {
         self.change(&key, None);
     }
 
-    /// Deletes a key that would do no harm by staying. If its leaf is lost, no deletion is recorded,
-    /// since that would stay stranded. A leaf that is only out of reach will take the deletion later.
+    /// Deletes a key that would do no harm by staying. If its leaf is known to be lost, no deletion is
+    /// recorded, since that would stay stranded. A leaf that is only out of reach will take the
+    /// deletion later.
     pub fn discard(&mut self, key: Vec<u8>) {
-        match self.require_leaf(&key) {
-            Err(Error::Unreadable { .. }) => self.changes.cancel(&key),
-            _ => self.delete(key),
+        let is_lost = match self.require_leaf(&key) {
+            Err(Error::Store(error)) => matches!(error, store::Error::Unreadable { .. }),
+            Err(Error::NotLoaded(wanted)) => self.stored.nodes().was_lost(wanted.0[0].address),
+            Ok(()) => false,
+        };
+
+        if is_lost && self.frozen_change(&key).is_none() {
+            self.changes.cancel(&key);
+        } else {
+            self.delete(key);
         }
     }
 
     /// Makes the next write replace the nodes on the way to a key, if they can be read.
-    pub fn rewrite_path(&mut self, key: &[u8]) {
-        if let Ok(value) = self.get(key) {
-            self.change(key, value);
+    pub fn rewrite_path(&mut self, key: &[u8]) -> Result<()> {
+        match self.get(key) {
+            Ok(value) => self.change(key, value),
+            Err(Error::Store(_)) => {}
+            Err(not_loaded) => return Err(not_loaded),
         }
+        Ok(())
     }
 
     fn change(&mut self, key: &[u8], change: Change) {
         if self.changes.insert(key, change) {
-            // Only an estimate depends on this, so a branch that cannot be read is ignored.
-            let leaf = self.stored.leaf_for(key, |branch| _ = self.dirty_nodes.insert(branch));
-            self.dirty_nodes.extend(leaf.ok().flatten().map(|leaf| leaf.address));
+            // Only an estimate depends on this, so what lies below a branch that is not in memory or
+            // cannot be read is not counted.
+            match self.stored.leaf_for(key, |branch| _ = self.dirty_nodes.insert(branch)) {
+                Ok(leaf) => self.dirty_nodes.extend(leaf.map(|leaf| leaf.address)),
+                Err(Error::NotLoaded(wanted)) => _ = self.dirty_nodes.insert(wanted.0[0].address),
+                Err(Error::Store(_)) => {}
+            }
         }
     }
 
@@ -184,20 +195,47 @@ impl Tree {
     /// The keys that the open transaction has changed, with their new values. A deletion has none.
     /// Keys that already had a new value pending are left out.
     pub fn added_by_transaction(&self) -> impl Iterator<Item = (&[u8], &Option<Bytes>)> {
-        self.changes.added_by_transaction()
+        let was_frozen = |key| matches!(self.frozen_change(key), Some(Some(_)));
+        self.changes.added_by_transaction().filter(move |&(key, _)| !was_frozen(key))
     }
 
-    /// Appends new nodes for the pending changes, and frees the nodes that they replace. Stranded
-    /// changes stay pending, and do not hold up the others.
-    pub fn write(&mut self) -> Result<()> {
-        assert!(!self.changes.is_in_transaction(), "the tree was written within a transaction");
-        self.write_without(&[])
+    /// Hands the pending changes to a commit. They can still be read here, and new ones collect in
+    /// front of them.
+    pub fn freeze(&mut self) -> FrozenTree {
+        assert!(!self.changes.is_in_transaction(), "the tree was frozen within a transaction");
+        assert!(self.frozen.is_none(), "the tree was frozen twice");
+
+        let changes = Arc::new(std::mem::take(&mut self.changes));
+        let dirty_nodes = std::mem::take(&mut self.dirty_nodes);
+        (self.frozen, self.frozen_nodes) = (Some(changes.clone()), dirty_nodes.len());
+        FrozenTree { stored: self.stored(), changes, dirty_nodes, replaced: None }
     }
 
-    /// Like [`Tree::write`], but also takes these lost nodes out of the tree. The keys that they
-    /// held read as absent afterwards. It must be the last step of a transaction, whose rollback
-    /// removes what a failed attempt has added.
-    pub fn write_without(&mut self, lost: &[LostNode]) -> Result<()> {
+    /// Takes over the nodes that the commit has written, and takes back the changes that it has not.
+    pub fn thaw(&mut self, frozen: FrozenTree) -> Option<Superseded> {
+        assert!(!self.changes.is_in_transaction(), "the tree was thawed within a transaction");
+        let FrozenTree { stored, changes, mut dirty_nodes, replaced } = frozen;
+        let _changes = self.frozen.take().expect("the tree was thawed but not frozen");
+        let superseded =
+            replaced.map(|nodes| Superseded { stored: self.stored(), nodes, _changes });
+
+        let unwritten = Arc::into_inner(changes).expect("only the tree shares frozen changes");
+        if superseded.is_some() {
+            self.stranded_size = unwritten.saved_size();
+        }
+        self.changes.add_older(unwritten);
+
+        dirty_nodes.extend(&self.dirty_nodes);
+        (self.stored, self.dirty_nodes, self.frozen_nodes) = (stored, dirty_nodes, 0);
+        superseded
+    }
+
+    /// Writes the tree on the spot, and takes these lost nodes out of it. The keys that they held
+    /// read as absent afterwards. It must be the last step of a transaction, whose rollback removes
+    /// what a failed attempt has added.
+    pub fn write_without(&mut self, lost: &[LostNode]) -> store::Result<()> {
+        assert!(self.frozen.is_none(), "the tree was written while a commit had frozen it");
+
         // The merge visits only subtrees that have changes, so each lost node is given one.
         for node in lost {
             if self.changes.get(node.first_key()).is_none() {
@@ -208,15 +246,30 @@ impl Tree {
             return Ok(());
         }
 
-        let (change_bytes, dirty_nodes) = (self.saved_size(), self.dirty_nodes.len());
-        let _span = debug_span!("write_tree", change_bytes, dirty_nodes).entered();
         let dropped = lost.iter().map(LostNode::address).collect();
-        let Merged { tree, stranded } = merge(&self.stored, &self.changes, dropped)?;
+        let Merged { tree, stranded, replaced } = merge(&self.stored, &self.changes, dropped)?;
+        replaced.into_iter().for_each(|address| tree.nodes().forget(address));
 
         self.stored = tree;
         self.stranded_size = stranded.saved_size();
         self.changes = stranded;
         self.dirty_nodes = AddressSet::default();
         Ok(())
+    }
+}
+
+/// The steps of a commit in one call each.
+#[cfg(test)]
+impl Tree {
+    pub fn write(&mut self) -> store::Result<()> {
+        let mut frozen = self.freeze();
+        let written = frozen.write();
+        self.thaw(frozen);
+        written
+    }
+
+    pub fn save(&self, out: &mut Vec<u8>) {
+        assert!(self.frozen.is_none() && !self.changes.is_in_transaction());
+        super::frozen::save(&self.stored, &self.changes, out);
     }
 }

@@ -153,7 +153,10 @@ impl<'a> NodeBuilder<'a> {
                 .and_then(|()| store.append(Stream::Tree, wanted, fill));
 
             if let Err(error) = appended {
-                addresses.into_iter().for_each(|address| self.cache.free(address));
+                for address in addresses {
+                    self.cache.forget(address);
+                    store.free(address);
+                }
                 return Err(error);
             }
         }

@@ -52,6 +52,15 @@ impl NodeCache {
         self.store.tuning().node_bytes
     }
 
+    pub fn cached(&self, address: Address) -> Option<Arc<Node>> {
+        self.cache.get(&address)
+    }
+
+    /// Whether a node was lost when it was last read.
+    pub fn was_lost(&self, address: Address) -> bool {
+        self.lost.lock().contains(&address)
+    }
+
     /// Waits for the drives if the node is not cached.
     pub fn get(&self, link: Link) -> Result<Arc<Node>> {
         let node = match self.cache.get(&link.address) {
@@ -64,8 +73,7 @@ impl NodeCache {
 
     /// Like [`NodeCache::get`], but does not try a lost node again, since a failing read can be slow.
     pub fn get_unless_lost(&self, link: Link) -> Option<Arc<Node>> {
-        let is_lost = self.lost.lock().contains(&link.address);
-        if is_lost { None } else { self.get(link).ok() }
+        if self.was_lost(link.address) { None } else { self.get(link).ok() }
     }
 
     pub fn recoveries(&self) -> u64 {
@@ -96,11 +104,10 @@ impl NodeCache {
         self.cache.insert(address, Arc::new(node));
     }
 
-    /// Frees a node that is no longer part of the tree.
-    pub fn free(&self, address: Address) {
+    /// Drops what is known of a node that is no longer part of the tree.
+    pub fn forget(&self, address: Address) {
         self.cache.remove(&address);
         self.lost.lock().remove(&address);
-        self.store.free(address);
     }
 }
 

@@ -60,6 +60,35 @@ impl Changes {
         self.by_key.range(Key::new(start)..).map(|(key, change)| (key.bytes(), change))
     }
 
+    /// Like [`Changes::iter_from`], with those `older` changes among them that these do not replace.
+    pub fn iter_over<'a>(
+        &'a self,
+        older: Option<&'a Self>,
+        start: &[u8],
+    ) -> impl Iterator<Item = (&'a [u8], &'a Change)> {
+        let mut newer = self.iter_from(start).peekable();
+        let mut older = older.map(|older| older.iter_from(start).peekable());
+
+        std::iter::from_fn(move || {
+            let Some(older) = &mut older else { return newer.next() };
+            let next_key = newer.peek().map(|&(key, _)| key);
+            older.next_if(|&(key, _)| next_key.is_none_or(|next| key < next)).or_else(|| {
+                older.next_if(|&(key, _)| Some(key) == next_key);
+                newer.next()
+            })
+        })
+    }
+
+    /// Takes in `older` changes, for the keys that have none here.
+    pub fn add_older(&mut self, mut older: Self) {
+        if !older.is_empty() {
+            for (key, change) in std::mem::take(&mut self.by_key) {
+                older.set(key, Some(change));
+            }
+            *self = older;
+        }
+    }
+
     /// Returns whether the key had no pending change before.
     pub fn insert(&mut self, key: &[u8], change: Change) -> bool {
         let previous = self.set(Key::new(key), Some(change));

@@ -22,6 +22,8 @@ pub struct Merged {
     pub tree: StoredTree,
     /// The changes that have to wait for nodes that cannot be read.
     pub stranded: Changes,
+    /// The old nodes. They have been freed, but stay cached for those who still read the old tree.
+    pub replaced: Vec<Address>,
 }
 
 struct Merge<'a> {
@@ -63,7 +65,7 @@ pub fn merge(old: &StoredTree, changes: &Changes, dropped: BTreeSet<Address>) ->
         stranded.insert(key, change.clone());
     }
     if merge.stranded.len() == changes.len() {
-        return Ok(Merged { tree: old.clone(), stranded });
+        return Ok(Merged { tree: old.clone(), stranded, replaced: Vec::new() });
     }
 
     // Levels are added until a single entry is left, which refers to the new root.
@@ -73,9 +75,9 @@ pub fn merge(old: &StoredTree, changes: &Changes, dropped: BTreeSet<Address>) ->
     }
 
     let addresses = merge.builder.append()?;
-    merge.replaced.into_iter().for_each(|address| nodes.free(address));
+    merge.replaced.iter().for_each(|&address| nodes.store().free(address));
     let root = entries.pop().and_then(|root| root.value.address(&addresses));
-    Ok(Merged { tree: old.with_root(root), stranded })
+    Ok(Merged { tree: old.with_root(root), stranded, replaced: merge.replaced })
 }
 
 /// The entries of a leaf after some changes.

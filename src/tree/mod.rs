@@ -1,7 +1,7 @@
 //! An ordered map of byte strings: a copy-on-write B+tree whose nodes are blocks of the store.
 //!
-//! Changes collect in memory, in front of the stored tree, and [`Tree::write`] merges them in one
-//! pass. So a change cannot fail, a failed write loses nothing, and stored nodes are never edited.
+//! Changes collect in memory, in front of the stored tree, and [`FrozenTree::write`] merges them
+//! in one pass. So a change cannot fail, a failed write loses nothing, and stored nodes are never edited.
 //!
 //! A node that cannot be read is *lost* if no drive's return would help, and *out of reach*
 //! otherwise. Either way it leaves a *gap* in the keys. A change that belongs in a gap is
@@ -13,11 +13,13 @@
 //! | file | job |
 //! |---|---|
 //! | `btree` | [`Tree`]: the stored tree and the pending changes, seen as one map |
+//! | `frozen` | the tree at one instant, for a commit to write without the lock |
 //! | `scan` | visiting the entries of both in order |
 //! | `merge` | working out which nodes the changes replace |
 //! | `builder` | cutting entries into new nodes, and appending those to the store |
 //! | `stored` | the tree as it was last written |
 //! | `changes` | the pending changes, and undoing a transaction |
+//! | `loader` | looking up nodes without waiting for a drive |
 //! | `cache` | reading nodes from the store |
 //! | `node`, `key` | the bytes of a node, and comparing keys |
 
@@ -25,7 +27,9 @@ mod btree;
 mod builder;
 mod cache;
 mod changes;
+mod frozen;
 mod key;
+mod loader;
 mod merge;
 mod node;
 mod scan;
@@ -34,5 +38,7 @@ mod stored;
 mod tests;
 
 pub use btree::Tree;
+pub use frozen::{FrozenTree, Superseded};
+pub use loader::{Error, Loader, Wanted};
 pub use scan::Found;
-pub use stored::LostNode;
+pub use stored::{LostNode, StoredTree};

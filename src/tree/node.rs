@@ -24,7 +24,7 @@ pub struct Node {
 }
 
 /// A reference to a node.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub struct Link {
     pub address: Address,
     /// The level that the node must have, judging by its parent. The root's is not known.

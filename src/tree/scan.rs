@@ -1,7 +1,8 @@
 //! Visiting entries in order: those of the stored tree, with the changes laid over them.
 
 use super::cache::NodeCache;
-use super::changes::Changes;
+use super::changes::Change;
+use super::loader::{self, look_up};
 use super::node::Link;
 use super::stored::StoredTree;
 use crate::store::{Error, Result};
@@ -30,18 +31,18 @@ struct Span<'a> {
 }
 
 /// Visits the entries and gaps from `start` up to but not including `end`, until `visit` returns
-/// false.
-pub fn scan(
+/// false. `changes` are those from `start` on, in order.
+pub fn scan<'a>(
     stored: &StoredTree,
-    changes: &Changes,
+    changes: impl Iterator<Item = (&'a [u8], &'a Change)>,
     start: &[u8],
     end: &[u8],
     mut visit: impl FnMut(Found) -> Result<bool>,
-) -> Result<()> {
+) -> loader::Result<()> {
     if start >= end {
         return Ok(());
     }
-    let mut changes = changes.iter_from(start).take_while(|&(key, _)| key < end).peekable();
+    let mut changes = changes.take_while(|&(key, _)| key < end).peekable();
 
     let mut merged = |step: Step| -> Result<bool> {
         // First come the pending entries that precede what the stored tree has reached.
@@ -80,7 +81,7 @@ pub fn scan(
     };
 
     let more = match stored.root() {
-        Some(root) => scan_stored(stored.nodes(), root, Span { start, end }, &mut merged)?,
+        Some(root) => scan_stored(stored.nodes(), root, Span { start, end }, &mut 0, &mut merged)?,
         None => true,
     };
     if more {
@@ -89,32 +90,45 @@ pub fn scan(
     Ok(())
 }
 
-/// Scans the subtree at `link`. `span` is the part of the scan that falls in it. Returns whether to
-/// go on.
+/// Scans the subtree at `link`. `span` is the part of the scan that falls in it. `leaves` counts the
+/// leaves that the scan has passed. Returns whether to go on.
 fn scan_stored(
     nodes: &NodeCache,
     link: Link,
     span: Span,
+    leaves: &mut usize,
     visit: &mut impl FnMut(Step) -> Result<bool>,
-) -> Result<bool> {
-    let node = match nodes.get(link) {
+) -> loader::Result<bool> {
+    let node = match look_up(nodes, link) {
         Ok(node) => node,
-        Err(error) => return visit(Step::Unreadable(span, error)),
+        Err(loader::Error::Store(error)) => return Ok(visit(Step::Unreadable(span, error))?),
+        Err(not_loaded) => return Err(not_loaded),
     };
+    *leaves += usize::from(node.is_leaf());
     let first = if node.is_leaf() {
         node.search(span.start).unwrap_or_else(|index| index)
     } else {
         node.child_for(span.start)
     };
 
-    for index in (first..node.len()).take_while(|&index| node.key(index) < span.end) {
+    let from = |first| (first..node.len()).take_while(|&index| node.key(index) < span.end);
+    for index in from(first) {
         let more = if node.is_leaf() {
             let (key, value) = node.entry(index);
             visit(Step::Entry(key, value))?
         } else {
             let next = if index + 1 < node.len() { node.key(index + 1) } else { span.end };
             let own = Span { start: span.start.max(node.key(index)), end: span.end.min(next) };
-            scan_stored(nodes, node.child(index)?, own, visit)?
+            match scan_stored(nodes, node.child(index)?, own, leaves, visit) {
+                // The scan will start over. The further it has come, the more leaves it asks for, so
+                // that a long one starts over only a few times.
+                Err(loader::Error::NotLoaded(mut wanted)) if node.level() == 1 => {
+                    let following = from(index + 1).take(*leaves / 2);
+                    wanted.0.extend(following.filter_map(|index| node.child(index).ok()));
+                    return Err(loader::Error::NotLoaded(wanted));
+                }
+                more => more?,
+            }
         };
         if !more {
             return Ok(false);

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::cache::NodeCache;
+use super::loader::{self, Loader, look_up};
 use super::node::Link;
 use crate::store::{Address, Error, Result, SegmentId};
 
@@ -53,6 +54,11 @@ impl StoredTree {
         &self.nodes
     }
 
+    /// A loader for one request. It serves every version of the tree.
+    pub fn loader(&self) -> Loader<'_> {
+        Loader::new(&self.nodes)
+    }
+
     pub(super) fn root(&self) -> Option<Link> {
         self.root.map(Link::root)
     }
@@ -63,13 +69,13 @@ impl StoredTree {
         &self,
         key: &[u8],
         mut visit: impl FnMut(Address),
-    ) -> Result<Option<Link>> {
+    ) -> loader::Result<Option<Link>> {
         let Some(mut link) = self.root() else {
             return Ok(None);
         };
 
         while !link.is_known_leaf() {
-            let node = self.nodes.get(link)?;
+            let node = look_up(&self.nodes, link)?;
             if node.is_leaf() {
                 break;
             }
@@ -79,11 +85,11 @@ impl StoredTree {
         Ok(Some(link))
     }
 
-    pub(super) fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+    pub(super) fn get(&self, key: &[u8]) -> loader::Result<Option<Bytes>> {
         let Some(link) = self.leaf_for(key, |_| {})? else {
             return Ok(None);
         };
-        let leaf = self.nodes.get(link)?;
+        let leaf = look_up(&self.nodes, link)?;
         Ok(leaf.search(key).ok().map(|index| leaf.shared_value(index)))
     }
 

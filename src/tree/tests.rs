@@ -6,6 +6,7 @@ use fastrand::Rng;
 
 use super::btree::Tree;
 use super::cache::NodeCache;
+use super::loader::Error;
 use super::node::Node;
 use crate::sim::{Rig, fuzz::fuzz};
 use crate::store::{Access, Address};
@@ -82,6 +83,67 @@ fn it_agrees_with_a_map_as_it_grows_and_shrinks() {
 }
 
 #[test]
+fn a_frozen_tree_keeps_its_instant_while_the_tree_goes_on_changing() {
+    for seed in 0..6 {
+        let store = Rig::plain(seed, 3, 1).open_store(Access::ReadWrite).unwrap();
+        let (rng, mut model) = (&mut Rng::with_seed(seed), Model::new());
+        let mut tree = Tree::new(store.clone());
+        for round in 0..40 {
+            let mut change_and_compare = |rng: &mut Rng, tree: &mut Tree| {
+                (0..rng.usize(..60)).for_each(|_| change(rng, round < 25, tree, &mut model));
+                (0..5).for_each(|_| compare(rng, tree, &model));
+                model.clone()
+            };
+
+            let at_freeze = change_and_compare(rng, &mut tree);
+            let mut frozen = tree.freeze();
+            change_and_compare(rng, &mut tree);
+            if rng.bool() {
+                frozen.write().unwrap();
+            }
+            change_and_compare(rng, &mut tree);
+
+            let mut saved = Vec::new();
+            frozen.save(&mut saved);
+            let committed = Tree::load(store.clone(), &mut Reader::new(&saved, "tree")).unwrap();
+            (0..5).for_each(|_| compare(rng, &committed, &at_freeze));
+
+            tree.thaw(frozen);
+            change_and_compare(rng, &mut tree);
+            store.audit(tree.stored().addresses().unwrap());
+        }
+    }
+}
+
+#[test]
+fn a_long_scan_that_may_not_wait_starts_over_only_a_few_times() {
+    let mut rig = Rig::plain(0, 3, 1);
+    (rig.tuning.node_cache, rig.tuning.node_bytes) = (0, 4000);
+    let mut tree = Tree::new(rig.open_store(Access::ReadWrite).unwrap());
+    (0..10_000u16).for_each(|n| tree.put(n.to_be_bytes().into(), vec![0; 150]));
+    tree.write().unwrap();
+
+    let stored = tree.stored();
+    let (mut loader, mut attempts) = (stored.loader(), 0);
+    let entries = loop {
+        let mut entries = 0;
+        let count = |_: &[u8], _: &[u8]| {
+            entries += 1;
+            Ok(true)
+        };
+        match loader.without_waiting(|| tree.scan(&[], &[u8::MAX], count)) {
+            Err(Error::NotLoaded(wanted)) => loader.load(wanted),
+            scanned => break scanned.map(|()| entries).unwrap(),
+        }
+        attempts += 1;
+    };
+
+    assert_eq!(entries, 10_000);
+    assert!(stored.addresses().unwrap().len() > 350);
+    assert!((2..30).contains(&attempts), "{attempts} attempts");
+}
+
+#[test]
 fn nodes_stay_full_when_most_keys_go() {
     let store = Rig::plain(0, 3, 1).open_store(Access::ReadWrite).unwrap();
     let mut tree = Tree::new(store.clone());
@@ -126,15 +188,6 @@ fn a_node_with_unsorted_keys_is_never_written() {
 }
 
 #[test]
-#[should_panic(expected = "in the middle of a transaction")]
-fn half_a_transaction_is_never_saved() {
-    let mut tree = empty_tree();
-    tree.begin();
-    tree.put(vec![1], vec![1]);
-    tree.save(&mut Vec::new());
-}
-
-#[test]
 #[should_panic(expected = "after it had written the tree")]
 fn a_written_transaction_cannot_be_rolled_back() {
     let mut tree = empty_tree();
@@ -145,10 +198,10 @@ fn a_written_transaction_cannot_be_rolled_back() {
 }
 
 #[test]
-#[should_panic(expected = "written within a transaction")]
-fn a_checkpoint_cannot_write_half_a_transaction() {
+#[should_panic(expected = "frozen within a transaction")]
+fn a_commit_cannot_save_or_write_half_a_transaction() {
     let mut tree = empty_tree();
     tree.begin();
     tree.put(vec![1], vec![1]);
-    tree.write().unwrap();
+    tree.freeze();
 }

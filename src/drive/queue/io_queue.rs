@@ -1,4 +1,4 @@
-//! A bounded queue of jobs with its own threads.
+//! A queue of jobs with its own threads.
 
 use std::io;
 use std::sync::Arc;
@@ -12,12 +12,15 @@ use super::inline::InlineWorkers;
 #[cfg(test)]
 use super::limits::Limits;
 use super::pending::Pending;
-use super::watchdog::{POLL, Watchdog};
+use super::watchdog::{Kind, POLL, Watchdog};
 use crate::clock;
 use crate::drive::error::no_thread;
-use crate::sync::channel::{Receiver, Sender, bounded};
+use crate::sync::channel::{Receiver, Sender, bounded, unbounded};
 
-/// How many jobs may wait. Whoever submits another waits too.
+/// How many reads or probes may wait. Whoever submits another waits too.
+///
+/// Writes are submitted under the filesystem's lock, so their queue has no limit of its own. Each
+/// writer limits itself instead, as `LogWriter::throttle` does.
 const CAPACITY: usize = 1024;
 /// How long after its last job a thread reports that it is idle.
 pub const IDLE_AFTER: Duration = Duration::from_millis(300);
@@ -54,7 +57,8 @@ impl IoQueue {
         #[cfg(test)]
         let (capacity, threads) = Limits::apply(capacity, threads);
 
-        let (queue, jobs) = bounded(capacity);
+        let is_bounded = watchdog.kind() != Kind::Write;
+        let (queue, jobs) = if is_bounded { bounded(capacity) } else { unbounded() };
         let start = |&thread: &usize| {
             let (jobs, activity, on_idle) = (jobs.clone(), activity.clone(), on_idle.clone());
             let name = format!("drive-{}", watchdog.kind().name());
@@ -94,7 +98,9 @@ impl IoQueue {
 
     /// Waits while the queue is full.
     fn enqueue(&self, mut job: Job) {
-        crate::sync::check_may_wait_for_io();
+        if self.watchdog.kind() != Kind::Write {
+            crate::sync::check_may_wait_for_io();
+        }
         match &self.workers {
             Workers::Threads(queue) => {
                 while let Err(SendTimeoutError::Timeout(back)) = queue.send_timeout(job, POLL)

@@ -28,12 +28,13 @@ impl Fs {
     }
 
     /// The first half of a write: takes the bytes into memory, once there is space to store them.
-    /// The writer can be answered before [`Fs::write_behind`] follows.
-    pub fn accept(&self, ino: Ino, offset: u64, data: &[u8], writer: Writer) -> Result<()> {
-        self.writer.accept(ino, offset, data, writer)
+    /// It waits if the drives are behind with the file's earlier bytes. The writer can be answered
+    /// before [`Fs::write_behind`] follows.
+    pub fn accept(&self, ino: Ino, offset: u64, bytes: &Bytes, writer: Writer) -> Result<()> {
+        self.writer.accept(ino, offset, bytes, writer)
     }
 
-    /// The second half of a write: sends full stripes to the drives, and waits if those are behind.
+    /// The second half of a write: sends full stripes to the drives, unless another thread is at it.
     /// What cannot be sent stays in memory, and a later write or commit reports the error.
     pub fn write_behind(&self, ino: Ino) {
         self.writer.write_behind(ino);
@@ -42,7 +43,8 @@ impl Fs {
     /// Both halves of a write.
     #[cfg(test)]
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8], writer: Writer) -> Result<()> {
-        self.accept(ino, offset, data, writer).map(|()| self.write_behind(ino))
+        self.accept(ino, offset, &Bytes::copy_from_slice(data), writer)
+            .map(|()| self.write_behind(ino))
     }
 
     /// Copy-on-write cannot set space aside, so this only checks that the space is free at the
@@ -71,6 +73,12 @@ impl Fs {
     /// Lowers a file's lookup count, and frees the file if nothing else keeps it.
     pub fn forget(&self, ino: Ino, times: u64) {
         self.reaper.release(ino, times);
+    }
+
+    /// Like [`Fs::forget`], but never waits for a drive. Returns whether the file is to be freed, which
+    /// is left to [`Fs::reap_all`].
+    pub fn forget_without_freeing(&self, ino: Ino, times: u64) -> bool {
+        self.lookups.release(ino, times)
     }
 
     /// Records that a file is open for writing, and returns a handle, never 0, to close it with. A

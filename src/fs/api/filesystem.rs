@@ -197,16 +197,20 @@ impl Fs {
 impl Fs {
     /// The bytes of the nodes of one level of the tree, for tests to find and damage.
     pub fn nodes(&self, level: u8) -> Result<Vec<bytes::Bytes>> {
-        Ok(self.state.read().tree().stored().level(level)?)
+        let stored = self.state.peek().tree().stored();
+        Ok(stored.level(level)?)
     }
 
     /// The bytes of changes that the last checkpoint could not store in the tree.
     pub fn stranded_size(&self) -> usize {
-        self.state.read().tree().stranded_size()
+        self.state.peek().tree().stranded_size()
     }
 
     /// Panics if any count disagrees with what it counts. No file may be held without links.
     pub fn audit(&self) -> Result<()> {
-        crate::fs::audit::audit(&self.state.read(), &self.store)
+        use crate::sync::{Rank, allow_io_under};
+
+        let state = self.state.peek();
+        allow_io_under(Rank::FsState, || crate::fs::audit::audit(&state, &self.store))
     }
 }

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 
 use super::table::BlockTable;
-use crate::fs::error::Result;
+use crate::fs::error::{Error, Result};
 use crate::fs::format::{Block, Prefix};
 use crate::fs::scan;
 use crate::store::{Address, SegmentId};
@@ -43,13 +43,15 @@ impl Cursor {
         let Some((key, runs)) = found.pop() else {
             return Ok(None);
         };
-        self.last_key = Some(key);
 
         let mut live = Vec::new();
         for run in &runs {
             let blocks = BlockTable::new(tree).overlapping(run)?;
             live.extend(blocks.into_iter().filter(|block| block.address.segment == self.segment));
         }
+
+        // After a failure the same entry is read again.
+        self.last_key = Some(key);
         Ok(Some(live))
     }
 }
@@ -88,9 +90,12 @@ pub(super) fn put(tree: &mut Tree, stripe: Address, mut runs: Vec<Range<u64>>) {
 }
 
 /// Deletes the manifests of a segment that has no live blocks left.
-pub fn delete(tree: &mut Tree, segment: SegmentId) {
-    // A manifest that cannot be read only wastes a few bytes by staying.
-    drop(scan::discard_all(tree, &Prefix::manifests(segment)));
+pub fn delete(tree: &mut Tree, segment: SegmentId) -> Result<()> {
+    match scan::discard_all(tree, &Prefix::manifests(segment)) {
+        // A manifest that cannot be read only wastes a few bytes by staying.
+        Err(Error::Store(_)) => Ok(()),
+        deleted => deleted,
+    }
 }
 
 /// Rebuilds, from the block table, every manifest that cannot be read whole.

@@ -106,16 +106,16 @@ impl PathChecker {
     }
 
     fn check_xattrs(&self, ino: Ino) -> Result<()> {
-        self.state.read().xattrs().names(ino).map(drop)
+        self.state.read(|state| state.xattrs().names(ino)).map(drop)
     }
 
     fn check_contents(&self, file: &Attr, suspects: &BTreeSet<SegmentId>) -> Result<()> {
         let (mut rest, mut result) = (0..file.size, Ok(()));
         while !rest.is_empty() {
-            let state = self.state.read();
-            let end = state.extents(file.ino).batch_end(&rest)?;
-            let pieces = state.extents(file.ino).locate(&(rest.start..end))?;
-            drop(state);
+            let (end, pieces) = self.state.read(|state| {
+                let end = state.extents(file.ino).batch_end(&rest)?;
+                Ok((end, state.extents(file.ino).locate(&(rest.start..end))?))
+            })?;
 
             for piece in pieces.iter().filter(|piece| suspects.contains(&piece.address.segment)) {
                 match self.reader.read(file.ino, piece.offset, piece.address.len as usize) {

@@ -15,7 +15,7 @@ use crate::fs::format::{Ino, Prefix, ROOT};
 use crate::fs::handles::LookupCounts;
 use crate::fs::reclaim::Reaper;
 use crate::fs::scan;
-use crate::fs::txn::{Checkpointer, Demand, State, Transactions, Txn};
+use crate::fs::txn::{Checkpointer, State, Transactions, Txn};
 use crate::store::{self, Address, SegmentId, Store};
 
 /// Prunes lost nodes, in a single transaction that walks the whole tree.
@@ -42,13 +42,13 @@ impl Pruner {
 
     /// Prunes the lost nodes in these segments, if that is safe. Returns whether it did.
     pub fn prune(&self, segments: &BTreeSet<SegmentId>) -> Result<bool> {
-        let stored = self.transactions.read().tree().stored();
+        let stored = self.transactions.peek().tree().stored();
         if stored.lost_in(segments).is_empty() {
             return Ok(false);
         }
         let _span = debug_span!("prune_lost_nodes", segments = segments.len()).entered();
 
-        let pruned = self.transactions.run(Demand::Upkeep, |txn| {
+        let pruned = self.transactions.run_alone(|txn| {
             let orphans = remove_lost_nodes(txn, segments, &self.lookups.held())?;
 
             // Some blocks and nodes were known only to the lost nodes, so nothing could ever free

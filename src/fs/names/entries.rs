@@ -8,7 +8,7 @@ use std::ops::Range;
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{Attr, Counters, Entry, Ino, Part, Prefix, check_name};
 use crate::fs::scan::{self, Partial};
-use crate::tree::Tree;
+use crate::tree::{self, Tree};
 
 /// Reads directory entries.
 #[derive(Clone, Copy)]
@@ -28,7 +28,8 @@ impl<'a> Entries<'a> {
             Ok(value) => {
                 return Ok(value.map(|value| Entry::decode_by_name(name, &value)).transpose()?);
             }
-            Err(error) => error,
+            Err(tree::Error::Store(error)) => error,
+            Err(not_loaded) => return Err(not_loaded.into()),
         };
 
         // The index by name has a gap here, so the whole index by cookie is searched.

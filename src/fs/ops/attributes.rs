@@ -44,11 +44,11 @@ impl Attributes {
     }
 
     pub fn get(&self, ino: Ino) -> Result<Attr> {
-        self.transactions.read().inodes().get(ino)
+        self.transactions.read(|state| state.inodes().get(ino))
     }
 
     pub fn get_linked(&self, ino: Ino) -> Result<Attr> {
-        self.transactions.read().inodes().get_linked(ino)
+        self.transactions.read(|state| state.inodes().get_linked(ino))
     }
 
     pub fn set(&self, ino: Ino, set: &SetAttr) -> Result<Attr> {
@@ -98,16 +98,16 @@ impl Attributes {
     }
 
     pub fn get_xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
-        let value = self.transactions.read().xattrs().get(ino, name)?;
+        let value = self.transactions.read(|state| state.xattrs().get(ino, name))?;
         Ok(value.to_vec())
     }
 
     pub fn has_acl(&self, ino: Ino) -> bool {
-        self.transactions.read().xattrs().get(ino, acl::ACCESS).is_ok()
+        self.get_xattr(ino, acl::ACCESS).is_ok()
     }
 
     pub fn list_xattrs(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        self.transactions.read().xattrs().names(ino)
+        self.transactions.read(|state| state.xattrs().names(ino))
     }
 
     pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], how: SetXattr) -> Result<()> {
@@ -124,7 +124,7 @@ impl Attributes {
         &self,
         ino: Ino,
         demand: Demand,
-        change: impl FnOnce(&mut Txn, &mut Attr) -> Result<()>,
+        mut change: impl FnMut(&mut Txn, &mut Attr) -> Result<()>,
     ) -> Result<()> {
         self.transactions.run(demand, |txn| {
             let mut file = txn.inodes().get(ino)?;

@@ -38,31 +38,32 @@ impl Namespace {
     }
 
     pub fn lookup(&self, name: Name) -> Result<Attr> {
-        let state = self.transactions.read();
-        match name.entry(&state)? {
+        self.transactions.read(|state| match name.entry(state)? {
             Some(entry) => state.inodes().get_linked(entry.ino),
             None => state.inodes().get(name.dir)?.require_dir().and(Err(Error::NotFound)),
-        }
+        })
     }
 
     pub fn entry(&self, name: Name) -> Result<Entry> {
-        name.existing_entry(&self.transactions.read())
+        self.transactions.read(|state| name.existing_entry(state))
     }
 
     pub fn readlink(&self, ino: Ino) -> Result<Vec<u8>> {
-        let state = self.transactions.read();
-        state.inodes().get(ino)?;
-        Ok(state.inodes().symlink_target(ino)?.ok_or(Error::Invalid)?.to_vec())
+        self.transactions.read(|state| {
+            state.inodes().get(ino)?;
+            Ok(state.inodes().symlink_target(ino)?.ok_or(Error::Invalid)?.to_vec())
+        })
     }
 
     pub fn readdir(&self, dir: Ino, after_cookie: u64, limit: usize) -> Result<Vec<Entry>> {
-        let state = self.transactions.read();
-        state.inodes().get(dir)?.require_dir()?;
-        state.entries().list(dir, after_cookie.saturating_add(1)..u64::MAX, limit)?.whole()
+        self.transactions.read(|state| {
+            state.inodes().get(dir)?.require_dir()?;
+            state.entries().list(dir, after_cookie.saturating_add(1)..u64::MAX, limit)?.whole()
+        })
     }
 
     pub fn begin_listing(&self, dir: Ino) -> Listing {
-        Listing::new(dir, self.transactions.read().counters())
+        Listing::new(dir, self.transactions.peek().counters())
     }
 
     pub fn list(
@@ -71,7 +72,7 @@ impl Namespace {
         after_cookie: u64,
         limit: usize,
     ) -> Result<Vec<Entry>> {
-        listing.read(self.transactions.read().entries(), after_cookie, limit)
+        self.transactions.read(|state| listing.read(state.entries(), after_cookie, limit))
     }
 
     pub fn create(&self, parent: Ino, name: Option<&[u8]>, new: &NewFile) -> Result<Attr> {

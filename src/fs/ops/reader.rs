@@ -47,10 +47,11 @@ impl FileReader {
     }
 
     fn map(&self, ino: Ino, offset: u64, len: usize) -> Result<FileMap> {
-        let state = self.state.read();
-        let size = state.inodes().get(ino)?.require_file()?.size;
-        let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
-        FileMap::new(state.tree(), state.buffer(), ino, range)
+        self.state.read(|state| {
+            let size = state.inodes().get(ino)?.require_file()?.size;
+            let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
+            FileMap::new(state.tree(), state.buffer(), ino, range)
+        })
     }
 
     fn read_ahead(&self, ino: Ino, read: &Range<u64>) {
@@ -59,16 +60,17 @@ impl FileReader {
         };
 
         // A failure here is reported by the read that needs these bytes.
-        let pieces = self.state.read().extents(ino).locate(&ahead).unwrap_or_default();
+        let pieces = self.state.read(|state| state.extents(ino).locate(&ahead)).unwrap_or_default();
         prefetch(&self.store, pieces.iter().map(|piece| piece.address));
     }
 
     pub fn seek_data(&self, ino: Ino, offset: u64) -> Result<Option<u64>> {
         let maybe_dirty = self.cached_holes.maybe_dirty(ino);
-        let state = self.state.read();
-        let size = state.inodes().get(ino)?.require_file()?.size;
+        let (size, written) = self.state.read(|state| {
+            let size = state.inodes().get(ino)?.require_file()?.size;
+            Ok((size, first_data(state.tree(), state.buffer(), ino, &(offset..size))?))
+        })?;
 
-        let written = first_data(state.tree(), state.buffer(), ino, &(offset..size))?;
         let mapped = maybe_dirty.into_iter().find(|pages| pages.end > offset);
         let starts = written.into_iter().chain(mapped).map(|data| data.start.max(offset));
         Ok(starts.min().filter(|&start| start < size))
@@ -76,8 +78,7 @@ impl FileReader {
 
     pub fn seek_hole(&self, ino: Ino, mut offset: u64) -> Result<Option<u64>> {
         let maybe_dirty = self.cached_holes.maybe_dirty(ino);
-        let state = self.state.read();
-        let file = state.inodes().get(ino)?.require_file()?;
+        let file = self.state.read(|state| state.inodes().get(ino))?.require_file()?;
         if offset >= file.size {
             return Ok(None);
         }
@@ -87,7 +88,8 @@ impl FileReader {
 
         loop {
             offset = maybe_dirty.get(&offset).map_or(offset, |pages| pages.end.min(file.size));
-            match first_data(state.tree(), state.buffer(), ino, &(offset..file.size))? {
+            let rest = offset..file.size;
+            match self.state.read(|state| first_data(state.tree(), state.buffer(), ino, &rest))? {
                 Some(data) if data.start == offset => offset = data.end,
                 _ => return Ok(Some(offset)),
             }

@@ -3,7 +3,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::drive::Buffer;
+use bytes::Bytes;
+use tracing::debug_span;
+
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{Attr, Ino, MAX_FILE_SIZE, Time};
 use crate::fs::handles::{CachedHoles, OpenFiles, Writer};
@@ -47,7 +49,7 @@ impl FileWriter {
         Self { transactions, space, write_behind, open_files, cached_holes }
     }
 
-    /// Runs `change` once, in a transaction that reads the inode before it and stores it afterwards.
+    /// Runs `change` in a transaction that reads the inode before it and stores it afterwards.
     pub(super) fn edit<T>(
         &self,
         ino: Ino,
@@ -80,16 +82,15 @@ impl FileWriter {
     }
 
     /// Takes written bytes into the write buffer. [`FileWriter::write_behind`] has to follow.
-    pub fn accept(&self, ino: Ino, offset: u64, data: &[u8], writer: Writer) -> Result<()> {
-        if checked_range(offset, data.len() as u64)?.is_empty() {
+    pub fn accept(&self, ino: Ino, offset: u64, bytes: &Bytes, writer: Writer) -> Result<()> {
+        if checked_range(offset, bytes.len() as u64)?.is_empty() {
             return Ok(());
         }
 
-        // The bytes are copied before the state is locked.
-        let bytes = Buffer::join(&[data], data.len());
+        debug_span!("wait_for_earlier_writes").in_scope(|| self.write_behind.before_write(ino));
         let updates_times = self.open_files.record_write(ino, writer);
 
-        self.edit(ino, Demand::Grow(data.len() as u64), |txn, file| {
+        self.edit(ino, Demand::Grow(bytes.len() as u64), |txn, file| {
             txn.contents_mut().write(file, offset, bytes.clone())?;
             if updates_times {
                 file.touch(Time::now());
@@ -108,7 +109,7 @@ impl FileWriter {
     pub fn allocate(&self, ino: Ino, offset: u64, len: u64, how: Allocate) -> Result<()> {
         let mut rest = checked_range(offset, len)?;
         if !how.zero {
-            let stored = self.transactions.read().inodes().get(ino)?.stored;
+            let stored = self.transactions.read(|state| state.inodes().get(ino))?.stored;
             if len.saturating_sub(stored) > self.space.report().available {
                 return Err(Error::NoSpace);
             }
@@ -142,11 +143,11 @@ impl FileWriter {
 
     pub fn copy_range(&self, from: FileOffset, to: FileOffset, len: u64) -> Result<u64> {
         // Stored bytes are shared and take no more space. Buffered ones will be written twice.
-        let state = self.transactions.read();
-        let source_size = state.inodes().get(from.ino)?.require_file()?.size;
-        let len = len.min(source_size.saturating_sub(from.offset));
-        let demand = Demand::Grow(len.min(state.buffer().bytes_of(from.ino) as u64));
-        drop(state);
+        let (len, demand) = self.transactions.read(|state| {
+            let source_size = state.inodes().get(from.ino)?.require_file()?.size;
+            let len = len.min(source_size.saturating_sub(from.offset));
+            Ok((len, Demand::Grow(len.min(state.buffer().bytes_of(from.ino) as u64))))
+        })?;
 
         if len == 0 {
             return Ok(0);
@@ -156,6 +157,7 @@ impl FileWriter {
             return Err(Error::Invalid);
         }
 
+        self.write_behind.before_write(to.ino);
         let copied = self.edit(to.ino, demand, |txn, file| {
             // The source may have shrunk while the state was unlocked.
             let len = len.min(txn.inodes().get(from.ino)?.size.saturating_sub(from.offset));

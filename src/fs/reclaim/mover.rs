@@ -55,12 +55,9 @@ impl Mover {
 
     /// Only marks the nodes as changed. The next checkpoint writes them elsewhere.
     fn move_nodes(&self, victim: &DueSegment, pace: Pace) -> Result<()> {
-        let stored = self.transactions.read().tree().stored();
+        let stored = self.transactions.peek().tree().stored();
         for keys in stored.keys_in(victim.id).chunks(NODES_PER_TRANSACTION) {
-            self.transactions.run(Demand::Upkeep, |txn| {
-                txn.move_nodes(keys);
-                Ok(())
-            })?;
+            self.transactions.run(Demand::Upkeep, |txn| txn.move_nodes(keys))?;
         }
         pace(victim.live).then_some(()).ok_or(Error::Stopped)
     }
@@ -71,7 +68,7 @@ impl Mover {
         let mut batch = MoveBatch::default();
 
         loop {
-            let next = manifests.next_live_blocks(self.transactions.read().tree())?;
+            let next = self.transactions.read(|state| manifests.next_live_blocks(state.tree()))?;
             let Some(blocks) = next else {
                 return self.write_while_at_least(1, &mut batch, pace);
             };

@@ -31,7 +31,7 @@ impl Reaper {
 
     /// Queues the orphans that the last mount left behind.
     pub fn queue_stored_orphans(&self) {
-        let found = list_orphans(self.transactions.read().tree());
+        let found = self.transactions.read(|state| list_orphans(state.tree()));
         let gap = found.map(|orphans| {
             orphans.items.into_iter().for_each(|ino| _ = self.lookups.queue_for_reaping(ino));
             orphans.gap

@@ -17,7 +17,7 @@ use super::space::SpaceAccount;
 use super::state::State;
 use super::write_behind::WriteBehind;
 use crate::fs::error::{Error, Result};
-use crate::store::{FreeSpace, Store};
+use crate::store::{AppendTurn, FreeSpace, Store};
 use crate::sync::WriteGuard;
 
 /// The tree is written once its changes take this much memory, however much space is free.
@@ -26,6 +26,10 @@ const MAX_TREE_MEMORY: usize = 32 << 20;
 const MAX_PENDING_TREE_BYTES: u64 = 96 << 20;
 /// The buffer is emptied once this many bytes in it have been overwritten, to free their memory.
 const MAX_OVERWRITTEN_BYTES: usize = 96 << 20;
+
+/// Writes of at least this size leave an eighth of the buffer's limit to smaller changes, which then
+/// need not wait for the drives behind a large copy.
+const LARGE_WRITE: u64 = 64 << 10;
 
 /// What a change asks of the free space.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,7 +41,7 @@ pub enum Demand {
     Alter,
     /// It frees space, and is refused only if it could never be committed.
     Shrink,
-    /// It moves blocks or nodes, and its caller has checked the space.
+    /// It moves blocks or nodes, and its caller has checked the space. Only this kind may append.
     Upkeep,
 }
 
@@ -46,6 +50,25 @@ impl Demand {
     fn needs_free_space(self) -> bool {
         matches!(self, Self::Grow(_) | Self::Alter)
     }
+}
+
+/// A change that asks to be admitted. It asks again whenever it has had to load tree nodes.
+pub(super) struct Applicant {
+    demand: Demand,
+    /// It has waited for a prerequisite already.
+    has_waited: bool,
+}
+
+impl Applicant {
+    pub fn new(demand: Demand) -> Self {
+        Self { demand, has_waited: false }
+    }
+}
+
+/// The locks that a change runs under.
+pub(super) struct Admitted<'a> {
+    pub state: WriteGuard<'a, State>,
+    _turn: Option<AppendTurn<'a>>,
 }
 
 /// What has to be done before a change is accepted.
@@ -106,37 +129,39 @@ impl Admission {
     }
 
     /// Locks the state for a change, once there is space for it.
-    pub(super) fn admit(&self, demand: Demand) -> Result<WriteGuard<'_, State>> {
+    pub(super) fn admit(&self, applicant: &mut Applicant) -> Result<Admitted<'_>> {
+        let demand = applicant.demand;
+
         // While the pool was idle, a drive may have been unmounted or filled.
         if self.state.summary().dirty_since.is_none() {
             debug_span!("wake_drives").in_scope(|| self.store.wake());
         }
 
-        let mut is_retry = false;
         loop {
             self.store.ensure_writable()?;
+            let _turn = (demand == Demand::Upkeep).then(|| self.store.take_turn()).transpose()?;
             let state = self.state.write();
             if state.is_closed() {
                 return Err(Error::Stopped);
             }
             let Some(prerequisite) = self.prerequisite(&state, demand) else {
-                return Ok(state);
+                return Ok(Admitted { state, _turn });
             };
 
             // A checkpoint is tried only once, and so is anything for a change that can do without
             // free space. The change then goes ahead, provided that it can be committed.
-            if is_retry {
+            if applicant.has_waited {
                 if self.space.unclaimed().free == 0 && self.overflows_record(&state) {
                     return Err(Error::NoSpace);
                 }
                 if prerequisite == Prerequisite::Checkpoint || !demand.needs_free_space() {
-                    return Ok(state);
+                    return Ok(Admitted { state, _turn });
                 }
             }
 
-            drop(state);
+            drop((state, _turn));
             self.meet(prerequisite, demand)?;
-            is_retry = true;
+            applicant.has_waited = true;
         }
     }
 
@@ -147,8 +172,13 @@ impl Admission {
         let FreeSpace { free, segment, reserve, backlog, .. } = space;
         let (buffer, buffered) = (state.buffer(), state.buffer().cost() as u64);
 
+        let overfills_buffer = |bytes| {
+            let kept_back = if bytes >= LARGE_WRITE { backlog / 8 } else { 0 };
+            buffered > 0 && buffered + bytes > backlog - kept_back
+        };
+
         match demand {
-            Demand::Grow(bytes) if buffered > 0 && buffered + bytes > backlog => Some(FlushBuffer),
+            Demand::Grow(bytes) if overfills_buffer(bytes) => Some(FlushBuffer),
             Demand::Grow(_) if buffer.overwritten() > MAX_OVERWRITTEN_BYTES => Some(FlushBuffer),
             Demand::Grow(bytes) if free < reserve + bytes => {
                 Some(Prerequisite::FreeSpace(reserve + bytes))

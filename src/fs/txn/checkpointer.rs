@@ -4,28 +4,24 @@
 //! in memory. A *checkpoint* is a commit that first writes all of those to stripes. An `fsync` leaves
 //! a small amount of them in the record instead, which takes one write and one sync on each drive
 //! rather than three.
+//!
+//! A commit *freezes* the state, and does all its waiting without the lock. Requests are served
+//! meanwhile. Only those that have to append a stripe wait until it has *thawed* the state again.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use tracing::debug_span;
 
+use super::schedule::Schedule;
 use super::shared::SharedState;
-use super::state::State;
-use crate::clock;
+use super::state::{FrozenState, State};
 use crate::fs::error::{Error, Result};
 use crate::fs::format::Counters;
 #[cfg(test)]
 use crate::planted::Bug;
-use crate::store::Store;
+use crate::store::{Draft, SegmentId, Store};
 use crate::sync::{Mutex, MutexGuard, Rank};
-
-/// A checkpoint is due once there has been no change for this long.
-const IDLE_DELAY: Duration = Duration::from_millis(200);
-/// While changes keep coming, a checkpoint is due this long after the first.
-const MAX_DELAY: Duration = Duration::from_secs(4);
-/// The timer waits this long after a failed commit, and between commits that only the store wants.
-const MIN_INTERVAL: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum CommitKind {
@@ -53,19 +49,14 @@ struct Progress {
     /// The counters in the last state that was handed to the store. Even a commit that failed may
     /// have reached some drives.
     saved_counters: Counters,
-    last_attempt: Option<Attempt>,
-}
-
-#[derive(Clone, Copy)]
-struct Attempt {
-    ended_at: Instant,
-    failed: bool,
+    schedule: Schedule,
 }
 
 impl Checkpointer {
     pub fn new(store: Arc<Store>, state: Arc<SharedState>) -> Self {
-        let saved_counters = *state.read().counters();
-        let progress = Progress { durable_version: 0, saved_counters, last_attempt: None };
+        let saved_counters = *state.peek().counters();
+        let progress =
+            Progress { durable_version: 0, saved_counters, schedule: Schedule::default() };
         Self { store, state, progress: Mutex::new(Rank::Checkpoint, progress) }
     }
 
@@ -108,24 +99,16 @@ impl Checkpointer {
             return;
         };
 
-        let last = progress.last_attempt;
-        let last_failed = last.is_some_and(|last| last.failed);
-        let has_waited = last.is_none_or(|last| clock::since(last.ended_at) >= MIN_INTERVAL);
-
         let summary = self.state.summary();
-        let changes_are_due = summary.dirty_since.is_some_and(|since| {
-            clock::since(since) >= MAX_DELAY || clock::since(summary.changed_at) >= IDLE_DELAY
-        });
-        let is_due = if has_waited {
-            changes_are_due || self.store.wants_commit()
-        } else {
-            changes_are_due && !last_failed
-        };
+        let is_due = progress.schedule.is_due(&summary, || self.store.wants_commit());
+        if !is_due || !self.store.can_commit() {
+            return;
+        }
 
         // Only the first of a series of failures is logged.
-        if is_due
-            && self.store.can_commit()
-            && let Err(error) = self.commit(&mut progress, CommitKind::Checkpoint)
+        let last_failed = progress.schedule.last_failed();
+        progress.schedule.record_timer(&summary);
+        if let Err(error) = self.commit(&mut progress, CommitKind::Checkpoint)
             && !last_failed
         {
             tracing::error!("cannot commit: {error}");
@@ -172,7 +155,7 @@ impl Checkpointer {
         let _span = debug_span!("commit", ?kind).entered();
         let result = self.try_commit(progress, kind);
 
-        progress.last_attempt = Some(Attempt { ended_at: clock::now(), failed: result.is_err() });
+        progress.schedule.record_attempt(result.is_err());
         if result.is_err() {
             self.state.mark_dirty();
         }
@@ -180,32 +163,22 @@ impl Checkpointer {
     }
 
     fn try_commit(&self, progress: &mut Progress, kind: CommitKind) -> Result<()> {
-        self.store.ensure_writable()?;
+        let turn = self.store.take_turn()?;
+        let (mut frozen, writes_tree) = debug_span!("freeze").in_scope(|| self.freeze(kind))?;
 
-        // Every other request waits from here until the state is unlocked.
-        let mut state = debug_span!("lock_state").in_scope(|| self.state.write());
-        let written = self.write_out(&mut state, kind);
-        self.mark_empty_segments_dead(&mut state);
-        self.state.record_written(&state);
-
-        // If there is no space, the record carries what could not be written. So files can still be
-        // deleted from drives that other programs have filled.
-        written.or_else(Error::unless_full)?;
-
-        let draft = debug_span!("prepare_commit").in_scope(|| self.store.prepare())?;
-        let (root, version) = (state.save(), state.version());
+        // From here on other requests are served, and their changes collect for the next commit.
+        let version = frozen.version;
         assert!(version >= progress.durable_version, "the durable version would go back");
-        state.counters().assert_follows(&progress.saved_counters);
-        progress.saved_counters = *state.counters();
+        frozen.counters.assert_follows(&progress.saved_counters);
+        progress.saved_counters = frozen.counters;
 
-        if kind == CommitKind::Checkpoint {
-            self.state.mark_clean();
-        }
-        drop(state);
+        let drafted = self.draft(&mut frozen, writes_tree);
+        self.thaw(frozen);
+        drop(turn);
+        let (draft, root) = drafted?;
         #[cfg(test)]
-        let root = if Bug::SaveRootLate.is_planted() { self.state.read().save() } else { root };
+        let root = if Bug::SaveRootLate.is_planted() { self.state.peek().save() } else { root };
 
-        // Other requests go on while the stripes are synced and the record is written.
         let span = debug_span!("sync_and_record", version, root_bytes = root.len());
         span.in_scope(|| self.store.commit(draft, root))?;
         progress.durable_version = version;
@@ -216,28 +189,66 @@ impl Checkpointer {
         Ok(())
     }
 
-    /// Appends the buffer and then the tree to the store, as far as the record is not to carry them.
-    fn write_out(&self, state: &mut State, kind: CommitKind) -> Result<()> {
-        let _span = debug_span!("write_out", pending_bytes = state.pending_bytes()).entered();
+    /// Appends the buffer, unless the record is to carry it, and freezes the state. It also returns
+    /// whether the tree is to be written. It waits for no drive while it has the lock.
+    fn freeze(&self, kind: CommitKind) -> Result<(FrozenState, bool)> {
         let max_carried = match kind {
             CommitKind::Fsync => self.store.tuning().carried_bytes,
             CommitKind::Checkpoint => 0,
         };
+        let mut without_manifests = BTreeSet::new();
 
-        if state.saved_size() > max_carried || max_carried == 0 {
-            state.flush(&self.store).all()?;
-            self.mark_empty_segments_dead(state);
-        }
-        if state.saved_size() > max_carried / 2 && state.buffer().is_empty() {
-            state.write_tree()?;
+        self.state.retry(|loader| {
+            let mut state = self.state.write();
+            let tidied = loader.without_waiting(|| {
+                // If there is no space, the record carries what could not be written. So files can
+                // still be deleted from drives that other programs have filled.
+                if state.saved_size() > max_carried || max_carried == 0 {
+                    state.flush(&self.store).all().or_else(Error::unless_full)?;
+                }
+                self.mark_empty_segments_dead(&mut state, &mut without_manifests)
+            });
+            self.state.record_written(&state);
+            tidied?;
+
+            if kind == CommitKind::Checkpoint {
+                self.state.mark_clean();
+            }
+            let writes_tree = state.saved_size() > max_carried / 2 && state.buffer().is_empty();
+            Ok((state.freeze(), writes_tree))
+        })
+    }
+
+    /// A segment's manifests are deleted in the same commit as the segment. `done` has the segments
+    /// that earlier attempts have dealt with.
+    fn mark_empty_segments_dead(
+        &self,
+        state: &mut State,
+        done: &mut BTreeSet<SegmentId>,
+    ) -> Result<()> {
+        for segment in self.store.mark_dead() {
+            if !done.contains(&segment) {
+                state.delete_manifests(segment)?;
+                done.insert(segment);
+            }
         }
         Ok(())
     }
 
-    /// A segment's manifests are deleted in the same commit as the segment.
-    fn mark_empty_segments_dead(&self, state: &mut State) {
-        for segment in self.store.mark_dead() {
-            state.delete_manifests(segment);
+    /// The store's part of the record and the root, which both describe the frozen state.
+    fn draft(&self, frozen: &mut FrozenState, writes_tree: bool) -> Result<(Draft, Vec<u8>)> {
+        if writes_tree {
+            frozen.tree.write().map_err(Error::from).or_else(Error::unless_full)?;
         }
+        let draft = debug_span!("prepare_commit").in_scope(|| self.store.prepare())?;
+        Ok((draft, frozen.save()))
+    }
+
+    fn thaw(&self, frozen: FrozenState) {
+        let mut state = self.state.write();
+        let superseded = state.thaw(&self.store, frozen);
+        self.state.record_written(&state);
+        drop(state);
+        drop(superseded);
     }
 }

@@ -8,7 +8,8 @@
 //! | [`SharedState`] | the lock on the state, and a summary that can be read without it |
 //! | [`SpaceAccount`] | how much space is free, once accepted changes have had theirs |
 //! | [`WriteBehind`] | flushing the write buffer between commits |
-//! | [`Checkpointer`] | when and how the state is committed |
+//! | [`Checkpointer`] | how the state is committed |
+//! | [`Schedule`](schedule::Schedule) | when the timer commits it |
 //! | [`Admission`](admission::Admission) | whether a change may begin, and what has to happen first |
 //! | [`Transactions`] | the way in: admits a change, then runs it as a transaction |
 //!
@@ -39,6 +40,7 @@
 
 mod admission;
 mod checkpointer;
+mod schedule;
 mod shared;
 mod space;
 mod state;

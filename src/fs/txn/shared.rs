@@ -4,7 +4,9 @@ use std::time::Instant;
 
 use super::state::State;
 use crate::clock;
+use crate::fs::error::{Error, Result};
 use crate::sync::{Mutex, Rank, ReadGuard, RwLock, WriteGuard};
+use crate::tree::{Loader, StoredTree};
 
 /// What `df`, `status` and the timers need to know. They must not wait behind a checkpoint.
 #[derive(Clone, Copy)]
@@ -27,6 +29,8 @@ pub struct Summary {
 pub struct SharedState {
     state: RwLock<State>,
     summary: Mutex<Summary>,
+    /// Some version of the tree, which serves only to load nodes.
+    any_tree: StoredTree,
 }
 
 impl SharedState {
@@ -40,11 +44,35 @@ impl SharedState {
             files: state.counters().files(),
             requests: 0,
         };
-        Self { state: RwLock::new(Rank::FsState, state), summary: Mutex::leaf(summary) }
+        let any_tree = state.tree().stored();
+        Self { state: RwLock::new(Rank::FsState, state), summary: Mutex::leaf(summary), any_tree }
     }
 
-    pub fn read(&self) -> ReadGuard<'_, State> {
+    /// Runs `look` with the state locked for reading. If it needs a tree node that is not in memory,
+    /// that is read without the lock, and `look` runs again.
+    pub fn read<T>(&self, mut look: impl FnMut(&State) -> Result<T>) -> Result<T> {
+        self.retry(|loader| loader.without_waiting(|| look(&self.state.read())))
+    }
+
+    /// Locks the state for a look that needs no tree node.
+    pub fn peek(&self) -> ReadGuard<'_, State> {
         self.state.read()
+    }
+
+    /// Repeats an attempt until it has all the nodes that it needs. Each attempt takes the lock, and
+    /// uses the tree only within [`Loader::without_waiting`].
+    pub(super) fn retry<T>(&self, mut attempt: impl FnMut(&mut Loader) -> Result<T>) -> Result<T> {
+        let mut loader = self.loader();
+        loop {
+            match attempt(&mut loader) {
+                Err(Error::NotLoaded(wanted)) => loader.load(wanted),
+                result => return result,
+            }
+        }
+    }
+
+    pub(super) fn loader(&self) -> Loader<'_> {
+        self.any_tree.loader()
     }
 
     pub(super) fn write(&self) -> WriteGuard<'_, State> {

@@ -7,8 +7,8 @@ use crate::fs::data::{Extents, Flush, WriteBuffer};
 use crate::fs::error::Result;
 use crate::fs::format::{Counters, Ino, ROOT};
 use crate::fs::names::{Entries, Inodes, InodesMut, NewFile, Xattrs};
-use crate::store::{SegmentId, Store, TREE_COST};
-use crate::tree::Tree;
+use crate::store::{Address, SegmentId, Store, TREE_COST};
+use crate::tree::{FrozenTree, Superseded, Tree};
 use crate::wire::Reader;
 
 /// The tree, the write buffer and the counters. Outside `txn` it can only be read.
@@ -17,6 +17,8 @@ use crate::wire::Reader;
 /// - Whenever it is unlocked, it holds whole transactions only, and may be committed as it is.
 /// - `version` rises with each transaction. Flushing the buffer and writing the tree change no
 ///   file, and leave it alone.
+/// - From a freeze to its thaw, nothing is freed in the store. The commit's turn to append keeps out
+///   other stripes. So the segment table goes on describing the frozen state.
 pub struct State {
     tree: Tree,
     buffer: WriteBuffer,
@@ -25,6 +27,27 @@ pub struct State {
     version: u64,
     /// Whether the last commit has begun, so that no change may be accepted any more.
     is_closed: bool,
+    /// While the state is frozen, the addresses that later changes have freed.
+    deferred_frees: Option<Vec<Address>>,
+}
+
+/// The state at one instant, which a commit writes and saves without the lock.
+pub(super) struct FrozenState {
+    pub version: u64,
+    pub counters: Counters,
+    pub tree: FrozenTree,
+    saved_buffer: Vec<u8>,
+}
+
+impl FrozenState {
+    /// Encodes the whole state. It is small once the buffer and the tree have been written.
+    pub fn save(&self) -> Vec<u8> {
+        let mut out = Vec::new();
+        self.counters.encode(&mut out);
+        self.tree.save(&mut out);
+        out.extend(&self.saved_buffer);
+        out
+    }
 }
 
 /// The parts of the state, borrowed separately so that a table can take the ones that it needs.
@@ -35,7 +58,7 @@ pub(super) struct PartsMut<'a> {
 }
 
 impl State {
-    /// Decodes what [`State::save`] wrote. An empty `root` means a new pool.
+    /// Decodes what [`FrozenState::save`] wrote. An empty `root` means a new pool.
     pub fn load(store: &Arc<Store>, root: &[u8]) -> Result<Self> {
         if root.is_empty() {
             return Ok(Self::with_root_directory(store));
@@ -46,7 +69,7 @@ impl State {
         let tree = Tree::load(store.clone(), from)?;
         let buffer = WriteBuffer::load(from)?;
         from.end()?;
-        Ok(Self { tree, buffer, counters, version: 0, is_closed: false })
+        Ok(Self { tree, buffer, counters, version: 0, is_closed: false, deferred_frees: None })
     }
 
     /// The state of a new pool. The root directory belongs to whoever runs this.
@@ -60,10 +83,12 @@ impl State {
 
         // Making the directory counts as a change, unless it could never be committed.
         let version = u64::from(!store.is_read_only());
-        Self { tree, buffer: WriteBuffer::default(), counters, version, is_closed: false }
+        let buffer = WriteBuffer::default();
+        Self { tree, buffer, counters, version, is_closed: false, deferred_frees: None }
     }
 
-    /// Encodes the whole state. It is small once the buffer and the tree have been written.
+    /// What a commit would save if it wrote nothing first.
+    #[cfg(test)]
     pub(super) fn save(&self) -> Vec<u8> {
         let mut out = Vec::with_capacity(self.saved_size() + 128);
         self.counters.encode(&mut out);
@@ -72,7 +97,7 @@ impl State {
         out
     }
 
-    /// About how many bytes [`State::save`] would return.
+    /// About how many bytes [`FrozenState::save`] would return.
     pub(super) fn saved_size(&self) -> usize {
         self.tree.saved_size() + self.buffer.cost()
     }
@@ -93,6 +118,10 @@ impl State {
 
     pub(super) fn is_closed(&self) -> bool {
         self.is_closed
+    }
+
+    pub(super) fn is_frozen(&self) -> bool {
+        self.deferred_frees.is_some()
     }
 
     pub fn tree(&self) -> &Tree {
@@ -142,14 +171,36 @@ impl State {
     }
 
     pub(super) fn flush<'a>(&'a mut self, store: &'a Store) -> Flush<'a> {
+        assert!(!self.is_frozen(), "the buffer was flushed under a commit's draft");
         Flush::new(store, &mut self.tree, &mut self.buffer, &mut self.counters)
     }
 
-    pub(super) fn write_tree(&mut self) -> Result<()> {
-        Ok(self.tree.write()?)
+    pub(super) fn delete_manifests(&mut self, dead: SegmentId) -> Result<()> {
+        manifests::delete(&mut self.tree, dead)
     }
 
-    pub(super) fn delete_manifests(&mut self, dead: SegmentId) {
-        manifests::delete(&mut self.tree, dead);
+    /// Gives the store back what a transaction has freed.
+    pub(super) fn free(&mut self, store: &Store, addresses: Vec<Address>) {
+        match &mut self.deferred_frees {
+            Some(deferred) => deferred.extend(addresses),
+            None => addresses.into_iter().for_each(|address| store.free(address)),
+        }
+    }
+
+    /// The caller has the turn to append, and keeps it until [`State::thaw`].
+    pub(super) fn freeze(&mut self) -> FrozenState {
+        let mut saved_buffer = Vec::new();
+        self.buffer.save(&mut saved_buffer);
+        self.deferred_frees = Some(Vec::new());
+
+        let (version, counters) = (self.version, self.counters);
+        FrozenState { version, counters, tree: self.tree.freeze(), saved_buffer }
+    }
+
+    /// The result should be dropped after the lock.
+    pub(super) fn thaw(&mut self, store: &Store, frozen: FrozenState) -> Option<Superseded> {
+        let deferred = self.deferred_frees.take().unwrap_or_default();
+        self.free(store, deferred);
+        self.tree.thaw(frozen.tree)
     }
 }

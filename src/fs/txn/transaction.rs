@@ -52,7 +52,7 @@ impl Txn<'_> {
 
         if result.is_ok() {
             tree.keep();
-            txn.freed.into_iter().for_each(|address| store.free(address));
+            txn.state.free(store, txn.freed);
             txn.state.count_change();
         } else {
             assert!(
@@ -90,16 +90,17 @@ impl Txn<'_> {
     }
 
     /// Writes one stripe of a batch to its new place, and returns the rest of the batch. The stripe
-    /// stays appended, so the transaction must not fail afterwards.
+    /// stays appended, so the transaction must not fail afterwards. Only upkeep may do this.
     pub fn move_blocks(&mut self, batch: &MoveBatch) -> Result<MoveBatch> {
+        assert!(!self.state.is_frozen(), "blocks were moved under a commit's draft");
         let PartsMut { tree, counters, .. } = self.state.parts_mut();
         batch.write_stripe(self.store, &mut BlockTableMut::new(tree, &mut self.freed), counters)
     }
 
     /// Makes the next write of the tree move the nodes on the way to each of these keys.
-    pub fn move_nodes(&mut self, keys: &[Vec<u8>]) {
+    pub fn move_nodes(&mut self, keys: &[Vec<u8>]) -> Result<()> {
         let tree = self.state.parts_mut().tree;
-        keys.iter().for_each(|key| tree.rewrite_path(key));
+        Ok(keys.iter().try_for_each(|key| tree.rewrite_path(key))?)
     }
 
     pub fn rebuild_unreadable_manifests(&mut self) -> Result<()> {

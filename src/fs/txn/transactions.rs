@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use super::admission::{Admission, Demand, Reclaim};
+use super::admission::{Admission, Applicant, Demand, Reclaim};
 use super::checkpointer::Checkpointer;
 use super::shared::SharedState;
 use super::state::State;
 use super::transaction::Txn;
 use crate::fs::error::Result;
 use crate::store::Store;
-use crate::sync::ReadGuard;
+use crate::sync::{Rank, ReadGuard, allow_io_under};
 
 /// Runs transactions, one at a time.
 pub struct Transactions {
@@ -30,17 +30,48 @@ impl Transactions {
         Self { store, state, admission }
     }
 
-    /// Locks the state for reading. No transaction runs until the guard is dropped.
-    pub fn read(&self) -> ReadGuard<'_, State> {
-        self.state.read()
+    /// See [`SharedState::read`].
+    pub fn read<T>(&self, look: impl FnMut(&State) -> Result<T>) -> Result<T> {
+        self.state.read(look)
+    }
+
+    /// See [`SharedState::peek`].
+    pub fn peek(&self) -> ReadGuard<'_, State> {
+        self.state.peek()
     }
 
     /// Runs a change once there is space for it. If it fails, nothing has changed.
-    pub fn run<T>(&self, demand: Demand, change: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
-        let mut state = self.admission.admit(demand)?;
-        let result = Txn::run(&mut state, &self.store, change)?;
+    ///
+    /// If the change needs a tree node that is not in memory, it is undone, the node is read without
+    /// the lock, and the change runs again. So it has to pass on the tree's errors, and must do
+    /// nothing that cannot be undone until it has read all that it needs.
+    pub fn run<T>(
+        &self,
+        demand: Demand,
+        mut change: impl FnMut(&mut Txn) -> Result<T>,
+    ) -> Result<T> {
+        let mut applicant = Applicant::new(demand);
+        self.state.retry(|loader| {
+            let mut admitted = self.admission.admit(&mut applicant)?;
+            loader.without_waiting(|| self.apply(&mut admitted.state, demand, &mut change))
+        })
+    }
 
-        self.state.record_change(&state, demand != Demand::Upkeep);
+    /// Runs upkeep that has to see the whole tree at one instant. It reads nodes under the lock, so
+    /// every request waits for it, and with it for the drives.
+    pub fn run_alone<T>(&self, change: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
+        let mut admitted = self.admission.admit(&mut Applicant::new(Demand::Upkeep))?;
+        allow_io_under(Rank::FsState, || self.apply(&mut admitted.state, Demand::Upkeep, change))
+    }
+
+    fn apply<T>(
+        &self,
+        state: &mut State,
+        demand: Demand,
+        change: impl FnOnce(&mut Txn) -> Result<T>,
+    ) -> Result<T> {
+        let result = Txn::run(state, &self.store, change)?;
+        self.state.record_change(state, demand != Demand::Upkeep);
         Ok(result)
     }
 }

@@ -7,14 +7,18 @@ use tracing::debug_span;
 use super::shared::SharedState;
 use super::state::State;
 use crate::fs::data::FlushRequest;
-use crate::fs::error::Result;
+use crate::fs::error::{Error, Result};
 use crate::fs::format::Ino;
-use crate::store::{Store, Stream};
+use crate::store::{self, AppendTurn, Store, Stream};
+
+/// Once the buffer holds this much, even a file with few bytes in it has to wait for the drives.
+const MAX_BUFFERED_BYTES: usize = 56 << 20;
 
 /// Appends buffered bytes to the store, on the thread of the writer who filled the buffer.
 ///
-/// If the drives are behind, it waits for them before it locks the state. That slows writers to the
-/// speed of the drives without holding up readers.
+/// If the drives are behind, it waits for them before it locks the state. That slows the writers of
+/// large files to the speed of the drives, and holds up neither readers nor those who save a small
+/// file meanwhile.
 #[derive(Clone)]
 pub struct WriteBehind {
     store: Arc<Store>,
@@ -26,41 +30,67 @@ impl WriteBehind {
         Self { store, state }
     }
 
-    /// Appends the stripes that are due after a write to a file. What cannot be appended stays
-    /// buffered, and a later write or commit reports the error.
-    pub fn after_write(&self, written: Ino) {
-        if let Err(error) = self.flush_due(written) {
-            tracing::debug!("buffered writes have to wait: {error}");
-        }
+    /// Holds a writer back for as long as its earlier bytes are overdue.
+    pub fn before_write(&self, ino: Ino) {
+        self.flush_while(|state| self.overdue(state, ino), || Some(self.store.take_turn()));
     }
 
-    fn flush_due(&self, written: Ino) -> Result<()> {
-        let stripe_bytes = self.store.stripe_capacity(Stream::Fresh);
-        let due = |state: &State| FlushRequest::due(state.buffer(), written, stripe_bytes);
+    /// Appends the stripes that are due after a write, unless another thread is appending. So at most
+    /// one thread waits here, however many writes have been answered.
+    pub fn after_write(&self, ino: Ino) {
+        self.flush_while(|state| self.due(state, ino), || self.store.try_take_turn());
+    }
 
-        while due(&self.state.read()).is_some() {
-            self.throttle()?;
+    fn due(&self, state: &State, written: Ino) -> Option<FlushRequest> {
+        FlushRequest::due(state.buffer(), written, self.stripe_bytes())
+    }
 
+    fn overdue(&self, state: &State, ino: Ino) -> Option<FlushRequest> {
+        let buffer = state.buffer();
+        let must_wait =
+            buffer.bytes_of(ino) >= self.stripe_bytes() || buffer.cost() > MAX_BUFFERED_BYTES;
+        must_wait.then(|| self.due(state, ino)).flatten()
+    }
+
+    fn stripe_bytes(&self) -> usize {
+        self.store.stripe_capacity(Stream::Fresh)
+    }
+
+    /// What cannot be appended stays buffered, and a later write or commit reports the error.
+    fn flush_while<'a>(
+        &self,
+        next: impl Fn(&State) -> Option<FlushRequest>,
+        take_turn: impl Fn() -> Option<store::Result<AppendTurn<'a>>>,
+    ) {
+        let is_due = || next(&self.state.peek()).is_some();
+        while is_due()
+            && let Some(turn) = take_turn()
+        {
             // Another writer may have flushed the stripe in the meantime.
-            let mut state = self.state.write();
-            if let Some(request) = due(&state) {
-                state.flush(&self.store).stripe(request)?;
-                self.state.record_written(&state);
+            let flushed = turn.map_err(Error::from).and_then(|turn| match is_due() {
+                true => self.flush(&turn, |state| match next(state) {
+                    Some(request) => state.flush(&self.store).stripe(request),
+                    None => Ok(()),
+                }),
+                false => Ok(()),
+            });
+
+            if let Err(error) = flushed {
+                return tracing::debug!("buffered writes have to wait: {error}");
             }
         }
-        Ok(())
     }
 
     pub(super) fn flush_all(&self) -> Result<()> {
-        self.throttle()?;
-
-        let mut state = self.state.write();
-        let flushed = state.flush(&self.store).all();
-        self.state.record_written(&state);
-        flushed
+        self.flush(&self.store.take_turn()?, |state| state.flush(&self.store).all())
     }
 
-    fn throttle(&self) -> Result<()> {
-        Ok(debug_span!("throttle").in_scope(|| self.store.throttle())?)
+    fn flush(&self, _: &AppendTurn, flush: impl FnOnce(&mut State) -> Result<()>) -> Result<()> {
+        debug_span!("throttle").in_scope(|| self.store.throttle())?;
+
+        let mut state = self.state.write();
+        let flushed = self.state.loader().without_waiting(|| flush(&mut state));
+        self.state.record_written(&state);
+        flushed
     }
 }

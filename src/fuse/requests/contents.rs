@@ -54,7 +54,7 @@ impl Contents {
     }
 
     /// Takes the bytes into memory. Call [`Contents::write_behind`] after the reply is sent.
-    pub fn write(&self, ino: INodeNo, offset: u64, data: &[u8], flags: WriteFlags) -> Result<u32> {
+    pub fn write(&self, ino: INodeNo, offset: u64, data: &Bytes, flags: WriteFlags) -> Result<u32> {
         let writer = match flags {
             _ if flags.contains(WriteFlags::FUSE_WRITE_CACHE) => Writer::Mapping,
             _ if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) => Writer::Ordinary,

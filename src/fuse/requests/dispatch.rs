@@ -18,11 +18,14 @@ use super::contents::Contents;
 use super::directories::Directories;
 use super::metadata::Metadata;
 use super::names::{Names, new_file};
+use super::privileges::Caller;
 use super::reply::{Reply, Result};
+use crate::drive::Buffer;
 use crate::fs::{Fs, NewFile, SetAttr};
 use crate::fuse::convert;
 use crate::fuse::inodes::Inodes;
 use crate::fuse::relay::Relay;
+use crate::fuse::workers::Workers;
 use crate::printable::word;
 
 /// The features that the kernel is asked for. Two are left out on purpose.
@@ -52,27 +55,60 @@ macro_rules! span {
 
 /// Answers the kernel's requests, on several threads at once. It has no state but its handlers'.
 pub struct Dispatcher {
+    handlers: Arc<Handlers>,
+    relay: Arc<Relay>,
+    workers: Arc<Workers>,
+}
+
+struct Handlers {
     names: Names,
     metadata: Metadata,
     contents: Contents,
     directories: Directories,
-    relay: Arc<Relay>,
 }
 
 impl Dispatcher {
-    pub fn new(fs: Arc<Fs>, inodes: Arc<Inodes>, relay: Arc<Relay>) -> Dispatcher {
-        Dispatcher {
+    pub fn new(
+        fs: Arc<Fs>,
+        inodes: Arc<Inodes>,
+        relay: Arc<Relay>,
+        workers: Arc<Workers>,
+    ) -> Dispatcher {
+        let handlers = Handlers {
             names: Names::new(fs.clone(), inodes.clone()),
             metadata: Metadata::new(fs.clone(), inodes.clone()),
             contents: Contents::new(fs.clone(), inodes.clone()),
             directories: Directories::new(fs, inodes),
-            relay,
-        }
+        };
+        Dispatcher { handlers: Arc::new(handlers), relay, workers }
     }
 
-    /// Answers a request, and returns when this thread should fetch the next.
-    fn serve<R: Reply>(&self, span: Span, reply: R, work: impl FnOnce(&mut R) -> Result<R::Value>) {
-        answer(span, reply, work);
+    /// Answers a request that never waits for a drive.
+    fn serve_at_once<R: Reply>(
+        &self,
+        span: Span,
+        reply: R,
+        work: impl FnOnce(&Handlers) -> Result<R::Value>,
+    ) {
+        answer(span, reply, |_| work(&self.handlers));
+        self.relay.pause();
+    }
+
+    /// Has a request answered that may wait for a drive. It may move to another thread, so `work`
+    /// owns its arguments.
+    fn serve<R: Reply>(
+        &self,
+        span: Span,
+        reply: R,
+        work: impl FnOnce(&Handlers) -> Result<R::Value> + Send + 'static,
+    ) {
+        self.run(|handlers| _ = answer(span, reply, |_| work(handlers)));
+    }
+
+    /// Runs a job here or on a worker, and returns when this thread should fetch the next request.
+    fn run(&self, job: impl FnOnce(&Handlers) + Send + 'static) {
+        let handlers = self.handlers.clone();
+        self.workers.run(move || job(&handlers));
         self.relay.pause();
     }
 }
@@ -111,80 +147,89 @@ impl fuser::Filesystem for Dispatcher {
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let span = span!("lookup", request, parent, name = %word(name));
-        self.serve(span, reply, |_| self.names.lookup(parent, name));
+        let name = name.to_owned();
+        self.serve(span, reply, move |h| h.names.lookup(parent, &name));
     }
 
     fn forget(&self, request: &Request, ino: INodeNo, lookups: u64) {
         // There is no reply, and no pause either, since this may be one of a batch.
-        span!("forget", request, ino, lookups).in_scope(|| self.names.forget(ino, lookups));
+        let _span = span!("forget", request, ino, lookups).entered();
+        self.handlers.names.forget(ino, lookups, &self.workers);
     }
 
     fn mknod(&self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32,
              rdev: u32, owner: Owner, reply: ReplyEntry) {
         let span = span!("mknod", request, parent, name = %word(name));
-        let new = NewFile { rdev, ..new_file(mode, umask, owner) };
-        self.serve(span, reply, |_| self.names.make(parent, name, &new));
+        let (name, new) = (name.to_owned(), NewFile { rdev, ..new_file(mode, umask, owner) });
+        self.serve(span, reply, move |h| h.names.make(parent, &name, &new));
     }
 
     fn mkdir(&self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32,
              owner: Owner, reply: ReplyEntry) {
         let span = span!("mkdir", request, parent, name = %word(name));
-        let new = new_file(libc::S_IFDIR | mode, umask, owner);
-        self.serve(span, reply, |_| self.names.make(parent, name, &new));
+        let (name, new) = (name.to_owned(), new_file(libc::S_IFDIR | mode, umask, owner));
+        self.serve(span, reply, move |h| h.names.make(parent, &name, &new));
     }
 
     fn symlink(&self, request: &Request, parent: INodeNo, name: &OsStr, target: &Path,
                owner: Owner, reply: ReplyEntry) {
         let span = span!("symlink", request, parent, name = %word(name));
-        let target = target.as_os_str().as_bytes();
-        let new = NewFile { target, ..new_file(libc::S_IFLNK | 0o777, 0, owner) };
-        self.serve(span, reply, |_| self.names.make(parent, name, &new));
+        let (name, target) = (name.to_owned(), target.as_os_str().as_bytes().to_vec());
+        let new = new_file(libc::S_IFLNK | 0o777, 0, owner);
+        self.serve(span, reply, move |h| {
+            h.names.make(parent, &name, &NewFile { target: &target, ..new })
+        });
     }
 
     fn create(&self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32,
               flags: i32, _: bool, owner: Owner, reply: ReplyCreate) {
-        self.serve(span!("create", request, parent, name = %word(name)), reply, |_| {
-            let file = self.names.make(parent, name, &new_file(mode, umask, owner))?;
-            Ok(self.contents.open_new(file, flags))
+        let span = span!("create", request, parent, name = %word(name));
+        let name = name.to_owned();
+        self.serve(span, reply, move |h| {
+            let file = h.names.make(parent, &name, &new_file(mode, umask, owner))?;
+            Ok(h.contents.open_new(file, flags))
         });
     }
 
     fn tmpfile(&self, request: &Request, parent: INodeNo, mode: u32, umask: u32, flags: i32,
                _: bool, owner: Owner, reply: ReplyCreate) {
-        self.serve(span!("tmpfile", request, parent), reply, |_| {
-            let file = self.names.make_unnamed(parent, &new_file(mode, umask, owner))?;
-            Ok(self.contents.open_new(file, flags))
+        self.serve(span!("tmpfile", request, parent), reply, move |h| {
+            let file = h.names.make_unnamed(parent, &new_file(mode, umask, owner))?;
+            Ok(h.contents.open_new(file, flags))
         });
     }
 
     fn link(&self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr,
             reply: ReplyEntry) {
         let span = span!("link", request, ino, parent = parent.0, name = %word(name));
-        self.serve(span, reply, |_| self.names.link(ino, parent, name));
+        let name = name.to_owned();
+        self.serve(span, reply, move |h| h.names.link(ino, parent, &name));
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let span = span!("unlink", request, parent, name = %word(name));
-        self.serve(span, reply, |_| self.names.unlink(parent, name));
+        let name = name.to_owned();
+        self.serve(span, reply, move |h| h.names.unlink(parent, &name));
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let span = span!("rmdir", request, parent, name = %word(name));
-        self.serve(span, reply, |_| self.names.rmdir(parent, name));
+        let name = name.to_owned();
+        self.serve(span, reply, move |h| h.names.rmdir(parent, &name));
     }
 
     fn rename(&self, request: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo,
               new_name: &OsStr, flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty) {
         let span = span!("rename", request, parent, name = %word(name),
                          new_parent = new_parent.0, new_name = %word(new_name));
-        let (from, to) = ((parent, name), (new_parent, new_name));
-        self.serve(span, reply, |_| self.names.rename(from, to, flags));
+        let (from, to) = (name.to_owned(), new_name.to_owned());
+        self.serve(span, reply, move |h| h.names.rename((parent, &from), (new_parent, &to), flags));
     }
 
     // Metadata.
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.serve(span!("getattr", request, ino), reply, |_| self.metadata.get(ino));
+        self.serve(span!("getattr", request, ino), reply, move |h| h.metadata.get(ino));
     }
 
     fn setattr(&self, request: &Request, ino: INodeNo, mode: Option<u32>, uid: Option<u32>,
@@ -195,71 +240,80 @@ impl fuser::Filesystem for Dispatcher {
         let span = span!("setattr", request, ino, size);
         let (atime, mtime) = (atime.map(convert::time), mtime.map(convert::time));
         let set = SetAttr { mode, uid, gid, size, atime, mtime, clear: 0 };
-        self.serve(span, reply, |_| self.metadata.set(request, ino, set, clear_suid));
+        let caller = Caller::of(request);
+        self.serve(span, reply, move |h| h.metadata.set(caller, ino, set, clear_suid));
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
-        self.serve(span!("readlink", request, ino), reply, |_| self.metadata.readlink(ino));
+        self.serve(span!("readlink", request, ino), reply, move |h| h.metadata.readlink(ino));
     }
 
     fn setxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, value: &[u8], flags: i32,
                 _: u32, reply: ReplyEmpty) {
         let span = span!("setxattr", request, ino, name = %word(name), len = value.len());
-        self.serve(span, reply, |_| self.metadata.set_xattr(request, ino, name, value, flags));
+        let (caller, name, value) = (Caller::of(request), name.to_owned(), value.to_vec());
+        self.serve(span, reply, move |h| h.metadata.set_xattr(caller, ino, &name, &value, flags));
     }
 
     fn getxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, capacity: u32,
                 reply: ReplyXattr) {
         let span = span!("getxattr", request, ino, name = %word(name));
-        self.serve(span, reply, |_| self.metadata.get_xattr(ino, name, capacity));
+        let name = name.to_owned();
+        self.serve(span, reply, move |h| h.metadata.get_xattr(ino, &name, capacity));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, capacity: u32, reply: ReplyXattr) {
-        let span = span!("listxattr", request, ino);
-        self.serve(span, reply, |_| self.metadata.list_xattrs(request, ino, capacity));
+        let (span, caller) = (span!("listxattr", request, ino), Caller::of(request));
+        self.serve(span, reply, move |h| h.metadata.list_xattrs(caller, ino, capacity));
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let span = span!("removexattr", request, ino, name = %word(name));
-        self.serve(span, reply, |_| self.metadata.remove_xattr(ino, name));
+        let name = name.to_owned();
+        self.serve(span, reply, move |h| h.metadata.remove_xattr(ino, &name));
     }
 
     // Contents.
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.serve(span!("open", request, ino), reply, |_| Ok(self.contents.open(ino, flags)));
+        let span = span!("open", request, ino);
+        self.serve_at_once(span, reply, |h| Ok(h.contents.open(ino, flags)));
     }
 
     fn release(&self, request: &Request, ino: INodeNo, handle: FileHandle, _: OpenFlags,
                _: Option<LockOwner>, _: bool, reply: ReplyEmpty) {
-        self.serve(span!("release", request, ino), reply, |_| self.contents.release(ino, handle));
+        let span = span!("release", request, ino);
+        self.serve_at_once(span, reply, |h| h.contents.release(ino, handle));
     }
 
     fn read(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u32,
             _: OpenFlags, _: Option<LockOwner>, reply: ReplyData) {
         let span = span!("read", request, ino, offset, len);
-        self.serve(span, reply, |_| self.contents.read(ino, offset, len));
+        self.serve(span, reply, move |h| h.contents.read(ino, offset, len));
     }
 
     fn write(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: u64, data: &[u8],
              flags: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite) {
         let span = span!("write", request, ino, offset, len = data.len());
-        if answer(span, reply, |_| self.contents.write(ino, offset, data, flags)) {
-            span!("write_behind", request, ino).in_scope(|| self.contents.write_behind(ino));
-        }
-        self.relay.pause();
+        let (id, data) = (request.unique().0, Buffer::join(&[data], data.len()));
+        self.run(move |h| {
+            if answer(span, reply, |_| h.contents.write(ino, offset, &data, flags)) {
+                let _span = tracing::debug_span!("write_behind", id, ino = ino.0).entered();
+                h.contents.write_behind(ino);
+            }
+        });
     }
 
     fn fallocate(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64,
                  mode: i32, reply: ReplyEmpty) {
         let span = span!("fallocate", request, ino, offset, len, mode);
-        self.serve(span, reply, |_| self.contents.allocate(ino, offset, len, mode));
+        self.serve(span, reply, move |h| h.contents.allocate(ino, offset, len, mode));
     }
 
     fn lseek(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32,
              reply: ReplyLseek) {
         let span = span!("lseek", request, ino, offset, whence);
-        self.serve(span, reply, |_| self.contents.seek(ino, offset, whence));
+        self.serve(span, reply, move |h| h.contents.seek(ino, offset, whence));
     }
 
     fn copy_file_range(&self, request: &Request, from: INodeNo, _: FileHandle, from_offset: u64,
@@ -267,45 +321,52 @@ impl fuser::Filesystem for Dispatcher {
                        _: CopyFileRangeFlags, reply: ReplyWrite) {
         let span = span!("copy_file_range", request, from, from_offset, to = to.0, to_offset, len);
         let (source, target) = ((from, from_offset), (to, to_offset));
-        self.serve(span, reply, |_| self.contents.copy_range(source, target, len));
+        self.serve(span, reply, move |h| h.contents.copy_range(source, target, len));
     }
 
     fn fsync(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.serve(span!("fsync", request, ino), reply, |_| self.contents.sync());
+        self.serve(span!("fsync", request, ino), reply, move |h| h.contents.sync());
     }
 
     fn fsyncdir(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.serve(span!("fsyncdir", request, ino), reply, |_| self.contents.sync());
+        self.serve(span!("fsyncdir", request, ino), reply, move |h| h.contents.sync());
     }
 
     fn syncfs(&self, request: &Request, ino: INodeNo, reply: ReplyEmpty) {
-        self.serve(span!("syncfs", request, ino), reply, |_| self.contents.sync());
+        self.serve(span!("syncfs", request, ino), reply, move |h| h.contents.sync());
     }
 
     fn statfs(&self, request: &Request, ino: INodeNo, reply: ReplyStatfs) {
-        self.serve(span!("statfs", request, ino), reply, |_| Ok(self.contents.usage()));
+        let span = span!("statfs", request, ino);
+        self.serve_at_once(span, reply, |h| Ok(h.contents.usage()));
     }
 
     // Directories.
 
     fn opendir(&self, request: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.serve(span!("opendir", request, ino), reply, |_| Ok(self.directories.open()));
+        let span = span!("opendir", request, ino);
+        self.serve_at_once(span, reply, |h| Ok(h.directories.open()));
     }
 
     fn releasedir(&self, request: &Request, ino: INodeNo, handle: FileHandle, _: OpenFlags,
                   reply: ReplyEmpty) {
-        self.serve(span!("releasedir", request, ino), reply, |_| self.directories.release(handle));
+        let span = span!("releasedir", request, ino);
+        self.serve_at_once(span, reply, |h| h.directories.release(handle));
     }
 
     fn readdir(&self, request: &Request, ino: INodeNo, handle: FileHandle, after: u64,
                reply: ReplyDirectory) {
         let span = span!("readdir", request, ino, after);
-        self.serve(span, reply, |reply| self.directories.read(ino, handle, after, reply));
+        self.run(move |h| {
+            answer(span, reply, |reply| h.directories.read(ino, handle, after, reply));
+        });
     }
 
     fn readdirplus(&self, request: &Request, ino: INodeNo, handle: FileHandle, after: u64,
                    reply: ReplyDirectoryPlus) {
         let span = span!("readdirplus", request, ino, after);
-        self.serve(span, reply, |reply| self.directories.read_plus(ino, handle, after, reply));
+        self.run(move |h| {
+            answer(span, reply, |reply| h.directories.read_plus(ino, handle, after, reply));
+        });
     }
 }

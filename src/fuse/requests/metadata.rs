@@ -5,9 +5,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use fuser::{Errno, INodeNo, Request};
+use fuser::{Errno, INodeNo};
 
-use super::privileges;
+use super::privileges::{self, Caller};
 use super::reply::{Result, Xattr};
 use crate::fs::{Error, Fs, Ino, SetAttr, SetXattr};
 use crate::fuse::inodes::{Description, Inodes};
@@ -29,12 +29,12 @@ impl Metadata {
     /// With `clear_suid`, the kernel asks for the setuid and setgid bits to be cleared as well.
     pub fn set(
         &self,
-        request: &Request,
+        caller: Caller,
         ino: INodeNo,
         set: SetAttr,
         clear_suid: bool,
     ) -> Result<Description> {
-        let file = privileges::set_attributes(&self.fs, request, Ino(ino.0), set, clear_suid)?;
+        let file = privileges::set_attributes(&self.fs, caller, Ino(ino.0), set, clear_suid)?;
         Ok(self.inodes.describe(&file))
     }
 
@@ -44,7 +44,7 @@ impl Metadata {
 
     pub fn set_xattr(
         &self,
-        request: &Request,
+        caller: Caller,
         ino: INodeNo,
         name: &OsStr,
         value: &[u8],
@@ -53,7 +53,7 @@ impl Metadata {
         let file = self.fs.getattr(Ino(ino.0))?;
         let how = SetXattr {
             existing: (flags != 0).then_some(flags & libc::XATTR_REPLACE != 0),
-            clear: privileges::setgid_to_clear(request, &file),
+            clear: privileges::setgid_to_clear(caller, &file),
         };
         Ok(self.fs.set_xattr(file.ino, name.as_bytes(), value, how)?)
     }
@@ -63,9 +63,9 @@ impl Metadata {
     }
 
     /// Only root sees the names in the namespace `trusted`.
-    pub fn list_xattrs(&self, request: &Request, ino: INodeNo, capacity: u32) -> Result<Xattr> {
+    pub fn list_xattrs(&self, caller: Caller, ino: INodeNo, capacity: u32) -> Result<Xattr> {
         let mut names = self.fs.list_xattrs(Ino(ino.0))?;
-        names.retain(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
+        names.retain(|name| caller.is_root() || !name.starts_with(b"trusted."));
         names.iter_mut().for_each(|name| name.push(0));
         fit(names.concat(), capacity)
     }

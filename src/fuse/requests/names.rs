@@ -3,17 +3,21 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use fuser::{Errno, FileAttr, INodeNo, Owner, RenameFlags};
 
 use super::reply::Result;
 use crate::fs::{Fs, Ino, NewFile, Rename};
 use crate::fuse::inodes::{Description, Inodes};
+use crate::fuse::workers::Workers;
 
 /// Each file that these handlers return is held until the kernel forgets it.
 pub struct Names {
     fs: Arc<Fs>,
     inodes: Arc<Inodes>,
+    /// How many forgotten files a worker has yet to free. While there are any, one worker is at it.
+    to_free: Arc<AtomicUsize>,
 }
 
 /// A file to be made, of the type in `mode`.
@@ -23,7 +27,7 @@ pub fn new_file(mode: u32, umask: u32, owner: Owner) -> NewFile<'static> {
 
 impl Names {
     pub fn new(fs: Arc<Fs>, inodes: Arc<Inodes>) -> Names {
-        Names { fs, inodes }
+        Names { fs, inodes, to_free: Arc::default() }
     }
 
     pub fn lookup(&self, parent: INodeNo, name: &OsStr) -> Result<Description> {
@@ -31,8 +35,24 @@ impl Names {
         Ok(self.inodes.hold_and_describe(&file))
     }
 
-    pub fn forget(&self, ino: INodeNo, lookups: u64) {
-        self.fs.forget(Ino(ino.0), lookups);
+    /// Freeing a deleted file may wait for the drives. The kernel sends any number of these requests
+    /// without waiting for an answer, so those that no FUSE thread can be spared for share one worker.
+    pub fn forget(&self, ino: INodeNo, lookups: u64, workers: &Arc<Workers>) {
+        if let Some(_permit) = workers.permit_to_wait() {
+            return self.fs.forget(Ino(ino.0), lookups);
+        }
+
+        let is_to_free = self.fs.forget_without_freeing(Ino(ino.0), lookups);
+        if is_to_free && self.to_free.fetch_add(1, SeqCst) == 0 {
+            let (fs, to_free) = (self.fs.clone(), self.to_free.clone());
+            workers.hand_over(Box::new(move || {
+                let mut files = 1;
+                while files > 0 {
+                    fs.reap_all();
+                    files = to_free.fetch_sub(files, SeqCst) - files;
+                }
+            }));
+        }
     }
 
     pub fn make(&self, parent: INodeNo, name: &OsStr, new: &NewFile) -> Result<Description> {

@@ -44,7 +44,7 @@ pub struct Usage {
 }
 
 /// One of fuser's reply types.
-pub trait Reply {
+pub trait Reply: Send + 'static {
     /// What it carries if the request succeeds.
     type Value;
 

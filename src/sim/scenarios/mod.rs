@@ -9,3 +9,4 @@ mod scrubs;
 mod shortages;
 mod space;
 pub mod support;
+mod timers;

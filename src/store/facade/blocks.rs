@@ -13,7 +13,7 @@ use crate::store::format::{Address, SegmentId};
 use crate::store::read::Reading;
 use crate::store::segments::DueSegment;
 use crate::store::space::{Compaction, FreeSpace, Usage};
-use crate::store::write::Stream;
+use crate::store::write::{AppendTurn, Stream};
 
 /// Reading and writing blocks.
 impl Store {
@@ -31,6 +31,14 @@ impl Store {
 
     pub fn stripe_capacity(&self, stream: Stream) -> usize {
         self.log.stripe_capacity(stream)
+    }
+
+    pub fn take_turn(&self) -> Result<AppendTurn<'_>> {
+        self.log.take_turn()
+    }
+
+    pub fn try_take_turn(&self) -> Option<Result<AppendTurn<'_>>> {
+        self.log.try_take_turn()
     }
 
     pub fn append(

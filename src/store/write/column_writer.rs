@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use super::stripe::UnsyncedStripe;
+use super::stripe::Outgoing;
 use crate::drive::{Buffer, Drive, Pending, PoolId};
 use crate::store::format::{ColumnFile, Layout};
 use crate::store::members::{Member, Roster};
@@ -58,11 +58,11 @@ impl ColumnWriter {
     }
 
     /// Queues this column of a stripe. The next sync tells whether it was written.
-    pub(super) fn send(&self, pool: PoolId, layout: &Arc<Layout>, stripe: &Arc<UnsyncedStripe>) {
-        let (file, layout, unsynced) = (self.file, layout.clone(), stripe.clone());
-        let offset = layout.file_len(file.column, unsynced.stripe().start);
-        let len = layout.file_len(file.column, unsynced.stripe().end()) - offset;
-        self.write(offset, len as usize, move || unsynced.encode(pool, file, &layout));
+    pub(super) fn send(&self, pool: PoolId, layout: &Arc<Layout>, stripe: &Arc<Outgoing>) {
+        let (file, layout, outgoing) = (self.file, layout.clone(), stripe.clone());
+        let offset = layout.file_len(file.column, outgoing.stripe().start);
+        let len = layout.file_len(file.column, outgoing.stripe().end()) - offset;
+        self.write(offset, len as usize, move || outgoing.encode(pool, file, &layout));
     }
 
     /// Queues a sync. Its answer is whether everything queued before it is on the drive for good.

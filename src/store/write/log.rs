@@ -1,6 +1,7 @@
 //! The end of the log: the open segments, and waiting until what was appended is durable.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -8,6 +9,7 @@ use super::open_segment::{OpenSegment, Stream};
 use super::stripe::UnsyncedStripe;
 use super::syncs::SyncQueue;
 use super::unsynced::UnsyncedStripes;
+use crate::clock;
 use crate::drive::{Drive, PAGE, Pending, PoolId};
 use crate::store::error::{Error, Result};
 use crate::store::format::{Address, Class, SegmentId};
@@ -15,11 +17,19 @@ use crate::store::members::{Discovery, Membership};
 use crate::store::segments::SegmentTable;
 use crate::store::space::{Allocator, Ballast, Placement};
 use crate::store::tuning::Tuning;
-use crate::sync::{Mutex, Rank};
+use crate::sync::{Mutex, MutexGuard, Rank};
 
-/// A sync is started each time that one part in this many of the limit on unsynced bytes has been
-/// appended. So the drives are still busy with later stripes while a writer waits for the oldest.
-const SYNCS_IN_FLIGHT: usize = 3;
+/// A sync is started when all but one part in this many of the limit on unsynced bytes has been
+/// appended. Each sync costs a disk several seeks, so they are as rare as the limit allows. The last
+/// part keeps the drives busy while a writer waits for that sync.
+const PARTS_OF_LIMIT: usize = 5;
+/// The longest that a change which may need no drive waits for idle drives to be checked.
+const BRIEF_WAIT: Duration = Duration::from_millis(200);
+
+/// The right to append. Only one thread has it at a time.
+pub struct AppendTurn<'a> {
+    _turn: MutexGuard<'a, ()>,
+}
 
 /// Invariants:
 /// - A segment is open in the table exactly while it is among the open segments here.
@@ -35,6 +45,7 @@ pub struct LogWriter {
     allocator: Arc<Allocator>,
     unsynced: Arc<UnsyncedStripes>,
     syncs: SyncQueue,
+    turn: Mutex<()>,
     /// By stream.
     open: Mutex<[Option<OpenSegment>; 3]>,
 }
@@ -51,7 +62,8 @@ impl LogWriter {
         let unsynced = Arc::<UnsyncedStripes>::default();
         let syncs = SyncQueue::new(members.clone(), segments.clone(), unsynced.clone());
         let open = Mutex::new(Rank::OpenSegments, Default::default());
-        Self { pool, tuning, members, segments, discovery, allocator, unsynced, syncs, open }
+        let turn = Mutex::new(Rank::Append, ());
+        Self { pool, tuning, members, segments, discovery, allocator, unsynced, syncs, turn, open }
     }
 
     pub fn unsynced(&self) -> &Arc<UnsyncedStripes> {
@@ -64,13 +76,35 @@ impl LogWriter {
 
     /// How many bytes fill the next stripe of a stream. That changes as drives come and go.
     pub fn stripe_capacity(&self, stream: Stream) -> usize {
-        let open = self.open.lock()[stream as usize].as_ref().map(|open| open.layout().clone());
+        // The lock is only tried, because `quiesce` holds it while it waits for drives.
+        let open = self.open.try_lock();
+        let open = open.and_then(|open| Some(open[stream as usize].as_ref()?.layout().clone()));
         let layout =
             open.or_else(|| self.allocator.with_map(|map| map.next_layout(stream.class())));
         layout.map_or(PAGE, |layout| layout.full_capacity(self.tuning.stripe_pages))
     }
 
-    /// Appends one stripe, for up to `wanted` bytes but for at least `least`.
+    /// Waits for the turn to append, and checks the drives that have been idle. Those may have been
+    /// unmounted or filled meanwhile, and stripes should be placed on the ones that are really there.
+    pub fn take_turn(&self) -> Result<AppendTurn<'_>> {
+        self.begin_turn(tracing::debug_span!("wait_to_append").in_scope(|| self.turn.lock()))
+    }
+
+    /// The same, but returns `None` at once if another thread has the turn.
+    pub fn try_take_turn(&self) -> Option<Result<AppendTurn<'_>>> {
+        self.turn.try_lock().map(|turn| self.begin_turn(turn))
+    }
+
+    fn begin_turn<'a>(&self, turn: MutexGuard<'a, ()>) -> Result<AppendTurn<'a>> {
+        self.check_idle_drives(Duration::MAX);
+        self.discovery.ensure_writable()?;
+        self.syncs.complete_ready();
+        Ok(AppendTurn { _turn: turn })
+    }
+
+    /// Appends one stripe, for up to `wanted` bytes but for at least `least`. The caller has the
+    /// [turn](LogWriter::take_turn). This never waits for a drive, so the caller should
+    /// [throttle](LogWriter::throttle) itself first.
     ///
     /// `fill` is given the address of the whole allocation, and returns the bytes that go at its
     /// start: at least one. They can be read back at once, and are durable after the next commit.
@@ -80,11 +114,10 @@ impl LogWriter {
         (least, wanted): (usize, usize),
         fill: impl FnOnce(Address) -> Vec<Bytes>,
     ) -> Result<()> {
-        self.wake();
-        self.discovery.ensure_writable()?;
-        self.syncs.complete_ready();
+        self.members.view().check_writable()?;
 
-        let current = &mut self.open.lock()[stream as usize];
+        let mut streams = self.open.lock();
+        let current = &mut streams[stream as usize];
         if let Some(open) = current.take_if(|open| !self.may_grow(open)) {
             self.close(open);
         }
@@ -107,10 +140,11 @@ impl LogWriter {
 
         if let Some(open) = current.take_if(|open| open.is_full()) {
             self.close(open);
-        } else if let Some(open) = current
-            && open.bytes_since_sync() >= self.most_unsynced() / SYNCS_IN_FLIGHT
-        {
-            self.start_sync(open);
+        }
+
+        let since_sync: usize = streams.iter().flatten().map(OpenSegment::bytes_since_sync).sum();
+        if since_sync >= self.most_unsynced() / PARTS_OF_LIMIT * (PARTS_OF_LIMIT - 1) {
+            streams.iter_mut().flatten().for_each(|open| self.start_sync(open));
         }
         Ok(())
     }
@@ -163,12 +197,13 @@ impl LogWriter {
 
     /// Closes every segment and waits until all is durable. Appends wait until the result is dropped.
     pub fn quiesce(&self) -> Result<impl Sized + '_> {
+        let append_turn = self.turn.lock();
         self.wait_for_syncs()?;
         let turn = self.syncs.take_turn();
         let mut open = self.open.lock();
         open.iter_mut().filter_map(Option::take).for_each(|open| self.close(open));
         turn.complete_all();
-        if self.has_unsynced() { Err(Error::Unsynced) } else { Ok(open) }
+        if self.has_unsynced() { Err(Error::Unsynced) } else { Ok((open, append_turn)) }
     }
 
     /// Closes the open segments that are `wanted`.
@@ -194,11 +229,22 @@ impl LogWriter {
         empty.into_iter().filter(|&(_, class)| class == Class::Data).map(|(id, _)| id).collect()
     }
 
-    /// Checks the drives that have been idle, which may have been unmounted or filled meanwhile.
-    /// The next stripe is then placed on the drives that are really there.
+    /// Checks the drives that have been idle, but does not wait for one that is spinning up or hangs.
     pub fn wake(&self) {
-        let checks = self.start_measuring(Drive::is_cold);
-        let failed = checks.into_iter().filter_map(|check| check.wait().err()).count();
+        self.check_idle_drives(BRIEF_WAIT);
+    }
+
+    fn check_idle_drives(&self, longest_wait: Duration) {
+        let (began, mut failed) = (clock::now(), 0);
+        for check in self.start_measuring(Drive::is_cold) {
+            while check.is_ready() || clock::since(began) < longest_wait {
+                if let Some(result) = check.poll() {
+                    failed += usize::from(result.is_err());
+                    break;
+                }
+            }
+        }
+
         // A probe that is under way may be listing a whole drive, which is too long to wait.
         if failed > 0 && !self.discovery.is_probing() {
             self.discovery.probe_urgently();

@@ -12,6 +12,6 @@ mod syncs;
 mod unsynced;
 
 pub use column_writer::ColumnWriter;
-pub use log::LogWriter;
+pub use log::{AppendTurn, LogWriter};
 pub use open_segment::Stream;
 pub use unsynced::UnsyncedStripes;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::column_writer::ColumnWriter;
-use super::stripe::UnsyncedStripe;
+use super::stripe::{Outgoing, UnsyncedStripe};
 use super::syncs::PendingSync;
 use crate::drive::{PAGE, PoolId};
 use crate::store::format::{Class, Layout, MemberSlot, Segment, SegmentId, Stripe};
@@ -108,7 +108,8 @@ impl OpenSegment {
 
     /// Queues a stripe's columns on their drives.
     pub fn send(&mut self, pool: PoolId, stripe: &Arc<UnsyncedStripe>) {
-        self.writers.iter().for_each(|writer| writer.send(pool, &self.layout, stripe));
+        let outgoing = Outgoing::new(stripe);
+        self.writers.iter().for_each(|writer| writer.send(pool, &self.layout, &outgoing));
         self.len = stripe.stripe().end();
         self.bytes_since_sync += stripe.capacity();
     }

@@ -1,7 +1,7 @@
 //! The bytes of a stripe that is not durable yet, and how its columns are computed from them.
 
 use std::ops::Range;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 
@@ -14,6 +14,12 @@ pub struct UnsyncedStripe {
     capacity: usize,
     /// Each part, and the offset in the stripe at which it ends.
     parts: Vec<(usize, Bytes)>,
+}
+
+/// A stripe on its way to the drives. Only their jobs hold it, so the fragments that had to be copied
+/// are freed once the columns have been computed, which is long before the stripe is synced.
+pub struct Outgoing {
+    unsynced: Arc<UnsyncedStripe>,
     /// The stripe cut into fragments, by the first drive that needs them.
     fragments: OnceLock<Vec<Bytes>>,
 }
@@ -24,12 +30,8 @@ impl UnsyncedStripe {
             *end += part.len();
             Some((*end, part))
         });
-        let unsynced = Self {
-            stripe,
-            capacity: layout.capacity(stripe),
-            parts: with_ends.collect(),
-            fragments: OnceLock::new(),
-        };
+        let unsynced =
+            Self { stripe, capacity: layout.capacity(stripe), parts: with_ends.collect() };
         assert!(unsynced.len() <= unsynced.capacity, "a stripe was given more than it can hold");
         unsynced
     }
@@ -61,11 +63,22 @@ impl UnsyncedStripe {
             pieces => Buffer::join(pieces, range.len()),
         }
     }
+}
+
+impl Outgoing {
+    pub fn new(unsynced: &Arc<UnsyncedStripe>) -> Arc<Self> {
+        Arc::new(Self { unsynced: unsynced.clone(), fragments: OnceLock::new() })
+    }
+
+    pub fn stripe(&self) -> Stripe {
+        self.unsynced.stripe
+    }
 
     /// One column's pages, after the file's header if this is the segment's first stripe.
     pub fn encode(&self, pool: PoolId, file: ColumnFile, layout: &Layout) -> Buffer {
-        let size = layout.cell_size(self.stripe);
-        let cut = |rank: &usize| self.slice(rank * size..(rank + 1) * size);
+        let stripe = self.stripe();
+        let size = layout.cell_size(stripe);
+        let cut = |rank: &usize| self.unsynced.slice(rank * size..(rank + 1) * size);
         let fragments = self.fragments.get_or_init(|| layout.ranks.iter().map(cut).collect());
         let fragment = |number: usize| &fragments[number][..];
 
@@ -83,10 +96,10 @@ impl UnsyncedStripe {
             _ => computed.next(),
         });
 
-        let mut out = file.buffer_for(pool, layout, self.stripe.start..self.stripe.end());
-        let pages = layout.pages(file.column, self.stripe);
+        let mut out = file.buffer_for(pool, layout, stripe.start..stripe.end());
+        let pages = layout.pages(file.column, stripe);
         let header = out.len() - pages.len() * PAGE;
-        file.checksum(pool).write_pages(pages.start, self.stripe, cells, &mut out[header..]);
+        file.checksum(pool).write_pages(pages.start, stripe, cells, &mut out[header..]);
         out
     }
 }

@@ -9,6 +9,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::column_writer::ColumnWriter;
+use super::stripe::Outgoing;
 use super::unsynced::UnsyncedStripes;
 use crate::drive::{Pending, PoolId};
 use crate::store::format::SegmentId;
@@ -101,7 +102,7 @@ impl SyncTurn<'_> {
     /// waits for them.
     pub fn resend(&self, pool: PoolId, id: SegmentId) {
         let (roster, unsynced) = (self.queue.members.view(), self.queue.unsynced.lock());
-        let stripes: Vec<_> = unsynced.of(id).cloned().collect();
+        let stripes: Vec<_> = unsynced.of(id).map(Outgoing::new).collect();
         let Some(segment) = self.queue.segments.view().get(id).cloned() else {
             return;
         };
@@ -116,7 +117,7 @@ impl SyncTurn<'_> {
 
         for writer in &writers {
             let synced = segment.columns[writer.file().column].synced;
-            for stripe in stripes.iter().filter(|unsynced| unsynced.stripe().start >= synced) {
+            for stripe in stripes.iter().filter(|outgoing| outgoing.stripe().start >= synced) {
                 writer.send(pool, &segment.layout, stripe);
             }
         }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 
-use crate::harness::{Directory, Ext4, Files, MIB, Tmpfs, within};
+use crate::harness::{Directory, Ext4, Files, MIB, Tmpfs, eventually, within};
 
 #[test]
 fn a_frozen_drive_is_bypassed_and_rejoins_when_thawed() {
@@ -44,6 +44,36 @@ fn status_unmount_and_mount_answer_while_a_drive_is_frozen() {
     assert_eq!(pool.sh("cat mnt/unsynced").ok(), "kept\n");
     pool.await_drive(2, "failing");
     pool.unmount();
+}
+
+#[test]
+fn what_needs_no_drive_is_answered_while_many_requests_wait_for_a_frozen_one() {
+    let sandbox = sandbox!(Loop);
+    let pool = sandbox.blank_drives(&[Directory, Directory, Ext4(256)]);
+    pool.init("--tolerate 1");
+    // The drive is never given up, so a request that waited for it would outlast the test.
+    pool.configure("drive_timeout = 3600");
+    pool.mount();
+    pool.sh("mkdir mnt/dir mnt/busy; echo old >mnt/dir/old; peelfs sync").ok();
+
+    pool.drives[2].freeze();
+    let start = |n| match n % 2 {
+        0 => format!("dd if=/dev/zero of=mnt/busy/{n} bs=128k count=32 conv=fsync"),
+        _ => format!("echo {n} >mnt/busy/{n}; sync mnt/busy/{n}"),
+    };
+    let mut waiting: Vec<_> = (0..24).map(|n| pool.spawn(&start(n))).collect();
+    let has_begun = |n: usize| pool.mnt.join(format!("busy/{n}")).exists();
+    eventually("every writer has begun", || (0..24).all(has_begun));
+    std::thread::sleep(Duration::from_secs(1));
+
+    pool.sh("df mnt; echo new >mnt/dir/tmp; chmod 600 mnt/dir/tmp; mv mnt/dir/tmp mnt/dir/new")
+        .ok();
+    assert_eq!(pool.sh("rm mnt/dir/old; ls mnt/dir; cat mnt/dir/new").ok(), "new\nnew\n");
+    assert!(waiting.iter_mut().all(|writer| writer.is_running()), "the drive held nobody up");
+
+    pool.drives[2].thaw();
+    waiting.into_iter().for_each(|writer| drop(writer.wait().ok()));
+    assert_eq!(pool.status()["state"], "healthy");
 }
 
 #[test]
