@@ -1,10 +1,12 @@
 //! Written bytes on their way to a stripe.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::ops::Range;
 
 use bytes::Bytes;
 
+use super::writes::{Place, RecentWrites};
 use crate::fs::format::{Ino, MAX_FILE_SIZE};
 use crate::wire::{self, Put, Reader};
 
@@ -33,12 +35,16 @@ impl Chunk {
 /// - `bytes` and `bytes_by_file` are the lengths of the chunks, added up.
 #[derive(Default)]
 pub struct WriteBuffer {
-    /// By file and offset.
-    chunks: BTreeMap<(Ino, u64), Bytes>,
+    chunks: BTreeMap<Place, Bytes>,
     bytes_by_file: BTreeMap<Ino, usize>,
     bytes: usize,
     overwritten: usize,
     generation: u64,
+    recent: RecentWrites,
+    /// Where the bytes that were flushed last ended.
+    flushed_to: Option<Place>,
+    /// The store's backlog at the last flush.
+    backlog: Option<usize>,
 }
 
 impl WriteBuffer {
@@ -86,14 +92,60 @@ impl WriteBuffer {
         })
     }
 
-    /// Up to `len` bytes in the order of files and offsets, beginning with those of the file `from`.
-    pub(super) fn front(&self, from: Ino, mut len: usize) -> Vec<(Ino, Chunk)> {
-        let chunks = self.chunks.range((from, 0)..).map_while(|(&(ino, offset), bytes)| {
-            let taken = bytes.len().min(len);
-            len -= taken;
-            (taken > 0).then(|| (ino, Chunk { offset, bytes: bytes.slice(..taken) }))
-        });
-        chunks.collect()
+    pub(super) fn recent(&self) -> &RecentWrites {
+        &self.recent
+    }
+
+    pub(super) fn flushed_to(&self) -> Option<Place> {
+        self.flushed_to
+    }
+
+    pub(super) fn backlog(&self) -> Option<usize> {
+        self.backlog
+    }
+
+    pub(super) fn set_backlog(&mut self, backlog: usize) {
+        self.backlog = Some(backlog);
+    }
+
+    /// Whether the `len` bytes from a place on are all buffered.
+    pub(super) fn holds(&self, (ino, start): Place, len: usize) -> bool {
+        let end = start + len as u64;
+        let reached = || {
+            self.overlapping(ino, &(start..end)).try_fold(start, |at, (offset, bytes)| {
+                (offset <= at).then_some(offset + bytes.len() as u64)
+            })
+        };
+        // The first test is the cheaper one, and mostly settles it.
+        self.overlaps(ino, &(end - 1..end)) && reached().is_some()
+    }
+
+    /// Every chunk once, in order from where the last flush ended, and then from the beginning.
+    pub(super) fn sweep(&self) -> impl Iterator<Item = (Place, &Bytes)> + Clone {
+        // If the bytes before that place have been written again, they stay with those after it.
+        let mut from = self.flushed_to.unwrap_or((Ino(0), 0));
+        for (&(ino, offset), bytes) in self.chunks.range(..from).rev() {
+            if ino != from.0 || offset + (bytes.len() as u64) < from.1 {
+                break;
+            }
+            from = (ino, offset);
+        }
+
+        let chunks = self.chunks.range(from..).chain(self.chunks.range(..from));
+        chunks.map(|(&place, bytes)| (place, bytes))
+    }
+
+    /// Drops the first `len` bytes of a chunk, which are in a stripe now. Panics if there are fewer.
+    pub(super) fn remove_flushed(&mut self, (ino, offset): Place, len: usize) {
+        self.generation += 1;
+        let bytes = self.take(ino, offset);
+        assert!(bytes.len() >= len, "{len} bytes at {offset} of {ino:?} are not buffered");
+
+        let end = offset + len as u64;
+        self.put(ino, end, bytes.slice(len..));
+        self.flushed_to = Some((ino, end));
+        self.recent.record_flush(ino);
+        self.reset_if_empty();
     }
 
     /// Panics if any of the chunk's range is buffered already.
@@ -102,19 +154,21 @@ impl WriteBuffer {
         assert!(!self.overlaps(ino, &range), "bytes {range:?} of {ino:?} would be buffered twice");
 
         self.generation += 1;
+        self.recent.record((ino, chunk.offset), chunk.bytes.len());
         self.put(ino, chunk.offset, chunk.bytes);
     }
 
     /// Drops the bytes within a range, and returns how many there were.
     pub(super) fn remove(&mut self, ino: Ino, range: &Range<u64>) -> u64 {
         self.generation += 1;
+        if !self.overlaps(ino, range) {
+            return 0;
+        }
         let before = self.bytes;
 
         let offsets: Vec<_> = self.overlapping(ino, range).map(|(offset, _)| offset).collect();
         for offset in offsets {
-            let bytes = self.chunks.remove(&(ino, offset)).unwrap_or_default();
-            self.bytes -= bytes.len();
-            self.bytes_by_file.entry(ino).and_modify(|total| *total -= bytes.len());
+            let bytes = self.take(ino, offset);
 
             // The parts of the chunk before and after the range are put back.
             let index = |at: u64| at.saturating_sub(offset).min(bytes.len() as u64) as usize;
@@ -122,12 +176,7 @@ impl WriteBuffer {
             self.put(ino, range.end, bytes.slice(index(range.end)..));
         }
 
-        if self.bytes_of(ino) == 0 {
-            self.bytes_by_file.remove(&ino);
-        }
-        if self.is_empty() {
-            self.overwritten = 0;
-        }
+        self.reset_if_empty();
         (before - self.bytes) as u64
     }
 
@@ -138,6 +187,25 @@ impl WriteBuffer {
             self.overwritten += removed as usize;
         }
         removed
+    }
+
+    fn reset_if_empty(&mut self) {
+        if self.is_empty() {
+            self.overwritten = 0;
+        }
+    }
+
+    /// Removes the chunk that begins at an offset. The result is empty if there is none.
+    fn take(&mut self, ino: Ino, offset: u64) -> Bytes {
+        let bytes = self.chunks.remove(&(ino, offset)).unwrap_or_default();
+        self.bytes -= bytes.len();
+        if let Entry::Occupied(mut total) = self.bytes_by_file.entry(ino) {
+            *total.get_mut() -= bytes.len();
+            if *total.get() == 0 {
+                total.remove();
+            }
+        }
+        bytes
     }
 
     fn put(&mut self, ino: Ino, offset: u64, bytes: Bytes) {

@@ -3,41 +3,12 @@
 use tracing::debug_span;
 
 use super::buffer::{Chunk, WriteBuffer};
+use super::sweep::FlushRequest;
 use crate::fs::blocks::NewStripe;
 use crate::fs::error::Result;
 use crate::fs::format::{Counters, Extent, Ino};
 use crate::store::{Store, Stream};
 use crate::tree::Tree;
-
-/// The buffer may hold this many stripes, so that a few files can each fill one of their own.
-const MAX_BUFFERED_STRIPES: usize = 6;
-/// The limit on the buffer where stripes are very large.
-const MAX_BUFFERED_BYTES: usize = 32 << 20;
-
-/// Which buffered bytes to put in the next stripe.
-#[derive(Clone, Copy)]
-pub struct FlushRequest {
-    /// Bytes are taken from this file, and then from those with higher numbers.
-    first_file: Ino,
-    max_bytes: usize,
-}
-
-impl FlushRequest {
-    /// The stripe that is due after a write to a file, if any is.
-    pub fn due(buffer: &WriteBuffer, written: Ino, stripe_bytes: usize) -> Option<Self> {
-        if buffer.bytes_of(written) >= stripe_bytes {
-            return Some(Self { first_file: written, max_bytes: stripe_bytes });
-        }
-
-        let limit = (MAX_BUFFERED_STRIPES * stripe_bytes).min(MAX_BUFFERED_BYTES);
-        let is_over_limit = buffer.cost() > limit || buffer.overwritten() > 2 * limit;
-        (is_over_limit && !buffer.is_empty()).then(|| Self::any_files(buffer))
-    }
-
-    fn any_files(buffer: &WriteBuffer) -> Self {
-        Self { first_file: Ino(0), max_bytes: buffer.bytes() }
-    }
-}
 
 /// Moves bytes from the write buffer to the store.
 ///
@@ -63,7 +34,7 @@ impl<'a> Flush<'a> {
     /// Empties the buffer. On failure, what has not been appended stays buffered.
     pub fn all(&mut self) -> Result<()> {
         while !self.buffer.is_empty() {
-            self.stripe(FlushRequest::any_files(self.buffer))?;
+            self.stripe(FlushRequest::everything(self.buffer))?;
         }
         Ok(())
     }
@@ -71,10 +42,11 @@ impl<'a> Flush<'a> {
     /// Appends one stripe, which may hold fewer bytes than were requested.
     pub fn stripe(&mut self, request: FlushRequest) -> Result<()> {
         let _span = debug_span!("flush_stripe", buffered = self.buffer.bytes()).entered();
+        self.buffer.set_backlog(self.store.free_space().backlog as usize);
 
         let mut appended = None;
-        self.store.append(Stream::Fresh, (1, request.max_bytes), |allocation| {
-            let chunks = self.buffer.front(request.first_file, allocation.len as usize);
+        self.store.append(Stream::Fresh, (1, request.max_bytes()), |allocation| {
+            let chunks = request.choose(self.buffer, allocation.len as usize);
             let parts = chunks.iter().map(|(_, chunk)| chunk.bytes.clone()).collect();
             appended = Some((allocation.part(0, total_len(&chunks)), chunks));
             parts
@@ -91,8 +63,9 @@ impl<'a> Flush<'a> {
                 Extent { offset: first.offset, len, block: stripe.add_block(self.tree, len) };
             self.tree.put(extent.key(*ino), extent.encode());
 
-            let removed = self.buffer.remove(*ino, &extent.offsets());
-            assert_eq!(removed, len, "{extent:?} of {ino:?} does not match the buffered bytes");
+            for (_, chunk) in run {
+                self.buffer.remove_flushed((*ino, chunk.offset), chunk.bytes.len());
+            }
         }
         stripe.finish(self.tree);
         Ok(())

@@ -9,6 +9,8 @@
 //! | [`WriteBuffer`] | bytes that have been written but are not in a stripe yet |
 //! | [`Extents`] | which block numbers hold a file's other bytes |
 //! | [`ContentsMut`] | writing, punching and sharing, which keep the two apart |
+//! | [`RecentWrites`](writes::RecentWrites) | noticing which writers will go on |
+//! | [`FlushRequest`] | when a stripe is due, and which bytes go into it |
 //! | [`Flush`] | moving bytes from the buffer into a stripe |
 //! | [`FileMap`] | where the bytes of one read are, and fetching them |
 //! | [`ReadAhead`] | noticing sequential readers |
@@ -19,10 +21,13 @@ mod extents;
 mod file_map;
 mod flush;
 mod read_ahead;
+mod sweep;
+mod writes;
 
 pub use buffer::WriteBuffer;
 pub use contents::ContentsMut;
 pub use extents::Extents;
 pub use file_map::{FileMap, first_data};
-pub use flush::{Flush, FlushRequest};
+pub use flush::Flush;
 pub use read_ahead::{ReadAhead, prefetch};
+pub use sweep::FlushRequest;

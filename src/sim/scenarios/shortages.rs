@@ -80,7 +80,8 @@ fn running_out_of_inodes_is_refused_in_time_and_named_and_deleting_helps() {
 /// A 4+2 pool that was filled with small files, of which every third has been deleted.
 fn thinned(seed: u64) -> (Rig, Arc<Fs>) {
     let mut rig = with_quirks(seed, &[4 << 20; 6], 2, Quirks::default());
-    rig.tuning.column_bytes = (64 << 10, 64 << 10);
+    // In shorter segments, headers and padding would take most of what compaction gains.
+    (rig.tuning.stripe_pages, rig.tuning.column_bytes) = (4, (64 << 10, 64 << 10));
     let fs = rig.open(Access::ReadWrite).unwrap();
     let write = |name: &String| {
         let file = fs.create(ROOT, Some(name.as_bytes()), &NewFile::new(S_IFREG, (0, 0)))?;
