@@ -4,6 +4,7 @@
 //! | type | job |
 //! |---|---|
 //! | [`State`] | the tree, the write buffer and the counters |
+//! | [`FrozenState`](state::FrozenState) | those at one instant, for a commit |
 //! | [`Txn`] | one open transaction, and the tables that it may change |
 //! | [`SharedState`] | the lock on the state, and a summary that can be read without it |
 //! | [`SpaceAccount`] | how much space is free, once accepted changes have had theirs |
