@@ -8,7 +8,7 @@ use crate::table::Aim::{self, Times};
 use crate::table::{Row, SUBJECT, Table, rounds, row};
 use crate::work::{Files, Limit, Work};
 
-const CONTENDERS: [&str; 3] = [SUBJECT, "btrfs", "zfs-fuse"];
+const CONTENDERS: [&str; 4] = [SUBJECT, "btrfs", "zfs-fuse", "null-fuse"];
 const DEVICE_MIB: usize = 1024;
 const LARGE: Files = Files { count: 1, mib: 512 };
 const FOUR: Files = Files { count: 4, mib: 128 };
@@ -135,7 +135,10 @@ pub fn run(scratch: &Path, words: &[&str]) -> Result<(), String> {
         for name in table.contenders() {
             let (devices, table) = (&mut devices[..], &mut table);
             let mut turn = Turn { name, scratch, devices, table, contender: None };
-            turn.large_files(&work, &spare);
+            // The large files are read back and checked, so they need a filesystem that stores them.
+            if name != "null-fuse" {
+                turn.large_files(&work, &spare);
+            }
             turn.small_files(&work);
         }
     }

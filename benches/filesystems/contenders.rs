@@ -1,10 +1,12 @@
 //! The filesystems that are compared. Those on several devices survive the loss of two.
 
+use std::cell::RefCell;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use crate::machine::{Device, output, wait_until};
+use crate::null::Null;
 use crate::run;
 
 /// How many devices a filesystem gets, unless a row says otherwise.
@@ -52,6 +54,7 @@ pub fn format(name: &str, scratch: &Path, devices: &[Device]) -> Box<dyn Contend
         "btrfs" => Box::new(Btrfs::format(scratch, devices)),
         "zfs-fuse" => Box::new(Zfs::format(scratch, devices)),
         "ext4" => Box::new(Ext4::format(scratch, &devices[0])),
+        "null-fuse" => Box::new(NullFuse::format(scratch)),
         _ => unreachable!("no filesystem is called {name}"),
     }
 }
@@ -99,6 +102,29 @@ impl Contender for Ext4 {
 
     fn tolerance(&self) -> usize {
         0
+    }
+}
+
+struct NullFuse {
+    mount: PathBuf,
+    null: Null,
+    session: RefCell<Option<fuser::BackgroundSession>>,
+}
+
+impl NullFuse {
+    fn format(scratch: &Path) -> Self {
+        let mount = scratch.join("mount");
+        Self { null: Null::new(&mount), mount, session: None.into() }
+    }
+}
+
+impl Contender for NullFuse {
+    fn mount(&self, _: &[Device]) {
+        self.session.replace(Some(self.null.mount(&self.mount)));
+    }
+
+    fn unmount(&self) {
+        self.session.take().unwrap().umount_and_join().unwrap();
     }
 }
 
@@ -243,7 +269,7 @@ impl Contender for Btrfs {
 
 struct Zfs {
     scratch: PathBuf,
-    daemon: std::cell::RefCell<Option<Child>>,
+    daemon: RefCell<Option<Child>>,
 }
 
 impl Zfs {

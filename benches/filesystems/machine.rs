@@ -40,6 +40,14 @@ pub fn drop_caches() {
     fs::write("/proc/sys/vm/drop_caches", "3").unwrap();
 }
 
+/// Requests are cut short where their pages are scattered in memory. btrfs then writes partial stripes
+/// out of order, which costs it most of its speed on modelled disks.
+pub fn defragment_memory() {
+    fs::write("/proc/sys/vm/drop_caches", "3").unwrap();
+    // Not every kernel has this.
+    drop(fs::write("/proc/sys/vm/compact_memory", "1"));
+}
+
 /// Zeroed memory that the kernel has already found pages for.
 pub fn touched_memory(len: usize) -> MmapMut {
     let mut memory = MmapMut::map_anon(len).unwrap();

@@ -1,9 +1,11 @@
 //! peelfs beside other filesystems, on modelled disks and in RAM. Run it through `scripts/bench`.
 
+mod chart;
 mod compare;
 mod contenders;
 mod disks;
 mod machine;
+mod null;
 mod scale;
 mod small;
 mod table;
@@ -12,7 +14,8 @@ mod work;
 use std::path::Path;
 use std::process::ExitCode;
 
-const USAGE: &str = "usage: scripts/bench [disks [NAME...] | compare [NAME...] | scale]";
+const USAGE: &str =
+    "usage: scripts/bench [disks [--chart FILE] [NAME...] | compare [NAME...] | scale]";
 
 fn main() -> ExitCode {
     let Some(scratch) = std::env::var_os("PEELFS_BENCH_SCRATCH") else {
@@ -34,10 +37,13 @@ fn main() -> ExitCode {
 fn dispatch(scratch: &Path, words: &[&str]) -> Result<(), String> {
     match words {
         [] => {
-            disks::run(scratch, &[])?;
+            disks::run(scratch, &[], None)?;
             compare::run(scratch, &[])?;
         }
-        ["disks", words @ ..] => disks::run(scratch, words)?,
+        ["disks", "--chart", path, words @ ..] => {
+            disks::run(scratch, words, Some(Path::new(path)))?
+        }
+        ["disks", words @ ..] => disks::run(scratch, words, None)?,
         ["compare", words @ ..] => compare::run(scratch, words)?,
         ["scale"] => scale::run(scratch),
         [disks::shelf::SERVE] => disks::shelf::serve(scratch),

@@ -93,6 +93,10 @@ impl Table {
         self.contenders.clone()
     }
 
+    pub fn rows(&self) -> impl Iterator<Item = &'static Row> {
+        self.rows.iter().copied()
+    }
+
     /// Whether any of these rows was asked for, or is what the aim of such a row refers to.
     pub fn wants(&self, contender: &'static str, names: &[&'static str]) -> bool {
         let needs =
@@ -113,6 +117,15 @@ impl Table {
     /// The subject's figure, as a multiple of the one that the row's aim refers to.
     fn ratio(&self, row: &Row) -> Option<f64> {
         Some(self.figure((SUBJECT, row.name))? / self.figure(row.aim.reference()?)?)
+    }
+
+    /// The figure that would just meet the row's aim.
+    pub fn goal(&self, row: &Row) -> Option<f64> {
+        match row.aim {
+            Aim::Times(least, cell) => Some(least * self.figure(cell)?),
+            Aim::AtMost(most) => Some(most),
+            Aim::None | Aim::Beside(_) => None,
+        }
     }
 
     pub fn is_missed(&self, row: &Row) -> bool {

@@ -92,21 +92,28 @@ impl Work {
         self.bytes.chunks_exact(files.mib * MIB).cycle().nth(number).unwrap()
     }
 
-    fn write_one(&self, files: Files, number: usize) {
+    /// Returns the file, which has not been synced yet.
+    fn write_one(&self, files: Files, number: usize) -> File {
         let mut file = File::create(self.path(files, number)).unwrap();
         self.contents(files, number).chunks(MIB).for_each(|chunk| file.write_all(chunk).unwrap());
-        file.sync_all().unwrap();
+        file
     }
 
     /// Writes the files one after another.
     pub fn store(&self, files: Files) {
-        (0..files.count).for_each(|number| self.write_one(files, number));
+        (0..files.count).for_each(|number| self.write_one(files, number).sync_all().unwrap());
     }
 
-    /// Writes the files at once. Returns MiB/s.
+    /// Writes the files at once, and then syncs them. Returns MiB/s.
+    ///
+    /// They are synced in turns, as `sync` would do it. Syncing them at once makes btrfs interleave its
+    /// writes, and costs it most of its speed on modelled disks.
     pub fn write(&self, files: Files) -> f64 {
-        let write = |number| self.write_one(files, number);
-        files.total_mib() as f64 / timed(files.total_mib(), || at_once(files.count, write)).1
+        let ((), seconds) = timed(files.total_mib(), || {
+            let written = at_once(files.count, |number| self.write_one(files, number));
+            written.iter().for_each(|file| file.sync_all().unwrap());
+        });
+        files.total_mib() as f64 / seconds
     }
 
     /// Reads a file from its start, shows each MiB to `see`, and returns how many it read.

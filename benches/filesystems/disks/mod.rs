@@ -18,6 +18,7 @@ mod turn;
 
 use std::path::Path;
 
+use crate::chart;
 use crate::table::{SUBJECT, Table, rounds};
 use crate::work::Work;
 use shelf::Shelf;
@@ -26,8 +27,9 @@ use turn::Turn;
 
 const CONTENDERS: [&str; 3] = [SUBJECT, "btrfs", "ext4"];
 
-/// Measures the contenders and rows that the words name, and prints the table.
-pub fn run(scratch: &Path, words: &[&str]) -> Result<(), String> {
+/// Measures the contenders and rows that the words name, prints the table, and draws it if
+/// there is a path for the chart.
+pub fn run(scratch: &Path, words: &[&str], chart: Option<&Path>) -> Result<(), String> {
     let mut table = Table::select(&CONTENDERS, ROWS, words)?;
     let (mut shelf, work) = (Shelf::start(scratch), Work::new(scratch, LARGE_MIB));
 
@@ -46,6 +48,14 @@ pub fn run(scratch: &Path, words: &[&str]) -> Result<(), String> {
     }
     peak_memory.inspect(|&peak| table.record((SUBJECT, "memory"), peak));
 
-    println!("On a model of hard disks; ext4 has one disk. Medians of {rounds}.\n\n{table}");
-    Ok(())
+    let title = "On a model of hard disks";
+    let setting = format!(
+        "peelfs and btrfs RAID6 have six disks (4+2) or twelve (10+2), and ext4 has one. \
+         Medians of {rounds}."
+    );
+    println!("{title}. {setting}\n\n{table}");
+    chart.map_or(Ok(()), |path| {
+        let written = std::fs::write(path, chart::draw(&table, title, &setting));
+        written.map_err(|error| format!("cannot write {}: {error}", path.display()))
+    })
 }

@@ -19,6 +19,8 @@ const TORRENT: Files = Files { count: 1, mib: 128 };
 const FILMS: Files = Files { count: 12, mib: 64 };
 /// What is scrubbed and rebuilt: enough that starting and ending the job count for little.
 const STORED: Files = Files { count: 3, mib: LARGE_MIB };
+/// btrfs would take minutes over that.
+const STORED_ON_BTRFS: Files = Files { count: 1, mib: 128 };
 /// How long a row of small requests goes on.
 const A_WHILE: Limit = Limit::Time(Duration::from_secs(3));
 
@@ -124,8 +126,9 @@ fn torrent(turn: &mut Turn, work: &Work) {
 
 /// Both rates count only one disk's share of the files and their parity, whatever else is moved.
 fn upkeep(turn: &mut Turn, work: &Work) {
-    let share = STORED.total_mib() / (WIDTH - 2);
-    turn.mounted(0, |_| work.store(STORED));
+    let stored = if turn.name() == "btrfs" { STORED_ON_BTRFS } else { STORED };
+    let share = stored.total_mib() / (WIDTH - 2);
+    turn.mounted(0, |_| work.store(stored));
     turn.measure("scrub", 0, |mounted| {
         let scrub = mounted.contender.scrub()?;
         Some(mounted.shelf.modelled(|| rate(share, scrub)))

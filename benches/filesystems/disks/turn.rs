@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::shelf::Shelf;
 use crate::contenders::{self, Contender};
-use crate::machine::{Device, Traffic};
+use crate::machine::{Device, Traffic, defragment_memory};
 use crate::table::Table;
 
 /// A new filesystem. Each piece of work gets a mount of its own, and so finds nothing cached. The model
@@ -42,10 +42,15 @@ impl<'a> Turn<'a> {
         shelf: &'a mut Shelf,
         table: &'a mut Table,
     ) -> Self {
+        defragment_memory();
         let mut devices = shelf.blank_devices(width + 1);
         let spare = devices.pop().unwrap();
         let contender = contenders::format(name, scratch, &devices);
         Self { name, contender, devices, spare, shelf, table, peak_memory: None }
+    }
+
+    pub fn name(&self) -> &'static str {
+        self.name
     }
 
     pub fn wants(&self, row: &'static str) -> bool {
