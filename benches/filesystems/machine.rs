@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use memmap2::{Advice, MmapMut};
 
 pub const MIB: usize = 1 << 20;
+pub const PAGE: usize = 4096;
 
 /// Runs a program, given as words, and returns its output. Panics if it fails.
 #[macro_export]
@@ -40,25 +41,36 @@ pub fn drop_caches() {
     fs::write("/proc/sys/vm/drop_caches", "3").unwrap();
 }
 
-/// Requests are cut short where their pages are scattered in memory. btrfs then writes partial stripes
-/// out of order, which costs it most of its speed on modelled disks.
-pub fn defragment_memory() {
-    fs::write("/proc/sys/vm/drop_caches", "3").unwrap();
-    // Not every kernel has this.
-    drop(fs::write("/proc/sys/vm/compact_memory", "1"));
+/// Takes the small scraps of free memory, which the kernel hands out first, so that the page cache gets
+/// long runs of pages. Requests are cut short where their pages are scattered. btrfs then writes partial
+/// stripes out of order, and its speed on modelled disks would depend on what the machine did before.
+fn hold_scraps() -> MmapMut {
+    /// Free blocks of fewer than 2 to this power of pages are scraps.
+    const ORDERS: usize = 6;
+    const MOST: usize = 3072 * MIB;
+
+    let zones = fs::read_to_string("/proc/buddyinfo").unwrap();
+    let blocks = zones.lines().flat_map(|zone| zone.split_whitespace().skip(4).zip(0..ORDERS));
+    let pages: usize = blocks.map(|(count, order)| count.parse::<usize>().unwrap() << order).sum();
+    touched((pages * PAGE).clamp(PAGE, MOST), Advice::NoHugePage)
+}
+
+fn touched(len: usize, pages: Advice) -> MmapMut {
+    let mut memory = MmapMut::map_anon(len).unwrap();
+    // This fails on a kernel without huge pages, where there is no choice to make.
+    drop(memory.advise(pages));
+    memory.chunks_mut(PAGE).for_each(|page| page[0] = std::hint::black_box(0));
+    memory
 }
 
 /// Zeroed memory that the kernel has already found pages for.
 pub fn touched_memory(len: usize) -> MmapMut {
-    let mut memory = MmapMut::map_anon(len).unwrap();
-    // Huge pages only make this quicker, and not every kernel has them.
-    drop(memory.advise(Advice::HugePage));
-    memory.chunks_mut(4096).for_each(|page| page[0] = std::hint::black_box(0));
-    memory
+    touched(len, Advice::HugePage)
 }
 
 /// What the work returns, and how many seconds it takes. It may fill `cached_mib` of the page cache.
 pub fn timed<T>(cached_mib: usize, work: impl FnOnce() -> T) -> (T, f64) {
+    let _scraps = (cached_mib > 0).then(hold_scraps);
     // A virtual machine pays for its first touch of free memory, so that is done beforehand.
     drop(touched_memory((cached_mib + 256) * MIB));
     let began = Instant::now();

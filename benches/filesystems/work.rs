@@ -7,11 +7,10 @@ use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::machine::{MIB, noise, rate, timed};
+use crate::machine::{MIB, PAGE, noise, timed};
 use crate::small::SmallFiles;
 pub use crate::small::settle;
 
-const PAGE: usize = 4096;
 /// A reader stops after this long, so that a filesystem which crawls does not hold the benchmark up.
 const LONGEST_READ: Limit = Limit::Time(Duration::from_secs(6));
 /// What a media server reads of each film, at its start and at its end.
@@ -199,7 +198,7 @@ impl Work {
         let mut pieces: Vec<_> = (0..bytes.len()).step_by(PIECE).collect();
         fastrand::Rng::with_seed(5).shuffle(&mut pieces);
 
-        rate(files.mib, || {
+        let ((), seconds) = timed(files.mib, || {
             let file = File::create(self.path(files, 0)).unwrap();
             file.set_len(bytes.len() as u64).unwrap();
             for under_way in pieces.chunks(PIECES_AT_ONCE) {
@@ -210,7 +209,8 @@ impl Work {
                 }
             }
             file.sync_all().unwrap();
-        })
+        });
+        files.mib as f64 / seconds
     }
 
     /// Saves small files, without syncing them, for as long as it takes to write the large ones.

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::shelf::Shelf;
 use crate::contenders::{self, Contender};
-use crate::machine::{Device, Traffic, defragment_memory};
+use crate::machine::{Device, Traffic};
 use crate::table::Table;
 
 /// A new filesystem. Each piece of work gets a mount of its own, and so finds nothing cached. The model
@@ -42,7 +42,6 @@ impl<'a> Turn<'a> {
         shelf: &'a mut Shelf,
         table: &'a mut Table,
     ) -> Self {
-        defragment_memory();
         let mut devices = shelf.blank_devices(width + 1);
         let spare = devices.pop().unwrap();
         let contender = contenders::format(name, scratch, &devices);
