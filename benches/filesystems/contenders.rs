@@ -134,7 +134,7 @@ pub struct Peelfs {
 }
 
 impl Peelfs {
-    fn drive(&self, number: usize) -> PathBuf {
+    pub fn drive(&self, number: usize) -> PathBuf {
         self.scratch.join(format!("drive{number}"))
     }
 
@@ -150,7 +150,7 @@ impl Peelfs {
         mount_ext4(device, &self.drive(number));
     }
 
-    fn unmount_drives(&self) {
+    pub fn unmount_drives(&self) {
         // Some are not mounted.
         drop(
             Command::new("umount").args((0..=self.width).map(|number| self.drive(number))).output(),

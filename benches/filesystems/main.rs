@@ -15,7 +15,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 const USAGE: &str =
-    "usage: scripts/bench [disks [--chart FILE] [NAME...] | compare [NAME...] | scale]";
+    "usage: scripts/bench [disks [--chart FILE] [NAME...] | compare [NAME...] | scale [NAME...]]";
 
 fn main() -> ExitCode {
     let Some(scratch) = std::env::var_os("PEELFS_BENCH_SCRATCH") else {
@@ -45,7 +45,7 @@ fn dispatch(scratch: &Path, words: &[&str]) -> Result<(), String> {
         }
         ["disks", words @ ..] => disks::run(scratch, words, None)?,
         ["compare", words @ ..] => compare::run(scratch, words)?,
-        ["scale"] => scale::run(scratch),
+        ["scale", words @ ..] => scale::run(scratch, words)?,
         [disks::shelf::SERVE] => disks::shelf::serve(scratch),
         _ => return Err(USAGE.to_owned()),
     }

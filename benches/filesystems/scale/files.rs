@@ -1,4 +1,4 @@
-//! Whether time per operation, memory and mount time stay flat as the number of files grows.
+//! Whether time per operation, upkeep per file, memory and mount time stay flat as the number of files grows.
 
 use std::fs;
 use std::ops::Range;
@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use crate::contenders::{Contender, Peelfs, WIDTH};
-use crate::machine::{Device, drop_caches, median, noise, rate, wait_until};
+use crate::machine::{Device, drop_caches, median, noise, output, rate, wait_until};
 use crate::run;
 use crate::work::settle;
 
@@ -26,6 +26,24 @@ struct Pool {
 }
 
 impl Pool {
+    /// A mounted pool on new devices in a folder of its own.
+    fn with_files(folder: &Path, files: usize, crowd: usize) -> (Self, Vec<Device>) {
+        let mount = folder.join("mount");
+        fs::create_dir_all(&mount).unwrap();
+        let devices = Device::several(folder, WIDTH, if files > 100_000 { 1024 } else { 256 });
+        let pool = Self { peelfs: Peelfs::format(folder, &devices), mount, crowd };
+        pool.peelfs.mount(&devices);
+        pool.create(0..files);
+        (pool, devices)
+    }
+
+    /// The microseconds for each file that a command takes on a new mount, with cold caches.
+    fn time_job(&self, files: usize, words: &[&str]) -> f64 {
+        output(self.peelfs.command(&["unmount"]).arg(&self.mount));
+        self.time_mount();
+        1e6 / rate(files, || drop(output(&mut self.peelfs.command(words))))
+    }
+
     /// Names in no order, so that new ones land all over a directory's index.
     fn path(&self, number: usize) -> PathBuf {
         let scattered = (number as u32).wrapping_mul(0x9e37_79b1);
@@ -42,13 +60,6 @@ impl Pool {
             fs::write(path, &bytes).unwrap();
         }
         settle(&self.mount);
-    }
-
-    /// The daemon's most resident memory so far, in MiB.
-    fn peak(&self) -> f64 {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.peelfs.pid())).unwrap();
-        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-        peak.trim().trim_end_matches(" kB").parse::<f64>().unwrap() / 1024.0
     }
 
     /// Milliseconds to mount and list a directory, with cold caches.
@@ -69,8 +80,8 @@ impl Pool {
             extra.clone().for_each(|number| fs::remove_file(self.path(number)).unwrap());
             settle(&self.mount);
         });
-        let peak = self.peak();
-        run!(env!("CARGO_BIN_EXE_peelfs"), "unmount", &self.mount);
+        let peak = self.peelfs.peak_memory().unwrap();
+        output(self.peelfs.command(&["unmount"]).arg(&self.mount));
         let mount = self.time_mount();
         let mut numbers: Vec<_> = (0..files).collect();
         fastrand::Rng::with_seed(4).shuffle(&mut numbers);
@@ -82,7 +93,7 @@ impl Pool {
         let (cold, warming) = (read(&paths[..COLD]), read(&paths[COLD..]));
         drop_caches();
         let warm = read(&paths);
-        let (peak, pid) = (peak.max(self.peak()), self.peelfs.pid());
+        let (peak, pid) = (peak.max(self.peelfs.peak_memory().unwrap()), self.peelfs.pid());
         fs::write(self.mount.join("unsynced"), noise(1, 20 << 20)).unwrap();
         run!("kill", "-KILL", pid.to_string());
         wait_until("the daemon's end", || fs::read_dir(&self.mount).is_err());
@@ -93,15 +104,7 @@ impl Pool {
 /// Pools of two sizes are sampled in turns, so that a busy machine slows both alike.
 fn compare(scratch: &Path, label: &str, crowd: usize, sizes: [usize; 2]) {
     let folders = sizes.map(|files| scratch.join(files.to_string()));
-    let pools = [0, 1].map(|index| {
-        let (folder, mount) = (&folders[index], folders[index].join("mount"));
-        fs::create_dir_all(&mount).unwrap();
-        let devices = Device::several(folder, WIDTH, [256, 1024][index]);
-        let pool = Pool { peelfs: Peelfs::format(folder, &devices), mount, crowd };
-        pool.peelfs.mount(&devices);
-        pool.create(0..sizes[index]);
-        (pool, devices)
-    });
+    let pools = [0, 1].map(|index| Pool::with_files(&folders[index], sizes[index], crowd));
     let round = |_| [0, 1].map(|index| pools[index].0.sample(sizes[index]));
     let rounds: Vec<_> = (0..ROUNDS).map(round).collect();
     for (index, (pool, _)) in pools.iter().enumerate() {
@@ -122,7 +125,7 @@ fn compare(scratch: &Path, label: &str, crowd: usize, sizes: [usize; 2]) {
     folders.iter().for_each(|folder| fs::remove_dir_all(folder).unwrap());
 }
 
-pub fn run(scratch: &Path) {
+pub fn requests(scratch: &Path) {
     println!(
         "| files | create, µs | delete, µs | first reads, µs | next reads, µs | the same again, µs \
          | peak memory, MiB | mount, ms | after a crash, ms |"
@@ -130,4 +133,28 @@ pub fn run(scratch: &Path) {
     println!("|---|{}", "--:|".repeat(8));
     compare(scratch, "in folders of 1000", 1000, [100_000, 1_000_000]);
     compare(scratch, "in one folder", usize::MAX, [100_000, 500_000]);
+}
+
+/// Upkeep is linear if it takes as long for each file in the large pool as in the small one.
+pub fn upkeep(scratch: &Path) {
+    const JOBS: [&[&str]; 3] =
+        [&["scrub"], &["recode", "--tolerate", "1"], &["recode", "--tolerate", "2"]];
+    println!("| files | scrub, µs a file | recode to 5+1 | and back to 4+2 | peak memory, MiB |");
+    println!("|--:|{}", "--:|".repeat(4));
+
+    for files in [100_000, 1_000_000] {
+        let folder = scratch.join(files.to_string());
+        let (pool, devices) = Pool::with_files(&folder, files, 1000);
+        let mut peak = 0f64;
+        let figures = JOBS.map(|words| {
+            let micros = pool.time_job(files, words);
+            peak = peak.max(pool.peelfs.peak_memory().unwrap());
+            format!("{micros:.2}")
+        });
+        println!("| {files} | {} | {peak:.0} |", figures.join(" | "));
+
+        pool.peelfs.unmount();
+        drop(devices);
+        fs::remove_dir_all(folder).unwrap();
+    }
 }

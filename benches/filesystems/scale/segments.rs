@@ -1,0 +1,116 @@
+//! Whether mounting, committing and asking for the status stay quick as the segment table grows.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use super::synthetic::add_segments;
+use crate::contenders::{Contender, Peelfs, WIDTH};
+use crate::disks::shelf::Shelf;
+use crate::machine::{drop_caches, median, noise, output, wait_until};
+
+/// A segment holds about a gigabyte.
+const SIZES: [u64; 2] = [1000, 100_000];
+const SAMPLES: usize = 21;
+const ROWS: [&str; 8] = [
+    "mount, ms",
+    "from then until `status` says healthy, ms",
+    "4 KiB write + fsync, ms",
+    "4 KiB write + `peelfs sync`, ms",
+    "`status` after a commit, ms",
+    "`df` after a commit, ms",
+    "`status` of the unmounted pool, ms",
+    "the daemon's peak memory, MiB",
+];
+
+fn millis(work: impl FnOnce()) -> f64 {
+    let began = Instant::now();
+    work();
+    began.elapsed().as_secs_f64() * 1e3
+}
+
+struct Pool {
+    peelfs: Peelfs,
+    mount: PathBuf,
+}
+
+impl Pool {
+    fn command(&self, word: &str) {
+        output(&mut self.peelfs.command(&[word]));
+    }
+
+    /// Commits a small file, and stops the daemon. The drives stay mounted.
+    fn write_and_stop(&self) {
+        fs::write(self.mount.join("file"), noise(0, 4096)).unwrap();
+        self.command("sync");
+        output(self.peelfs.command(&["unmount"]).arg(&self.mount));
+    }
+
+    fn await_health(&self) {
+        let is_healthy = || self.peelfs.command(&["status"]).output().unwrap().status.success();
+        wait_until("a healthy pool", is_healthy);
+    }
+
+    /// A figure for each of the [`ROWS`].
+    fn measure(&self) -> [f64; ROWS.len()] {
+        drop_caches();
+        let mount = millis(|| {
+            self.peelfs.start();
+            fs::read_dir(&self.mount).unwrap().next().unwrap().unwrap();
+        });
+        let survey = millis(|| self.await_health());
+
+        let log = File::create(self.mount.join("log")).unwrap();
+        let write = || (&log).write_all(&noise(1, 4096)).unwrap();
+        let fsync = || {
+            write();
+            log.sync_all().unwrap();
+        };
+        let checkpoint = || {
+            write();
+            self.command("sync");
+        };
+        let typical = |before: &dyn Fn(), work: &dyn Fn()| {
+            median((0..SAMPLES).inspect(|_| before()).map(|_| millis(work)).collect())
+        };
+        let (fsyncs, checkpoints) = (typical(&|| {}, &fsync), typical(&|| {}, &checkpoint));
+        let status = typical(&checkpoint, &|| self.command("status"));
+        let df = typical(&checkpoint, &|| _ = rustix::fs::statvfs(&self.mount).unwrap());
+        let memory = self.peelfs.peak_memory().unwrap();
+        drop(log);
+
+        self.write_and_stop();
+        drop_caches();
+        let unmounted = millis(|| self.command("status"));
+        [mount, survey, fsyncs, checkpoints, status, df, unmounted, memory]
+    }
+}
+
+pub fn run(scratch: &Path) {
+    let (mut shelf, mount) = (Shelf::start(scratch), scratch.join("mount"));
+    fs::create_dir_all(&mount).unwrap();
+
+    let figures = SIZES.map(|segments| {
+        let devices = shelf.blank_devices(WIDTH);
+        let pool = Pool { peelfs: Peelfs::format(scratch, &devices), mount: mount.clone() };
+        pool.peelfs.mount(&devices);
+        pool.write_and_stop();
+        add_segments(&Vec::from_iter((0..WIDTH).map(|n| pool.peelfs.drive(n))), segments);
+
+        // This has peelfs store the table in its own way.
+        pool.peelfs.start();
+        pool.await_health();
+        pool.write_and_stop();
+
+        let figures = shelf.modelled(|| pool.measure());
+        pool.peelfs.unmount_drives();
+        figures
+    });
+
+    println!("On a model of hard disks, 4+2, with a synthetic segment table.\n");
+    println!("| | {} segments | {} segments |\n|---|--:|--:|", SIZES[0], SIZES[1]);
+    for (row, name) in ROWS.iter().enumerate() {
+        println!("| {name} | {:.1} | {:.1} |", figures[0][row], figures[1][row]);
+    }
+}
