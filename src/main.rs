@@ -4,6 +4,8 @@ mod account;
 mod cli;
 mod clock;
 mod config;
+#[cfg(test)]
+mod counted;
 mod daemon;
 mod drive;
 mod failure;

@@ -16,6 +16,10 @@ pub enum Bug {
     TrustRepairs,
     /// A full drive is charged with a write error.
     BlameFullDrives,
+    /// The background moves blocks although files are unreadable.
+    MoveUnasked,
+    /// The table gets a new base although the drives may be old copies.
+    WriteBaseAnywhere,
     /// A race: a commit notes which version it has made durable only when it ends, so it claims the
     /// changes that were made while it was waiting for the drives.
     ReadVersionLate,

@@ -55,7 +55,7 @@ pub trait Medium: Send + Sync {
     fn shorten(&self, name: &str, len: u64) -> io::Result<()>;
     /// Removes the file if it is there, and its folder if that is then empty.
     fn remove(&self, name: &str) -> io::Result<()>;
-    /// The names of the folders that hold column files.
+    /// The names of the folders that hold column files. Other names may be among them.
     fn folders(&self) -> io::Result<Vec<String>>;
     /// The full names and lengths of the files in a folder.
     fn files(&self, folder: &str) -> io::Result<Vec<(String, u64)>>;

@@ -65,3 +65,4 @@ pub use format::{Attr, Entry, Ino, NAME_MAX, ROOT, Time};
 pub use handles::Writer;
 pub use names::{Listing, NewFile, SetXattr};
 pub use ops::{Allocate, Rename, SetAttr};
+pub use reclaim::VictimNodes;

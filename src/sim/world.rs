@@ -84,6 +84,10 @@ impl World {
         let sizes: Vec<_> = (0..drives).map(|_| random_size(&mut rng, tight)).collect();
         let budget = policy.tolerate();
         let mut rig = Rig::new(seed, &sizes, policy);
+        // These pools have one folder. In some, it is surveyed only once the drives are in use.
+        if seed.is_multiple_of(3) {
+            rig.tuning.files_surveyed_first = 0;
+        }
         let quirks: Vec<_> = sizes.iter().map(|_| random_quirks(&mut rng)).collect();
         rig.disks.iter().zip(&quirks).for_each(|(disk, &quirks)| disk.platter().quirks = quirks);
         let fs = rig.open(Access::ReadWrite).expect("cannot open a new pool");

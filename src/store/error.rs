@@ -62,14 +62,6 @@ impl Error {
         Self::Shortage(format!("cannot look at {}: {shortage}", path.display()))
     }
 
-    /// Fails once a broken invariant has stopped the pool at its last commit.
-    pub(super) fn check_not_halted() -> Result<()> {
-        match crate::halt::is_set() {
-            true => Err(Self::ReadOnly("peelfs is stopping because of a bug".to_owned())),
-            false => Ok(()),
-        }
-    }
-
     /// Whether data is out of reach or lost, as opposed to a request being wrong.
     pub fn is_unavailable(&self) -> bool {
         !matches!(

@@ -9,7 +9,7 @@ use super::commit::{Access, Committer, Recovery, choose_record, create_pool};
 use super::error::{Error, Result};
 use super::format::{Author, Policy, Record};
 use super::members::{
-    ConfiguredPath, Discovery, Membership, ProbeResult, ProbedDrive, Roster, probe,
+    ConfiguredPath, Discovery, FirstSurvey, Membership, ProbeResult, ProbedDrive, Roster, probe,
 };
 use super::read::StripeReader;
 use super::repair::Repairer;
@@ -61,8 +61,9 @@ impl Store {
         let peers = Peers::new(tuning.timeout);
         let probers: Vec<_> = volumes.into_iter().map(|v| Prober::new(v, &peers)).collect();
 
+        let first = FirstSurvey { most_files: tuning.files_surveyed_first, ..Default::default() };
         let (mut paths, mut found) = (Vec::new(), Vec::new());
-        for (probed, prober) in probe(&probers, pool, &peers).into_iter().zip(probers) {
+        for (probed, prober) in probe(&probers, pool, &peers, &first).into_iter().zip(probers) {
             let result = probed.map(|probed| found.push(probed)).err();
             paths.push(ConfiguredPath::new(prober, result.unwrap_or(ProbeResult::Nothing)));
         }

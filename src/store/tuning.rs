@@ -24,6 +24,8 @@ pub struct Tuning {
     pub ballast_bytes: (u64, u64),
     /// How many changed segments a commit record carries before the table gets a new base.
     pub table_changes: usize,
+    /// About how many of a drive's column files are surveyed before it is attached.
+    pub files_surveyed_first: usize,
     /// The length of a new record file, so that a full drive can still take a commit record.
     pub record_file_bytes: usize,
     /// The most bytes of stripes that may wait in memory for their sync. Up to that, the limit is
@@ -48,6 +50,7 @@ impl Default for Tuning {
             slack: 512 << 10,
             ballast_bytes: (3 << 20, 128 << 20),
             table_changes: 128,
+            files_surveyed_first: 4096,
             record_file_bytes: 256 << 10,
             unsynced_bytes: 160 << 20,
             node_bytes: 8 << 10,

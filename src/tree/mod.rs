@@ -41,4 +41,4 @@ pub use btree::Tree;
 pub use frozen::{FrozenTree, Superseded};
 pub use loader::{Error, Loader, Wanted};
 pub use scan::Found;
-pub use stored::{LostNode, StoredTree};
+pub use stored::{LostNode, NodePlace, StoredTree};

@@ -1,6 +1,6 @@
 //! The tree as it was last written, without the pending changes.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -17,6 +17,12 @@ pub struct StoredTree {
     nodes: Arc<NodeCache>,
     /// `None` if the tree is empty.
     root: Option<Address>,
+}
+
+/// Where a node was found, in its segment and among the keys.
+pub struct NodePlace {
+    address: Address,
+    key: Box<[u8]>,
 }
 
 /// A node that no drive's return would make readable.
@@ -98,6 +104,8 @@ impl StoredTree {
     fn walk(&self, mut visit: impl FnMut(Link)) -> Result<()> {
         let (mut links, mut result) = (Vec::from_iter(self.root()), Ok(()));
         while let Some(link) = links.pop() {
+            #[cfg(test)]
+            crate::counted::Step::VisitNode.add(1);
             visit(link);
             if link.is_known_leaf() {
                 continue;
@@ -111,15 +119,39 @@ impl StoredTree {
         result
     }
 
-    /// For each readable node in a segment, a key whose lookup passes through that node.
-    pub fn keys_in(&self, segment: SegmentId) -> Vec<Vec<u8>> {
-        let mut keys = Vec::new();
-        // The keys serve to move the nodes, and a node that cannot be read cannot be moved.
+    /// Where the nodes of each of these segments are, in the order in which they lie there.
+    pub fn places_in(&self, segments: &BTreeSet<SegmentId>) -> BTreeMap<SegmentId, Vec<NodePlace>> {
+        let mut places: BTreeMap<_, _> = segments.iter().map(|&id| (id, Vec::new())).collect();
+        let mut note = |address: Address, key: &[u8]| {
+            if let Some(places) = places.get_mut(&address.segment) {
+                places.push(NodePlace { address, key: key.into() });
+            }
+        };
+
+        // The places serve to move the nodes, and what cannot be read cannot be moved.
         drop(self.walk(|link| {
-            let node = (link.address.segment == segment).then(|| self.nodes.get(link).ok());
-            keys.extend(node.flatten().map(|node| node.key(0).to_vec()));
+            let Some(Ok(node)) = (!link.is_known_leaf()).then(|| self.nodes.get(link)) else {
+                return;
+            };
+            if link.level.is_none() {
+                note(link.address, node.key(0));
+            }
+            for index in 0..node.len() {
+                node.child(index).into_iter().for_each(|c| note(c.address, node.key(index)));
+            }
         }));
-        keys
+        places.values_mut().for_each(|places| places.sort_by_key(|place| place.address));
+        places
+    }
+
+    /// A key whose lookup passes through a node, if that can be read and is in this version of the tree.
+    pub fn key_through(&self, place: &NodePlace) -> Option<Vec<u8>> {
+        let mut link = self.root()?;
+        while link.address != place.address {
+            let branch = (!link.is_known_leaf()).then(|| self.nodes.get(link).ok())??;
+            link = branch.child(branch.child_for(&place.key)).ok()?;
+        }
+        self.nodes.get(link).ok().map(|node| node.key(0).to_vec())
     }
 
     /// The lost nodes in these segments. The root is never among them.

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use super::board::{JobBoard, Origin};
+use super::guard::Verdict;
 use super::run::Run;
 use super::{compact, conclude, heal, reshape, scrub};
 use crate::clock;
@@ -17,7 +18,7 @@ const WORTH_WHEN_TIGHT: f64 = 0.15;
 const QUIET_AFTER: Duration = Duration::from_secs(2);
 /// After a failure, a job waits this many of the store's retry times, and for something to change.
 const AFTER_FAILURE: u32 = 30;
-/// Searching for work takes a pass over all segments. It gets one part in this many of the time.
+/// Searching for work may take a pass over many segments. It gets one part in this many of the time.
 const SEARCH_SHARE: u32 = 50;
 
 struct Job {
@@ -26,6 +27,9 @@ struct Job {
     due: fn(&Fs, bool) -> Vec<DueSegment>,
     /// How many segments are worked on before more urgent work is looked for.
     most_segments: usize,
+    /// Whether it is held back while the [guard](super::guard) allows no moves. A job that mainly
+    /// works in place has to ask the guard itself, with [`Run::if_allowed_to_move`].
+    moves_blocks: bool,
     work: fn(&mut Run, &[DueSegment]) -> Result<()>,
 }
 
@@ -38,11 +42,11 @@ const JOBS: [Job; 4] = [
             repairer.due(|due| [due.to_repair(), due.to_rebuild(), due.to_evacuate()].concat())
         },
         most_segments: usize::MAX,
+        moves_blocks: false,
         work: |run, _| {
             heal::heal(run)?;
-            conclude::evacuate_unasked(run)?;
-            heal::report_shortfalls(run);
-            Ok(())
+            conclude::evacuate(run)?;
+            heal::catch_up_and_report(run)
         },
     },
     Job {
@@ -52,6 +56,7 @@ const JOBS: [Job; 4] = [
             false => Vec::new(),
         },
         most_segments: usize::MAX,
+        moves_blocks: true,
         work: reshape::restripe,
     },
     Job {
@@ -61,12 +66,14 @@ const JOBS: [Job; 4] = [
             fs.store().to_compact(if is_eager { WORTH_WHEN_TIGHT } else { WORTH }, false)
         },
         most_segments: 16,
+        moves_blocks: true,
         work: compact::relocate,
     },
     Job {
         name: "scrub",
         due: |fs, _| scrub::left_over(fs.store()),
         most_segments: usize::MAX,
+        moves_blocks: false,
         work: |run, _| scrub::scrub(run),
     },
 ];
@@ -112,6 +119,11 @@ impl Background {
         }
 
         self.failed.retain(|(_, at)| clock::since(*at) < store.tuning().retry * AFTER_FAILURE);
+        let guard = board.move_guard();
+        let verdict = guard.has_refused().then(|| guard.ask(fs));
+        if verdict == Some(Verdict::Allowed) {
+            self.futile.clear();
+        }
         if store.writes_whole_stripes() {
             store.reshaper().end_restripe_if_done();
         }
@@ -121,7 +133,8 @@ impl Background {
             || JOBS.iter().any(|job| self.attempt(job, fs, board));
 
         // While a job is held back, what changes meanwhile must still count once it is not.
-        if !has_worked && self.failed.is_empty() {
+        let is_undecided = verdict == Some(Verdict::Undecided) || !store.is_surveyed();
+        if !has_worked && self.failed.is_empty() && !is_undecided {
             self.idle = Some(Idle { version, until: began + clock::since(began) * SEARCH_SHARE });
         }
         has_worked
@@ -144,11 +157,16 @@ impl Background {
         let mut segments = (job.due)(fs, self.is_quiet);
         segments.retain(|segment| !self.futile.contains(&work_of(segment)));
         segments.truncate(job.most_segments);
-        if segments.is_empty() {
+        let generation = fs.store().membership_generation();
+        let is_held_back = || job.moves_blocks && board.move_guard().ask(fs) != Verdict::Allowed;
+        if segments.is_empty() || is_held_back() {
             return false;
         }
 
         match Run::execute((fs, board), job.name, Origin::Background, |run| {
+            if job.moves_blocks {
+                run.stop_after_generation(generation);
+            }
             (job.work)(run, &segments)
         }) {
             Err(Error::Stopped) => {}

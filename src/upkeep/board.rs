@@ -1,8 +1,9 @@
-//! What the running jobs share: which they are, whose turn it is, and whether to stop.
+//! What the running jobs share: which they are, whose turn it is, and whether to move or to stop.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
+use super::guard::MoveGuard;
 use super::report::{Ended, Progress};
 use crate::sync::{Mutex, MutexGuard, Rank};
 
@@ -33,6 +34,7 @@ pub struct JobBoard {
     /// By their tickets' numbers.
     running: Mutex<BTreeMap<u64, Progress>>,
     ended: Mutex<Vec<Ended>>,
+    move_guard: MoveGuard,
 }
 
 impl JobBoard {
@@ -43,7 +45,12 @@ impl JobBoard {
             is_stopped: AtomicBool::new(false),
             running: Mutex::default(),
             ended: Mutex::default(),
+            move_guard: MoveGuard::default(),
         }
+    }
+
+    pub fn move_guard(&self) -> &MoveGuard {
+        &self.move_guard
     }
 
     /// Waits for the right to work on one segment, or to change the pool's drives or code.

@@ -1,15 +1,18 @@
 //! Moving blocks out of segments, and giving dead space back that way.
 
+use std::collections::BTreeSet;
+
 use super::heal::for_each_segment;
 use super::run::Run;
-use crate::fs::Result;
+use crate::fs::{Result, VictimNodes};
 use crate::store::{self, DueSegment, LAST_RESORT};
 
 /// Moves the live blocks out of segments, and gives their space back.
 pub fn relocate(run: &mut Run, segments: &[DueSegment]) -> Result<()> {
     run.expect(segments.iter().map(|segment| segment.live).sum());
+    let mut nodes = VictimNodes::of(segments);
     for_each_segment(run, segments, |run, segment| {
-        run.fs().relocate(segment, &mut |bytes| run.note_move(bytes))
+        run.fs().relocate(segment, &mut nodes, &mut |bytes| run.note_move(bytes))
     })?;
     run.fs().give_back()
 }
@@ -37,7 +40,8 @@ pub fn compact(run: &mut Run) -> Result<()> {
                    the data beside it now would leave that less safe";
         return Err(store::Error::Refused(why.to_owned()).into());
     }
-    if left.iter().any(|victim| tried.iter().any(|earlier| earlier.id == victim.id)) {
+    let tried: BTreeSet<_> = tried.iter().map(|victim| victim.id).collect();
+    if left.iter().any(|victim| tried.contains(&victim.id)) {
         let why =
             "some dead space stays, since data beside it could not be read; run `peelfs scrub`";
         run.outcome().unfinished.push(why.to_owned());

@@ -3,7 +3,7 @@
 use indicatif::HumanBytes;
 
 use super::run::{Run, total_bytes};
-use crate::fs::Result;
+use crate::fs::{Error, Result};
 use crate::store::{self, DueSegment, Scope, Shortfall, Skipped};
 
 /// How often a job heals again before it reports, while reads keep meeting new damage.
@@ -27,7 +27,7 @@ pub fn for_each_segment(
         run.check()?;
         if run.has_more_to_heal() {
             let healed =
-                run.execute_within("heal", |run| heal(run).map(|()| report_shortfalls(run)));
+                run.execute_within("heal", |run| heal(run).and_then(|()| catch_up_and_report(run)));
             run.outcome().repaired += healed.map_or(0, |outcome| outcome.repaired);
             // What that could not do has been reported, and waits until something changes.
             run.note_healed();
@@ -43,27 +43,42 @@ pub fn verify(run: &mut Run, segment: &DueSegment, scope: Scope) -> Result<Skipp
     Ok(run.store().repairer().verify(segment.id, scope, &mut |step| run.note_repair(step)))
 }
 
-/// Notes, from the segment table, all that the drives which this job answers for still lack.
-///
-/// Users' reads may have met more damage since the job last healed. That is repaired first, so that
-/// the job does not say of a repair that it has never tried that it failed.
-pub fn report_shortfalls(run: &mut Run) {
+/// Ends a job that heals. Users' reads may have met more damage since it last did. That is repaired
+/// first, so that the job does not say of a repair that it has never tried that it failed.
+pub fn catch_up_and_report(run: &mut Run) -> Result<()> {
     let (store, repairer) = (run.store(), run.store().repairer());
     let mut shortfalls = repairer.shortfalls();
     for _ in 0..MOST_LATE_HEALS {
-        if repairer.due(|due| due.to_repair()).is_empty() {
+        if store.is_surveyed() && repairer.due(|due| due.to_repair()).is_empty() {
             break;
         }
         let healed = heal(run);
         shortfalls = repairer.shortfalls();
-        if healed.is_err() {
-            break;
+        match healed {
+            Ok(()) => {}
+            Err(Error::Stopped) => return healed,
+            // What the job has found, such as damaged paths, must still reach the user.
+            Err(error) => {
+                run.outcome().unfinished.push(error.to_string());
+                break;
+            }
         }
     }
+    report(run, shortfalls);
+    Ok(())
+}
 
+/// Notes, from the segment table, all that the drives which this job answers for still lack.
+fn report(run: &mut Run, mut shortfalls: Vec<Shortfall>) {
+    let (store, repairer) = (run.store(), run.store().repairer());
     shortfalls.retain(|drive| drive.is_writable || run.answers_for().contains(&drive.id));
     let outcome = run.outcome();
     outcome.unfinished.extend(shortfalls.iter().map(describe));
+
+    if !store.is_surveyed() {
+        let why = "the files of some drives could not all be checked; run `peelfs heal` again";
+        outcome.unfinished.push(why.to_owned());
+    }
 
     let names_paths = !(outcome.damaged.is_empty() && outcome.unreachable.is_empty());
     if !names_paths && !repairer.due(|due| due.doubtful()).is_empty() {
@@ -87,10 +102,12 @@ fn repair_and_rebuild(run: &mut Run) -> Result<()> {
     fs.give_back()?;
 
     let due = |run: &mut Run| {
+        run.survey();
         let waiting = repairer.shortfalls().into_iter().filter(|drive| drive.is_writable);
         run.answer_for(waiting.map(|drive| drive.id));
         if !run.answers_for().is_empty() {
             run.await_slow_drives();
+            run.survey();
         }
         store.measure();
         repairer.due(|due| [due.to_repair(), due.to_rebuild()].concat())
@@ -153,8 +170,7 @@ fn damage_that_a_read_meets_as_a_job_ends_is_repaired_and_not_called_unrepairabl
         wear_out(&rig, 3, 0, false);
         read(&fs, "3")?;
         assert_eq!(fs.store().health().margin, 1);
-        report_shortfalls(run);
-        Ok(())
+        catch_up_and_report(run)
     });
 
     assert_eq!(outcome.unwrap().failure(), None);

@@ -43,9 +43,13 @@ impl Upkeep {
 
     /// Does the most urgent work that is due. Returns false if there is none.
     pub fn step(&self) -> bool {
-        self.board.may_run(Origin::Background)
-            && self.fs.store().can_commit()
-            && self.background.lock().step(&self.fs, &self.board)
+        if !self.board.may_run(Origin::Background) {
+            return false;
+        }
+        // A survey only reads, so a read-only pool gets it too.
+        let store = self.fs.store();
+        store.survey_some()
+            || (store.can_commit() && self.background.lock().step(&self.fs, &self.board))
     }
 
     /// Takes back drives that have returned, and returns once every present drive is up to date.
@@ -53,6 +57,7 @@ impl Upkeep {
         self.run("heal", |run| {
             let store = run.store();
             store.probe_all();
+            run.survey();
             store.retry_slow_pages();
             store.repairer().retry_repairs();
 
@@ -126,6 +131,7 @@ impl Upkeep {
         self.fs.reap_all();
         self.fs.give_back()?;
         self.fs.store().probe_all();
+        self.fs.store().survey();
 
         let _turn = self.board.take_turn();
         decision(self.fs.store().reshaper())?;

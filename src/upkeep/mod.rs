@@ -9,6 +9,7 @@ mod background;
 mod board;
 mod compact;
 mod conclude;
+mod guard;
 mod heal;
 mod jobs;
 mod report;

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use super::board::{JobBoard, Origin, Ticket};
+use super::guard::Verdict;
 use super::report::{Ended, Outcome, Progress};
 use crate::clock;
 use crate::drive::DriveId;
@@ -30,6 +31,8 @@ pub struct Run<'a> {
     left_to_heal: Option<RepairBacklog>,
     /// The drives that must lack nothing at its end, even if they have left by then.
     answers_for: BTreeSet<DriveId>,
+    /// The membership generation in which it was allowed to move blocks unasked.
+    moves_in: Option<u64>,
     /// When the last step ended, and how many requests users had made by then.
     last_step: Instant,
     requests: u64,
@@ -52,6 +55,7 @@ impl<'a> Run<'a> {
             outcome: Outcome::default(),
             left_to_heal: None,
             answers_for: BTreeSet::new(),
+            moves_in: None,
             last_step: clock::now(),
             requests: fs.requests(),
         };
@@ -114,7 +118,34 @@ impl<'a> Run<'a> {
 
     /// Fails if the job is to stop.
     pub fn check(&self) -> Result<()> {
-        if self.board.may_run(self.ticket.origin) { Ok(()) } else { Err(Error::Stopped) }
+        let has_other_drives =
+            self.moves_in.is_some_and(|then| then != self.store().membership_generation());
+        let may_run = self.board.may_run(self.ticket.origin) && !has_other_drives;
+        if may_run { Ok(()) } else { Err(Error::Stopped) }
+    }
+
+    /// Has the job stop once a drive is attached after this membership generation. The drive may be
+    /// an old copy, so the [guard](super::guard) has to be asked again.
+    pub fn stop_after_generation(&mut self, generation: u64) {
+        self.moves_in = Some(generation);
+    }
+
+    /// Runs a part of the job that moves blocks, unless nobody has asked for the job and the
+    /// [guard](super::guard) does not allow that.
+    pub fn if_allowed_to_move(&mut self, work: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+        if self.ticket.origin == Origin::Background {
+            let generation = self.store().membership_generation();
+            if self.board.move_guard().ask(self.fs) != Verdict::Allowed {
+                return Ok(());
+            }
+            self.stop_after_generation(generation);
+        }
+        work(self)
+    }
+
+    /// Surveys what is left to survey of the drives.
+    pub fn survey(&self) {
+        while self.check().is_ok() && self.store().survey_some() {}
     }
 
     pub fn await_slow_drives(&self) {
@@ -143,6 +174,7 @@ impl<'a> Run<'a> {
     /// Works on one segment, in this job's turn. A drive's leaving may interrupt that, which is no
     /// reason to stop the job.
     pub fn work_on_segment(&mut self, work: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+        self.survey();
         let _turn = self.board.take_turn();
         self.store().ensure_writable()?;
         match work(self) {

@@ -86,7 +86,8 @@ impl From<Ended> for Event {
 
 /// The event for a pool that is not healthy from the start.
 pub fn at_mount(health: &Health) -> Option<Event> {
-    let state = State::of(health);
+    // A survey is no cause for alarm. What it finds has events of its own.
+    let state = State::of(&Health { is_surveyed: true, ..health.clone() });
     let mut message = format!("the pool is {}, with a margin of {}", state.name(), margin(health));
     for drive in health.drives.iter().filter(|drive| !matches!(drive.state, DriveState::Online)) {
         let name = describe(drive, &health.drives);
@@ -173,6 +174,7 @@ mod tests {
             tolerate: 1,
             margin,
             damaged: false,
+            is_surveyed: true,
             read_only: None,
             stalled: None,
             warnings: Vec::new(),
@@ -223,6 +225,8 @@ mod tests {
     #[test]
     fn only_an_unhealthy_mount_is_an_event() {
         assert!(at_mount(&health(DriveState::Online, 1, 0)).is_none());
+        let unsurveyed = Health { is_surveyed: false, ..health(DriveState::Online, 1, 0) };
+        assert!(at_mount(&unsurveyed).is_none() && State::of(&unsurveyed) != State::Healthy);
         assert!(at_mount(&health(DriveState::Online, 0, 0)).is_some());
         let event = at_mount(&health(DriveState::Missing, 1, 0)).unwrap();
         assert_eq!(event.message, "the pool is degraded, with a margin of 1; /a is missing");

@@ -91,6 +91,7 @@ impl State {
             State::Unavailable
         } else if (margin(health) as usize) < health.tolerate
             || health.stalled.is_some()
+            || !health.is_surveyed
             || members.any(|drive| !matches!(drive.state, DriveState::Online))
         {
             State::Degraded
@@ -169,6 +170,11 @@ impl Status {
             .stalled
             .iter()
             .map(|why| format!("the latest writes are not durable yet: {why}"));
+        let unsurveyed = (!health.is_surveyed).then(|| {
+            "the drives' files are still being checked; until that ends, the pool does not count as \
+             healthy"
+                .to_owned()
+        });
         let disagreement =
             configured.and_then(|configured| configured.disagreement(&store.policy()));
 
@@ -187,6 +193,7 @@ impl Status {
             }),
             drives: health.drives.iter().map(|drive| Drive::of(drive, &health.drives)).collect(),
             warnings: (read_only.chain(stalled).chain(health.warnings.iter().cloned()))
+                .chain(unsurveyed)
                 .chain(disagreement)
                 .chain(locations.warnings())
                 .collect(),

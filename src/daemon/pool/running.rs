@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::config_file::ConfigFile;
 use super::open::open_store;
@@ -26,6 +26,8 @@ use crate::upkeep::Upkeep;
 const COMMIT_INTERVAL: Duration = Duration::from_millis(50);
 /// How often events are reported, and idle upkeep checks for due work.
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
+/// How long `status` waits for a survey, which in all but large pools is enough for it to end.
+const SURVEY_WAIT: Duration = Duration::from_secs(1);
 
 /// A pool that this process has open, for a mount or for one maintenance command.
 ///
@@ -135,7 +137,12 @@ impl Pool {
 
     /// The status, once the drives that came or went before this call have been noticed.
     pub(super) fn status(&self, configured: Option<&Protection>) -> Status {
+        let began = Instant::now();
         self.watch.catch_up();
+        while !self.store().is_surveyed() && began.elapsed() < SURVEY_WAIT {
+            thread::sleep(Duration::from_millis(5));
+        }
+
         let status =
             Status::collect(self.store(), Some(&self.fs), configured, self.reporter.locations());
 

@@ -27,7 +27,7 @@ pub fn status_from_drives(config: &Config) -> Result<Status> {
     drive::check_descriptors(config.drives.len()).map_err(Failure::failed)?;
 
     let (configured, locations) = (config.protection.as_ref(), Locations::default());
-    let mut status = match salvage(config, Purpose::Inspect) {
+    let mut status = match salvage(config, Purpose::Inspect).inspect(|store| store.survey()) {
         Err(failure) => status_from_labels(config)?.unavailable(failure),
         Ok(store) => match Fs::open(store.clone()) {
             Ok(fs) => Status::collect(&store, Some(&fs), configured, &locations),

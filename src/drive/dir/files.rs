@@ -59,8 +59,8 @@ impl Files {
         }
     }
 
-    /// The names and lengths of the entries of one kind in a folder.
-    fn list(&self, folder: &str, kind: FileType) -> io::Result<Vec<(String, u64)>> {
+    /// The names and lengths of the plain files in a folder.
+    fn list(&self, folder: &str) -> io::Result<Vec<(String, u64)>> {
         let folder = match beneath::open_folder(self.handles.root()?, &at_home(folder)) {
             Err(error) if is_absent(&error) => return self.check().map(|()| Vec::new()),
             opened => opened?,
@@ -70,7 +70,7 @@ impl Files {
         for name in beneath::names_in(&folder)? {
             note_progress();
             match beneath::stat(&folder, &name) {
-                Ok(stat) if FileType::from_raw_mode(stat.st_mode) == kind => {
+                Ok(stat) if FileType::from_raw_mode(stat.st_mode) == FileType::RegularFile => {
                     listed.push((name, stat.st_size as u64));
                 }
                 Err(error) if is_unanswered(&error) => return Err(error),
@@ -181,12 +181,14 @@ impl Medium for Files {
     }
 
     fn folders(&self) -> io::Result<Vec<String>> {
-        let listed = self.list("", FileType::Directory)?;
-        Ok(listed.into_iter().map(|(name, _)| name).collect())
+        match beneath::open_folder(self.handles.root()?, HOME) {
+            Err(error) if is_absent(&error) => self.check().map(|()| Vec::new()),
+            home => beneath::folders_in(&home?),
+        }
     }
 
     fn files(&self, folder: &str) -> io::Result<Vec<(String, u64)>> {
-        let listed = self.list(folder, FileType::RegularFile)?.into_iter();
+        let listed = self.list(folder)?.into_iter();
         Ok(listed.map(|(name, len)| (format!("{folder}/{name}"), len)).collect())
     }
 

@@ -243,14 +243,17 @@ impl Medium for Handle {
 
     fn folders(&self) -> io::Result<Vec<String>> {
         let platter = &mut *self.call()?;
-        platter.truth.listed(&platter.image.files);
         let folders = platter.image.files.keys().filter_map(|name| name.split_once('/'));
         let folders: BTreeSet<_> = folders.map(|(folder, _)| folder.to_owned()).collect();
+        let is_elsewhere =
+            |name: &str| name.split_once('/').is_none_or(|(folder, _)| !folders.contains(folder));
+        platter.truth.listed(&platter.image.files, is_elsewhere);
         Ok(folders.into_iter().collect())
     }
 
     fn files(&self, folder: &str) -> io::Result<Vec<(String, u64)>> {
-        let platter = self.call()?;
+        let platter = &mut *self.call()?;
+        platter.truth.listed(&platter.image.files, |name| name.starts_with(folder));
         if platter.unlistable {
             return os_error(libc::EIO);
         }

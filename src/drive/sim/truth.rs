@@ -70,9 +70,10 @@ impl Truth {
         }
     }
 
-    /// Notes that peelfs has been told the length of every file.
-    pub fn listed(&mut self, files: &BTreeMap<String, File>) {
-        for name in self.intended.keys().cloned().collect::<Vec<_>>() {
+    /// Notes that peelfs has been told the length of every file that `is_listed` accepts.
+    pub fn listed(&mut self, files: &BTreeMap<String, File>, is_listed: impl Fn(&str) -> bool) {
+        for name in self.intended.keys().filter(|name| is_listed(name)).cloned().collect::<Vec<_>>()
+        {
             let len = files.get(&name).map_or(0, |file| file.bytes.len());
             self.shown(&name, files.get(&name), len / PAGE..usize::MAX);
         }

@@ -7,7 +7,7 @@ use crate::fs::damage::{PathChecker, Pruner, Unreadable};
 use crate::fs::error::Result;
 use crate::fs::handles::{CachedHoles, LookupCounts, OpenFiles};
 use crate::fs::ops::{Attributes, FileReader, FileWriter, Namespace};
-use crate::fs::reclaim::{Mover, Pace, Reaper, Reclaimer};
+use crate::fs::reclaim::{Mover, Pace, Reaper, Reclaimer, VictimNodes};
 use crate::fs::txn::{
     Checkpointer, NoReclaim, Reclaim, SharedState, Space, SpaceAccount, State, Transactions,
     WriteBehind,
@@ -176,8 +176,8 @@ impl Fs {
     }
 
     /// Moves a segment's live blocks elsewhere. See [`Reclaimer::relocate`].
-    pub fn relocate(&self, victim: &DueSegment, pace: Pace) -> Result<()> {
-        self.reclaimer.relocate(victim, pace)
+    pub fn relocate(&self, victim: &DueSegment, nodes: &mut VictimNodes, pace: Pace) -> Result<()> {
+        self.reclaimer.relocate(victim, nodes, pace)
     }
 
     /// The files that cannot be read, given that only these segments may be damaged.

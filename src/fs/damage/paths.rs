@@ -25,6 +25,11 @@ pub struct Unreadable {
 }
 
 impl Unreadable {
+    /// Whether every path can be read.
+    pub fn is_empty(&self) -> bool {
+        self.lost.is_empty() && self.out_of_reach.is_empty()
+    }
+
     /// Lists a path if reading it failed because of the drives. Returns whether it did.
     fn add_if_failed<T>(&mut self, path: &Path, read: &Result<T>) -> bool {
         match read {
@@ -95,6 +100,8 @@ impl PathChecker {
     }
 
     fn check_file(&self, name: Name, suspects: &BTreeSet<SegmentId>) -> Result<()> {
+        #[cfg(test)]
+        crate::counted::Step::TryPath.add(1);
         let file = self.namespace.lookup(name)?;
         self.check_xattrs(file.ino)?;
 

@@ -3,13 +3,16 @@
 //! | type | job |
 //! |---|---|
 //! | [`Reaper`] | frees the blocks of deleted and truncated files, which leaves dead space |
+//! | [`VictimNodes`] | finds the tree nodes in the segments that are to be emptied |
 //! | [`Mover`] | moves the live blocks out of a segment, so that it can be deleted |
 //! | [`Reclaimer`] | uses both until enough space is free |
 
 mod mover;
 mod reaper;
 mod reclaimer;
+mod victim_nodes;
 
 pub use mover::{Mover, Pace};
 pub use reaper::Reaper;
 pub use reclaimer::Reclaimer;
+pub use victim_nodes::VictimNodes;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tracing::debug_span;
 
+use super::victim_nodes::VictimNodes;
 use crate::fs::blocks::{MoveBatch, manifests};
 use crate::fs::data::prefetch;
 use crate::fs::error::{Error, Result};
@@ -36,13 +37,18 @@ impl Mover {
     }
 
     /// Blocks stay where they are if they, or the tree's entries for them, cannot be read.
-    pub(super) fn empty_segment(&self, victim: &DueSegment, pace: Pace) -> Result<()> {
+    pub(super) fn empty_segment(
+        &self,
+        victim: &DueSegment,
+        nodes: &mut VictimNodes,
+        pace: Pace,
+    ) -> Result<()> {
         let _span =
             debug_span!("empty_segment", segment = %victim.id, live = victim.live).entered();
         self.store.vacate(victim.id);
 
         let moved = match victim.class {
-            Class::Tree => self.move_nodes(victim, pace),
+            Class::Tree => self.move_nodes(victim, nodes, pace),
             Class::Data => self.move_data(victim, pace),
         };
         match moved {
@@ -54,10 +60,14 @@ impl Mover {
     }
 
     /// Only marks the nodes as changed. The next checkpoint writes them elsewhere.
-    fn move_nodes(&self, victim: &DueSegment, pace: Pace) -> Result<()> {
-        let stored = self.transactions.peek().tree().stored();
-        for keys in stored.keys_in(victim.id).chunks(NODES_PER_TRANSACTION) {
-            self.transactions.run(Demand::Upkeep, |txn| txn.move_nodes(keys))?;
+    fn move_nodes(&self, victim: &DueSegment, nodes: &mut VictimNodes, pace: Pace) -> Result<()> {
+        let stored = || self.transactions.peek().tree().stored();
+        for places in nodes.take(victim.id, &self.store, stored).chunks(NODES_PER_TRANSACTION) {
+            let stored = stored();
+            let keys: Vec<_> = places.iter().filter_map(|at| stored.key_through(at)).collect();
+            if !keys.is_empty() {
+                self.transactions.run(Demand::Upkeep, |txn| txn.move_nodes(&keys))?;
+            }
         }
         pace(victim.live).then_some(()).ok_or(Error::Stopped)
     }

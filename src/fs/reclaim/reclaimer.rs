@@ -7,6 +7,7 @@ use tracing::debug_span;
 
 use super::mover::{Mover, Pace};
 use super::reaper::Reaper;
+use super::victim_nodes::VictimNodes;
 use crate::fs::error::{Error, Result};
 use crate::fs::txn::{Checkpointer, Reclaim, SpaceAccount};
 use crate::store::{DueSegment, LAST_RESORT, Store};
@@ -58,7 +59,7 @@ impl Reclaimer {
 
     /// Moves a segment's live blocks elsewhere, reclaiming space first if need be. Blocks that cannot
     /// be read stay. All of them stay if they would be less safe elsewhere.
-    pub fn relocate(&self, victim: &DueSegment, pace: Pace) -> Result<()> {
+    pub fn relocate(&self, victim: &DueSegment, nodes: &mut VictimNodes, pace: Pace) -> Result<()> {
         if !self.store.is_safe_to_move(victim) {
             return Ok(());
         }
@@ -74,7 +75,7 @@ impl Reclaimer {
             return Err(Error::NoSpace);
         }
 
-        self.mover.empty_segment(victim, pace)
+        self.mover.empty_segment(victim, nodes, pace)
     }
 
     fn free(&self) -> u64 {
@@ -128,7 +129,9 @@ impl Reclaimer {
         let mut extra_budget = EXTRA_SEGMENTS * space.segment;
         let mut emptied_any = false;
 
-        for victim in self.store.to_compact(LAST_RESORT, true) {
+        let victims = self.store.to_compact(LAST_RESORT, true);
+        let mut nodes = VictimNodes::of(&victims);
+        for victim in victims {
             if expected_free >= wanted {
                 let is_cheap = victim.bytes >= victim.live / 8;
                 let is_useful = expected_free < wanted + space.reserve;
@@ -141,7 +144,8 @@ impl Reclaimer {
             // The first segment may take all the free space. Later ones leave some for the tree.
             let needed = victim.live + if emptied_any { 2 * space.segment } else { 0 };
             if self.free() >= needed && self.store.is_safe_to_move(&victim) {
-                self.mover.empty_segment(&victim, &mut |_| true).or_else(Error::unless_full)?;
+                let emptied = self.mover.empty_segment(&victim, &mut nodes, &mut |_| true);
+                emptied.or_else(Error::unless_full)?;
                 expected_free += victim.bytes;
                 emptied_any = true;
             } else if emptied_any {

@@ -162,8 +162,10 @@ fn a_drive_is_not_wiped_until_no_mount_could_need_it() {
     let fs = rig.open(Access::ReadWrite).unwrap();
     let (upkeep, reshaper) = (Upkeep::new(fs.clone()), fs.store().reshaper());
     upkeep.remove_drive("/disk0".as_ref()).unwrap();
-    for segment in reshaper.to_restripe() {
-        fs.relocate(&segment, &mut |_| true).unwrap();
+    let segments = reshaper.to_restripe();
+    let mut nodes = crate::fs::VictimNodes::of(&segments);
+    for segment in segments {
+        fs.relocate(&segment, &mut nodes, &mut |_| true).unwrap();
     }
     fs.give_back().unwrap();
     assert!(reshaper.end_drive_changes());

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use twox_hash::XxHash3_64;
 
 use super::acknowledged::Acknowledged;
@@ -12,11 +11,14 @@ use crate::drive::{DriveId, Pending, PoolId};
 use crate::store::error::{Error, Result};
 use crate::store::format::{Author, DamageList, Notes, Record};
 use crate::store::history::{Fork, History, Stamp};
-use crate::store::members::{Discovery, Member, Membership};
+use crate::store::members::{Availability, Discovery, Member, Membership};
 use crate::store::segments::{SegmentTable, Table, TableDraft};
 use crate::store::tuning::Tuning;
 use crate::store::write::{LogWriter, Stream};
 use crate::sync::{Mutex, Rank};
+
+/// A record can carry this many entries of the widest code.
+const MOST_CARRIED: usize = 50_000;
 
 /// Invariants:
 /// - Only the latest draft is committed, so the pool never goes back to an older state.
@@ -131,7 +133,7 @@ impl Committer {
     /// Begins a commit. No block may be appended or freed during this call, and each draft must be
     /// committed or dropped before the next is made.
     pub fn prepare(&self) -> Result<Draft> {
-        if self.segments.view().is_new_base_due(self.tuning.table_changes) {
+        if self.is_new_base_due() {
             // Records can go on carrying the changes, so even a full pool can commit.
             match self.write_base() {
                 Ok(()) | Err(Error::NoSpace) => {}
@@ -229,13 +231,27 @@ impl Committer {
         Ok(())
     }
 
+    /// While data cannot be decoded, the drives may be old copies. A base on those would be lost with
+    /// them when the right ones are put back. So it waits, unless files are being changed anyway.
+    fn is_new_base_due(&self) -> bool {
+        let (roster, table) = (self.members.view(), self.segments.view());
+        if !table.is_new_base_due(self.tuning.table_changes) {
+            return false;
+        }
+
+        let drives = Availability::new(&roster);
+        let mut groups = table.groups_in_use().map(|group| group.first());
+        let is_suspect =
+            !roster.is_surveyed() || groups.any(|s| s.damaged || drives.lacks_too_many(s));
+        #[cfg(test)]
+        let is_suspect = is_suspect && !crate::planted::Bug::WriteBaseAnywhere.is_planted();
+        !is_suspect || roster.history().has_own_changes() || table.is_new_base_due(MOST_CARRIED)
+    }
+
     /// Appends the whole segment table to the log, as its new base.
     fn write_base(&self) -> Result<()> {
         let new_base = self.segments.edit().begin_new_base();
-        let mut bytes = Vec::new();
-        new_base.entries.put(&mut bytes);
-
-        let (mut rest, mut blocks, mut written) = (Bytes::from(bytes), Vec::new(), Ok(()));
+        let (mut rest, mut blocks, mut written) = (new_base.encoded.clone(), Vec::new(), Ok(()));
         while !rest.is_empty() && written.is_ok() {
             written = self.log.append(Stream::Tree, (1, rest.len()), |allocation| {
                 blocks.push(allocation);

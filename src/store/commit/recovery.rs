@@ -103,8 +103,7 @@ impl Recovery<'_> {
             roster.reconcile(*slot, probed, &mut table);
             // A drive whose own records cannot be read may have had a newer one. It is a witness
             // only if its column files show no sign of that.
-            let is_heard = probed.record().is_some() && !probed.records.unreadable;
-            if is_heard || !has_later_files(probed, record, &table) {
+            if probed.gives_records() || !has_later_files(probed, record, &table) {
                 drives.witnesses.push(probed.id());
             }
         }
@@ -201,7 +200,8 @@ fn is_outgoing(probed: &ProbedDrive, record: &Record) -> bool {
 /// Whether a drive has column files that were written after `record` was made.
 fn has_later_files(probed: &ProbedDrive, record: &Record, table: &Table) -> bool {
     let epoch = record.history.stamp.epoch;
-    probed.files.iter().any(|(file, &len)| match table.get(file.segment) {
+    assert!(probed.listing.unlisted.is_empty(), "a drive would be a witness by half of its files");
+    probed.listing.files.iter().any(|(file, &len)| match table.get(file.segment) {
         // A later mount never continues a segment, so only one of the record's own can have grown.
         Some(segment) if segment.salt == file.salt && file.column < segment.columns.len() => {
             file.segment.epoch == epoch && len > segment.full_bytes(file.column)

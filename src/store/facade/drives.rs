@@ -53,6 +53,19 @@ impl Store {
         self.discovery.probe_all();
     }
 
+    pub fn is_surveyed(&self) -> bool {
+        self.members.view().is_surveyed()
+    }
+
+    pub fn survey_some(&self) -> bool {
+        self.discovery.survey_some()
+    }
+
+    /// Surveys all that is left to survey, as far as the drives answer.
+    pub fn survey(&self) {
+        while self.survey_some() {}
+    }
+
     pub fn await_slow_drives(&self, goes_on: impl Fn() -> bool) {
         self.discovery.await_slow_drives(goes_on);
     }
@@ -60,6 +73,13 @@ impl Store {
     /// Has even the pages that were slow to fail asked for again.
     pub fn retry_slow_pages(&self) {
         self.peers.retry_slow_pages();
+    }
+
+    /// Has the segments from now on lie in a new folder.
+    #[cfg(test)]
+    pub fn skip_to_next_folder(&self) {
+        self.log.close_segments(|_| true);
+        self.segments.edit().skip_to_next_folder();
     }
 
     /// The names and lengths of the column files that hold live blocks on a drive.

@@ -1,6 +1,6 @@
 //! A column file: its name, the header that it begins with, and the checksums of its pages.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use super::address::{SegmentId, Stripe};
 use super::layout::{HEADER_START, Layout};
@@ -11,6 +11,32 @@ use crate::drive::{Buffer, PAGE, PoolId};
 const MAGIC: &[u8; 8] = b"PEELFSCO";
 /// The base-2 logarithm of how many segments share a folder.
 const FOLDER_BITS: u32 = 10;
+
+/// The folder that holds a drive's columns of some consecutive segments. Later ones are greater.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Folder(u32);
+
+impl Folder {
+    pub fn of(segment: SegmentId) -> Self {
+        Self(segment.sequence >> FOLDER_BITS)
+    }
+
+    pub fn name(self) -> String {
+        format!("{:06x}", self.0)
+    }
+
+    /// The opposite of [`Folder::name`]. Any other name gives `None`.
+    pub fn parse(name: &str) -> Option<Self> {
+        let folder = Self(u32::from_str_radix(name, 16).ok()?);
+        (folder.0 <= u32::MAX >> FOLDER_BITS && folder.name() == name).then_some(folder)
+    }
+
+    /// The ids in it that one mount can have given out.
+    pub fn ids(self, epoch: u32) -> RangeInclusive<SegmentId> {
+        let id = |low: u32| SegmentId { epoch, sequence: self.0 << FOLDER_BITS | low };
+        id(0)..=id((1 << FOLDER_BITS) - 1)
+    }
+}
 
 /// Identifies the file that holds one column of one segment. The file's name says all of this.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -23,7 +49,7 @@ pub struct ColumnFile {
 impl ColumnFile {
     /// The file's name on its drive, with its folder.
     pub fn name(&self) -> String {
-        let folder = self.segment.sequence >> FOLDER_BITS;
+        let Folder(folder) = Folder::of(self.segment);
         format!("{folder:06x}/{}-{:08x}-{:02}", self.segment, self.salt, self.column)
     }
 

@@ -15,7 +15,7 @@ mod settings;
 mod version;
 
 pub use address::{Address, SegmentId, Stripe};
-pub use column_file::ColumnFile;
+pub use column_file::{ColumnFile, Folder};
 #[cfg(test)]
 pub use header::frame;
 pub use header::{Author, HEADER_BYTES, Header, MOST_RECORD_BYTES};

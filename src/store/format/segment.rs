@@ -168,13 +168,22 @@ pub struct Entries {
 
 impl Entries {
     pub fn put(&self, out: &mut Vec<u8>) {
+        Self::put_borrowed(self.present.iter(), &self.gone, out);
+    }
+
+    /// Encodes entries without copying them first.
+    pub fn put_borrowed<'a>(
+        present: impl ExactSizeIterator<Item = &'a Segment>,
+        gone: &[SegmentId],
+        out: &mut Vec<u8>,
+    ) {
         let mut layouts = Layouts::default();
         let mut entries = Vec::new();
-        entries.list(self.present.iter(), |out, segment| segment.put(&mut layouts, out));
+        entries.list(present, |out, segment| segment.put(&mut layouts, out));
 
         out.list(layouts.0.iter(), |out, layout| out.blob(&layout.encoded));
         out.extend(entries);
-        out.list(self.gone.iter(), |out, id| id.put(out));
+        out.list(gone.iter(), |out, id| id.put(out));
     }
 
     pub fn get(from: &mut Reader) -> wire::Result<Self> {

@@ -32,11 +32,23 @@ impl<'a> Availability<'a> {
             let replaced = member.and_then(|member| member.replaced_drive_with(segment.id));
             replaced.is_some_and(|drive| drive.is_writable())
         };
-        let incomplete = (0..segment.columns.len()).filter(|&column| {
-            (segment.is_behind(column) || self.is_on_absent_drive(segment, column))
-                && !is_on_replaced_drive(column)
-        });
+        let incomplete =
+            self.lacking_columns(segment).filter(|&column| !is_on_replaced_drive(column));
         incomplete.fold(0, |bits, column| bits | 1 << column)
+    }
+
+    /// Whether a drive that is being replaced may stand in for a column. If not, the segment has the
+    /// same incomplete columns as the others of its group.
+    pub fn may_have_stand_in(&self, segment: &Segment) -> bool {
+        self.lacking_columns(segment).any(|column| {
+            let member = self.roster.get(segment.columns[column].slot);
+            member.and_then(Member::replaced_drive).is_some()
+        })
+    }
+
+    /// Whether its members' own drives lack more columns than its code tolerates.
+    pub fn lacks_too_many(&self, segment: &Segment) -> bool {
+        self.lacking_columns(segment).count() > segment.layout.code.tolerate()
     }
 
     /// Whether the segment can be neither read nor given up on until a drive returns.
@@ -54,6 +66,12 @@ impl<'a> Availability<'a> {
         let incomplete = self.incomplete_columns(segment);
         let lacking = columns.filter(|&c| incomplete & 1 << c != 0 && !can_be_read(c));
         lacking.count() > segment.layout.code.tolerate()
+    }
+
+    /// The columns that are behind, or on absent drives.
+    fn lacking_columns(&self, segment: &Segment) -> impl Iterator<Item = usize> {
+        let columns = 0..segment.columns.len();
+        columns.filter(|&c| segment.is_behind(c) || self.is_on_absent_drive(segment, c))
     }
 
     fn is_on_absent_drive(&self, segment: &Segment, column: usize) -> bool {

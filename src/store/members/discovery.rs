@@ -6,11 +6,13 @@ use std::time::Duration;
 use super::labels::repair_label;
 use super::member::Member;
 use super::paths::{ProbeResult, Urgency};
-use super::probe::{ProbedDrive, probe};
+use super::probe::{FirstSurvey, ProbedDrive, probe};
 use super::roster::Membership;
+use super::survey::list_folder;
 use crate::clock;
 use crate::drive::{Condition, Drive, Peers, PoolId, Prober, check_working, try_writing};
 use crate::store::error::{Error, Result};
+use crate::store::format::Folder;
 use crate::store::segments::SegmentTable;
 use crate::store::tuning::Tuning;
 use crate::sync::{Mutex, MutexGuard, Rank};
@@ -111,6 +113,39 @@ impl Discovery {
         }
     }
 
+    /// Surveys one more folder on each drive that has any left. Returns false if it surveyed none.
+    pub fn survey_some(&self) -> bool {
+        let due: Vec<_> =
+            self.members.view().members().filter_map(Member::next_to_survey).collect();
+        let listings = due.into_iter().map(|(drive, folder)| {
+            (drive.read(0, move |medium| list_folder(medium, folder)), drive, folder)
+        });
+
+        let mut has_surveyed = false;
+        for (listing, drive, folder) in listings.collect::<Vec<_>>() {
+            match listing.wait() {
+                Ok(files) => {
+                    let (mut roster, mut table) = (self.members.edit(), self.segments.edit());
+                    roster.reconcile_folder(&drive, (folder, files), &mut table);
+                    has_surveyed = true;
+                }
+                Err(error) => drive.fail(&error),
+            }
+        }
+        has_surveyed
+    }
+
+    fn first_survey(&self) -> FirstSurvey {
+        let (roster, table) = (self.members.view(), self.segments.view());
+        // Stripes of these may be sent to a drive as soon as it is attached.
+        let being_written = table.alive().filter(|segment| !segment.is_at_rest());
+        FirstSurvey {
+            most_files: self.tuning.files_surveyed_first,
+            urgent: being_written.map(|segment| Folder::of(segment.id)).collect(),
+            replaced: roster.members().filter_map(Member::replaces).map(|old| old.id).collect(),
+        }
+    }
+
     fn check_paths(&self) {
         let drives = self.members.view().drives();
         let checks: Vec<_> = drives.iter().map(|drive| drive.check()).collect();
@@ -127,7 +162,8 @@ impl Discovery {
 
         let _span = tracing::debug_span!("probe", paths = due.len()).entered();
         let probers: Vec<_> = due.iter().map(|path| path.prober.clone()).collect();
-        for (path, found) in due.iter().zip(probe(&probers, self.pool, &self.peers)) {
+        let found = probe(&probers, self.pool, &self.peers, &self.first_survey());
+        for (path, found) in due.iter().zip(found) {
             if found.as_ref().is_err_and(|result| !result.is_inconclusive()) {
                 // A drive that has been dropped takes no calls, so it cannot notice that it left.
                 let left = self.members.edit().detach_at(path.prober.path());
@@ -179,7 +215,7 @@ impl Discovery {
         configured.begin_probe();
         drop(roster);
 
-        // Listing a whole drive is slow, so one that is known to fail must first take a write.
+        // Listing a drive is slow, so one that is known to fail must first take a write.
         if let Some(drive) = failing.filter(|drive| may_write && drive.is_readable())
             && let Err(error) = test_write(&prober, &drive)
         {

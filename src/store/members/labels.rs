@@ -3,8 +3,8 @@
 use std::io;
 use std::sync::Arc;
 
-use super::probe::column_files;
 use super::record_files::RECORD_FILES;
+use super::survey::column_files;
 use crate::drive::{Drive, Label, PROBE_FILE, Peers, Prober, ballast_files};
 use crate::store::error::{Error, Result};
 

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::record_files::RecordFiles;
 use crate::clock;
 use crate::drive::{Drive, DriveCounters, DriveId, Space};
-use crate::store::format::{ColumnFile, DriveName, MemberRecord, MemberSlot, SegmentId};
+use crate::store::format::{ColumnFile, DriveName, Folder, MemberRecord, MemberSlot, SegmentId};
 
 /// A drive that has left or failed this often within a short time is *flapping*.
 const FLAPS: usize = 6;
@@ -33,6 +33,10 @@ pub struct Attachment {
     /// What was found on it that the table does not name. That is deleted after the drive's next
     /// commit, since an older record on the drive may still need it.
     pub(super) garbage: Vec<Garbage>,
+    /// Its folders that have yet to be compared with the table. None of their files is written to,
+    /// but for those of the segments from `first_new` on, which were begun since it was attached.
+    pub(super) unsurveyed: BTreeSet<Folder>,
+    pub(super) first_new: SegmentId,
 }
 
 /// A column file, or the end of one, that the segment table does not name.
@@ -53,7 +57,14 @@ pub(super) struct ReplacedDrive {
 impl Attachment {
     /// For a drive that has yet to be given the pool's last record.
     pub fn new(drive: Arc<Drive>, record_files: RecordFiles) -> Self {
-        Self { drive, record_files, is_current: false, garbage: Vec::new() }
+        Self {
+            drive,
+            record_files,
+            is_current: false,
+            garbage: Vec::new(),
+            unsurveyed: BTreeSet::new(),
+            first_new: SegmentId::default(),
+        }
     }
 
     pub(super) fn is_of(&self, drive: &Arc<Drive>) -> bool {
@@ -115,6 +126,18 @@ impl Member {
     /// Whether its drive is attached and has the pool's last record.
     pub fn is_current(&self) -> bool {
         self.attachment.as_ref().is_some_and(|attachment| attachment.is_current)
+    }
+
+    /// The newest folder that has yet to be surveyed, if the drive can be read.
+    pub(super) fn next_to_survey(&self) -> Option<(Arc<Drive>, Folder)> {
+        let Attachment { drive, unsurveyed, .. } = self.attachment.as_ref()?;
+        let folder = unsurveyed.last().filter(|_| drive.is_readable())?;
+        Some((drive.clone(), *folder))
+    }
+
+    /// If not, its drive may lack files that the table counts on.
+    pub fn is_surveyed(&self) -> bool {
+        self.next_to_survey().is_none()
     }
 
     /// Whether a commit would give its drive a record that it lacks, or delete garbage from it.

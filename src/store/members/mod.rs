@@ -11,12 +11,13 @@ mod paths;
 mod probe;
 mod record_files;
 mod roster;
+mod survey;
 
 pub use availability::Availability;
 pub use discovery::Discovery;
 pub use labels::{claim, repair_label, wipe};
 pub use member::{Attachment, Garbage, Member};
 pub use paths::{ConfiguredPath, ProbeResult};
-pub use probe::{ProbedDrive, probe};
+pub use probe::{FirstSurvey, ProbedDrive, probe};
 pub use record_files::{RECORD_FILES, RecordFiles, RecordWrite, read_records};
 pub use roster::{Dismissed, Membership, ReadOnly, Roster, Voter};

@@ -1,25 +1,34 @@
 //! Finding out what is at some paths: the label, the commit records and the column files. A probe
 //! only reads.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::paths::ProbeResult;
 use super::record_files::{FoundRecords, read_records};
-use crate::drive::{
-    Drive, DriveId, Medium, Peers, PoolId, Prober, is_gone, is_shortage, is_unanswered,
-};
-use crate::store::format::{ColumnFile, Record};
+use super::survey::Listing;
+use crate::drive::{Drive, DriveId, Peers, PoolId, Prober, is_gone, is_shortage};
+use crate::store::format::{Folder, Record};
 
 /// A drive that carries the pool's label. Whether it may join is for the roster to decide.
 pub struct ProbedDrive {
     pub path: PathBuf,
     pub drive: Arc<Drive>,
     pub records: FoundRecords,
-    /// Its column files and their lengths.
-    pub files: BTreeMap<ColumnFile, u64>,
+    pub listing: Listing,
+}
+
+/// Which column files a probe lists. The others are surveyed once the drive is in use.
+#[derive(Default)]
+pub struct FirstSurvey {
+    /// The newest folders are listed until they come to about this many files.
+    pub most_files: usize,
+    /// These folders are listed in any case.
+    pub urgent: BTreeSet<Folder>,
+    /// The drives that are known to be being replaced.
+    pub replaced: Vec<DriveId>,
 }
 
 impl ProbedDrive {
@@ -31,6 +40,11 @@ impl ProbedDrive {
     pub fn record(&self) -> Option<&Record> {
         self.records.newest.as_ref()
     }
+
+    /// Whether that is sure to be the newest record that it has.
+    pub fn gives_records(&self) -> bool {
+        self.record().is_some() && !self.records.unreadable
+    }
 }
 
 /// Gives one answer for each prober. The paths are probed at the same time, in three steps.
@@ -38,6 +52,7 @@ pub fn probe(
     probers: &[Arc<Prober>],
     pool: PoolId,
     peers: &Arc<Peers>,
+    first: &FirstSurvey,
 ) -> Vec<Result<ProbedDrive, ProbeResult>> {
     // Read the labels.
     let attached = step(
@@ -56,39 +71,38 @@ pub fn probe(
                 return Err(ProbeResult::Foreign(format!("it belongs to another pool, {other}")));
             }
             let drive = Drive::new(medium, peers);
-            let read = drive.read(0, move |medium| {
-                Ok((read_records(medium, pool)?, or_nothing(medium.folders())?))
-            });
+            let read = drive.read(0, move |medium| read_records(medium, pool));
             Ok((prober, drive.measure(None), read, drive))
         },
         |(prober, measured, read, drive)| {
-            let (records, folders) = read.wait()?;
+            let records = read.wait()?;
             // Measuring waits in the queue of writes. A drive whose writes hang can still be read.
             match measured.wait() {
                 Err(error) if is_gone(&error) || is_shortage(&error) => return Err(error),
                 _ => {}
             }
             let path = prober.path().to_owned();
-            Ok((ProbedDrive { path, drive, records, files: BTreeMap::new() }, folders))
+            Ok(ProbedDrive { path, drive, records, listing: Listing::default() })
         },
     );
 
     // List the column files.
+    let records = recorded.iter().flatten().filter_map(ProbedDrive::record);
+    let replaced = records.flat_map(|record| &record.members).filter_map(|m| m.replaces.as_ref());
+    let replaced: Vec<_> = replaced.map(|old| old.id).chain(first.replaced.clone()).collect();
     step(
         recorded,
-        |(probed, folders)| {
-            let list = |folder: String| {
-                probed.drive.read(0, move |medium| or_nothing(column_files(medium, &folder)))
-            };
-            let listings: Vec<_> = folders.into_iter().map(list).collect();
-            Ok((probed, listings))
+        |probed| {
+            // Nothing else tells what a replaced drive holds, or whether a drive that does not give
+            // its records has anything newer than the others.
+            let needs_all = replaced.contains(&probed.id()) || !probed.gives_records();
+            let most_files = if needs_all { usize::MAX } else { first.most_files };
+            let urgent = first.urgent.clone();
+            let listing =
+                probed.drive.read(0, move |medium| Listing::read(medium, most_files, &urgent));
+            Ok((probed, listing))
         },
-        |(mut probed, listings)| {
-            for listing in listings {
-                probed.files.extend(listing.wait()?);
-            }
-            Ok(probed)
-        },
+        |(probed, listing)| Ok(ProbedDrive { listing: listing.wait()?, ..probed }),
     )
 }
 
@@ -110,18 +124,4 @@ fn result_of(error: io::Error) -> ProbeResult {
         io::ErrorKind::InvalidData => ProbeResult::Foreign(error.to_string()),
         _ => ProbeResult::Faulty(error.to_string()),
     }
-}
-
-/// Takes a folder that cannot be listed for empty, since the rest of the drive may still be needed.
-fn or_nothing<T: Default>(result: io::Result<T>) -> io::Result<T> {
-    result.or_else(|error| if is_unanswered(&error) { Err(error) } else { Ok(T::default()) })
-}
-
-/// The column files in a folder, with their lengths. Other files are not peelfs's, and are ignored.
-pub(super) fn column_files(
-    medium: &dyn Medium,
-    folder: &str,
-) -> io::Result<Vec<(ColumnFile, u64)>> {
-    let files = medium.files(folder)?.into_iter();
-    Ok(files.filter_map(|(name, len)| Some((ColumnFile::parse(&name)?, len))).collect())
 }

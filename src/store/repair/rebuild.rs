@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::scan::{Pace, RepairStep, SegmentScan, Stretch, remove_if_deleted};
+use super::scan::{Pace, RepairStep, SegmentScan, Stretch, column_writer, remove_if_deleted};
 use crate::drive::PAGE;
 use crate::store::error::{Error, Result};
 use crate::store::format::Stripe;
@@ -42,14 +42,8 @@ impl<'a> Rebuild<'a> {
     ) -> Option<Self> {
         let segment = reader.segment();
         let targets = columns.iter().filter_map(|&column| {
-            let drive = reader.column(column).drive().filter(|drive| drive.is_writable())?;
-            let writer = ColumnWriter::new(drive, segment.file(column));
-            Some(Target {
-                writer,
-                start: segment.columns[column].synced,
-                written: 0,
-                lost_pages: Vec::new(),
-            })
+            let (writer, start) = (column_writer(&reader, column)?, segment.columns[column].synced);
+            Some(Target { writer, start, written: 0, lost_pages: Vec::new() })
         });
         let targets: Vec<_> = targets.collect();
         let position = targets.iter().map(|target| target.start).min()?;

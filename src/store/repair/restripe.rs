@@ -25,8 +25,13 @@ pub fn to_restripe(roster: &Roster, table: &Table, allocator: &Allocator) -> Vec
         all_present: roster.absent().next().is_none(),
     };
 
-    let misplaced = table.in_use().filter(|segment| goal.is_missed_by(segment));
-    misplaced.map(|segment| DueSegment::new(segment, segment.live)).collect()
+    // Within a group, only a segment's being newer than a recode or rebalance can excuse it.
+    let misplaced = table
+        .groups_in_use()
+        .flat_map(|group| group.segments().take_while(|segment| goal.is_missed_by(segment)));
+    let mut due: Vec<_> = misplaced.map(|segment| DueSegment::new(segment, segment.live)).collect();
+    due.sort_by_key(|segment| segment.id);
+    due
 }
 
 /// What segments should be like, worked out once for a pass over the table.

@@ -93,12 +93,6 @@ impl SegmentScan {
         self.reader.load(column, pages);
     }
 
-    /// A writer for a column, if its drive takes writes.
-    pub fn writer(&self, column: usize) -> Option<ColumnWriter> {
-        let drive = self.reader.column(column).drive().filter(|drive| drive.is_writable())?;
-        Some(ColumnWriter::new(drive, self.segment().file(column)))
-    }
-
     /// Moves the start of the scan back to the start of a stripe, and returns it. Where no page can
     /// tell, it goes back in ever longer steps.
     pub fn align(&mut self) -> u32 {
@@ -198,6 +192,12 @@ impl SegmentScan {
             self.writes.pop_front().map(Pending::wait);
         }
     }
+}
+
+/// A writer for a column, if its drive takes writes.
+pub(super) fn column_writer(reader: &ColumnReader, column: usize) -> Option<ColumnWriter> {
+    let drive = reader.column(column).drive().filter(|drive| drive.is_writable())?;
+    Some(ColumnWriter::new(drive, reader.segment().file(column)))
 }
 
 /// Looks through some columns, from a stripe's start on, for a page that says where the stripe ends.

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::ops::Range;
 
-use super::scan::{Pace, RepairStep, SegmentScan, Stretch, remove_if_deleted};
+use super::scan::{Pace, RepairStep, SegmentScan, Stretch, column_writer, remove_if_deleted};
 use crate::drive::{Buffer, DriveId, PAGE};
 use crate::store::error::Result;
 use crate::store::members::Roster;
@@ -58,7 +58,7 @@ pub(super) struct Verified {
 impl<'a> Verification<'a> {
     pub fn new(segments: &'a SegmentTable, scan: SegmentScan) -> Self {
         let findings = (0..scan.segment().columns.len()).map(|column| Findings {
-            writer: scan.writer(column),
+            writer: column_writer(scan.reader(), column),
             answered: 0,
             patches: Vec::new(),
         });

@@ -1,4 +1,4 @@
-//! Cheap values that tell, by comparison, whether a pass over all segments is worth repeating.
+//! Cheap values that tell, by comparison, whether a search of the segments is worth repeating.
 
 use crate::store::members::Roster;
 use crate::store::segments::Table;
@@ -22,6 +22,15 @@ impl PoolVersion {
             membership: roster.generation(),
             drives: drives.collect(),
         }
+    }
+
+    /// Whether the members are the same, and the same drives can be used.
+    pub fn has_same_drives(&self, other: &Self) -> bool {
+        self.membership == other.membership && self.drives == other.drives
+    }
+
+    pub fn has_same_damage(&self, other: &Self) -> bool {
+        self.damage == other.damage
     }
 }
 

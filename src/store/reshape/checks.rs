@@ -95,7 +95,8 @@ pub(super) fn check_fit(
 
 /// Whether a member is being removed, and has no column left.
 pub(super) fn is_drained(member: &Member, table: &Table) -> bool {
-    member.is_draining() && table.all().all(|segment| segment.column_on(member.slot()).is_none())
+    member.is_draining()
+        && table.groups().all(|group| group.first().column_on(member.slot()).is_none())
 }
 
 /// Whether a member is a replacement that has all its columns. While one of its segments is damaged
@@ -103,9 +104,11 @@ pub(super) fn is_drained(member: &Member, table: &Table) -> bool {
 pub(super) fn has_caught_up(member: &Member, table: &Table) -> bool {
     let is_complete = |segment: &Segment| {
         let column = segment.column_on(member.slot());
-        column.is_none_or(|column| !segment.is_behind(column) && !segment.damaged)
+        segment.dead || column.is_none_or(|column| !segment.is_behind(column) && !segment.damaged)
     };
-    member.replaces().is_some() && member.writable().is_some() && table.alive().all(is_complete)
+    member.replaces().is_some()
+        && member.writable().is_some()
+        && table.groups().all(|group| is_complete(group.first()))
 }
 
 /// Why a replacement, removal, recode or rebalance has not ended, if one has not.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::drive::{Drive, DriveId, Label, Peers, PoolId, Prober, Volume, check_descriptors};
 use crate::store::commit::Committer;
 use crate::store::error::{Error, Result};
-use crate::store::members::{Membership, ProbeResult, claim, probe, wipe};
+use crate::store::members::{FirstSurvey, Membership, ProbeResult, claim, probe, wipe};
 use crate::sync::Mutex;
 
 pub struct Enlister {
@@ -48,9 +48,10 @@ impl Enlister {
         prober: &Arc<Prober>,
         is_needed: impl Fn(DriveId) -> bool,
     ) -> Result<()> {
-        let why = match probe(std::slice::from_ref(prober), self.pool, &self.peers).pop() {
+        let all = FirstSurvey { most_files: usize::MAX, ..FirstSurvey::default() };
+        let why = match probe(std::slice::from_ref(prober), self.pool, &self.peers, &all).pop() {
             Some(Ok(found)) => {
-                let is_unused = found.files.is_empty() && !is_needed(found.id());
+                let is_unused = found.listing.is_empty() && !is_needed(found.id());
                 let is_wiped = is_unused && wipe(&found.drive).is_ok();
                 found.drive.release();
                 if is_wiped {

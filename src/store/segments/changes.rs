@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use crate::store::format::{Address, Class, Entries, Layout, MemberSlot, SegmentId};
 
 /// Where a segment that is about to be begun goes.
@@ -37,7 +39,7 @@ pub struct TableDraft {
 
 /// A new base that is being written.
 pub struct NewBase {
-    pub entries: Entries,
+    pub encoded: Bytes,
     /// The segments that differ from the old base, in case the new one cannot be written.
     pub(super) changed_from_old: BTreeSet<SegmentId>,
 }

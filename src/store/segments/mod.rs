@@ -6,6 +6,7 @@
 mod changes;
 mod damage;
 mod due_segment;
+mod index;
 mod table;
 mod totals;
 

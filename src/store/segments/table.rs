@@ -9,8 +9,11 @@ mod tests;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::damage::KnownDamage;
+use super::index::{Index, Standing};
 use super::totals::{SlotUsage, Totals};
-use crate::store::format::{Address, Author, MemberSlot, ScrubPosition, Segment, SegmentId};
+use crate::store::format::{
+    Address, Author, Folder, MemberSlot, ScrubPosition, Segment, SegmentId,
+};
 use crate::sync::{Rank, ReadGuard, RwLock, WriteGuard};
 
 /// The [`Table`] under its lock, which the drives' threads take too, to enter the damage they meet.
@@ -43,6 +46,7 @@ pub struct Table {
     /// The segments that have no live bytes.
     empty: BTreeSet<SegmentId>,
     totals: Totals,
+    index: Index,
     damage: KnownDamage,
     scrub_position: Option<ScrubPosition>,
 
@@ -54,6 +58,8 @@ pub struct Table {
     base: Vec<Address>,
     /// The segments whose entries differ from the base's, or that have gone since.
     changed: BTreeSet<SegmentId>,
+    /// How many entries records have carried since the base was written, each as often as it was.
+    carried: usize,
     /// The base lies in a segment that is being emptied.
     base_must_move: bool,
 
@@ -63,6 +69,30 @@ pub struct Table {
     committed_revision: u64,
 }
 
+/// Segments that are alike in their class, code and members, in which of their columns are behind,
+/// and in being narrow, damaged, in use or dead. What depends only on those need be asked only of one.
+pub struct Group<'a> {
+    table: &'a Table,
+    ids: &'a BTreeSet<SegmentId>,
+}
+
+impl<'a> Group<'a> {
+    /// Its segment with the lowest id.
+    pub fn first(&self) -> &'a Segment {
+        self.segments().next().expect("a group is never empty")
+    }
+
+    /// Its segments in the order of their ids.
+    pub fn segments(&self) -> impl Iterator<Item = &'a Segment> + use<'a> {
+        self.table.entries(self.ids.iter().copied())
+    }
+}
+
+fn count_visit(_: &&Segment) {
+    #[cfg(test)]
+    crate::counted::Step::VisitSegment.add(1);
+}
+
 impl Table {
     pub fn get(&self, id: SegmentId) -> Option<&Segment> {
         self.segments.get(&id)
@@ -70,7 +100,7 @@ impl Table {
 
     /// Every segment in the order of the ids. Dead ones are included, since their files still exist.
     pub fn all(&self) -> impl Iterator<Item = &Segment> {
-        self.segments.values()
+        self.segments.values().inspect(count_visit)
     }
 
     /// The segments that have not been marked dead.
@@ -85,7 +115,56 @@ impl Table {
 
     /// The segments that hold no live block. The next commit deletes them.
     pub fn empty(&self) -> impl Iterator<Item = &Segment> {
-        self.empty.iter().filter_map(|&id| self.get(id))
+        self.entries(self.empty.iter().copied())
+    }
+
+    /// All segments in their groups, which come in no particular order.
+    pub fn groups(&self) -> impl Iterator<Item = Group<'_>> {
+        self.index.groups().map(|ids| Group { table: self, ids })
+    }
+
+    /// The groups of the segments that hold live blocks.
+    pub fn groups_in_use(&self) -> impl Iterator<Item = Group<'_>> {
+        self.groups().filter(|group| group.first().live > 0)
+    }
+
+    /// The segments of every group whose first is `wanted`, in the order of the ids.
+    pub fn in_groups(&self, wanted: impl Fn(&Segment) -> bool) -> Vec<&Segment> {
+        let groups = self.groups().filter(|group| wanted(group.first()));
+        let mut segments: Vec<_> = groups.flat_map(|group| group.segments()).collect();
+        segments.sort_by_key(|segment| segment.id);
+        segments
+    }
+
+    /// A number that rises whenever a segment joins or leaves a group.
+    pub fn groups_version(&self) -> u64 {
+        self.index.groups_version()
+    }
+
+    /// The segments in use of which at least this fraction is dead, in no particular order.
+    pub fn sparse(&self, fraction: f64) -> impl Iterator<Item = &Segment> {
+        let about = self.entries(self.index.sparse(fraction));
+        about.filter(move |segment| segment.dead_fraction() >= fraction)
+    }
+
+    /// The closed segments that are not dead, and shorter than both `len` and 128 positions.
+    pub fn shorter_than(&self, len: u32) -> impl Iterator<Item = &Segment> {
+        self.entries(self.index.shorter_than(len))
+    }
+
+    /// The segments whose files lie in a folder.
+    pub fn in_folder(&self, folder: Folder) -> impl Iterator<Item = &Segment> {
+        let first_from = |epoch| {
+            let mut later = self.segments.range(SegmentId { epoch, sequence: 0 }..);
+            later.next().map(|(id, _)| id.epoch)
+        };
+        let epochs = std::iter::successors(first_from(0), move |e| first_from(e.checked_add(1)?));
+        let entries = epochs.flat_map(move |epoch| self.segments.range(folder.ids(epoch)));
+        entries.map(|(_, segment)| segment).inspect(count_visit)
+    }
+
+    fn entries(&self, ids: impl Iterator<Item = SegmentId>) -> impl Iterator<Item = &Segment> {
+        ids.filter_map(|id| self.get(id)).inspect(count_visit)
     }
 
     /// Whether a segment has been deleted or marked dead.
@@ -140,21 +219,31 @@ impl Table {
     }
 
     fn insert(&mut self, segment: Segment) {
+        self.changed.insert(segment.id);
+        self.insert_unchanged(segment);
+    }
+
+    /// Adds an entry that the next record need not carry.
+    fn insert_unchanged(&mut self, segment: Segment) {
         let id = segment.id;
         self.remove(id);
         self.totals.add(&segment);
+        self.index.refile(&segment, None, Some(Standing::of(&segment)));
+        self.empty.extend((segment.live == 0).then_some(id));
         self.segments.insert(id, segment);
-        self.update(id, |_| {});
     }
 
-    /// Changes an entry, if it is there. Every change goes through here, to keep the totals right.
+    /// Changes an entry, if it is there. Every change goes through here, to keep the totals and the
+    /// index right.
     fn update(&mut self, id: SegmentId, change: impl FnOnce(&mut Segment)) {
         let Some(segment) = self.segments.get_mut(&id) else {
             return;
         };
+        let before = Standing::of(segment);
         self.totals.subtract(segment);
         change(segment);
         self.totals.add(segment);
+        self.index.refile(segment, Some(before), Some(Standing::of(segment)));
 
         self.version += 1;
         self.changed.insert(id);
@@ -168,11 +257,15 @@ impl Table {
     fn remove(&mut self, id: SegmentId) -> Option<Segment> {
         self.version += 1;
         self.empty.remove(&id);
-        self.segments.remove(&id).inspect(|segment| self.totals.subtract(segment))
+        self.segments.remove(&id).inspect(|segment| {
+            self.totals.subtract(segment);
+            self.index.refile(segment, Some(Standing::of(segment)), None);
+        })
     }
 }
 
-/// Panics unless `blocks` are exactly what the table counts as live, and its totals are right.
+/// Panics unless `blocks` are exactly what the table counts as live, and its totals and index
+/// are right.
 #[cfg(test)]
 pub fn audit(table: &Table, mut blocks: Vec<Address>) {
     blocks.extend(&table.base);
@@ -186,6 +279,10 @@ pub fn audit(table: &Table, mut blocks: Vec<Address>) {
     table.all().for_each(|segment| totals.add(segment));
     let mut slots = (0..=crate::store::format::MOST_DRIVES as u32).map(MemberSlot);
     assert!(slots.all(|slot| totals.of(slot) == table.usage(slot)));
+
+    let mut index = Index::default();
+    table.all().for_each(|segment| index.refile(segment, None, Some(Standing::of(segment))));
+    assert!(index.is_same_as(&table.index));
 
     let mut live = BTreeMap::new();
     for block in blocks {

@@ -61,8 +61,8 @@ impl<'a> Compaction<'a> {
         victim.class == Class::Tree || self.absent_columns <= lacking
     }
 
-    /// The segments that would give back at least the fraction `worth` of their space, in no
-    /// particular order. With `even_open`, segments that are still growing count too.
+    /// The segments that would give back at least the fraction `worth` of their space, in the
+    /// order of their ids. With `even_open`, segments that are still growing count too.
     pub fn victims(&self, worth: f64, even_open: bool) -> Vec<DueSegment> {
         let (table, drives) = (self.map.table, Availability::new(self.map.roster));
         let present = self.map.roster.members().len() - drives.absent_count();
@@ -70,14 +70,14 @@ impl<'a> Compaction<'a> {
 
         let column = self.map.next_column_bytes();
         let least_gain = (column / 8).min(256 << 10);
-        let tiny_len = column.min(8 << 20) / TINY / PAGE as u64;
-        let is_tiny = |segment: &Segment| !segment.open && u64::from(segment.len) < tiny_len;
-        let is_merging = table.alive().filter(|segment| is_tiny(segment)).count() >= MANY_TINY;
+        let tiny_len = (column.min(8 << 20) / TINY / PAGE as u64) as u32;
+        let is_tiny = |segment: &Segment| !segment.open && segment.len < tiny_len;
+        let is_merging = table.shorter_than(tiny_len).count() >= MANY_TINY;
 
         let victim = |segment: &Segment| {
             let is_merged = is_merging && is_tiny(segment);
             let may_move = !segment.damaged && (even_open || !segment.open);
-            if !may_move || (segment.dead_fraction() < worth && !is_merged) {
+            if !may_move {
                 return None;
             }
 
@@ -89,7 +89,11 @@ impl<'a> Compaction<'a> {
             ((is_sparse || is_merged) && !drives.is_out_of_reach(segment))
                 .then(|| DueSegment::new(segment, (gain as f64 / cost.per_byte) as u64))
         };
-        table.in_use().filter_map(victim).collect()
+        let is_only_tiny = |s: &&Segment| s.live > 0 && s.dead_fraction() < worth;
+        let merged = table.shorter_than(tiny_len).take_while(|_| is_merging).filter(is_only_tiny);
+        let mut victims: Vec<_> = table.sparse(worth).chain(merged).filter_map(victim).collect();
+        victims.sort_by_key(|victim| victim.id);
+        victims
     }
 
     fn cost(&self, class: Class, present: usize) -> Option<Cost> {

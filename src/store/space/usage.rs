@@ -19,7 +19,7 @@ pub struct Usage {
 }
 
 impl Usage {
-    /// This takes a pass over all segments.
+    /// This takes a pass over the segments that have dead space worth counting.
     pub(super) fn of(map: &SpaceMap) -> Self {
         let (space, compaction) = (map.free_space(), Compaction::new(map));
         let total = map.capacity_if_empty(map.roster.policy(), None);

@@ -22,6 +22,8 @@ pub struct Health {
     pub margin: i32,
     /// Some stripes are known to be beyond repair.
     pub damaged: bool,
+    /// If not, columns may be missing that the margin still counts on.
+    pub is_surveyed: bool,
     /// Why the last commit failed, if it did.
     pub stalled: Option<String>,
     /// Why nothing can be written, unless that was asked for.
@@ -68,6 +70,7 @@ impl HealthReporter {
             tolerate: roster.policy().tolerate(),
             margin: self.margin.count(&roster, &table),
             damaged: table.has_proven_loss(),
+            is_surveyed: roster.is_surveyed(),
             stalled: self.committer.failure().map(|error| error.to_string()),
             read_only: match roster.read_only() {
                 Some(ReadOnly::Unsafe(why)) => Some(why.clone()),

@@ -8,8 +8,15 @@ use crate::sync::Mutex;
 
 #[derive(Default)]
 pub(super) struct Margin {
-    /// The part that takes a pass over all segments, as it was last counted.
-    of_columns: Mutex<Option<(PoolVersion, i32)>>,
+    of_columns: Mutex<Option<Counted>>,
+}
+
+/// What the incomplete columns left of the margin when they were last counted. While a drive is being
+/// replaced, that takes a pass over the segments that the new one lacks.
+struct Counted {
+    version: PoolVersion,
+    groups_version: u64,
+    margin: i32,
 }
 
 impl Margin {
@@ -21,14 +28,22 @@ impl Margin {
             segment.layout.code.tolerate() as i32 - lacking.count_ones() as i32
         };
 
-        let known = self.of_columns.lock().clone().filter(|(then, _)| *then == version);
-        let of_columns = known.map(|(_, margin)| margin).unwrap_or_else(|| {
+        let groups_version = table.groups_version();
+        let still_holds = |then: &&Counted| {
+            then.groups_version == groups_version && then.version.has_same_drives(&version)
+        };
+        let known = self.of_columns.lock().as_ref().filter(still_holds).map(|then| then.margin);
+        let of_columns = known.unwrap_or_else(|| {
             // Even an empty pool needs enough drives to be opened.
             let to_open = roster.policy().tolerate() as i32 - drives.absent_count() as i32;
-            let margins = table.in_use().map(|s| if s.damaged { -1 } else { spare(s, 0) });
+            let unlike = table.groups_in_use().flat_map(|group| {
+                let may_differ = drives.may_have_stand_in(group.first());
+                group.segments().take(if may_differ { usize::MAX } else { 1 })
+            });
+            let margins = unlike.map(|s| if s.damaged { -1 } else { spare(s, 0) });
             margins.fold(to_open, i32::min)
         });
-        *self.of_columns.lock() = Some((version, of_columns));
+        *self.of_columns.lock() = Some(Counted { version, groups_version, margin: of_columns });
 
         // Bad pages in different columns seldom share a stripe. So they use up the margin, but do
         // not show that anything is lost.

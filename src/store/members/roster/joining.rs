@@ -8,14 +8,21 @@ use std::time::Duration;
 
 use super::Roster;
 use crate::drive::{Condition, Drive, Prober};
-use crate::store::format::{DriveName, MemberSlot};
-use crate::store::members::member::{Attachment, Garbage, Member, ReplacedDrive};
+use crate::store::format::{DriveName, Folder, MemberSlot};
+use crate::store::members::member::{Attachment, Member, ReplacedDrive};
 use crate::store::members::paths::ProbeResult;
 use crate::store::members::probe::ProbedDrive;
+use crate::store::members::survey::{Comparison, Files, Listing};
 use crate::store::segments::Table;
 
 fn foreign<T>(why: &str) -> Result<T, ProbeResult> {
     Err(ProbeResult::Foreign(why.to_owned()))
+}
+
+fn enter(found: Comparison, attachment: &mut Attachment, table: &mut Table) {
+    attachment.garbage.extend(found.garbage);
+    attachment.drive.count(|counters| counters.read_errors += found.short.len() as u64);
+    found.short.into_iter().for_each(|file| table.lose_column(file.segment, file.column));
 }
 
 impl Roster {
@@ -99,39 +106,48 @@ impl Roster {
         earlier
     }
 
-    /// Compares the table with the files of a drive that has just been attached. Files that are too
-    /// short will be rebuilt, and what the table does not name is garbage.
+    /// Compares the table with the listed files of a drive that has just been attached. Files that
+    /// are too short will be rebuilt, and what the table does not name is garbage.
     pub fn reconcile(&mut self, slot: MemberSlot, probed: &ProbedDrive, table: &mut Table) {
-        let mut unnamed = probed.files.clone();
-        let (mut whole, mut short, mut tails) = (BTreeSet::new(), Vec::new(), Vec::new());
-        for segment in table.all() {
-            let Some(column) = segment.column_on(slot) else { continue };
-            let (file, full) = (segment.file(column), segment.full_bytes(column));
-            let len = unnamed.remove(&file).unwrap_or(0);
-            if len > full && !segment.open {
-                // A crash came before these stripes were committed.
-                tails.push(Garbage { file, keep: full });
-            }
-            if len >= full {
-                whole.insert(segment.id);
-            } else if len < segment.synced_bytes(column) {
-                short.push(file);
-            }
-        }
+        let (Listing { files, unlisted }, first_new) = (&probed.listing, table.next_id());
+        let listed = table.all().filter(|segment| !unlisted.contains(&Folder::of(segment.id)));
+        let found = Comparison::new(slot, files.clone(), listed, first_new);
 
         match self.member_mut(slot) {
             Member { record, attachment: Some(attachment), .. } if record.id == probed.id() => {
-                let unnamed = unnamed.into_keys().map(|file| Garbage { file, keep: 0 });
-                attachment.garbage = unnamed.chain(tails).collect();
-                attachment.drive.count(|counters| counters.read_errors += short.len() as u64);
-                short.into_iter().for_each(|file| table.lose_column(file.segment, file.column));
+                (attachment.unsurveyed, attachment.first_new) = (unlisted.clone(), first_new);
+                enter(found, attachment, table);
             }
-            Member { replaced: Some(replaced), .. } => replaced.holds = whole,
+            Member { replaced: Some(replaced), .. } => replaced.holds = found.whole,
             _ => {}
         }
 
         // What could not be repaired before may be, now that there is another drive.
         table.retry_repairs(|slot| self.writable(slot).is_some());
+    }
+
+    /// Does the same for a folder that was listed later. It does nothing if that has been done
+    /// meanwhile, or the drive has been detached.
+    pub fn reconcile_folder(
+        &mut self,
+        drive: &Arc<Drive>,
+        (folder, files): (Folder, Files),
+        table: &mut Table,
+    ) {
+        for (&slot, member) in &mut self.members {
+            if let Some(attachment) = member.attachment.as_mut().filter(|a| a.is_of(drive))
+                && attachment.unsurveyed.remove(&folder)
+            {
+                let segments = table.in_folder(folder);
+                let found = Comparison::new(slot, files, segments, attachment.first_new);
+                return enter(found, attachment, table);
+            }
+        }
+    }
+
+    /// Whether all the files of the drives that can be read have been compared with the table.
+    pub fn is_surveyed(&self) -> bool {
+        self.members().all(Member::is_surveyed)
     }
 
     /// Detaches whichever drive was attached at a path, and returns it for the caller to release.

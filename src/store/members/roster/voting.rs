@@ -69,7 +69,9 @@ impl Roster {
 
     /// Fails unless a record could be written now, as far as is known without probing.
     pub fn check_writable(&self) -> Result<()> {
-        Error::check_not_halted()?;
+        if crate::halt::is_set() {
+            return Err(Error::ReadOnly("peelfs is stopping because of a bug".to_owned()));
+        }
         match &self.read_only {
             Some(ReadOnly::Asked) => Err(Error::ReadOnly("it was opened read-only".to_owned())),
             Some(ReadOnly::Unsafe(why)) => Err(Error::ReadOnly(why.clone())),

@@ -39,6 +39,13 @@ impl Table {
         &self.segments[&id]
     }
 
+    /// Has the next segment begin a new folder.
+    #[cfg(test)]
+    pub fn skip_to_next_folder(&mut self) {
+        let folder = crate::store::format::Folder::of(self.next_id());
+        self.next_sequence = folder.ids(0).end().sequence + 1;
+    }
+
     /// Adds a stripe that holds `live` bytes of blocks.
     pub fn append(&mut self, id: SegmentId, stripe: Stripe, live: u64) {
         let is_at_end = |segment: &Segment| segment.open && segment.len == stripe.start;

@@ -63,7 +63,8 @@ impl Table {
             });
             Some((id, positions.reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))?))
         });
-        let with_losses = self.alive().filter(|s| s.damaged).map(|s| (s.id, 0..s.len));
+        let with_losses = self.in_groups(|s| s.damaged && !s.dead).into_iter();
+        let with_losses = with_losses.map(|s| (s.id, 0..s.len));
 
         for (id, positions) in with_bad_pages.chain(with_losses).collect::<Vec<_>>() {
             self.damage.schedule_repair(id, positions);

@@ -11,6 +11,7 @@ use super::Table;
 use crate::store::format::{Address, Author, Entries, Record, SegmentId};
 use crate::store::segments::changes::{NewBase, TableDraft};
 use crate::store::segments::damage::KnownDamage;
+use crate::store::segments::index::Index;
 use crate::store::segments::totals::Totals;
 
 /// The base is written again once this part of all entries has changed, if that is many.
@@ -24,12 +25,14 @@ impl Table {
             segments: BTreeMap::new(),
             empty: BTreeSet::new(),
             totals: Totals::default(),
+            index: Index::default(),
             damage: KnownDamage::default(),
             scrub_position: None,
             author,
             next_sequence: record.next_sequence,
             base: record.base.clone(),
             changed: record.changes.gone.iter().copied().collect(),
+            carried: 0,
             base_must_move: false,
             version: 0,
             own_revision: 0,
@@ -42,10 +45,8 @@ impl Table {
     /// Adds the base's entries, except where the record had newer ones.
     pub fn load_base(&mut self, base: Entries) {
         for segment in base.present {
-            let id = segment.id;
-            if !self.changed.contains(&id) {
-                self.insert(segment);
-                self.changed.remove(&id);
+            if !self.changed.contains(&segment.id) {
+                self.insert_unchanged(segment);
             }
         }
     }
@@ -60,18 +61,23 @@ impl Table {
 
     /// Whether the base should be written anew. A record carries at least `least_changes` first.
     pub fn is_new_base_due(&self, least_changes: usize) -> bool {
-        let most = (self.segments.len() / CHANGED_PART).max(least_changes);
-        self.changed.len() > most || self.base_must_move
+        let (changed, all) = (self.changed.len(), self.segments.len());
+        // Where commits are frequent, carrying the same changes in each soon costs more than a base.
+        let is_worth_it = changed > all / CHANGED_PART || self.carried > all;
+        (changed > least_changes && is_worth_it) || self.base_must_move
     }
 
-    /// Returns the entries for a new base, and counts changes from them on.
+    /// Returns a new base, and counts changes from it on.
     pub fn begin_new_base(&mut self) -> NewBase {
-        let entries = Entries { present: self.alive().cloned().collect(), gone: Vec::new() };
+        let (alive, mut encoded) = (Vec::from_iter(self.alive()), Vec::new());
+        Entries::put_borrowed(alive.iter().copied(), &[], &mut encoded);
 
         // The synced lengths of these are not final yet, so the record has to carry them.
-        let unsynced = entries.present.iter().filter(|segment| segment.durable < segment.len);
+        let unsynced = alive.iter().filter(|segment| segment.durable < segment.len);
         let unsynced = unsynced.map(|segment| segment.id).collect();
-        NewBase { changed_from_old: std::mem::replace(&mut self.changed, unsynced), entries }
+        self.carried = 0;
+        let changed_from_old = std::mem::replace(&mut self.changed, unsynced);
+        NewBase { encoded: encoded.into(), changed_from_old }
     }
 
     /// Makes `blocks` the base, and frees the old one.
@@ -115,5 +121,6 @@ impl Table {
     /// Notes that the draft with this revision is in an acknowledged record.
     pub fn set_committed(&mut self, revision: u64) {
         self.committed_revision = revision;
+        self.carried += self.changed.len();
     }
 }

@@ -100,3 +100,27 @@ fn a_commit_is_needed_for_losses_and_rebuilds_but_not_for_first_syncs() {
     table.damage_mut().add(id, 0, &[1..2, 3..4]);
     commit(&mut table);
 }
+
+#[test]
+fn a_new_base_is_due_once_records_have_carried_as_much_as_it_holds() {
+    let (mut table, _) = with_a_block();
+    let layout = on_slots([0, 1, 2]).layout;
+    let begin = |table: &mut Table, count| {
+        for _ in 0..count {
+            let slots = [0, 1, 2].map(MemberSlot).into();
+            let layout = layout.clone();
+            table.begin(NewSegment { class: Class::Data, layout, slots, narrow: false });
+        }
+    };
+    begin(&mut table, 6399);
+    table.begin_new_base();
+    begin(&mut table, 49);
+
+    let mut commits = 0;
+    while !table.is_new_base_due(10) {
+        assert!(commits < 1000 && table.draft().changes.present.len() == 50);
+        table.set_committed(0);
+        commits += 1;
+    }
+    assert_eq!(commits, 6449 / 50 + 1);
+}
