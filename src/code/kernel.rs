@@ -14,8 +14,9 @@ use std::arch::x86_64::{__m256i, __m512i, _mm256_xor_si256, _mm512_xor_si512};
 /// whole pages apart, and shorter tiles of them all compete for the same few cache sets.
 const TILE: usize = 2048;
 
-/// Vectors summed at once, in registers.
-const BLOCK: usize = 16;
+/// Vectors summed at once, in registers. Fewer suit data that comes from memory, since the
+/// sources are then fetched side by side, and more suit data in cache. This measured well for both.
+const BLOCK: usize = 8;
 
 /// Each number of sources up to this has its own unrolled loop. Longer sums go in several passes.
 const MAX_SOURCES: usize = 8;
@@ -25,11 +26,24 @@ const MAX_SOURCES: usize = 8;
 pub(super) struct Program {
     inputs: usize,
     outputs: usize,
-    /// For each slot, whether it holds a value after the XORs so far.
-    filled: Vec<bool>,
+    /// Each slot's state after the XORs so far.
+    states: Vec<State>,
+    /// Whether an XOR reads a slot that an earlier one read or wrote. If none does, tiles would
+    /// keep nothing in cache, and only cut short the runs that the processor fetches ahead in.
+    reuses: bool,
     /// Each XOR's target slot and number of sources.
     xors: Vec<(u32, u32)>,
     sources: Vec<u32>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum State {
+    /// An output or scratch tile that has not been written.
+    Empty,
+    /// An input that has not been read.
+    Unread,
+    /// It holds a value, and has been read or written.
+    Used,
 }
 
 /// A cache line of scratch space.
@@ -38,27 +52,27 @@ struct Line(#[expect(dead_code, reason = "reached through pointers")] [u8; 64]);
 
 impl Program {
     pub fn new(inputs: usize, outputs: usize) -> Program {
-        Program {
-            inputs,
-            outputs,
-            filled: (0..inputs + outputs).map(|slot| slot < inputs).collect(),
-            xors: Vec::new(),
-            sources: Vec::new(),
-        }
+        let mut states = vec![State::Empty; inputs + outputs];
+        states[..inputs].fill(State::Unread);
+        Program { inputs, outputs, states, reuses: false, xors: Vec::new(), sources: Vec::new() }
     }
 
     pub fn add_scratch(&mut self) -> usize {
-        self.filled.push(false);
-        self.filled.len() - 1
+        self.states.push(State::Empty);
+        self.states.len() - 1
     }
 
     /// Appends "`target` becomes the XOR of `sources`".
     pub fn push(&mut self, target: usize, sources: &[usize]) {
         assert!(target >= self.inputs && !sources.is_empty());
-        assert!(sources.iter().all(|&slot| self.filled[slot] && slot != target));
-        self.filled[target] = true;
+        assert!(sources.iter().all(|&slot| self.states[slot] != State::Empty && slot != target));
+        self.states[target] = State::Used;
         let narrow = |n: usize| u32::try_from(n).expect("a plan has under 2^32 slots");
         let mut append = |sources: &[usize]| {
+            for &slot in sources {
+                self.reuses |= self.states[slot] == State::Used;
+                self.states[slot] = State::Used;
+            }
             self.xors.push((narrow(target), narrow(sources.len())));
             self.sources.extend(sources.iter().copied().map(narrow));
         };
@@ -70,7 +84,12 @@ impl Program {
     }
 
     pub fn bytes(&self) -> usize {
-        self.filled.len() + size_of_val(&self.xors[..]) + size_of_val(&self.sources[..])
+        size_of_val(&self.states[..]) + size_of_val(&self.xors[..]) + size_of_val(&self.sources[..])
+    }
+
+    /// How many of `len` bytes go through all the XORs at a time. It is never zero.
+    fn tile(&self, len: usize) -> usize {
+        if self.reuses { len.clamp(1, TILE) } else { len.max(1) }
     }
 
     pub fn run(&self, kernel: Kernel, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
@@ -83,10 +102,10 @@ impl Program {
             inputs.iter().all(|i| i.len() == len) && outputs.iter().all(|o| o.len() == len),
             "inputs and outputs differ in length"
         );
-        let tiles = self.filled.len() - self.inputs - self.outputs;
-        let lines = len.clamp(1, TILE).div_ceil(size_of::<Line>());
+        let tiles = self.states.len() - self.inputs - self.outputs;
+        let lines = self.tile(len).div_ceil(size_of::<Line>());
         let mut scratch = Box::<[Line]>::new_uninit_slice(tiles * lines);
-        let mut slots = Vec::with_capacity(self.filled.len());
+        let mut slots = Vec::with_capacity(self.states.len());
         slots.extend(inputs.iter().map(|input| input.as_ptr().cast_mut()));
         slots.extend(outputs.iter_mut().map(|output| output.as_mut_ptr()));
         slots.extend(scratch.chunks_mut(lines).map(|t| t.as_mut_ptr().cast::<u8>()));
@@ -169,12 +188,18 @@ simd_kernel!(neon, "aarch64", "neon", uint8x16_t, veorq_u8);
 ///
 /// # Safety
 /// `slots` holds a pointer for each of the program's slots: to `len` readable bytes for an input,
-/// to `len` writable bytes for an output, and to `len.min(TILE)` writable bytes for scratch.
+/// to `len` writable bytes for an output, and to `program.tile(len)` writable bytes for scratch.
 /// The CPU supports `V`.
 #[inline(always)]
 unsafe fn execute<V: Vector>(program: &Program, slots: &mut [*mut u8], len: usize) {
-    for start in (0..len).step_by(TILE) {
-        let end = TILE.min(len - start);
+    let tile = program.tile(len);
+    for start in (0..len).step_by(tile) {
+        if start > 0 {
+            for buffer in &mut slots[..program.inputs + program.outputs] {
+                *buffer = buffer.wrapping_add(tile);
+            }
+        }
+        let end = tile.min(len - start);
         let mut rest = &program.sources[..];
         for &(target, count) in &program.xors {
             let (sources, later) = rest.split_at(count as usize);
@@ -194,9 +219,6 @@ unsafe fn execute<V: Vector>(program: &Program, slots: &mut [*mut u8], len: usiz
                     _ => xor::<V, MAX_SOURCES>(target, sources, slots, end),
                 }
             }
-        }
-        for buffer in &mut slots[..program.inputs + program.outputs] {
-            *buffer = buffer.wrapping_add(end);
         }
     }
 }

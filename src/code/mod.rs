@@ -35,6 +35,7 @@ mod families;
 mod file;
 mod kernel;
 mod plan;
+mod schedule;
 mod table;
 #[cfg(test)]
 mod tests;

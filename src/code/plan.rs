@@ -2,6 +2,7 @@
 
 use super::Cell;
 use super::kernel::{Kernel, Program};
+use super::schedule::{Step, schedule};
 
 /// A fixed list of XORs from input buffers to output buffers.
 ///
@@ -34,15 +35,14 @@ impl Plan {
         size_of::<Plan>() + size_of_val(self.reads()) + self.program.bytes()
     }
 
-    pub(super) fn encoder<'a>(
-        fragments: usize,
-        cells: impl Iterator<Item = &'a [usize]> + Clone,
-    ) -> Plan {
-        let mut program = Program::new(fragments, cells.clone().count());
-        for (output, sources) in cells.enumerate() {
-            program.push(fragments + output, sources);
+    pub(super) fn encoder<'a>(fragments: usize, cells: impl Iterator<Item = &'a [usize]>) -> Plan {
+        let step = |(value, cell): (_, &[usize])| Step { value, sources: cell.to_vec() };
+        let steps: Vec<Step> = (fragments..).zip(cells).map(step).collect();
+        let outputs = steps.len();
+        let mut program = Program::new(fragments, outputs);
+        for step in schedule(steps, fragments + outputs) {
+            program.push(step.value, &step.sources);
         }
-        let reads = Vec::new();
-        Plan { reads, program }
+        Plan::new(Vec::new(), program)
     }
 }

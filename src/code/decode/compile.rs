@@ -1,7 +1,7 @@
 //! Turns the steps of a decoding into a program over buffers.
 
-use super::peel::Step;
 use crate::code::kernel::Program;
+use crate::code::schedule::{Step, schedule};
 use crate::code::{Code, Plan};
 
 /// Gives every value a slot. One that is wanted is computed straight into its output, a copy
@@ -14,16 +14,17 @@ pub(super) fn compile(code: &Code, steps: &[Step], wanted: &[usize]) -> Plan {
         let sources: Vec<usize> = step.sources.iter().map(|&value| original[value]).collect();
         match sources[..] {
             [source] => original[step.value] = source,
-            _ => sums.push((step.value, sources)),
+            _ => sums.push(Step { value: step.value, sources }),
         }
     }
+    let sums = schedule(sums, values);
     let wanted: Vec<usize> = wanted.iter().map(|&value| original[value]).collect();
 
     let mut uses = vec![0usize; values];
-    let used = sums.iter().flat_map(|(_, sources)| sources).chain(&wanted);
+    let used = sums.iter().flat_map(|sum| &sum.sources).chain(&wanted);
     used.for_each(|&value| uses[value] += 1);
     let mut computed = vec![false; values];
-    sums.iter().for_each(|&(value, _)| computed[value] = true);
+    sums.iter().for_each(|sum| computed[sum.value] = true);
     let read = (0..code.cells.len()).filter(|&id| uses[id] > 0 && !computed[id]);
     let read: Vec<usize> = read.collect();
 
@@ -33,7 +34,7 @@ pub(super) fn compile(code: &Code, steps: &[Step], wanted: &[usize]) -> Plan {
     }
     let mut program = Program::new(read.len(), wanted.len());
     let mut free = Vec::new();
-    for (value, sources) in sums {
+    for Step { value, sources } in sums {
         let scratch = || free.pop().unwrap_or_else(|| program.add_scratch());
         let target = *slots[value].get_or_insert_with(scratch);
         let mut operands = Vec::new();

@@ -1,7 +1,7 @@
 //! Works out how to compute what is wanted from the cells that remain. No data is touched.
 //!
 //! The `planner` asks `peel` for the steps, which falls back on `eliminate` where peeling stalls.
-//! `compile` turns the steps into a [`Plan`](super::Plan).
+//! `compile` has the steps scheduled, and turns them into a [`Plan`](super::Plan).
 
 mod bits;
 mod compile;

@@ -1,16 +1,11 @@
 //! Finds an order in which fragments follow from the cells that are present. No data is touched.
+//!
+//! The value of a step here is a cell's id, or the number of cells plus a fragment's index.
 
 use super::bits::members;
 use super::eliminate::Basis;
 use crate::code::Code;
-
-/// One XOR. A *value* is a cell's id, or the number of cells plus a fragment's index.
-#[derive(Clone)]
-pub struct Step {
-    pub value: usize,
-    /// Cells that are present, and values of earlier steps.
-    pub sources: Vec<usize>,
-}
+use crate::code::schedule::Step;
 
 /// The state of one decoding.
 pub struct Peeler<'a> {

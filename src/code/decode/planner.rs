@@ -5,8 +5,9 @@ use std::sync::Arc;
 use super::bits::members;
 use super::compile::compile;
 use super::eliminate::Basis;
-use super::peel::{Peeler, Step};
+use super::peel::Peeler;
 use crate::code::cache::Request;
+use crate::code::schedule::Step;
 use crate::code::{Cell, Code, Error, Plan, Target};
 
 /// A one-row code with at most this many redundant cells has all its repair sets compared.

@@ -1,6 +1,9 @@
-//! Each kernel against XOR done byte by byte.
+//! Each kernel against XOR done byte by byte, and how often programs miss a model of a cache.
+
+use std::sync::Arc;
 
 use super::*;
+use crate::code::{Cell, Code, Plan, Target};
 
 #[test]
 fn the_portable_kernel_is_right() {
@@ -48,6 +51,7 @@ fn check_if(is_supported: bool, instructions: &str, kernel: Kernel) {
 fn check(kernel: Kernel) {
     matches_bytewise_xor_at_any_length_and_alignment(kernel);
     sums_any_number_of_sources(kernel);
+    sums_whole_buffers_when_nothing_is_used_again(kernel);
 }
 
 fn matches_bytewise_xor_at_any_length_and_alignment(kernel: Kernel) {
@@ -92,6 +96,77 @@ fn sums_any_number_of_sources(kernel: Kernel) {
         let mut sum = [0xaa; LEN];
         program.run(kernel, &inputs, &mut [&mut sum]);
         assert!(sum.into_iter().eq((0..LEN).map(byte)), "{count} sources");
+    }
+}
+
+fn sums_whole_buffers_when_nothing_is_used_again(kernel: Kernel) {
+    let mut program = Program::new(4, 2);
+    program.push(4, &[0, 2]);
+    program.push(5, &[1, 3]);
+    for len in [0, 1, TILE + 1, 3 * TILE - 1] {
+        assert!(program.tile(len) >= len);
+        let mut data = vec![0; 4 * len];
+        fastrand::Rng::with_seed(3).fill(&mut data);
+        let inputs = [0, 1, 2, 3].map(|i| &data[i * len..][..len]);
+
+        let mut sums = vec![0xaa; 2 * len];
+        let (first, second) = sums.split_at_mut(len);
+        program.run(kernel, &inputs, &mut [first, second]);
+        assert!(sums.into_iter().eq((0..2 * len).map(|i| data[i] ^ data[2 * len + i])), "{len}");
+    }
+}
+
+#[test]
+fn only_a_program_that_uses_a_slot_again_runs_in_tiles() {
+    let code = Code::auto(11, 3).unwrap();
+    assert_eq!(code.encoder(Some(10)).program.tile(9 * TILE), 9 * TILE);
+    assert_eq!(code.encoder(None).program.tile(9 * TILE), TILE);
+
+    // A long sum reads its own target in the second pass.
+    let mut long = Program::new(MAX_SOURCES + 1, 1);
+    long.push(MAX_SOURCES + 1, &Vec::from_iter(0..=MAX_SOURCES));
+    assert_eq!(long.tile(9 * TILE), TILE);
+}
+
+/// How often a slot is fetched again, by a cache that holds the `capacity` slots used last.
+fn refetches(program: &Program, capacity: usize) -> usize {
+    let (mut recent, mut refetches) = (Vec::new(), 0);
+    let mut sources = program.sources.iter().copied();
+    for &(target, count) in &program.xors {
+        for slot in sources.by_ref().take(count as usize).chain([target]) {
+            if let Some(age) = recent.iter().position(|&other| other == slot) {
+                recent.remove(age);
+                refetches += usize::from(age >= capacity);
+            }
+            recent.insert(0, slot);
+        }
+    }
+    refetches
+}
+
+/// The encoder of all columns, and the plan that rebuilds the first `t`.
+fn whole_stripe_plans(n: usize, t: usize) -> [Arc<Plan>; 2] {
+    let code = Code::auto(n, t).unwrap();
+    let cells = |column| (0..code.height(column)).map(move |row| Cell { column, row });
+    let lost: Vec<Cell> = (0..t).flat_map(cells).collect();
+    let wanted: Vec<Target> = lost.iter().copied().map(Target::Cell).collect();
+    [code.encoder(None), code.plan(&lost, &wanted).unwrap()]
+}
+
+#[test]
+fn four_plus_two_finds_most_second_reads_in_one_cache_set() {
+    // Twelve reads are second reads.
+    for plan in whole_stripe_plans(6, 2) {
+        assert!(refetches(&plan.program, 8) <= 4);
+    }
+}
+
+#[test]
+fn a_shift_code_works_on_a_few_rows_at_a_time() {
+    // A thousand reads are second or third reads. The cache holds an eighth of the stripe.
+    for plan in whole_stripe_plans(11, 3) {
+        let refetches = refetches(&plan.program, 88);
+        assert!(refetches <= 50, "{refetches}");
     }
 }
 
