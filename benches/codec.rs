@@ -1,6 +1,7 @@
-//! Encoding and decoding speed on one core, in GB of data a second.
+//! Encoding and decoding speed on one core, in GB of data a second, as a Markdown table.
 //!
-//! `cargo bench --bench codec --features bench-isa-l` adds ISA-L's Reed-Solomon beside it.
+//! `cargo bench --bench codec --features bench-isa-l` adds ISA-L's Reed-Solomon beside it:
+//! each figure is followed by its ratio to ISA-L, which is in bold if it misses its aim.
 //! Decoding rebuilds the first t columns whole, so both codecs read and write the same amounts.
 //! The codecs take turns in short samples, so that a busy machine slows both alike.
 
@@ -9,9 +10,11 @@ use std::time::{Duration, Instant};
 use memmap2::MmapMut;
 use peelfs::code::{Cell, Code, Target};
 
-/// Data columns and lost columns.
-const SHAPES: [(usize, usize); 4] = [(4, 2), (8, 2), (8, 3), (2, 3)];
-/// Splits into whole cache lines at every shape's number of rows.
+/// Data columns, lost columns, and the ratios to ISA-L that encoding and decoding aim for in cache.
+const SHAPES: [(usize, usize, Option<[f64; 2]>); 4] =
+    [(4, 2, Some([1.0, 0.9])), (8, 2, Some([0.9, 0.9])), (8, 3, Some([0.8, 0.8])), (2, 3, None)];
+/// Splits into whole cache lines at every shape's number of rows. At 4+2 a cell is five whole
+/// pages, which is the worst case for peelfs: all 18 cells compete for the same cache sets.
 const COLUMN: usize = 60 << 10;
 /// Runs "from memory" go round this much, which is more than any cache holds.
 const MEMORY: usize = 512 << 20;
@@ -119,6 +122,19 @@ fn race(jobs: &[&Job], memory: &mut [u8], in_cache: bool) -> Vec<Duration> {
     trials.iter().map(|times| times[TRIALS / 2]).collect()
 }
 
+/// One figure of the table.
+fn measure(jobs: &[&Job], k: usize, memory: &mut [u8], in_cache: bool, aim: Option<f64>) -> String {
+    let bytes = (k * COLUMN * RUNS_PER_SAMPLE) as f64;
+    let times = race(jobs, memory, in_cache).into_iter();
+    let rates: Vec<f64> = times.map(|time| bytes / time.as_secs_f64() / 1e9).collect();
+    let ours = rates[0];
+    match rates.get(1).map(|theirs| ours / theirs) {
+        None => format!("{ours:.0}"),
+        Some(ratio) if aim.is_some_and(|aim| ratio < aim) => format!("{ours:.0} (**{ratio:.2}×**)"),
+        Some(ratio) => format!("{ours:.0} ({ratio:.2}×)"),
+    }
+}
+
 fn main() {
     // `cargo test --all-targets` runs this too, unoptimised and without the flag.
     if !std::env::args().any(|arg| arg == "--bench") {
@@ -126,21 +142,24 @@ fn main() {
     }
     let mut memory = MmapMut::map_anon(MEMORY).expect("cannot map the buffers");
     fastrand::Rng::with_seed(1).fill(&mut memory);
-    println!("shape  code            work    from    peelfs   ISA-L  ratio");
-    for (k, t) in SHAPES {
+    println!(
+        "| shape | code | encode, in cache | decode, in cache | aims in cache \
+         | encode, from memory | decode, from memory |"
+    );
+    println!("|---|---|--:|--:|---|--:|--:|");
+    for (k, t, aims) in SHAPES {
         let code = Code::auto(k + t, t).expect("a small code");
-        let rival = isa_l(k, t);
-        for (work, job) in ["encode", "decode"].into_iter().zip(peelfs(&code, k)) {
-            let jobs: Vec<&Job> = [&job].into_iter().chain(&rival).collect();
-            for (from, in_cache) in [("cache", true), ("memory", false)] {
-                let bytes = (k * COLUMN * RUNS_PER_SAMPLE) as f64;
-                let times = race(&jobs, &mut memory, in_cache).into_iter();
-                let rates: Vec<f64> = times.map(|time| bytes / time.as_secs_f64() / 1e9).collect();
-                let (name, ours) = (code.name(), rates[0]);
-                let compare = |theirs| format!("{theirs:8.1}{:7.2}", ours / theirs);
-                let beside = rates.get(1).map_or("       -      -".into(), compare);
-                println!("{k}+{t}    {name:16}{work:8}{from:6}{ours:8.1}{beside}");
-            }
-        }
+        let (ours, rival) = (peelfs(&code, k), isa_l(k, t));
+        let mut figures = |in_cache: bool| {
+            let figures = [0, 1].map(|work| {
+                let jobs: Vec<&Job> = [&ours[work]].into_iter().chain(&rival).collect();
+                let aim = aims.filter(|_| in_cache).map(|aims| aims[work]);
+                measure(&jobs, k, &mut memory, in_cache, aim)
+            });
+            figures.join(" | ")
+        };
+        let (cached, uncached) = (figures(true), figures(false));
+        let aims = aims.map_or(String::new(), |[encode, decode]| format!("{encode}×, {decode}×"));
+        println!("| {k}+{t} | `{}` | {cached} | {aims} | {uncached} |", code.name());
     }
 }
