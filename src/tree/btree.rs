@@ -1,5 +1,8 @@
 //! The stored tree and the pending changes, seen as one map.
 
+#[cfg(test)]
+mod tests;
+
 use std::sync::Arc;
 
 use bytes::Bytes;

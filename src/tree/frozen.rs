@@ -45,6 +45,11 @@ impl FrozenTree {
         Ok(())
     }
 
+    /// About how many bytes [`FrozenTree::save`] would write.
+    pub fn saved_size(&self) -> usize {
+        self.changes.saved_size()
+    }
+
     /// Encodes the tree for a commit record: the top node's address, and the pending changes.
     pub fn save(&self, out: &mut Vec<u8>) {
         save(&self.stored, &self.changes, out);

@@ -34,8 +34,6 @@ mod merge;
 mod node;
 mod scan;
 mod stored;
-#[cfg(test)]
-mod tests;
 
 pub use btree::Tree;
 pub use frozen::{FrozenTree, Superseded};

@@ -42,10 +42,10 @@ pub(super) struct FrozenState {
 impl FrozenState {
     /// Encodes the whole state. It is small once the buffer and the tree have been written.
     pub fn save(&self) -> Vec<u8> {
-        let mut out = Vec::new();
+        let mut out = Vec::with_capacity(self.tree.saved_size() + self.saved_buffer.len() + 128);
         self.counters.encode(&mut out);
         self.tree.save(&mut out);
-        out.extend(&self.saved_buffer);
+        out.extend_from_slice(&self.saved_buffer);
         out
     }
 }
@@ -189,7 +189,7 @@ impl State {
 
     /// The caller has the turn to append, and keeps it until [`State::thaw`].
     pub(super) fn freeze(&mut self) -> FrozenState {
-        let mut saved_buffer = Vec::new();
+        let mut saved_buffer = Vec::with_capacity(self.buffer.cost() + 8);
         self.buffer.save(&mut saved_buffer);
         self.deferred_frees = Some(Vec::new());
 

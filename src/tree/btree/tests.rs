@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
-use super::btree::Tree;
-use super::cache::NodeCache;
-use super::loader::Error;
-use super::node::Node;
+use super::Tree;
 use crate::sim::{Rig, fuzz::fuzz};
 use crate::store::{Access, Address};
+use crate::tree::cache::NodeCache;
+use crate::tree::loader::Error;
+use crate::tree::node::Node;
 use crate::wire::Reader;
 
 type Model = BTreeMap<Vec<u8>, Vec<u8>>;
