@@ -98,7 +98,8 @@ pub const TRIALS: &[Trial] = &[
         turn.mounted(0, |_| work.small.untar());
         turn.time("find", 0, || work.small.find());
         turn.time("tar", 0, || work.small.tar());
-    }),
+    })
+    .on_arrays_of(WIDTH),
     Trial::new(&["scrub", "replace"], upkeep).on_arrays_of(WIDTH),
     Trial::new(&["wide-write", "wide-read"], |turn, work| {
         turn.time_always("wide-write", || work.write(LARGE));
