@@ -44,7 +44,7 @@ pub fn drop_caches() {
 /// Takes the small scraps of free memory, which the kernel hands out first, so that the page cache gets
 /// long runs of pages. Requests are cut short where their pages are scattered. btrfs then writes partial
 /// stripes out of order, and its speed on modelled disks would depend on what the machine did before.
-fn hold_scraps() -> MmapMut {
+pub fn hold_scraps() -> MmapMut {
     /// Free blocks of fewer than 2 to this power of pages are scraps.
     const ORDERS: usize = 6;
     const MOST: usize = 3072 * MIB;
@@ -70,7 +70,6 @@ pub fn touched_memory(len: usize) -> MmapMut {
 
 /// What the work returns, and how many seconds it takes. It may fill `cached_mib` of the page cache.
 pub fn timed<T>(cached_mib: usize, work: impl FnOnce() -> T) -> (T, f64) {
-    let _scraps = (cached_mib > 0).then(hold_scraps);
     // A virtual machine pays for its first touch of free memory, so that is done beforehand.
     drop(touched_memory((cached_mib + 256) * MIB));
     let began = Instant::now();

@@ -7,12 +7,11 @@ use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::machine::{MIB, PAGE, noise, timed};
-use crate::small::SmallFiles;
-pub use crate::small::settle;
+use crate::machine::{MIB, PAGE, hold_scraps, noise, timed};
+use crate::small::{SmallFiles, settle};
 
 /// A reader stops after this long, so that a filesystem which crawls does not hold the benchmark up.
-const LONGEST_READ: Limit = Limit::Time(Duration::from_secs(6));
+const LONGEST_READ: Limit = Limit::Time(Duration::from_secs(4));
 /// What a media server reads of each film, at its start and at its end.
 const SCANNED: [usize; 2] = [MIB, 32 << 10];
 pub const SCANNED_BYTES: usize = SCANNED[0] + SCANNED[1];
@@ -108,6 +107,7 @@ impl Work {
     /// They are synced in turns, as `sync` would do it. Syncing them at once makes btrfs interleave its
     /// writes, and costs it most of its speed on modelled disks.
     pub fn write(&self, files: Files) -> f64 {
+        let _scraps = hold_scraps();
         let ((), seconds) = timed(files.total_mib(), || {
             let written = at_once(files.count, |number| self.write_one(files, number));
             written.iter().for_each(|file| file.sync_all().unwrap());
@@ -198,6 +198,7 @@ impl Work {
         let mut pieces: Vec<_> = (0..bytes.len()).step_by(PIECE).collect();
         fastrand::Rng::with_seed(5).shuffle(&mut pieces);
 
+        let _scraps = hold_scraps();
         let ((), seconds) = timed(files.mib, || {
             let file = File::create(self.path(files, 0)).unwrap();
             file.set_len(bytes.len() as u64).unwrap();

@@ -20,9 +20,9 @@ const FILMS: Files = Files { count: 12, mib: 64 };
 /// What is scrubbed and rebuilt: enough that starting and ending the job count for little.
 const STORED: Files = Files { count: 3, mib: LARGE_MIB };
 /// btrfs would take minutes over that.
-const STORED_ON_BTRFS: Files = Files { count: 1, mib: 128 };
+const STORED_ON_BTRFS: Files = Files { count: 1, mib: 64 };
 /// How long a row of small requests goes on.
-const A_WHILE: Limit = Limit::Time(Duration::from_secs(3));
+const A_WHILE: Limit = Limit::Time(Duration::from_secs(2));
 
 const ONE_WRITE: Cell = ("ext4", "write");
 const ONE_READ: Cell = ("ext4", "read");
@@ -114,7 +114,7 @@ pub const TRIALS: &[Trial] = &[
     .on_arrays_of(WIDE),
     Trial::new(&["wide-read8"], eight_readers).on_arrays_of(WIDE).counted(),
     Trial::new(&["scan"], scan).counted(),
-    Trial::new(&["log"], log).counted(),
+    Trial { contenders: &[SUBJECT], ..Trial::new(&["log"], log).counted() },
 ];
 
 fn torrent(turn: &mut Turn, work: &Work) {

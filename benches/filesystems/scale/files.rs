@@ -8,7 +8,7 @@ use std::time::Instant;
 use crate::contenders::{Contender, Peelfs, WIDTH};
 use crate::machine::{Device, drop_caches, median, noise, output, rate, wait_until};
 use crate::run;
-use crate::work::settle;
+use crate::small::settle;
 
 /// Operations in each sample.
 const SAMPLE: usize = 20_000;
