@@ -52,7 +52,7 @@ impl Default for Tuning {
             table_changes: 128,
             files_surveyed_first: 4096,
             record_file_bytes: 256 << 10,
-            unsynced_bytes: 160 << 20,
+            unsynced_bytes: 128 << 20,
             node_bytes: 8 << 10,
             carried_bytes: 64 << 10,
         }

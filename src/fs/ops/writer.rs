@@ -87,7 +87,8 @@ impl FileWriter {
             return Ok(());
         }
 
-        debug_span!("wait_for_earlier_writes").in_scope(|| self.write_behind.before_write(ino));
+        debug_span!("wait_for_earlier_writes")
+            .in_scope(|| self.write_behind.before_write(ino, bytes.len() as u64));
         let updates_times = self.open_files.record_write(ino, writer);
 
         self.edit(ino, Demand::Grow(bytes.len() as u64), |txn, file| {
@@ -143,10 +144,10 @@ impl FileWriter {
 
     pub fn copy_range(&self, from: FileOffset, to: FileOffset, len: u64) -> Result<u64> {
         // Stored bytes are shared and take no more space. Buffered ones will be written twice.
-        let (len, demand) = self.transactions.read(|state| {
+        let (len, buffered) = self.transactions.read(|state| {
             let source_size = state.inodes().get(from.ino)?.require_file()?.size;
             let len = len.min(source_size.saturating_sub(from.offset));
-            Ok((len, Demand::Grow(len.min(state.buffer().bytes_of(from.ino) as u64))))
+            Ok((len, len.min(state.buffer().bytes_of(from.ino) as u64)))
         })?;
 
         if len == 0 {
@@ -157,8 +158,8 @@ impl FileWriter {
             return Err(Error::Invalid);
         }
 
-        self.write_behind.before_write(to.ino);
-        let copied = self.edit(to.ino, demand, |txn, file| {
+        self.write_behind.before_write(to.ino, buffered);
+        let copied = self.edit(to.ino, Demand::Grow(buffered), |txn, file| {
             // The source may have shrunk while the state was unlocked.
             let len = len.min(txn.inodes().get(from.ino)?.size.saturating_sub(from.offset));
             let range = from.offset..from.offset + len;

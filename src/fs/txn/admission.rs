@@ -15,7 +15,7 @@ use super::checkpointer::Checkpointer;
 use super::shared::SharedState;
 use super::space::SpaceAccount;
 use super::state::State;
-use super::write_behind::WriteBehind;
+use super::write_behind::{LARGE_WRITE, WriteBehind};
 use crate::fs::error::{Error, Result};
 use crate::store::{AppendTurn, FreeSpace, Store};
 use crate::sync::WriteGuard;
@@ -26,10 +26,6 @@ const MAX_TREE_MEMORY: usize = 32 << 20;
 const MAX_PENDING_TREE_BYTES: u64 = 96 << 20;
 /// The buffer is emptied once this many bytes in it have been overwritten, to free their memory.
 const MAX_OVERWRITTEN_BYTES: usize = 96 << 20;
-
-/// Writes of at least this size leave an eighth of the buffer's limit to smaller changes, which then
-/// need not wait for the drives behind a large copy.
-const LARGE_WRITE: u64 = 64 << 10;
 
 /// What a change asks of the free space.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

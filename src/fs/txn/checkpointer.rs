@@ -163,8 +163,11 @@ impl Checkpointer {
     }
 
     fn try_commit(&self, progress: &mut Progress, kind: CommitKind) -> Result<()> {
+        self.store.ensure_writable()?;
+        let without_manifests = self.delete_manifests_of_emptied_segments()?;
+
         let turn = self.store.take_turn()?;
-        let (mut frozen, writes_tree) = debug_span!("freeze").in_scope(|| self.freeze(kind))?;
+        let (mut frozen, writes_tree) = self.freeze(kind, without_manifests)?;
 
         // From here on other requests are served, and their changes collect for the next commit.
         let version = frozen.version;
@@ -189,16 +192,39 @@ impl Checkpointer {
         Ok(())
     }
 
+    /// A segment's manifests have to be deleted by the commit that deletes the segment. After a large
+    /// deletion that takes many reads, so it is done before the commit holds anybody up. Returns the
+    /// segments that it has dealt with.
+    fn delete_manifests_of_emptied_segments(&self) -> Result<BTreeSet<SegmentId>> {
+        let segments = self.store.emptied_segments();
+        for &segment in &segments {
+            self.state.retry(|loader| {
+                let mut state = self.state.write();
+                let deleted = loader.without_waiting(|| state.delete_manifests(segment));
+                self.state.record_written(&state);
+                deleted
+            })?;
+        }
+        Ok(segments.into_iter().collect())
+    }
+
     /// Appends the buffer, unless the record is to carry it, and freezes the state. It also returns
     /// whether the tree is to be written. It waits for no drive while it has the lock.
-    fn freeze(&self, kind: CommitKind) -> Result<(FrozenState, bool)> {
+    fn freeze(
+        &self,
+        kind: CommitKind,
+        mut without_manifests: BTreeSet<SegmentId>,
+    ) -> Result<(FrozenState, bool)> {
+        let _span = debug_span!("freeze").entered();
         let max_carried = match kind {
             CommitKind::Fsync => self.store.tuning().carried_bytes,
             CommitKind::Checkpoint => 0,
         };
-        let mut without_manifests = BTreeSet::new();
 
         self.state.retry(|loader| {
+            // If earlier stripes cannot be synced, this commit may be the one that deletes them.
+            drop(self.store.throttle());
+
             let mut state = self.state.write();
             let tidied = loader.without_waiting(|| {
                 // If there is no space, the record carries what could not be written. So files can
@@ -219,8 +245,7 @@ impl Checkpointer {
         })
     }
 
-    /// A segment's manifests are deleted in the same commit as the segment. `done` has the segments
-    /// that earlier attempts have dealt with.
+    /// `done` has the segments whose manifests have been deleted already.
     fn mark_empty_segments_dead(
         &self,
         state: &mut State,

@@ -17,8 +17,8 @@ use crate::wire::Reader;
 /// - Whenever it is unlocked, it holds whole transactions only, and may be committed as it is.
 /// - `version` rises with each transaction. Flushing the buffer and writing the tree change no
 ///   file, and leave it alone.
-/// - From a freeze to its thaw, nothing is freed in the store. The commit's turn to append keeps out
-///   other stripes. So the segment table goes on describing the frozen state.
+/// - From a freeze to its thaw, no transaction frees anything in the store, and only the commit
+///   appends. So the segment table goes on describing the frozen state.
 pub struct State {
     tree: Tree,
     buffer: WriteBuffer,

@@ -11,8 +11,13 @@ use crate::fs::error::{Error, Result};
 use crate::fs::format::Ino;
 use crate::store::{self, AppendTurn, Store, Stream};
 
-/// Once the buffer holds this much, even a file with few bytes in it has to wait for the drives.
-const MAX_BUFFERED_BYTES: usize = 56 << 20;
+/// Once the buffer holds this much, every large write has to wait for the drives.
+const LIMIT_FOR_LARGE_WRITES: usize = 52 << 20;
+/// And from here on, so has every small one.
+const LIMIT_FOR_SMALL_WRITES: usize = 60 << 20;
+/// Writes of at least this size leave part of the buffer to smaller ones, which then need not wait
+/// for the drives behind a copy.
+pub(super) const LARGE_WRITE: u64 = 64 << 10;
 
 /// Appends buffered bytes to the store, on the thread of the writer who filled the buffer.
 ///
@@ -30,9 +35,11 @@ impl WriteBehind {
         Self { store, state }
     }
 
-    /// Holds a writer back for as long as its earlier bytes are overdue.
-    pub fn before_write(&self, ino: Ino) {
-        self.flush_while(|state| self.overdue(state, ino), || Some(self.store.take_turn()));
+    /// Holds a write of `len` bytes back while a stripe of its file is due, or the buffer is too full.
+    pub fn before_write(&self, ino: Ino, len: u64) {
+        let limit =
+            if len >= LARGE_WRITE { LIMIT_FOR_LARGE_WRITES } else { LIMIT_FOR_SMALL_WRITES };
+        self.flush_while(|state| self.overdue(state, ino, limit), || Some(self.store.take_turn()));
     }
 
     /// Appends the stripes that are due after a write, unless another thread is appending. So at most
@@ -45,10 +52,9 @@ impl WriteBehind {
         FlushRequest::due(state.buffer(), written, self.stripe_bytes())
     }
 
-    fn overdue(&self, state: &State, ino: Ino) -> Option<FlushRequest> {
+    fn overdue(&self, state: &State, ino: Ino, limit: usize) -> Option<FlushRequest> {
         let buffer = state.buffer();
-        let must_wait =
-            buffer.bytes_of(ino) >= self.stripe_bytes() || buffer.cost() > MAX_BUFFERED_BYTES;
+        let must_wait = buffer.bytes_of(ino) >= self.stripe_bytes() || buffer.cost() > limit;
         must_wait.then(|| self.due(state, ino)).flatten()
     }
 

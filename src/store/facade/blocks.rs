@@ -95,6 +95,10 @@ impl Store {
         self.committer.is_record_stale()
     }
 
+    pub fn emptied_segments(&self) -> Vec<SegmentId> {
+        self.log.emptied_segments()
+    }
+
     pub fn mark_dead(&self) -> Vec<SegmentId> {
         self.log.mark_dead()
     }

@@ -1,6 +1,7 @@
 //! The end of the log: the open segments, and waiting until what was appended is durable.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -46,6 +47,8 @@ pub struct LogWriter {
     unsynced: Arc<UnsyncedStripes>,
     syncs: SyncQueue,
     turn: Mutex<()>,
+    /// An idle drive has failed its check. It may be back already, so the next turn probes for it.
+    has_lost_drive: AtomicBool,
     /// By stream.
     open: Mutex<[Option<OpenSegment>; 3]>,
 }
@@ -63,7 +66,19 @@ impl LogWriter {
         let syncs = SyncQueue::new(members.clone(), segments.clone(), unsynced.clone());
         let open = Mutex::new(Rank::OpenSegments, Default::default());
         let turn = Mutex::new(Rank::Append, ());
-        Self { pool, tuning, members, segments, discovery, allocator, unsynced, syncs, turn, open }
+        Self {
+            pool,
+            tuning,
+            members,
+            segments,
+            discovery,
+            allocator,
+            unsynced,
+            syncs,
+            turn,
+            has_lost_drive: AtomicBool::new(false),
+            open,
+        }
     }
 
     pub fn unsynced(&self) -> &Arc<UnsyncedStripes> {
@@ -97,13 +112,17 @@ impl LogWriter {
 
     fn begin_turn<'a>(&self, turn: MutexGuard<'a, ()>) -> Result<AppendTurn<'a>> {
         self.check_idle_drives(Duration::MAX);
+        // A probe that is under way may be listing a whole drive, which is too long to wait.
+        if self.has_lost_drive.swap(false, SeqCst) && !self.discovery.is_probing() {
+            self.discovery.probe_urgently();
+        }
         self.discovery.ensure_writable()?;
         self.syncs.complete_ready();
         Ok(AppendTurn { _turn: turn })
     }
 
-    /// Appends one stripe, for up to `wanted` bytes but for at least `least`. The caller has the
-    /// [turn](LogWriter::take_turn). This never waits for a drive, so the caller should
+    /// Appends one stripe, for up to `wanted` bytes but for at least `least`. Once the pool is open,
+    /// the caller has to have the [turn](LogWriter::take_turn). This never waits for a drive, so the caller should
     /// [throttle](LogWriter::throttle) itself first.
     ///
     /// `fill` is given the address of the whole allocation, and returns the bytes that go at its
@@ -215,6 +234,12 @@ impl LogWriter {
         }
     }
 
+    /// The data segments that have no live blocks and can never get any.
+    pub fn emptied_segments(&self) -> Vec<SegmentId> {
+        let table = self.segments.view();
+        table.empty().filter(|s| s.class == Class::Data && !s.open).map(|s| s.id).collect()
+    }
+
     /// Marks the segments without live blocks for deletion by the next commit, and returns the data
     /// segments among them. No block may be appended or freed during this call.
     pub fn mark_dead(&self) -> Vec<SegmentId> {
@@ -235,19 +260,14 @@ impl LogWriter {
     }
 
     fn check_idle_drives(&self, longest_wait: Duration) {
-        let (began, mut failed) = (clock::now(), 0);
+        let began = clock::now();
         for check in self.start_measuring(Drive::is_cold) {
             while check.is_ready() || clock::since(began) < longest_wait {
                 if let Some(result) = check.poll() {
-                    failed += usize::from(result.is_err());
+                    self.has_lost_drive.fetch_or(result.is_err(), SeqCst);
                     break;
                 }
             }
-        }
-
-        // A probe that is under way may be listing a whole drive, which is too long to wait.
-        if failed > 0 && !self.discovery.is_probing() {
-            self.discovery.probe_urgently();
         }
     }
 

@@ -77,6 +77,31 @@ fn what_needs_no_drive_is_answered_while_many_requests_wait_for_a_frozen_one() {
 }
 
 #[test]
+fn a_small_file_is_saved_while_a_copy_of_many_photos_waits_for_a_frozen_drive() {
+    let sandbox = sandbox!(Loop);
+    let pool = sandbox.blank_drives(&[Directory, Directory, Directory, Directory, Ext4(6144)]);
+    pool.init("--tolerate 1");
+    pool.configure("drive_timeout = 3600");
+    pool.mount();
+    pool.sh("mkdir mnt/photos; peelfs sync").ok();
+
+    pool.drives[4].freeze();
+    let copy = "for n in $(seq 100); do dd if=/dev/zero of=mnt/photos/$n bs=1M count=2; done";
+    let mut copy = pool.spawn(copy);
+    let mut photos = 0;
+    eventually("the copy is held back", || {
+        std::thread::sleep(Duration::from_secs(1));
+        let now = std::fs::read_dir(pool.mnt.join("photos")).unwrap().count();
+        std::mem::replace(&mut photos, now) == now
+    });
+
+    assert_eq!(pool.sh("echo saved >mnt/letter; cat mnt/letter").ok(), "saved\n");
+    assert!(copy.is_running(), "the drive held nobody up");
+    pool.drives[4].thaw();
+    copy.wait().ok();
+}
+
+#[test]
 fn reads_go_around_a_drive_that_answers_nothing() {
     let sandbox = sandbox!();
     // A frozen filesystem still serves reads. One whose daemon is stopped does not.
