@@ -45,7 +45,7 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Give dead space back now
+    /// Put scattered files in order, and give dead space back now
     Compact,
     /// Add, remove, replace or let go of a drive
     #[command(subcommand)]

@@ -12,7 +12,7 @@
 //! | [`api`] | [`Fs`], which puts the parts together and delegates to them |
 //! | [`damage`] | naming unreadable files, and pruning lost tree nodes |
 //! | [`ops`] | the operations that users ask for, with the rules of POSIX |
-//! | [`reclaim`] | freeing deleted files, and emptying segments |
+//! | [`reclaim`] | freeing deleted files, emptying segments, and sorting scattered files |
 //! | [`txn`] | the state and its lock, transactions, **admission of space**, and commits |
 //! | [`handles`] | lookup counts, open files and orphans |
 //! | [`data`] | extents, the write buffer and read-ahead |
@@ -65,4 +65,4 @@ pub use format::{Attr, Entry, Ino, NAME_MAX, ROOT, Time};
 pub use handles::Writer;
 pub use names::{Listing, NewFile, SetXattr};
 pub use ops::{Allocate, Rename, SetAttr};
-pub use reclaim::VictimNodes;
+pub use reclaim::{Search, Stretch, VictimNodes};

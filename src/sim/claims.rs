@@ -11,7 +11,7 @@ use super::operation::noise;
 use super::trace::note;
 use super::world::World;
 use crate::drive::Volume;
-use crate::fs::{Fs, NewFile, ROOT, Writer};
+use crate::fs::{Fs, NewFile, ROOT, Search, Writer};
 use crate::store::{Access, DriveState, Store};
 use crate::upkeep::Outcome;
 
@@ -107,6 +107,13 @@ impl World {
             return assert!(!self.hurt.is_empty() || self.may_be_full(), "{job:?} failed: {why}");
         }
         if job == Job::Compact {
+            // Unless it has said why not, it has left nothing for a second run to sort.
+            let has_said_why = outcome.remarks.iter().any(|remark| remark.contains("scattered"));
+            let mut search = Search::of_all_files(self.fs.store());
+            while self.hurt.is_empty() && !has_said_why && !search.is_done() {
+                let Ok(left) = self.fs.sorter().search(&mut search) else { break };
+                assert!(left.is_empty(), "compact left a file scattered");
+            }
             return;
         }
 

@@ -113,11 +113,14 @@ impl World {
     }
 
     pub fn step(&mut self) {
-        match self.rng.u8(..105) {
+        match self.rng.u8(..106) {
             0..=61 => self.work(),
             62..=67 => self.sync(false),
             68..=72 => self.sync(true),
-            73..=76 => self.idle(),
+            73..=76 => {
+                let ticks = [2, 10, 120][self.rng.usize(..3)];
+                self.idle(ticks);
+            }
             77..=84 => self.fault(),
             85..=87 => self.recover_one(),
             88..=90 => self.rig.power.lock().left = Some(self.rng.u64(1..80)),
@@ -132,6 +135,7 @@ impl World {
             99 => self.let_others_fill_every_drive(),
             100..=102 => self.check_margin(),
             103 => self.check_available_space(),
+            104 => self.scatter_and_sort(),
             _ => self.go_past_the_tolerance(),
         }
         self.check_blame();
@@ -157,6 +161,39 @@ impl World {
         let known = self.model().known();
         let operation = Operation::random(&mut self.rng, &known);
         self.apply(&operation);
+    }
+
+    /// Writes some pieces of a file from back to front, and has another file share a part of them.
+    fn scatter(&mut self) {
+        let [file, other] = [(); 2].map(|()| vec![self.rng.u8(b'a'..=b'f')]);
+        let piece = self.rng.usize(2_000..12_000);
+        for path in [&file, &other] {
+            self.apply(&Operation::Create(path.clone(), libc::S_IFREG));
+        }
+        for index in (0..self.rng.usize(4..8)).rev() {
+            let seed = self.rng.u64(..);
+            self.apply(&Operation::Write(file.clone(), index * piece, piece - 1, seed));
+            self.sync(true);
+        }
+        let (from, len) = (self.rng.usize(..2 * piece), self.rng.usize(..4 * piece));
+        self.apply(&Operation::Copy((file, from), (other, 0), len));
+    }
+
+    /// Has a scattered file sorted, on request or once it has rested, with a fault on its way at times.
+    fn scatter_and_sort(&mut self) {
+        self.scatter();
+        match self.rng.u8(..4) {
+            0 => self.fault(),
+            1 => self.rig.power.lock().left = Some(self.rng.u64(1..80)),
+            _ => {}
+        }
+
+        if self.rng.bool() {
+            self.maintain(Job::Compact);
+        } else {
+            clock::sleep(Duration::from_secs(30));
+            self.idle(120);
+        }
     }
 
     pub fn apply(&mut self, operation: &Operation) {
@@ -206,8 +243,7 @@ impl World {
     }
 
     /// Lets time pass, with the daemon's timers running. After five seconds, all is durable.
-    fn idle(&mut self) {
-        let ticks = [2, 10, 120][self.rng.usize(..3)];
+    fn idle(&mut self, ticks: usize) {
         note!("idle for {ticks} ticks");
         self.fs.store().check_drives();
         for tick in 0..ticks {

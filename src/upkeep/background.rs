@@ -67,7 +67,7 @@ const JOBS: [Job; 4] = [
         },
         most_segments: 16,
         moves_blocks: true,
-        work: compact::relocate,
+        work: compact::relocate_in_order,
     },
     Job {
         name: "scrub",
@@ -115,7 +115,8 @@ impl Background {
         }
         self.note_requests(fs.requests());
         if self.idle.as_ref().is_some_and(|idle| idle.version == version || began < idle.until) {
-            return false;
+            // Sorting is the least urgent work, and falls due by the clock and not by a change.
+            return self.is_quiet && compact::sort::next_finished_file(fs, board);
         }
 
         self.failed.retain(|(_, at)| clock::since(*at) < store.tuning().retry * AFTER_FAILURE);

@@ -1,11 +1,20 @@
 //! Moving blocks out of segments, and giving dead space back that way.
 
+pub mod sort;
+
 use std::collections::BTreeSet;
+
+use indicatif::HumanBytes;
 
 use super::heal::for_each_segment;
 use super::run::Run;
 use crate::fs::{Result, VictimNodes};
-use crate::store::{self, DueSegment, LAST_RESORT};
+use crate::store::{self, Class, DueSegment, LAST_RESORT};
+
+/// How often `compact` sorts and then compacts, at most.
+const MOST_ROUNDS: usize = 3;
+/// The user is told if the pool has grown by more than one part in this many of what was sorted.
+const NOTABLE_GROWTH: u64 = 8;
 
 /// Moves the live blocks out of segments, and gives their space back.
 pub fn relocate(run: &mut Run, segments: &[DueSegment]) -> Result<()> {
@@ -17,7 +26,15 @@ pub fn relocate(run: &mut Run, segments: &[DueSegment]) -> Result<()> {
     run.fs().give_back()
 }
 
-/// Gives back all the dead space that it is worth moving blocks for.
+/// Relocates segments in the order that they were written, so that a file which runs on from one
+/// into the next stays in one piece.
+pub fn relocate_in_order(run: &mut Run, segments: &[DueSegment]) -> Result<()> {
+    let mut segments = segments.to_vec();
+    segments.sort_by_key(|segment| segment.id);
+    relocate(run, &segments)
+}
+
+/// Puts scattered files in order, and gives back all the dead space that it is worth moving blocks for.
 pub fn compact(run: &mut Run) -> Result<()> {
     let (fs, store) = (run.fs(), run.store());
     let used = || store.health().drives.iter().map(|drive| drive.used).sum::<u64>();
@@ -26,13 +43,38 @@ pub fn compact(run: &mut Run) -> Result<()> {
     fs.reap_all();
     fs.give_back()?;
 
-    // Moving data changes the tree, so a second pass finds dead nodes.
-    let mut tried = Vec::new();
-    for _ in 0..2 {
-        tried = store.to_compact(LAST_RESORT, true);
-        relocate(run, &tried)?;
+    // Sorting leaves dead space. Compacting may make space for more sorting, and may take a part out
+    // of a file's run. So they take turns until one of them has nothing to do.
+    let (mut tried, mut obstacle) = (Vec::new(), None);
+    for round in 0..MOST_ROUNDS {
+        let sorted_before = run.outcome().sorted;
+        obstacle = sort::all_files(run)?;
+        if round > 0 && run.outcome().sorted == sorted_before {
+            break;
+        }
+
+        // Moving data changes the tree, so a second pass finds dead nodes.
+        let mut has_moved_data = false;
+        for _ in 0..2 {
+            tried = store.to_compact(LAST_RESORT, true);
+            has_moved_data |= tried.iter().any(|victim| victim.class == Class::Data);
+            relocate_in_order(run, &tried)?;
+        }
+        if !has_moved_data {
+            break;
+        }
     }
-    run.outcome().freed = before.saturating_sub(used());
+    run.outcome().remarks.extend(obstacle.map(sort::Obstacle::describe));
+
+    let (after, outcome) = (used(), run.outcome());
+    outcome.freed = before.saturating_sub(after);
+    if outcome.sorted > 0 && after > before + outcome.sorted / NOTABLE_GROWTH {
+        outcome.remarks.push(format!(
+            "the pool uses {} more than before; the old copies of what was put in order stay \
+             until their segments have enough dead space to be worth emptying",
+            HumanBytes(after - before)
+        ));
+    }
 
     let left = store.to_compact(LAST_RESORT, true);
     if !left.iter().all(|victim| store.is_safe_to_move(victim)) {

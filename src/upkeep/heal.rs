@@ -24,18 +24,24 @@ pub fn for_each_segment(
     mut work: impl FnMut(&mut Run, &DueSegment) -> Result<()>,
 ) -> Result<()> {
     for segment in segments {
-        run.check()?;
-        if run.has_more_to_heal() {
-            let healed =
-                run.execute_within("heal", |run| heal(run).and_then(|()| catch_up_and_report(run)));
-            run.outcome().repaired += healed.map_or(0, |outcome| outcome.repaired);
-            // What that could not do has been reported, and waits until something changes.
-            run.note_healed();
-            run.check()?;
-        }
+        heal_if_due(run)?;
         run.work_on_segment(|run| work(run, segment))?;
     }
     run.check()
+}
+
+/// Breaks off another job to heal, if there is anything new to heal. Fails if that job is to stop.
+pub fn heal_if_due(run: &mut Run) -> Result<()> {
+    run.check()?;
+    if run.has_more_to_heal() {
+        let healed =
+            run.execute_within("heal", |run| heal(run).and_then(|()| catch_up_and_report(run)));
+        run.outcome().repaired += healed.map_or(0, |outcome| outcome.repaired);
+        // What that could not do has been reported, and waits until something changes.
+        run.note_healed();
+        run.check()?;
+    }
+    Ok(())
 }
 
 pub fn verify(run: &mut Run, segment: &DueSegment, scope: Scope) -> Result<Skipped> {

@@ -75,7 +75,7 @@ impl Upkeep {
         self.run("scrub", scrub::scrub)
     }
 
-    /// Gives back all the dead space that it is worth moving blocks for.
+    /// Puts scattered files in order, and gives back the dead space that it is worth moving blocks for.
     pub fn compact(&self) -> Result<Outcome> {
         self.run("compact", compact::compact)
     }

@@ -22,6 +22,8 @@ pub struct Outcome {
     pub checked: u64,
     pub repaired: u64,
     pub moved: u64,
+    /// Of scattered files, that were put in order. These do not count as `moved`.
+    pub sorted: u64,
     pub freed: u64,
     /// Paths that no drive's return would make readable.
     pub damaged: Vec<PathBuf>,

@@ -171,6 +171,12 @@ impl<'a> Run<'a> {
         self.step(bytes)
     }
 
+    /// Notes that some bytes of scattered files have been put in order, and returns whether to go on.
+    pub fn note_sort(&mut self, bytes: u64) -> bool {
+        self.outcome.sorted += bytes;
+        self.step(bytes)
+    }
+
     /// Works on one segment, in this job's turn. A drive's leaving may interrupt that, which is no
     /// reason to stop the job.
     pub fn work_on_segment(&mut self, work: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {

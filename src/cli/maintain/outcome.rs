@@ -45,6 +45,11 @@ pub fn summary(request: &Request, report: &Report) -> String {
         Request::Heal if report.repaired == 0 => "Every present drive is up to date.".to_owned(),
         Request::Heal => format!("Every present drive is up to date; rebuilt {repaired}."),
         Request::Scrub => format!("Checked {}, repaired {repaired}.", bytes(report.checked)),
+        Request::Compact if report.sorted > 0 => format!(
+            "Put {} of scattered files in order. Freed {} by moving {moved}.",
+            bytes(report.sorted),
+            bytes(report.freed)
+        ),
         Request::Compact => format!("Freed {} by moving {moved}.", bytes(report.freed)),
         Request::Rebalance => format!("Rebalanced; moved {moved}."),
         Request::Recode(protection) => format!("All data now has `{protection}`; moved {moved}."),

@@ -96,6 +96,9 @@ pub struct Report {
     pub checked: u64,
     pub repaired: u64,
     pub moved: u64,
+    /// Of scattered files, that `compact` put in order. It is left out when it is 0.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub sorted: u64,
     pub freed: u64,
     /// Paths in the pool that are beyond repair.
     pub damaged: Vec<String>,
@@ -108,12 +111,17 @@ pub struct Report {
     pub warnings: Vec<String>,
 }
 
+fn is_zero(bytes: &u64) -> bool {
+    *bytes == 0
+}
+
 impl From<Outcome> for Report {
     fn from(outcome: Outcome) -> Report {
         Report {
             checked: outcome.checked,
             repaired: outcome.repaired,
             moved: outcome.moved,
+            sorted: outcome.sorted,
             freed: outcome.freed,
             damaged: outcome.damaged.iter().map(text).collect(),
             unreachable: outcome.unreachable.iter().map(text).collect(),

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use crate::fs::damage::{PathChecker, Pruner, Unreadable};
 use crate::fs::error::Result;
-use crate::fs::handles::{CachedHoles, LookupCounts, OpenFiles};
+use crate::fs::handles::{CachedHoles, GrownFiles, LookupCounts, OpenFiles};
 use crate::fs::ops::{Attributes, FileReader, FileWriter, Namespace};
-use crate::fs::reclaim::{Mover, Pace, Reaper, Reclaimer, VictimNodes};
+use crate::fs::reclaim::{Mover, Pace, Reaper, Reclaimer, Sorter, VictimNodes};
 use crate::fs::txn::{
     Checkpointer, NoReclaim, Reclaim, SharedState, Space, SpaceAccount, State, Transactions,
     WriteBehind,
@@ -21,6 +21,8 @@ pub struct Fs {
     space: SpaceAccount,
     checkpointer: Arc<Checkpointer>,
     reclaimer: Arc<Reclaimer>,
+    sorter: Sorter,
+    grown_files: Arc<GrownFiles>,
     path_checker: PathChecker,
     pruner: Pruner,
 
@@ -48,6 +50,7 @@ impl Fs {
     fn assemble(store: Arc<Store>, state: Arc<SharedState>) -> Self {
         let open_files = Arc::new(OpenFiles::default());
         let cached_holes = Arc::new(CachedHoles::new(open_files.clone()));
+        let grown_files = Arc::new(GrownFiles::new(open_files.clone(), store.tuning()));
         let lookups = Arc::new(LookupCounts::new(cached_holes.clone()));
 
         let space = SpaceAccount::new(store.clone(), state.clone());
@@ -69,8 +72,9 @@ impl Fs {
             space.clone(),
             checkpointer.clone(),
             Reaper::new(never_reclaiming.clone(), lookups.clone()),
-            Mover::new(store.clone(), never_reclaiming),
+            Mover::new(store.clone(), never_reclaiming.clone()),
         ));
+        let sorter = Sorter::new(store.clone(), never_reclaiming, space.clone(), reclaimer.clone());
         let transactions = transactions_with(reclaimer.clone());
         let reaper = Reaper::new(transactions.clone(), lookups.clone());
 
@@ -83,6 +87,7 @@ impl Fs {
             write_behind,
             open_files.clone(),
             cached_holes.clone(),
+            grown_files.clone(),
         ));
         let attributes = Attributes::new(
             transactions.clone(),
@@ -106,6 +111,8 @@ impl Fs {
             space,
             checkpointer,
             reclaimer,
+            sorter,
+            grown_files,
             path_checker,
             pruner,
             reaper,
@@ -180,6 +187,14 @@ impl Fs {
         self.reclaimer.relocate(victim, nodes, pace)
     }
 
+    pub fn sorter(&self) -> &Sorter {
+        &self.sorter
+    }
+
+    pub fn grown_files(&self) -> &GrownFiles {
+        &self.grown_files
+    }
+
     /// The files that cannot be read, given that only these segments may be damaged.
     pub fn unreadable_paths(&self, segments: &BTreeSet<SegmentId>) -> Unreadable {
         self.path_checker.unreadable_paths(segments)
@@ -199,6 +214,12 @@ impl Fs {
     pub fn nodes(&self, level: u8) -> Result<Vec<bytes::Bytes>> {
         let stored = self.state.peek().tree().stored();
         Ok(stored.level(level)?)
+    }
+
+    /// Where a file's stored bytes are, in its order.
+    pub fn addresses(&self, ino: crate::fs::Ino) -> Result<Vec<crate::store::Address>> {
+        let pieces = self.state.read(|state| state.extents(ino).locate(&(0..u64::MAX)))?;
+        Ok(pieces.iter().map(|piece| piece.address).collect())
     }
 
     /// The bytes of changes that the last checkpoint could not store in the tree.

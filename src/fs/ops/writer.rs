@@ -8,7 +8,7 @@ use tracing::debug_span;
 
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{Attr, Ino, MAX_FILE_SIZE, Time};
-use crate::fs::handles::{CachedHoles, OpenFiles, Writer};
+use crate::fs::handles::{CachedHoles, GrownFiles, OpenFiles, Writer};
 use crate::fs::txn::{Demand, SpaceAccount, Transactions, Txn, WriteBehind};
 
 /// The mode of an `fallocate`.
@@ -36,6 +36,7 @@ pub struct FileWriter {
     write_behind: WriteBehind,
     open_files: Arc<OpenFiles>,
     cached_holes: Arc<CachedHoles>,
+    grown_files: Arc<GrownFiles>,
 }
 
 impl FileWriter {
@@ -45,8 +46,9 @@ impl FileWriter {
         write_behind: WriteBehind,
         open_files: Arc<OpenFiles>,
         cached_holes: Arc<CachedHoles>,
+        grown_files: Arc<GrownFiles>,
     ) -> Self {
-        Self { transactions, space, write_behind, open_files, cached_holes }
+        Self { transactions, space, write_behind, open_files, cached_holes, grown_files }
     }
 
     /// Runs `change` in a transaction that reads the inode before it and stores it afterwards.
@@ -91,7 +93,8 @@ impl FileWriter {
             .in_scope(|| self.write_behind.before_write(ino, bytes.len() as u64));
         let updates_times = self.open_files.record_write(ino, writer);
 
-        self.edit(ino, Demand::Grow(bytes.len() as u64), |txn, file| {
+        let (before, stored) = self.edit(ino, Demand::Grow(bytes.len() as u64), |txn, file| {
+            let before = file.stored;
             txn.contents_mut().write(file, offset, bytes.clone())?;
             if updates_times {
                 file.touch(Time::now());
@@ -99,8 +102,11 @@ impl FileWriter {
             if writer == Writer::Ordinary {
                 file.mode &= !file.privileges();
             }
-            Ok(())
-        })
+            Ok((before, file.stored))
+        })?;
+
+        self.grown_files.record_write(ino, before, stored);
+        Ok(())
     }
 
     pub fn write_behind(&self, ino: Ino) {

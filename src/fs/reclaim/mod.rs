@@ -1,4 +1,4 @@
-//! Getting space back. This is long work, done in many transactions.
+//! Getting space back, and keeping files in order. This is long work, done in many transactions.
 //!
 //! | type | job |
 //! |---|---|
@@ -6,13 +6,16 @@
 //! | [`VictimNodes`] | finds the tree nodes in the segments that are to be emptied |
 //! | [`Mover`] | moves the live blocks out of a segment, so that it can be deleted |
 //! | [`Reclaimer`] | uses both until enough space is free |
+//! | [`Sorter`] | has the mover put scattered files in order |
 
 mod mover;
 mod reaper;
 mod reclaimer;
+mod sort;
 mod victim_nodes;
 
 pub use mover::{Mover, Pace};
 pub use reaper::Reaper;
 pub use reclaimer::Reclaimer;
+pub use sort::{Search, Sorter, Stretch};
 pub use victim_nodes::VictimNodes;

@@ -22,7 +22,7 @@ const MAX_COPIED_BYTES: usize = 256 << 10;
 /// Is told how many bytes have just been moved. It may sleep, and returns false to stop the move.
 pub type Pace<'a> = &'a mut dyn FnMut(u64) -> bool;
 
-/// Empties segments. Its caller checks that there is space for their live blocks.
+/// Empties segments, and moves the blocks of scattered files. Its caller checks that there is space.
 ///
 /// It deletes nothing. The old copies stay on the drives until a commit refers to the new ones, so
 /// a move can be interrupted anywhere.
@@ -88,6 +88,42 @@ impl Mover {
         }
     }
 
+    /// Writes blocks to the end of the log in the order given. None may be given twice, or lie in an
+    /// open segment. `pace` is also called before the first stripe. It fails at the first block that
+    /// is still in use and cannot be read.
+    pub(super) fn move_in_order(&self, blocks: &[Block], pace: Pace) -> Result<()> {
+        let _span = debug_span!("move_in_order", blocks = blocks.len()).entered();
+        let stripe_bytes = self.store.stripe_capacity(Stream::Moved);
+        let (mut batch, mut waiting) = (MoveBatch::default(), 0);
+        let mut write = |min_bytes, batch: &mut MoveBatch| match pace(0) {
+            true => self.write_while_at_least(min_bytes, batch, pace),
+            false => Err(Error::Stopped),
+        };
+
+        let reads = blocks.iter().map(|block| self.store.read(block.address));
+        for (&block, read) in blocks.iter().zip(reads) {
+            match read {
+                Ok(bytes) => batch.push(block, unpinned(bytes)),
+                Err(error) if self.is_in_same_segment(&block)? => return Err(error.into()),
+                Err(_) => continue,
+            }
+
+            waiting += block.address.len as usize;
+            if waiting >= stripe_bytes {
+                write(stripe_bytes, &mut batch)?;
+                waiting = batch.bytes();
+            }
+        }
+        write(1, &mut batch)
+    }
+
+    /// Whether any of a block is still in the segment in which it was found.
+    fn is_in_same_segment(&self, found: &Block) -> Result<bool> {
+        let blocks =
+            self.transactions.read(|state| state.blocks().overlapping(&found.numbers()))?;
+        Ok(blocks.iter().any(|block| block.address.segment == found.address.segment))
+    }
+
     /// Adds the blocks that can be read to a batch. The state is not locked meanwhile.
     fn read_into(&self, batch: &mut MoveBatch, blocks: &[Block]) {
         let _span = debug_span!("read_blocks", blocks = blocks.len()).entered();
@@ -95,12 +131,8 @@ impl Mover {
 
         let reads = blocks.iter().map(|block| (*block, self.store.begin_read(block.address)));
         for (block, read) in reads.collect::<Vec<_>>() {
-            match read.finish() {
-                Ok(bytes) if bytes.len() < MAX_COPIED_BYTES => {
-                    batch.push(block, Bytes::copy_from_slice(&bytes))
-                }
-                Ok(bytes) => batch.push(block, bytes),
-                Err(_) => {}
+            if let Ok(bytes) = read.finish() {
+                batch.push(block, unpinned(bytes));
             }
         }
     }
@@ -123,4 +155,8 @@ impl Mover {
         }
         Ok(())
     }
+}
+
+fn unpinned(bytes: Bytes) -> Bytes {
+    if bytes.len() < MAX_COPIED_BYTES { Bytes::copy_from_slice(&bytes) } else { bytes }
 }

@@ -7,6 +7,7 @@ mod histories;
 mod large_pools;
 mod lost_nodes;
 mod old_copies;
+mod order;
 mod scrubs;
 mod shortages;
 mod space;

@@ -58,6 +58,15 @@ impl Store {
         self.log.wake();
     }
 
+    pub fn follows(&self, block: &Address, next: &Address) -> bool {
+        self.segments.view().get(block.segment).is_some_and(|s| s.is_followed_by(block, next))
+    }
+
+    /// How many columns a segment has, if it exists.
+    pub fn width_of(&self, id: SegmentId) -> Option<usize> {
+        self.segments.view().get(id).map(|segment| segment.columns.len())
+    }
+
     pub fn close_segments(&self, wanted: impl Fn(SegmentId) -> bool) {
         self.log.close_segments(wanted);
     }
@@ -150,6 +159,10 @@ impl Store {
     /// Whether data written now would get every column of its code.
     pub fn writes_whole_stripes(&self) -> bool {
         self.allocator.with_map(|map| map.absent_columns() == 0)
+    }
+
+    pub fn whole_width(&self) -> Option<usize> {
+        self.allocator.with_map(|map| map.whole_width())
     }
 
     pub fn would_widen_after_commit(&self) -> bool {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::address::{SegmentId, Stripe};
+use super::address::{Address, SegmentId, Stripe};
 use super::column_file::ColumnFile;
 use super::layout::{Layout, Layouts};
 use super::member::MemberSlot;
@@ -11,6 +11,9 @@ use crate::wire::{self, Put, Reader};
 
 /// Tree blocks take a code with more parity, and so about this many times the space of file data.
 pub const TREE_COST: u64 = 2;
+
+/// Passing over one part in this many of a stripe is not worth counting as a seek.
+const SMALL_GAP: usize = 16;
 
 /// What kind of blocks a segment holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,6 +106,23 @@ impl Segment {
     pub fn dead_fraction(&self) -> f64 {
         let bytes = f64::from(self.len + self.layout.header_pages) * PAGE as f64;
         1.0 - (self.live as f64 / (bytes * self.layout.columns_of_data())).min(1.0)
+    }
+
+    /// Whether `next` lies in the log right after `block`, which is in this segment. The first block
+    /// of any segment counts as following the last of another, since no order could avoid that seek.
+    pub fn is_followed_by(&self, block: &Address, next: &Address) -> bool {
+        let (stripe, end) = (block.stripe, block.bytes().end);
+        if (next.segment, next.stripe) == (self.id, stripe) {
+            let gap = next.bytes().start.checked_sub(end);
+            return gap.is_some_and(|gap| gap <= self.layout.capacity(stripe) / SMALL_GAP);
+        }
+
+        let is_next_stripe = match next.segment == self.id {
+            true => next.stripe.start == stripe.end(),
+            false => next.stripe.start == 0 && stripe.end() == self.len,
+        };
+        let ends_stripe = || self.layout.stripe_for(stripe.start, end).span >= stripe.span;
+        is_next_stripe && next.offset == 0 && end <= self.layout.capacity(stripe) && ends_stripe()
     }
 
     /// About how many bytes of file data would take as much space as its live blocks do.

@@ -156,6 +156,12 @@ impl<'a> SpaceMap<'a> {
         self.place(Class::Data).map_or(0, |placement| placement.absent_columns)
     }
 
+    /// How many columns a data segment begun now would get, or `None` if any member is absent.
+    pub fn whole_width(&self) -> Option<usize> {
+        let width = || self.place(Class::Data).map_or(0, |placed| placed.segment.layout.width());
+        self.roster.absent().next().is_none().then(width)
+    }
+
     /// The candidates that new data would go to. Absent ones are among them only where the present
     /// ones are too few.
     fn in_use<'s>(&self, mut candidates: Vec<Candidate<'s>>) -> Vec<Candidate<'s>> {

@@ -1,0 +1,5 @@
+//! Scattered files, and putting them in order.
+
+mod idle;
+mod on_request;
+mod torrent;
