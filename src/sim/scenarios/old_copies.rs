@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::support::{FILE_BYTES, create, idle, read};
 use crate::counted::Step;
-use crate::drive::sim::Image;
+use crate::drive::sim::{Fault, Image};
 use crate::fs::{Fs, ROOT, Writer};
 use crate::planted::Bug;
 use crate::sim::operation::noise;
@@ -49,6 +49,8 @@ fn mounted_on_old_copies(leave_work: fn(&Arc<Fs>)) -> (Rig, Arc<Fs>, Vec<Image>)
     leave_work(&fs);
     fs.close().unwrap();
     let newest = swap(&rig, old);
+    // With the last disk full, a new tree segment has only one column on the newest drives.
+    rig.disks[5].platter().arm(0, Fault::Full);
     let fs = rig.open(Access::ReadWrite).unwrap();
     (rig, fs, newest)
 }
@@ -84,6 +86,23 @@ fn the_background_moves_nothing_onto_old_copies() {
         assert!(!survives(leave_work));
         Bug::remove();
     }
+}
+
+#[test]
+fn the_table_gets_no_new_base_on_old_copies() {
+    // Each closed segment is another entry for records to carry.
+    let change_many_entries = |fs: &Arc<Fs>| {
+        for number in 0..4 {
+            let file = create(fs, &format!("more {number}"));
+            fs.write(file, 0, &noise(number, FILE_BYTES), Writer::Ordinary).unwrap();
+            fs.checkpoint().unwrap();
+            fs.store().close_segments(|_| true);
+        }
+    };
+    assert!(survives(change_many_entries));
+    Bug::WriteBaseAnywhere.plant();
+    assert!(!survives(change_many_entries));
+    Bug::remove();
 }
 
 #[test]
