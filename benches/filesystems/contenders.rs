@@ -150,6 +150,11 @@ impl Peelfs {
         mount_ext4(device, &self.drive(number));
     }
 
+    pub fn mount_drives(&self, devices: &[Device]) {
+        let present = devices.iter().enumerate().filter(|(_, d)| d.is_attached());
+        present.for_each(|(number, device)| mount_ext4(device, &self.drive(number)));
+    }
+
     pub fn unmount_drives(&self) {
         // Some are not mounted.
         drop(
@@ -182,8 +187,7 @@ impl Peelfs {
 
 impl Contender for Peelfs {
     fn mount(&self, devices: &[Device]) {
-        let present = devices.iter().enumerate().filter(|(_, d)| d.is_attached());
-        present.for_each(|(number, device)| mount_ext4(device, &self.drive(number)));
+        self.mount_drives(devices);
         self.start();
     }
 

@@ -50,7 +50,7 @@ impl Default for Tuning {
             slack: 512 << 10,
             ballast_bytes: (3 << 20, 128 << 20),
             table_changes: 128,
-            files_surveyed_first: 4096,
+            files_surveyed_first: 2048,
             record_file_bytes: 256 << 10,
             unsynced_bytes: 128 << 20,
             node_bytes: 8 << 10,

@@ -137,10 +137,9 @@ pub fn requests(scratch: &Path) {
 
 /// Upkeep is linear if it takes as long for each file in the large pool as in the small one.
 pub fn upkeep(scratch: &Path) {
-    const JOBS: [&[&str]; 3] =
-        [&["scrub"], &["recode", "--tolerate", "1"], &["recode", "--tolerate", "2"]];
-    println!("| files | scrub, µs a file | recode to 5+1 | and back to 4+2 | peak memory, MiB |");
-    println!("|--:|{}", "--:|".repeat(4));
+    const JOBS: [&[&str]; 2] = [&["scrub"], &["recode", "--tolerate", "1"]];
+    println!("| files | scrub, µs a file | recode to 5+1, µs a file | peak memory, MiB |");
+    println!("|--:|{}", "--:|".repeat(3));
 
     for files in [100_000, 1_000_000] {
         let folder = scratch.join(files.to_string());

@@ -3,16 +3,18 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::synthetic::add_segments;
 use crate::contenders::{Contender, Peelfs, WIDTH};
 use crate::disks::shelf::Shelf;
-use crate::machine::{drop_caches, median, noise, output, wait_until};
+use crate::machine::{Device, drop_caches, median, noise, output, wait_until};
 
 /// A segment holds about a gigabyte.
 const SIZES: [u64; 2] = [1000, 100_000];
-const SAMPLES: usize = 21;
+const SAMPLES: usize = 11;
+/// After this long, the daemon works out anew what it has told `df`.
+const PAUSE: Duration = Duration::from_millis(300);
 const ROWS: [&str; 8] = [
     "mount, ms",
     "from then until `status` says healthy, ms",
@@ -32,6 +34,7 @@ fn millis(work: impl FnOnce()) -> f64 {
 
 struct Pool {
     peelfs: Peelfs,
+    devices: Vec<Device>,
     mount: PathBuf,
 }
 
@@ -47,6 +50,13 @@ impl Pool {
         output(self.peelfs.command(&["unmount"]).arg(&self.mount));
     }
 
+    /// Dropping the caches alone would leave some of the drives' inodes and folders in memory.
+    fn cool_drives(&self) {
+        self.peelfs.unmount_drives();
+        drop_caches();
+        self.peelfs.mount_drives(&self.devices);
+    }
+
     fn await_health(&self) {
         let is_healthy = || self.peelfs.command(&["status"]).output().unwrap().status.success();
         wait_until("a healthy pool", is_healthy);
@@ -54,7 +64,7 @@ impl Pool {
 
     /// A figure for each of the [`ROWS`].
     fn measure(&self) -> [f64; ROWS.len()] {
-        drop_caches();
+        self.cool_drives();
         let mount = millis(|| {
             self.peelfs.start();
             fs::read_dir(&self.mount).unwrap().next().unwrap().unwrap();
@@ -75,13 +85,17 @@ impl Pool {
             median((0..SAMPLES).inspect(|_| before()).map(|_| millis(work)).collect())
         };
         let (fsyncs, checkpoints) = (typical(&|| {}, &fsync), typical(&|| {}, &checkpoint));
-        let status = typical(&checkpoint, &|| self.command("status"));
-        let df = typical(&checkpoint, &|| _ = rustix::fs::statvfs(&self.mount).unwrap());
+        let change = || {
+            checkpoint();
+            std::thread::sleep(PAUSE);
+        };
+        let status = typical(&change, &|| self.command("status"));
+        let df = typical(&change, &|| _ = rustix::fs::statvfs(&self.mount).unwrap());
         let memory = self.peelfs.peak_memory().unwrap();
         drop(log);
 
         self.write_and_stop();
-        drop_caches();
+        self.cool_drives();
         let unmounted = millis(|| self.command("status"));
         [mount, survey, fsyncs, checkpoints, status, df, unmounted, memory]
     }
@@ -93,8 +107,9 @@ pub fn run(scratch: &Path) {
 
     let figures = SIZES.map(|segments| {
         let devices = shelf.blank_devices(WIDTH);
-        let pool = Pool { peelfs: Peelfs::format(scratch, &devices), mount: mount.clone() };
-        pool.peelfs.mount(&devices);
+        let peelfs = Peelfs::format(scratch, &devices);
+        let pool = Pool { peelfs, devices, mount: mount.clone() };
+        pool.peelfs.mount(&pool.devices);
         pool.write_and_stop();
         add_segments(&Vec::from_iter((0..WIDTH).map(|n| pool.peelfs.drive(n))), segments);
 
