@@ -25,6 +25,9 @@ pub struct Handle {
     attachment: Mutex<Option<u64>>,
     /// The files that have been written through this handle and not synced since.
     unsynced: Mutex<BTreeSet<String>>,
+    /// The files that have been made through this handle. They may grow while they are listed, so
+    /// a listing does not show that one has been cut short.
+    created: Mutex<BTreeSet<String>>,
     label: Label,
 }
 
@@ -49,7 +52,8 @@ impl Handle {
     ) -> Self {
         let attachment = Mutex::new(Some(platter.lock().attachment));
         let (path, power, platter) = (path.to_owned(), power.clone(), platter.clone());
-        Self { path, power, platter, attachment, unsynced: Mutex::default(), label }
+        let (unsynced, created) = Default::default();
+        Self { path, power, platter, attachment, unsynced, created, label }
     }
 
     fn call(&self) -> io::Result<MutexGuard<'_, Platter>> {
@@ -163,6 +167,7 @@ impl Medium for Handle {
 
         platter.truth.written(name, platter.image.files.get(name), offset, bytes);
         self.unsynced.lock().insert(name.to_owned());
+        self.created.lock().extend(len.is_none().then(|| name.to_owned()));
         let mut name = name.to_owned();
         platter.image.files.entry(name.clone()).or_default();
         match platter.fault.take_if(|fault| matches!(fault, Fault::Misplace | Fault::Drop)) {
@@ -253,7 +258,9 @@ impl Medium for Handle {
 
     fn files(&self, folder: &str) -> io::Result<Vec<(String, u64)>> {
         let platter = &mut *self.call()?;
-        platter.truth.listed(&platter.image.files, |name| name.starts_with(folder));
+        let created = self.created.lock();
+        let is_shown = |name: &str| name.starts_with(folder) && !created.contains(name);
+        platter.truth.listed(&platter.image.files, is_shown);
         if platter.unlistable {
             return os_error(libc::EIO);
         }
