@@ -108,16 +108,20 @@ impl WriteBuffer {
         self.backlog = Some(backlog);
     }
 
-    /// Whether the `len` bytes from a place on are all buffered.
+    /// Whether a chunk begins at a place, and the `len` bytes from there on are all buffered.
     pub(super) fn holds(&self, (ino, start): Place, len: usize) -> bool {
         let end = start + len as u64;
-        let reached = || {
-            self.overlapping(ino, &(start..end)).try_fold(start, |at, (offset, bytes)| {
-                (offset <= at).then_some(offset + bytes.len() as u64)
-            })
+        let has_no_gap = || {
+            let mut chunks = self.chunks.range((ino, start)..(ino, end));
+            let follows = |at, (&(_, offset), bytes): (&Place, &Bytes)| {
+                (offset == at).then_some(at + bytes.len() as u64)
+            };
+            chunks.try_fold(start, follows).is_some()
         };
-        // The first test is the cheaper one, and mostly settles it.
-        self.overlaps(ino, &(end - 1..end)) && reached().is_some()
+        // The cheaper tests come first, and mostly settle it.
+        self.chunks.contains_key(&(ino, start))
+            && self.overlaps(ino, &(end - 1..end))
+            && has_no_gap()
     }
 
     /// Every chunk once, in order from where the last flush ended, and then from the beginning.

@@ -21,6 +21,8 @@ const BALLAST_PARTS: u64 = 5;
 pub struct FreeSpace {
     /// What could be appended right now, if the ballast were used too.
     pub free: u64,
+    /// What a full stripe of a data segment begun now would hold, if there is space for one.
+    pub stripe: Option<usize>,
     /// What a full segment holds.
     pub segment: u64,
     /// What is kept back so that deleting and compacting always work: the largest segment's worth
@@ -108,6 +110,11 @@ impl<'a> SpaceMap<'a> {
     pub fn next_layout(&self, class: Class) -> Option<Arc<Layout>> {
         let drives = self.placeable().into_iter().filter(Candidate::takes_writes).count();
         self.codes.choose(self.roster.policy(), class, drives)
+    }
+
+    /// What a full stripe of a segment begun now would hold.
+    pub fn next_stripe_capacity(&self, class: Class) -> Option<usize> {
+        self.next_layout(class).map(|layout| layout.full_capacity(self.tuning.stripe_pages))
     }
 
     /// The code that new data would get if every staying member were present and had space.
@@ -201,6 +208,7 @@ impl<'a> SpaceMap<'a> {
         };
         FreeSpace {
             free: as_data(|candidate| candidate.usable),
+            stripe: self.next_stripe_capacity(Class::Data),
             segment,
             reserve: in_segments.max(as_data(|candidate| candidate.share.full_ballast)),
             backlog: backlog(Class::Data),

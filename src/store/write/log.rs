@@ -94,9 +94,14 @@ impl LogWriter {
         // The lock is only tried, because `quiesce` holds it while it waits for drives.
         let open = self.open.try_lock();
         let open = open.and_then(|open| Some(open[stream as usize].as_ref()?.layout().clone()));
-        let layout =
-            open.or_else(|| self.allocator.with_map(|map| map.next_layout(stream.class())));
-        layout.map_or(PAGE, |layout| layout.full_capacity(self.tuning.stripe_pages))
+        let of_open = open.map(|layout| layout.full_capacity(self.tuning.stripe_pages));
+
+        // Every write asks this, so the answer for data comes from the figures that are kept.
+        let of_next = || match stream.class() {
+            Class::Data => self.allocator.free_space().stripe,
+            Class::Tree => self.allocator.with_map(|map| map.next_stripe_capacity(Class::Tree)),
+        };
+        of_open.or_else(of_next).unwrap_or(PAGE)
     }
 
     /// Waits for the turn to append, and checks the drives that have been idle. Those may have been
