@@ -1,5 +1,6 @@
 //! Page-aligned buffers, recycled because the first touch of fresh memory costs more than a copy.
 
+use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
 
 use bytes::Bytes;
@@ -11,18 +12,39 @@ pub const PAGE: usize = 4096;
 
 /// How much memory may wait to be reused.
 const MOST_SPARE: usize = 96 << 20;
+/// Beyond this much spare memory, a new buffer takes the place of spare ones of other sizes.
+const MOST_UNSUITED: usize = 24 << 20;
 
 /// Below this size the allocator recycles better than whole pages can.
 const WORTH_POOLING: usize = 64 << 10;
 
 struct Spare {
-    /// By the base-2 logarithm of their length.
-    maps: [Vec<MmapMut>; usize::BITS as usize],
+    /// By their length.
+    maps: BTreeMap<usize, Vec<MmapMut>>,
     bytes: usize,
 }
 
-static SPARE: Mutex<Spare> =
-    Mutex::new(Spare { maps: [const { Vec::new() }; usize::BITS as usize], bytes: 0 });
+static SPARE: Mutex<Spare> = Mutex::new(Spare { maps: BTreeMap::new(), bytes: 0 });
+
+impl Spare {
+    /// The map that was last given back, among the smallest that suit this size.
+    fn take(&mut self, size: usize) -> Option<MmapMut> {
+        let map = self.maps.range_mut(size..=size + size / 4).find_map(|(_, maps)| maps.pop())?;
+        self.bytes -= map.len();
+        Some(map)
+    }
+
+    /// Gives up about `size` bytes if many are spare, from the size that has the most.
+    fn make_way(&mut self, size: usize) -> Vec<MmapMut> {
+        let most = self.maps.iter_mut().max_by_key(|(len, maps)| *len * maps.len());
+        let Some((len, maps)) = most.filter(|_| self.bytes > MOST_UNSUITED) else {
+            return Vec::new();
+        };
+        let unwanted = maps.split_off(maps.len().saturating_sub(size.div_ceil(*len)));
+        self.bytes -= len * unwanted.len();
+        unwanted
+    }
+}
 
 /// Page-aligned memory whose first contents are arbitrary.
 pub struct Buffer {
@@ -32,12 +54,16 @@ pub struct Buffer {
 
 impl Buffer {
     pub fn new(len: usize) -> Self {
-        let size = len.max(PAGE).next_power_of_two();
-        let mut spare = SPARE.lock();
-        let used = spare.maps[size.ilog2() as usize].pop();
-        spare.bytes -= used.as_ref().map_or(0, |map| map.len());
-        drop(spare);
-        let map = used.unwrap_or_else(|| MmapMut::map_anon(size).expect("out of memory"));
+        // There are eight sizes to each doubling, so that little memory goes unused.
+        let step = (len.next_power_of_two() / 16).max(PAGE);
+        let size = len.max(PAGE).next_multiple_of(step);
+
+        let used = SPARE.lock().take(size);
+        let map = used.unwrap_or_else(|| {
+            let unwanted = SPARE.lock().make_way(size);
+            drop(unwanted);
+            MmapMut::map_anon(size).expect("out of memory")
+        });
         Self { map: Some(map), len }
     }
 
@@ -86,7 +112,7 @@ impl Drop for Buffer {
         let mut spare = SPARE.lock();
         if spare.bytes + map.len() <= MOST_SPARE {
             spare.bytes += map.len();
-            spare.maps[map.len().ilog2() as usize].push(map);
+            spare.maps.entry(map.len()).or_default().push(map);
         }
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 pub struct Tuning {
     /// Bytes of tree nodes kept in memory.
     pub node_cache: usize,
-    /// Bytes of stripes read ahead.
+    /// Bytes of pages that are read ahead, whether they have arrived or not.
     pub read_cache: usize,
     /// How long a drive may be silent, while the others answer, before it is dropped.
     pub timeout: Duration,
@@ -41,7 +41,7 @@ impl Default for Tuning {
     fn default() -> Self {
         Self {
             node_cache: 128 << 20,
-            read_cache: 64 << 20,
+            read_cache: 96 << 20,
             timeout: Duration::from_secs(15),
             retry: Duration::from_secs(1),
             seed: None,

@@ -31,8 +31,8 @@ pub enum Rank {
     SyncWait,
     /// The segments that are being appended to.
     OpenSegments,
-    /// One stripe that is being read ahead.
-    CachedStripe,
+    /// The store plans and queues a batch of reading ahead.
+    ReadAhead,
     /// The store probes paths for drives, and attaches them.
     Probe,
     /// The pool's members. From here on, no lock is ever held while waiting for a drive.

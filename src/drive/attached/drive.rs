@@ -20,16 +20,17 @@ const LATE: Duration = Duration::from_secs(1);
 /// How long letting go of a drive waits for the calls that it is in.
 const RELEASE: Duration = Duration::from_secs(2);
 
-/// A medium with a read queue and a write queue.
+/// A medium with queues for reading, for reading ahead and for writing.
 ///
 /// Invariants:
 /// - Changes run in order on one thread, so a sync covers every write that was queued before it.
-///   Reads run on several threads.
+///   Reads run on several threads. Reading ahead runs in order on one more.
 /// - The condition only worsens, and no change runs after one that has made it worse. A drive that
 ///   recovers is attached anew, so nothing it accepted before a fault is ever taken as durable.
 pub struct Drive {
     shared: Arc<Shared>,
     reads: IoQueue,
+    reads_ahead: IoQueue,
     writes: IoQueue,
 }
 
@@ -48,6 +49,20 @@ struct Status {
 }
 
 impl Shared {
+    fn read<T>(
+        &self,
+        bytes: usize,
+        work: impl FnOnce(&dyn Medium) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let result = work(&self.medium);
+        match &result {
+            Ok(_) => self.status.lock().counters.bytes_read += bytes as u64,
+            Err(error) if is_gone(error) => self.fault(error),
+            Err(_) => {}
+        }
+        result
+    }
+
     /// Worsens the condition according to an error, and stops all writing.
     fn fault(&self, error: &io::Error) {
         if is_shortage(error) {
@@ -99,6 +114,7 @@ impl Drive {
         let rest = move || resting.rest_if_idle();
         Arc::new(Self {
             reads: IoQueue::new(&shared.reading, rest.clone()),
+            reads_ahead: IoQueue::for_read_ahead(&shared.reading, rest.clone()),
             writes: IoQueue::new(&shared.writing, rest),
             shared,
         })
@@ -120,15 +136,19 @@ impl Drive {
         work: impl FnOnce(&dyn Medium) -> io::Result<T> + Send + 'static,
     ) -> Pending<T> {
         let shared = self.shared.clone();
-        self.reads.submit(move || {
-            let result = work(&shared.medium);
-            match &result {
-                Ok(_) => shared.status.lock().counters.bytes_read += bytes as u64,
-                Err(error) if is_gone(error) => shared.fault(error),
-                Err(_) => {}
-            }
-            result
-        })
+        self.reads.submit(move || shared.read(bytes, work))
+    }
+
+    /// Like [`Drive::read`], for bytes that nobody needs yet. These jobs run one at a time and in
+    /// order, and other reads do not queue behind them. It never waits: with too many queued
+    /// already, the job is dropped.
+    pub fn read_ahead<T: Send + 'static>(
+        &self,
+        bytes: usize,
+        work: impl FnOnce(&dyn Medium) -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
+        let shared = self.shared.clone();
+        self.reads_ahead.offer(move || shared.read(bytes, work))
     }
 
     /// Queues a job that fills about `bytes` more of the drive. Any error ends all writing to it,

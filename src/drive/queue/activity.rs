@@ -73,8 +73,8 @@ impl Activity {
     }
 
     #[cfg(test)]
-    pub(super) fn idle_thread(&self) -> Option<usize> {
-        self.state.lock().running.iter().position(Option::is_none)
+    pub(super) fn is_idle(&self, thread: usize) -> bool {
+        self.state.lock().running[thread].is_none()
     }
 
     /// Runs `work`, and shows the queue's thread of this number as busy meanwhile.

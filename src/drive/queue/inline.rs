@@ -4,6 +4,7 @@
 //! There is no limit on waiting jobs and no idle callback. The race tests run the real threads' code.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -13,12 +14,13 @@ use crate::clock::simulated;
 
 pub struct InlineWorkers {
     activity: Arc<Activity>,
+    threads: Range<usize>,
     waiting: Mutex<VecDeque<Job>>,
 }
 
 impl InlineWorkers {
-    pub fn new(activity: &Arc<Activity>) -> Arc<Self> {
-        Arc::new(Self { activity: activity.clone(), waiting: Mutex::default() })
+    pub fn new(activity: &Arc<Activity>, threads: Range<usize>) -> Arc<Self> {
+        Arc::new(Self { activity: activity.clone(), threads, waiting: Mutex::default() })
     }
 
     pub fn enqueue(self: &Arc<Self>, job: Job) {
@@ -27,7 +29,8 @@ impl InlineWorkers {
     }
 
     fn dispatch(self: &Arc<Self>) {
-        let next = || Some((self.activity.idle_thread()?, self.waiting.lock().pop_front()?));
+        let idle = || self.threads.clone().find(|&thread| self.activity.is_idle(thread));
+        let next = || Some((idle()?, self.waiting.lock().pop_front()?));
         while let Some((thread, job)) = next() {
             simulated::run_ahead(|| {
                 crate::sync::as_another_thread(|| job(thread));

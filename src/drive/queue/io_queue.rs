@@ -1,6 +1,7 @@
 //! A queue of jobs with its own threads.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use super::inline::InlineWorkers;
 #[cfg(test)]
 use super::limits::Limits;
 use super::pending::Pending;
-use super::watchdog::{Kind, POLL, Watchdog};
+use super::watchdog::{Kind, POLL, READ_AHEAD_THREADS, Watchdog};
 use crate::clock;
 use crate::drive::error::no_thread;
 use crate::sync::channel::{Receiver, Sender, bounded, unbounded};
@@ -47,13 +48,33 @@ enum Workers {
 impl IoQueue {
     /// `on_idle` runs on a thread that has had no job for [`IDLE_AFTER`].
     pub fn new(watchdog: &Arc<Watchdog>, on_idle: impl Fn() + Clone + Send + 'static) -> Self {
+        Self::on_threads(watchdog.threads(), watchdog, on_idle)
+    }
+
+    /// A second queue under the watchdog of a drive's reads, so that both are late and are abandoned
+    /// together. It has one thread.
+    pub fn for_read_ahead(
+        watchdog: &Arc<Watchdog>,
+        on_idle: impl Fn() + Clone + Send + 'static,
+    ) -> Self {
+        Self::on_threads(READ_AHEAD_THREADS, watchdog, on_idle)
+    }
+
+    fn on_threads(
+        numbers: Range<usize>,
+        watchdog: &Arc<Watchdog>,
+        on_idle: impl Fn() + Clone + Send + 'static,
+    ) -> Self {
         let (watchdog, activity) = (watchdog.clone(), watchdog.activity());
         #[cfg(test)]
         if clock::simulated::is_running() {
-            return Self { workers: Workers::Inline(InlineWorkers::new(activity)), watchdog };
+            return Self {
+                workers: Workers::Inline(InlineWorkers::new(activity, numbers)),
+                watchdog,
+            };
         }
 
-        let (capacity, threads) = (CAPACITY, activity.threads());
+        let (capacity, threads) = (CAPACITY, numbers.len());
         #[cfg(test)]
         let (capacity, threads) = Limits::apply(capacity, threads);
 
@@ -64,7 +85,7 @@ impl IoQueue {
             let name = format!("drive-{}", watchdog.kind().name());
             crate::sync::spawn(name, move || serve(thread, &jobs, &activity, on_idle)).is_ok()
         };
-        let workers = match (0..threads).filter(start).count() {
+        let workers = match numbers.take(threads).filter(start).count() {
             0 => Workers::None,
             _ => Workers::Threads(queue),
         };
@@ -76,6 +97,27 @@ impl IoQueue {
         &self,
         work: impl FnOnce() -> io::Result<T> + Send + 'static,
     ) -> Pending<T> {
+        self.hand_over(work, |job| self.enqueue(job))
+    }
+
+    /// Queues a job, and never waits. If the queue is full the job is dropped, and its result is an
+    /// error.
+    pub fn offer<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
+        self.hand_over(work, |job| match &self.workers {
+            Workers::Threads(queue) => queue.offer(job),
+            _ => self.enqueue(job),
+        })
+    }
+
+    /// Makes a job of some work, and gives it to `enqueue`.
+    fn hand_over<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> io::Result<T> + Send + 'static,
+        enqueue: impl FnOnce(Job),
+    ) -> Pending<T> {
         let (reply, answer) = bounded(1);
         let pending = Pending::new(answer, &self.watchdog);
         if matches!(self.workers, Workers::None) {
@@ -84,7 +126,7 @@ impl IoQueue {
         }
 
         let watchdog = self.watchdog.clone();
-        self.enqueue(Box::new(move |thread| {
+        enqueue(Box::new(move |thread| {
             if !watchdog.is_abandoned() {
                 let result = watchdog.activity().track(thread, work);
                 clock::announce(move || {

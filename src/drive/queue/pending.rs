@@ -30,6 +30,12 @@ impl<T> Pending<T> {
         self.traced(|| self.receive())
     }
 
+    /// Waits a short while, and returns whether the job has ended or been given up. The result is
+    /// thrown away, so any number of threads may ask, any number of times.
+    pub fn poll_end(&self) -> bool {
+        self.poll().is_some()
+    }
+
     /// Waits until the job is done or its queue is abandoned.
     pub fn wait(self) -> io::Result<T> {
         self.traced(|| {

@@ -3,6 +3,7 @@
 //! One call may be silent for the time-out, counted from when another drive was seen to answer. If
 //! no drive answers they may all be spinning up, and it gets [`ALL_SILENT`] times as long.
 
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -19,6 +20,8 @@ pub const POLL: Duration = Duration::from_millis(50);
 const ALL_SILENT: u32 = 3;
 /// How many reads a drive is given at once. Writes and probes run in order, on one thread.
 const READ_THREADS: usize = 4;
+/// The numbers of the threads that read ahead. There is one, so that a disk's arm goes one way.
+pub(super) const READ_AHEAD_THREADS: Range<usize> = READ_THREADS..READ_THREADS + 1;
 
 /// What a queue is for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -61,7 +64,7 @@ struct Overtaken {
 impl Watchdog {
     /// The watchdogs of a drive's read queue and write queue, in that order.
     pub fn for_drive(path: &Path, peers: &Arc<Peers>) -> [Arc<Self>; 2] {
-        let reads = Activity::new(READ_THREADS, peers.slow_call());
+        let reads = Activity::new(READ_AHEAD_THREADS.end, peers.slow_call());
         let writes = reads.on_same_drive(1);
         peers.add_drive([&reads, &writes]);
         [Self::new(path, Kind::Read, peers, reads), Self::new(path, Kind::Write, peers, writes)]
@@ -90,6 +93,11 @@ impl Watchdog {
 
     pub(super) fn kind(&self) -> Kind {
         self.kind
+    }
+
+    /// The numbers of the threads that take the queue's jobs, other than reading ahead.
+    pub(super) fn threads(&self) -> Range<usize> {
+        0..self.activity.threads().min(READ_THREADS)
     }
 
     pub fn activity(&self) -> &Arc<Activity> {

@@ -118,6 +118,7 @@ impl Medium for Handle {
         let (mut guard, offset) = (self.call()?, offset as usize);
         let platter = &mut *guard;
         assert!(offset.is_multiple_of(PAGE) && into.len().is_multiple_of(PAGE));
+        platter.arm.read(name, offset..offset + into.len());
         if let Some(Fault::Reset(reads, delay)) = platter.fault.filter(|_| name.contains('/')) {
             platter.fault = (reads > 1).then_some(Fault::Reset(reads - 1, delay));
             spend(&mut guard, delay);

@@ -4,6 +4,7 @@
 //! synced may vanish, and a removed file may come back. Its filesystem may need space to overwrite,
 //! report its free space late, and run out of inodes. Its faults may take their time.
 
+mod arm;
 mod disk;
 mod fault;
 mod file;

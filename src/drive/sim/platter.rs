@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
+use super::arm::Arm;
 use super::fault::{Fault, Quirks};
 use super::file::{BadSector, File};
 use super::truth::Truth;
@@ -44,6 +45,7 @@ pub struct Platter {
     /// The times during which a slow call keeps all others waiting.
     busy: Vec<Range<Instant>>,
     pub(super) short_until: Option<Instant>,
+    pub arm: Arm,
     pub quirks: Quirks,
     pub truth: Truth,
     /// Something has been done to it for which it may be blamed.
@@ -67,6 +69,7 @@ impl Platter {
             report: None,
             busy: Vec::new(),
             short_until: None,
+            arm: Arm::default(),
             quirks: Quirks::default(),
             truth: Truth::default(),
             is_at_fault: false,

@@ -12,7 +12,7 @@ use crate::drive::Buffer;
 use crate::fs::error::Result;
 use crate::fs::format::Ino;
 use crate::fs::scan::BATCH;
-use crate::store::Store;
+use crate::store::{Address, Store};
 use crate::tree::Tree;
 
 /// How many pieces of one read are requested from the drives at once.
@@ -50,6 +50,10 @@ impl FileMap {
         &self.range
     }
 
+    pub fn addresses(&self) -> Vec<Address> {
+        self.stored.iter().map(|piece| piece.address).collect()
+    }
+
     /// Whether both maps need the same bytes from the store.
     pub fn has_same_addresses(&self, other: &Self) -> bool {
         self.stored == other.stored
@@ -66,27 +70,27 @@ impl FileMap {
 
     /// Reads the stored pieces, and joins them with the buffered bytes and with zeros for holes.
     pub fn fetch(&self, store: &Store) -> Result<Bytes> {
-        let mut chunks = self.buffered.clone();
-        for pieces in self.stored.chunks(MAX_IN_FLIGHT) {
-            let _span = debug_span!("read_blocks", blocks = pieces.len()).entered();
-            let reads = pieces.iter().map(|piece| (piece.offset, store.begin_read(piece.address)));
-            for (offset, read) in reads.collect::<Vec<_>>() {
-                chunks.push(Chunk { offset, bytes: read.finish()? });
-            }
-        }
-
-        // A chunk that covers the whole range needs no copying.
+        // A buffered chunk that covers the whole range needs no copying.
         let len = (self.range.end - self.range.start) as usize;
-        if let Some(whole) = chunks.pop_if(|chunk| chunk.bytes.len() == len) {
-            return Ok(whole.bytes);
+        if let Some(whole) = self.buffered.first().filter(|chunk| chunk.bytes.len() == len) {
+            return Ok(whole.bytes.clone());
         }
 
+        let within = |offsets: Range<u64>| {
+            (offsets.start - self.range.start) as usize..(offsets.end - self.range.start) as usize
+        };
         Buffer::build(len, |out| {
-            if chunks.iter().map(|chunk| chunk.bytes.len()).sum::<usize>() < len {
-                out.fill(0);
+            self.holes().into_iter().for_each(|hole| out[within(hole)].fill(0));
+            for chunk in &self.buffered {
+                out[within(chunk.offsets())].copy_from_slice(&chunk.bytes);
             }
-            for Chunk { offset, bytes } in &chunks {
-                out[(offset - self.range.start) as usize..][..bytes.len()].copy_from_slice(bytes);
+
+            for pieces in self.stored.chunks(MAX_IN_FLIGHT) {
+                let _span = debug_span!("read_blocks", blocks = pieces.len()).entered();
+                let reads: Vec<_> = pieces.iter().map(|p| store.begin_read(p.address)).collect();
+                for (piece, read) in pieces.iter().zip(reads) {
+                    read.finish_into(&mut out[within(piece.offsets())])?;
+                }
             }
             Ok(())
         })

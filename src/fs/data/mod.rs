@@ -13,7 +13,7 @@
 //! | [`FlushRequest`] | when a stripe is due, and which bytes go into it |
 //! | [`Flush`] | moving bytes from the buffer into a stripe |
 //! | [`FileMap`] | where the bytes of one read are, and fetching them |
-//! | [`ReadAhead`] | noticing sequential readers |
+//! | [`ReadAhead`] | fetching blocks before sequential readers ask for them |
 
 mod buffer;
 mod contents;
@@ -21,6 +21,7 @@ mod extents;
 mod file_map;
 mod flush;
 mod read_ahead;
+mod sequential;
 mod sweep;
 mod writes;
 
@@ -29,5 +30,5 @@ pub use contents::ContentsMut;
 pub use extents::Extents;
 pub use file_map::{FileMap, first_data};
 pub use flush::Flush;
-pub use read_ahead::{ReadAhead, prefetch};
+pub use read_ahead::{Located, ReadAhead};
 pub use sweep::FlushRequest;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::fs::data::{FileMap, ReadAhead, first_data, prefetch};
+use crate::fs::data::{FileMap, Located, ReadAhead, first_data};
 use crate::fs::error::Result;
 use crate::fs::format::Ino;
 use crate::fs::handles::CachedHoles;
@@ -22,13 +22,13 @@ pub struct FileReader {
 
 impl FileReader {
     pub fn new(store: Arc<Store>, state: Arc<SharedState>, cached_holes: Arc<CachedHoles>) -> Self {
-        Self { read_ahead: ReadAhead::new(&store), store, state, cached_holes }
+        Self { read_ahead: ReadAhead::new(store.clone()), store, state, cached_holes }
     }
 
     pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
         self.state.count_read();
         let mut map = self.map(ino, offset, len)?;
-        self.read_ahead(ino, map.range());
+        let _prefetched = self.read_ahead.follow(ino, &map, |ahead| self.locate(ino, ahead).ok());
 
         loop {
             map.holes().into_iter().for_each(|hole| self.cached_holes.add(ino, hole));
@@ -54,14 +54,13 @@ impl FileReader {
         })
     }
 
-    fn read_ahead(&self, ino: Ino, read: &Range<u64>) {
-        let Some(ahead) = self.read_ahead.record(ino, read) else {
-            return;
-        };
-
-        // A failure here is reported by the read that needs these bytes.
-        let pieces = self.state.read(|state| state.extents(ino).locate(&ahead)).unwrap_or_default();
-        prefetch(&self.store, pieces.iter().map(|piece| piece.address));
+    /// Finds the front of a range that is to be read ahead.
+    fn locate(&self, ino: Ino, range: &Range<u64>) -> Result<Located> {
+        self.state.read(|state| {
+            let (extents, size) = (state.extents(ino), state.inodes().get(ino)?.size);
+            let end = extents.batch_end(range)?;
+            Ok(Located { pieces: extents.locate(&(range.start..end))?, end, is_last: end >= size })
+        })
     }
 
     pub fn seek_data(&self, ino: Ino, offset: u64) -> Result<Option<u64>> {

@@ -8,7 +8,6 @@ use tracing::debug_span;
 
 use super::victim_nodes::VictimNodes;
 use crate::fs::blocks::{MoveBatch, manifests};
-use crate::fs::data::prefetch;
 use crate::fs::error::{Error, Result};
 use crate::fs::format::Block;
 use crate::fs::txn::{Demand, Transactions};
@@ -100,7 +99,7 @@ impl Mover {
             false => Err(Error::Stopped),
         };
 
-        let reads = blocks.iter().map(|block| self.store.read(block.address));
+        let reads = self.store.read_all(blocks.iter().map(|block| block.address));
         for (&block, read) in blocks.iter().zip(reads) {
             match read {
                 Ok(bytes) => batch.push(block, unpinned(bytes)),
@@ -127,11 +126,9 @@ impl Mover {
     /// Adds the blocks that can be read to a batch. The state is not locked meanwhile.
     fn read_into(&self, batch: &mut MoveBatch, blocks: &[Block]) {
         let _span = debug_span!("read_blocks", blocks = blocks.len()).entered();
-        prefetch(&self.store, blocks.iter().map(|block| block.address));
-
-        let reads = blocks.iter().map(|block| (*block, self.store.begin_read(block.address)));
-        for (block, read) in reads.collect::<Vec<_>>() {
-            if let Ok(bytes) = read.finish() {
+        let reads = self.store.read_all(blocks.iter().map(|block| block.address));
+        for (&block, read) in blocks.iter().zip(reads) {
+            if let Ok(bytes) = read {
                 batch.push(block, unpinned(bytes));
             }
         }

@@ -10,7 +10,7 @@ use crate::drive::Drive;
 use crate::store::commit::Draft;
 use crate::store::error::Result;
 use crate::store::format::{Address, SegmentId};
-use crate::store::read::Reading;
+use crate::store::read::{Prefetched, Reading, Sequence};
 use crate::store::segments::DueSegment;
 use crate::store::space::{Compaction, FreeSpace, Usage};
 use crate::store::write::{AppendTurn, Stream};
@@ -25,8 +25,21 @@ impl Store {
         self.reader.begin_read(address)
     }
 
-    pub fn prefetch(&self, address: Address) {
-        self.reader.prefetch(address);
+    /// Reads a list of blocks as fast as the drives can stream them. See [`Sequence`].
+    pub fn read_all(&self, blocks: impl IntoIterator<Item = Address>) -> Sequence<'_> {
+        Sequence::new(&self.reader, blocks.into_iter().collect())
+    }
+
+    pub fn prefetch(&self, blocks: &[Address], most_bytes: usize) -> Vec<Prefetched> {
+        self.reader.prefetch(blocks, most_bytes)
+    }
+
+    pub fn prefetch_capacity(&self) -> usize {
+        self.reader.prefetch_capacity()
+    }
+
+    pub fn prefetch_room(&self) -> usize {
+        self.reader.prefetch_room()
     }
 
     pub fn stripe_capacity(&self, stream: Stream) -> usize {

@@ -1,144 +1,68 @@
-//! Whole stripes that are read ahead, and noticing when that would pay.
+//! Finding the pages that have been read ahead.
 
-use std::collections::VecDeque;
-use std::sync::Arc;
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::{Arc, Weak};
 
-use bytes::Bytes;
+use super::pages::PagesAhead;
+use crate::drive::PAGE;
+use crate::store::format::SegmentId;
+use crate::sync::Mutex;
 
-use super::fetch::Fetch;
-use crate::store::format::{Address, SegmentId, Stripe};
-use crate::sync::{Mutex, Rank};
+/// No run counts for less memory than this. That also keeps the drives' queues short.
+const LEAST_COST: usize = 32 << 10;
 
-/// After this many reads near each other, the rest of their stripe is likely to be wanted.
-const STREAK: u32 = 4;
-const NEAR: u32 = 64 << 10;
-/// How many stripes are watched for streaks.
-const WATCHED: usize = 8;
-const MOST_STRIPES: usize = 256;
-
-type Key = (SegmentId, Stripe);
-
-/// An address never gets other contents, so nothing here is ever out of date.
-pub(super) struct StripeCache {
-    capacity: usize,
-    state: Mutex<State>,
-}
-
+/// An index of the runs that are being read ahead, or have been. It keeps none of them alive and
+/// evicts none: a run lasts for as long as somebody holds it.
+///
+/// A page only ever has one content, so nothing here is ever out of date.
+///
+/// Invariant: the runs do not overlap.
 #[derive(Default)]
-struct State {
-    /// The least recently used comes first.
-    stripes: VecDeque<Entry>,
-    /// The most recently read comes first.
-    streaks: VecDeque<Streak>,
+pub(super) struct PageCache {
+    runs: Mutex<BTreeMap<Key, Entry>>,
 }
+
+/// A segment, a column, and the page at which a run ends.
+type Key = (SegmentId, usize, u32);
 
 struct Entry {
-    key: Key,
-    len: usize,
-    /// How many of its bytes have been asked for.
-    served: usize,
-    contents: Arc<Mutex<Contents>>,
+    first_page: u32,
+    run: Weak<PagesAhead>,
 }
 
-enum Contents {
-    Coming(Fetch),
-    Here(Bytes),
-    Failed,
+/// The memory that a run of pages counts for.
+pub(super) fn cost(pages: &Range<u32>) -> usize {
+    (pages.len() * PAGE).max(LEAST_COST)
 }
 
-/// Reads of one stripe that missed the cache, each near the one before.
-struct Streak {
-    key: Key,
-    last_end: u32,
-    reads: u32,
-}
-
-impl StripeCache {
-    pub fn new(capacity: usize) -> Self {
-        Self { capacity, state: Mutex::default() }
+impl PageCache {
+    /// The runs that hold any of these pages, in order.
+    pub fn find(&self, id: SegmentId, column: usize, pages: &Range<u32>) -> Vec<Arc<PagesAhead>> {
+        let runs = self.runs.lock();
+        let later = runs.range((id, column, pages.start + 1)..=(id, column, u32::MAX));
+        let overlapping = later.take_while(|(_, entry)| entry.first_page < pages.end);
+        overlapping.filter_map(|(_, entry)| entry.run.upgrade()).collect()
     }
 
-    /// Begins to read the stripe of `len` bytes that holds a block, unless it is here already.
-    pub fn prefetch(&self, address: &Address, len: usize, start: impl FnOnce() -> Option<Fetch>) {
-        let key = (address.segment, address.stripe);
-        if len > self.capacity || self.state.lock().contains(key) {
+    /// Adds runs, each with its segment and column. None may overlap a run that is still held.
+    pub fn insert(&self, new: &[(SegmentId, usize, Arc<PagesAhead>)]) {
+        if new.is_empty() {
             return;
         }
 
-        // The entry is locked before others can find it, so that they wait until it is filled in.
-        let contents = Arc::new(Mutex::new(Rank::CachedStripe, Contents::Failed));
-        let mut filling = contents.lock();
-
-        let mut state = self.state.lock();
-        if state.contains(key) {
-            return;
-        }
-        let mut total: usize = state.stripes.iter().map(|entry| entry.len).sum();
-        while total + len > self.capacity || state.stripes.len() >= MOST_STRIPES {
-            total -= state.stripes.pop_front().map_or(total, |entry| entry.len);
-        }
-        state.stripes.push_back(Entry { key, len, served: 0, contents: contents.clone() });
-        drop(state);
-
-        if let Some(fetch) = start() {
-            *filling = Contents::Coming(fetch);
+        let mut runs = self.runs.lock();
+        runs.retain(|_, entry| entry.run.strong_count() > 0);
+        for (id, column, run) in new {
+            let entry = Entry { first_page: run.pages().start, run: Arc::downgrade(run) };
+            runs.insert((*id, *column, run.pages().end), entry);
         }
     }
 
-    /// A block's bytes, if its stripe has been read ahead. It waits for a read that is under way.
-    /// When it misses for the last time of a streak, it calls `prefetch` and tries again.
-    pub fn read(&self, address: &Address, prefetch: impl FnOnce()) -> Option<Bytes> {
-        let found = self.state.lock().serve(address);
-        let contents = found.or_else(|| {
-            let completes_streak = self.state.lock().note_miss(address);
-            completes_streak.then(prefetch)?;
-            self.state.lock().serve(address)
-        })?;
-
-        let mut contents = contents.lock();
-        *contents = match std::mem::replace(&mut *contents, Contents::Failed) {
-            Contents::Coming(fetch) => fetch.finish().map_or(Contents::Failed, Contents::Here),
-            other => other,
-        };
-        match &*contents {
-            Contents::Here(all) if address.bytes().end <= all.len() => {
-                Some(all.slice(address.bytes()))
-            }
-            _ => None,
-        }
-    }
-}
-
-impl State {
-    fn contains(&self, key: Key) -> bool {
-        self.stripes.iter().any(|entry| entry.key == key)
-    }
-
-    /// Finds a block's stripe. A stripe that has served as many bytes as it holds is dropped.
-    fn serve(&mut self, address: &Address) -> Option<Arc<Mutex<Contents>>> {
-        let key = (address.segment, address.stripe);
-        let index = self.stripes.iter().position(|entry| entry.key == key)?;
-        let mut entry = self.stripes.remove(index)?;
-        let contents = entry.contents.clone();
-
-        entry.served += address.len as usize;
-        if entry.served < entry.len {
-            self.stripes.push_back(entry);
-        }
-        Some(contents)
-    }
-
-    /// Returns whether the read completes a streak.
-    fn note_miss(&mut self, address: &Address) -> bool {
-        let key = (address.segment, address.stripe);
-        let known = self.streaks.iter().position(|streak| streak.key == key);
-        let reads = match known.and_then(|index| self.streaks.remove(index)) {
-            Some(streak) if address.offset.abs_diff(streak.last_end) <= NEAR => streak.reads + 1,
-            _ => 1,
-        };
-
-        self.streaks.truncate(WATCHED - 1);
-        self.streaks.push_front(Streak { key, last_end: address.offset + address.len, reads });
-        reads == STREAK
+    /// The memory of the runs that are held, whether their pages have arrived or not.
+    pub fn bytes(&self) -> usize {
+        let runs = self.runs.lock();
+        let held = runs.iter().filter(|(_, entry)| entry.run.strong_count() > 0);
+        held.map(|(&(_, _, end), entry)| cost(&(entry.first_page..end))).sum()
     }
 }

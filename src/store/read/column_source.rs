@@ -3,10 +3,14 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::pages::{LoadedPages, PageLoader, PageStatus};
+use super::cache::PageCache;
+use super::pages::{LoadedPages, PageLoader, PageStatus, PagesAhead};
 use crate::drive::{Drive, Pending, check_working, is_shortage};
 use crate::store::format::{ColumnFile, Segment};
 use crate::store::members::Roster;
+
+/// The most pages that one request reads ahead. Another read of the drive may have to wait for it.
+const MOST_AHEAD: u32 = 256;
 
 /// How likely a column is to give some pages soon, from best to worst.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -27,6 +31,9 @@ pub struct ColumnSource {
     drive: Option<Arc<Drive>>,
     replaced_drive: Option<Arc<Drive>>,
     runs: Vec<Run>,
+    /// What others have read ahead, and need not be asked for. It is `None` once some of that has
+    /// failed to come: the drive is then asked for everything anew.
+    borrowed: Option<Vec<Arc<PagesAhead>>>,
     /// Some page that was asked for did not come.
     has_holes: bool,
     /// It may have pages that it did not give.
@@ -72,6 +79,7 @@ impl ColumnSource {
             drive: member.and_then(|member| member.drive().cloned()),
             replaced_drive: member.and_then(|member| member.replaced_drive().cloned()),
             runs: Vec::new(),
+            borrowed: Some(Vec::new()),
             has_holes: false,
             is_unheard: member.is_some_and(|member| roster.is_replaced_drive_stuck(member)),
             is_suspect: false,
@@ -106,10 +114,37 @@ impl ColumnSource {
         }
     }
 
+    /// Takes what the cache has of some pages. Returns whether that is all of them.
+    pub(super) fn borrow(&mut self, cache: &PageCache, pages: &Range<u32>) -> bool {
+        let Some(borrowed) = &mut self.borrowed else { return false };
+        let found = cache.find(self.file.segment, self.file.column, pages);
+        let len = |run: &Arc<PagesAhead>| overlap(run.pages(), pages).len();
+        let is_all = found.iter().map(len).sum::<usize>() == pages.len();
+
+        for run in found {
+            if !borrowed.iter().any(|known| Arc::ptr_eq(known, &run)) {
+                borrowed.push(run);
+            }
+        }
+        is_all
+    }
+
+    /// Begins to read the first of some pages ahead, as many as suit one request.
+    pub(super) fn read_ahead(&self, loader: &PageLoader, pages: &Range<u32>) -> Option<PagesAhead> {
+        let is_synced = pages.start < self.synced_pages;
+        let end = if is_synced { pages.end.min(self.synced_pages) } else { pages.end };
+        let pages = pages.start..end.min(pages.start + MOST_AHEAD);
+
+        let asked = self.first_choice(is_synced)?;
+        let is_expected = is_synced && self.drive().is_some_and(|own| Arc::ptr_eq(own, asked));
+        Some(loader.request_ahead(asked, self.file, pages, is_expected))
+    }
+
     /// Begins to read those of `pages` that have not been asked for yet.
     pub(super) fn request(&mut self, loader: &PageLoader, mut pages: Range<u32>) {
         while !pages.is_empty() {
-            let runs = self.runs.iter().map(|run| &run.pages);
+            let borrowed = self.borrowed.iter().flatten().map(|run| run.pages());
+            let runs = self.runs.iter().map(|run| &run.pages).chain(borrowed);
             if let Some(run) = runs.clone().find(|run| run.contains(&pages.start)) {
                 pages.start = run.end;
                 continue;
@@ -135,18 +170,21 @@ impl ColumnSource {
         self.runs.push(Run { pages, is_expected, pending, loaded, other_drive, from_other_drive });
     }
 
-    /// Waits a short while for pages that have been asked for. Returns whether all are answered.
+    /// Waits a short while for pages that have been asked for. Returns whether all are answered. If
+    /// not, they have to be asked for again before the next call.
     pub(super) fn poll(&mut self, loader: &PageLoader, pages: &Range<u32>) -> bool {
-        let overlaps = |run: &&mut Run| run.pages.start < pages.end && pages.start < run.pages.end;
+        if !self.poll_borrowed(pages) {
+            return false;
+        }
+
+        let overlaps = |run: &&mut Run| !overlap(&run.pages, pages).is_empty();
         for run in self.runs.iter_mut().filter(overlaps) {
             let Some(pending) = &run.pending else { continue };
             let Some(answer) = pending.poll() else { return false };
             run.pending = None;
 
-            let is_whole =
-                |loaded: &LoadedPages| loaded.statuses().iter().all(|&s| s == PageStatus::Good);
             let mut second = None;
-            if !answer.as_ref().is_ok_and(is_whole) {
+            if !answer.as_ref().is_ok_and(LoadedPages::is_whole) {
                 self.has_holes = true;
                 let ask = |other| loader.request(other, self.file, &run.pages, false).wait();
                 second = run.other_drive.as_ref().map(ask);
@@ -163,6 +201,19 @@ impl ColumnSource {
         true
     }
 
+    /// Waits a short while for those of the pages that are borrowed. Returns whether they have come.
+    fn poll_borrowed(&mut self, pages: &Range<u32>) -> bool {
+        let borrowed = self.borrowed.iter().flatten();
+        for run in borrowed.filter(|run| !overlap(run.pages(), pages).is_empty()) {
+            let Some(has_come) = run.poll() else { return false };
+            if !has_come {
+                self.borrowed = None;
+                return false;
+            }
+        }
+        true
+    }
+
     /// The run that has a page, and the page's index in it.
     fn run_of(&self, number: u32) -> Option<(&Run, usize)> {
         let run = self.runs.iter().find(|run| run.pages.contains(&number))?;
@@ -171,8 +222,10 @@ impl ColumnSource {
 
     /// A page that has arrived, from either drive, and verified.
     pub fn page(&self, number: u32) -> Option<&[u8]> {
-        let (run, index) = self.run_of(number)?;
-        run.answers().find_map(|loaded| loaded.page(index))
+        match self.run_of(number) {
+            Some((run, index)) => run.answers().find_map(|loaded| loaded.page(index)),
+            None => self.borrowed.iter().flatten().find_map(|run| run.page(number)),
+        }
     }
 
     /// Whether a page has arrived from the drive that should have it, and verified.
@@ -235,4 +288,8 @@ impl ColumnSource {
     pub(super) fn forget_before(&mut self, page: u32) {
         self.runs.retain(|run| run.pages.end > page);
     }
+}
+
+fn overlap(a: &Range<u32>, b: &Range<u32>) -> Range<u32> {
+    a.start.max(b.start)..a.end.min(b.end)
 }

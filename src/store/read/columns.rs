@@ -6,8 +6,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::cache::PageCache;
 use super::column_source::{ColumnSource, Reliability};
-use super::pages::{PageLoader, PageStatus};
+use super::pages::{PageLoader, PageStatus, PagesAhead};
 use crate::drive::{Drive, PoolId};
 use crate::store::format::{Layout, Segment};
 use crate::store::members::Roster;
@@ -28,6 +29,8 @@ pub struct ColumnReader {
     loader: PageLoader,
     segment: Segment,
     columns: Vec<ColumnSource>,
+    /// A repair has none, since it has to see what the drives hold now.
+    cache: Option<Arc<PageCache>>,
     /// The pool is not read-only, so a drive may be tested with a write.
     may_write: bool,
 }
@@ -35,7 +38,13 @@ pub struct ColumnReader {
 impl ColumnReader {
     pub(super) fn new(loader: PageLoader, segment: Segment, roster: &Roster) -> Self {
         let columns = (0..segment.columns.len()).map(|c| ColumnSource::new(&segment, c, roster));
-        Self { loader, columns: columns.collect(), segment, may_write: !roster.is_read_only() }
+        let may_write = !roster.is_read_only();
+        Self { loader, columns: columns.collect(), segment, cache: None, may_write }
+    }
+
+    /// Has it use the pages that have been read ahead.
+    pub(super) fn with_cache(self, cache: &Arc<PageCache>) -> Self {
+        Self { cache: Some(cache.clone()), ..self }
     }
 
     pub fn pool(&self) -> PoolId {
@@ -64,8 +73,21 @@ impl ColumnReader {
         self.reliability(column, 0) != Reliability::Absent
     }
 
+    /// Takes pages from the cache, and leaves in `wanted` those that it lacks.
+    pub(super) fn borrow(&mut self, wanted: &mut Vec<ColumnPages>) {
+        if let Some(cache) = &self.cache {
+            wanted.retain(|wanted| !self.columns[wanted.column].borrow(cache, &wanted.pages));
+        }
+    }
+
+    /// Begins to read the first of some pages ahead. `None` if the column has no drive to ask.
+    pub(super) fn read_ahead(&self, wanted: &ColumnPages) -> Option<PagesAhead> {
+        self.columns[wanted.column].read_ahead(&self.loader, &wanted.pages)
+    }
+
     /// Begins to read the pages that have not been asked for yet, in few requests.
     pub fn request(&mut self, mut wanted: Vec<ColumnPages>) {
+        self.borrow(&mut wanted);
         wanted.sort_unstable_by_key(|wanted| (wanted.column, wanted.pages.start));
         wanted.dedup_by(|next, before| {
             let joins =
@@ -90,8 +112,12 @@ impl ColumnReader {
     /// Asks for pages, and waits until they are answered or their drive is dropped.
     pub fn load(&mut self, column: usize, pages: Range<u32>) {
         let source = &mut self.columns[column];
-        source.request(&self.loader, pages.clone());
-        while !source.poll(&self.loader, &pages) {}
+        loop {
+            source.request(&self.loader, pages.clone());
+            if source.poll(&self.loader, &pages) {
+                return;
+            }
+        }
     }
 
     /// Reads pages from a drive anew, to see whether a repair has held.

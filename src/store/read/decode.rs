@@ -8,9 +8,9 @@ use std::sync::Arc;
 
 use peelfs::code::{Cell, Plan, Target};
 
-use super::column_source::Reliability;
+use super::column_source::{ColumnSource, Reliability};
 use super::columns::{ColumnPages, ColumnReader};
-use crate::drive::Buffer;
+use crate::drive::{Buffer, PAGE};
 use crate::store::format::{GRAIN, Layout, PAYLOAD, Stripe};
 
 /// Asks for the same window of some fragments or cells of one stripe.
@@ -31,6 +31,24 @@ struct Route {
 }
 
 impl DecodeRequest {
+    /// Asks for some of a stripe's bytes. That takes at most three requests: for the end of one
+    /// fragment, for whole fragments, and for the start of one.
+    pub(super) fn for_bytes(layout: &Layout, stripe: Stripe, mut bytes: Range<usize>) -> Vec<Self> {
+        let cell_size = layout.cell_size(stripe);
+        let mut requests = Vec::new();
+        while !bytes.is_empty() {
+            let (rank, skip) = (bytes.start / cell_size, bytes.start % cell_size);
+            let window = skip..cell_size.min(skip + bytes.len());
+            let count = if skip == 0 { bytes.len() / window.len() } else { 1 };
+            bytes.start += count * window.len();
+
+            let fragments = layout.order[rank..][..count].iter();
+            let targets = fragments.map(|&fragment| Target::Fragment(fragment)).collect();
+            requests.push(Self { stripe, cell_size, targets, window });
+        }
+        requests
+    }
+
     /// Asks for all the cells of some columns.
     pub fn for_columns(layout: &Layout, stripe: Stripe, columns: &[usize]) -> Self {
         let cells = columns.iter().flat_map(|&column| layout.cells(column));
@@ -55,8 +73,9 @@ impl DecodeRequest {
     }
 
     fn try_decode(&self, reader: &mut ColumnReader, outs: &mut [&mut [u8]]) -> bool {
-        // The loop ends, because each round either succeeds, or finds another bad page, or waits a
-        // short while for a drive that is dropped if it stays silent.
+        // The loop ends, because each round either succeeds, or finds another bad page, or gives up
+        // what was read ahead in a column, or waits a short while for a drive that is dropped if it
+        // stays silent.
         while let Some(route) = self.route(reader) {
             let needed = self.pages_of(reader.layout(), &route);
             reader.request(needed.clone());
@@ -142,47 +161,83 @@ impl DecodeRequest {
         (pages, start % PAYLOAD)
     }
 
-    /// Copies a cell's window out of its pages.
-    fn copy(&self, reader: &ColumnReader, cell: Cell, mut out: &mut [u8]) -> Option<()> {
-        let (pages, mut skip) = self.locate(reader.layout(), cell);
-        for number in pages {
-            let payload = &reader.column(cell.column).page(number)?[skip..PAYLOAD];
-            let head = out.split_off_mut(..payload.len().min(out.len()))?;
-            head.copy_from_slice(&payload[..head.len()]);
-            skip = 0;
-        }
-        Some(())
+    fn window_of<'a>(&self, reader: &'a ColumnReader, cell: Cell) -> CellWindow<'a> {
+        let (pages, skip) = self.locate(reader.layout(), cell);
+        CellWindow { column: reader.column(cell.column), page: pages.start, skip }
     }
 
     /// Copies the targets that can be read directly, and computes the others.
     fn follow(&self, reader: &ColumnReader, route: &Route, outs: &mut [&mut [u8]]) -> Option<()> {
-        let (mut copied, mut computed) = (Vec::new(), Vec::new());
+        let mut computed = Vec::new();
         for (out, cell) in outs.iter_mut().zip(&route.direct) {
             match *cell {
-                Some(cell) => {
-                    self.copy(reader, cell, out)?;
-                    copied.push((cell, &**out));
-                }
+                Some(cell) => self.window_of(reader, cell).copy_into(out)?,
                 None => computed.push(&mut **out),
             }
         }
-        let Some(plan) = &route.plan else {
-            return Some(());
-        };
+        route.plan.as_ref().map_or(Some(()), |plan| self.compute(reader, plan, computed))
+    }
 
-        // An input that is also a target has been copied already.
-        copied.sort_unstable_by_key(|&(cell, _)| cell);
-        let mut scratch = Buffer::new(plan.reads().len() * self.window.len());
-        let mut unused = scratch.chunks_mut(self.window.len());
-        let input = |cell: &Cell| match copied.binary_search_by_key(cell, |&(cell, _)| cell) {
-            Ok(index) => Some(copied[index].1),
-            Err(_) => {
-                let into = unused.next()?;
-                self.copy(reader, *cell, into).map(|()| &*into)
-            }
-        };
-        let inputs: Option<Vec<_>> = plan.reads().iter().map(input).collect();
-        plan.run(&inputs?, &mut computed);
+    /// Runs a plan a page at a time, so that most inputs can be used where they lie.
+    fn compute(&self, reader: &ColumnReader, plan: &Plan, mut outs: Vec<&mut [u8]>) -> Option<()> {
+        let windows = plan.reads().iter().map(|&cell| self.window_of(reader, cell));
+        let mut windows: Vec<_> = windows.collect();
+        let mut scratch = Buffer::new(windows.len() * PAGE);
+
+        let mut left = self.window.len();
+        while left > 0 {
+            let len = windows.first().map_or(PAYLOAD, CellWindow::left_in_page).min(left);
+            let inputs = windows.iter_mut().zip(scratch.chunks_mut(PAGE));
+            let inputs = inputs.map(|(window, scratch)| window.take(&mut scratch[..len]));
+            let outputs = outs.iter_mut().map(|out| out.split_off_mut(..len));
+            let mut outputs = outputs.collect::<Option<Vec<_>>>()?;
+            plan.run(&inputs.collect::<Option<Vec<_>>>()?, &mut outputs);
+            left -= len;
+        }
         Some(())
+    }
+}
+
+/// The part of a cell's window that has not been used yet, in the pages that hold it.
+struct CellWindow<'a> {
+    column: &'a ColumnSource,
+    page: u32,
+    /// Where it begins in that page.
+    skip: usize,
+}
+
+impl<'a> CellWindow<'a> {
+    fn left_in_page(&self) -> usize {
+        PAYLOAD - self.skip
+    }
+
+    /// The next bytes, as far as they are in one page.
+    fn next(&mut self, most: usize) -> Option<&'a [u8]> {
+        let bytes = &self.column.page(self.page)?[self.skip..][..most.min(self.left_in_page())];
+        self.skip += bytes.len();
+        if self.skip == PAYLOAD {
+            (self.page, self.skip) = (self.page + 1, 0);
+        }
+        Some(bytes)
+    }
+
+    fn copy_into(&mut self, mut out: &mut [u8]) -> Option<()> {
+        while !out.is_empty() {
+            let bytes = self.next(out.len())?;
+            out.split_off_mut(..bytes.len())?.copy_from_slice(bytes);
+        }
+        Some(())
+    }
+
+    /// As many bytes as `scratch` holds. They are copied there only if they span two pages.
+    fn take<'b>(&mut self, scratch: &'b mut [u8]) -> Option<&'b [u8]>
+    where
+        'a: 'b,
+    {
+        if scratch.len() <= self.left_in_page() {
+            return self.next(scratch.len());
+        }
+        self.copy_into(scratch)?;
+        Some(scratch)
     }
 }

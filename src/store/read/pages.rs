@@ -6,7 +6,7 @@
 
 use std::io;
 use std::ops::Range;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 
 use crate::drive::{Buffer, Drive, Medium, PAGE, Pending, PoolId, is_bad_sector, is_unanswered};
 use crate::store::format::ColumnFile;
@@ -42,9 +42,40 @@ impl LoadedPages {
         &self.statuses
     }
 
+    pub fn is_whole(&self) -> bool {
+        self.statuses.iter().all(|&status| status == PageStatus::Good)
+    }
+
     pub fn page(&self, index: usize) -> Option<&[u8]> {
         let is_good = *self.statuses.get(index)? == PageStatus::Good;
         is_good.then(|| &self.buffer[index * PAGE..][..PAGE])
+    }
+}
+
+/// A run of pages that is being read ahead, or has been. Any number of readers may wait for it.
+///
+/// It gives all of its pages or none. So whatever is concluded from a bad page rests on a reader's
+/// own, fresh request.
+pub struct PagesAhead {
+    pages: Range<u32>,
+    job: Pending<()>,
+    /// The job fills it if every page verifies.
+    whole: Arc<OnceLock<LoadedPages>>,
+}
+
+impl PagesAhead {
+    pub fn pages(&self) -> &Range<u32> {
+        &self.pages
+    }
+
+    /// Waits a short while. Once the job has ended, returns whether the pages came.
+    pub fn poll(&self) -> Option<bool> {
+        self.job.poll_end().then(|| self.whole.get().is_some())
+    }
+
+    /// A page, by its number in the file.
+    pub fn page(&self, number: u32) -> Option<&[u8]> {
+        self.whole.get()?.page(number.checked_sub(self.pages.start)? as usize)
     }
 }
 
@@ -88,8 +119,41 @@ impl PageLoader {
         pages: &Range<u32>,
         is_expected: bool,
     ) -> Pending<LoadedPages> {
+        drive.read(pages.len() * PAGE, self.job(drive, file, pages, is_expected))
+    }
+
+    /// Like [`PageLoader::request`], behind all else that the drive is to read ahead. If the result
+    /// is dropped before its turn comes, nothing is read.
+    pub fn request_ahead(
+        &self,
+        drive: &Arc<Drive>,
+        file: ColumnFile,
+        pages: Range<u32>,
+        is_expected: bool,
+    ) -> PagesAhead {
+        let whole = Arc::new(OnceLock::new());
+        let (read, wanted) = (self.job(drive, file, &pages, is_expected), Arc::downgrade(&whole));
+        let job = drive.read_ahead(pages.len() * PAGE, move |medium| {
+            let whole = wanted.upgrade().ok_or(io::ErrorKind::Interrupted)?;
+            let loaded = read(medium)?;
+            if loaded.is_whole() {
+                whole.get_or_init(|| loaded);
+            }
+            Ok(())
+        });
+        PagesAhead { pages, job, whole }
+    }
+
+    /// The work for the drive's thread.
+    fn job(
+        &self,
+        drive: &Arc<Drive>,
+        file: ColumnFile,
+        pages: &Range<u32>,
+        is_expected: bool,
+    ) -> impl FnOnce(&dyn Medium) -> io::Result<LoadedPages> + Send + use<> {
         let (loader, pages, source) = (self.clone(), pages.clone(), Arc::downgrade(drive));
-        drive.read(pages.len() * PAGE, move |medium| {
+        move |medium| {
             let mut job = ReadJob::new(medium, loader.pool, file, pages.clone());
             let done = job.read(pages);
             if let Some(drive) = source.upgrade() {
@@ -100,7 +164,7 @@ impl PageLoader {
                 }
             }
             done.map(|()| job.loaded)
-        })
+        }
     }
 
     /// Enters the bad pages in the table, and counts them against the drive if they are new. Pages

@@ -4,18 +4,25 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::cache::StripeCache;
+use super::batch::{Batch, Prefetched};
+use super::cache::PageCache;
 use super::columns::ColumnReader;
 use super::fetch::Fetch;
 use super::pages::{OnDamage, PageLoader};
-use crate::drive::PoolId;
+use super::streaks::Streaks;
+use crate::drive::{Buffer, PoolId};
 use crate::store::error::{Error, Result};
 use crate::store::format::{Address, SegmentId};
 use crate::store::members::{Discovery, Membership};
 use crate::store::segments::SegmentTable;
 use crate::store::tuning::Tuning;
 use crate::store::write::UnsyncedStripes;
+use crate::sync::{Mutex, Rank};
 use crate::wire::Malformed;
+
+/// The part of the read cache that is for the stripes of streaks. The rest is for [`Prefetched`]
+/// blocks.
+const STREAK_PART: usize = 6;
 
 /// Invariant: every byte that it returns is either the one that was appended, still in memory, or
 /// comes from pages whose checksums were right.
@@ -25,7 +32,13 @@ pub struct StripeReader {
     segments: Arc<SegmentTable>,
     discovery: Arc<Discovery>,
     unsynced: Arc<UnsyncedStripes>,
-    cache: StripeCache,
+    cache: Arc<PageCache>,
+    streaks: Streaks,
+    /// How much memory the callers of [`StripeReader::prefetch`] may hold between them.
+    prefetch_capacity: usize,
+    /// Held while a batch is planned and queued, so that no page is in two, and so that each drive
+    /// reads one batch before it turns to the next. Nothing waits for a drive meanwhile.
+    batching: Mutex<()>,
 }
 
 /// A read whose requests have been sent.
@@ -52,33 +65,54 @@ impl StripeReader {
         discovery: Arc<Discovery>,
         unsynced: Arc<UnsyncedStripes>,
     ) -> Self {
-        let cache = StripeCache::new(tuning.read_cache);
-        Self { pool, members, segments, discovery, unsynced, cache }
+        let for_streaks = tuning.read_cache / STREAK_PART;
+        Self {
+            pool,
+            members,
+            segments,
+            discovery,
+            unsynced,
+            cache: Arc::default(),
+            streaks: Streaks::new(for_streaks),
+            prefetch_capacity: tuning.read_cache - for_streaks,
+            batching: Mutex::new(Rank::ReadAhead, ()),
+        }
     }
 
     /// Sends a block's requests, so that several blocks can be under way at once.
     pub fn begin_read(&self, address: Address) -> Reading<'_> {
         let generation = self.members.view().generation();
-        let in_memory = self.unsynced.read(&address);
-        let progress =
-            match in_memory.or_else(|| self.cache.read(&address, || self.prefetch(address))) {
-                Some(bytes) => Progress::Done(bytes),
-                None => self.fetch(address).map_or(Progress::NotStarted, Progress::Started),
-            };
+        let progress = match self.unsynced.read(&address) {
+            Some(bytes) => Progress::Done(bytes),
+            None => self.fetch(address).map_or(Progress::NotStarted, Progress::Started),
+        };
         Reading { reader: self, address, generation, progress }
     }
 
-    /// Begins to read the whole stripe that holds a block, unless that is in memory.
-    pub fn prefetch(&self, address: Address) {
-        let table = self.segments.view();
-        let on_drives = table.get(address.segment).filter(|s| s.durable >= address.stripe.end());
-        let len = on_drives.map(|segment| segment.layout.capacity(address.stripe));
-        drop(table);
-
-        if let Some(len) = len.filter(|&len| address.bytes().end <= len) {
-            let whole = Address { offset: 0, len: len as u32, ..address };
-            self.cache.prefetch(&address, len, || self.fetch(whole).ok());
+    /// Begins to read blocks that will be asked for soon, in the order that suits each disk.
+    ///
+    /// It takes blocks from the front of the list until they need `most_bytes` of memory, and returns
+    /// a handle for each that it took. A block stays in memory for as long as its handle is kept.
+    pub fn prefetch(&self, blocks: &[Address], most_bytes: usize) -> Vec<Prefetched> {
+        let mut batch = Batch::new(&self.cache);
+        let _turn = self.batching.lock();
+        for block in blocks {
+            if batch.cost() >= most_bytes {
+                break;
+            }
+            batch.add(block, || self.columns(block.segment, OnDamage::ScheduleRepair));
         }
+        batch.start()
+    }
+
+    pub fn prefetch_capacity(&self) -> usize {
+        self.prefetch_capacity
+    }
+
+    /// How much of [`StripeReader::prefetch_capacity`] is not in use.
+    pub fn prefetch_room(&self) -> usize {
+        let held = self.cache.bytes().saturating_sub(self.streaks.bytes());
+        self.prefetch_capacity.saturating_sub(held)
     }
 
     /// A reader of a segment's columns, if the segment exists.
@@ -92,32 +126,49 @@ impl StripeReader {
     fn fetch(&self, address: Address) -> Result<Fetch> {
         let Address { segment, stripe, .. } = address;
         let columns = self.columns(segment, OnDamage::ScheduleRepair);
-        let columns = columns.ok_or(Error::Unreadable { segment })?;
-        if stripe.end() > columns.segment().len
-            || address.bytes().end > columns.layout().capacity(stripe)
-        {
+        let columns = columns.ok_or(Error::Unreadable { segment })?.with_cache(&self.cache);
+        let capacity = columns.layout().capacity(stripe);
+        if stripe.end() > columns.segment().len || address.bytes().end > capacity {
             return Err(Malformed("block address").into());
         }
-        Ok(Fetch::start(columns, stripe, address.bytes()))
+
+        let mut fetch = Fetch::new(columns, &address);
+        if self.streaks.note_read(&address, fetch.is_cached()) && self.streaks.fits(capacity) {
+            let whole = Address { offset: 0, len: capacity as u32, ..address };
+            self.prefetch(&[whole], capacity).into_iter().for_each(|all| self.streaks.keep(all));
+        }
+        fetch.start();
+        Ok(fetch)
     }
 }
 
 impl Reading<'_> {
     /// Waits for the block's bytes.
     pub fn finish(self) -> Result<Bytes> {
+        match self.progress {
+            Progress::Done(bytes) => Ok(bytes),
+            _ => Buffer::build(self.address.len as usize, |out| self.finish_into(out)),
+        }
+    }
+
+    /// Waits for the block's bytes, and puts them in `out`, which has their length.
+    pub fn finish_into(self, out: &mut [u8]) -> Result<()> {
         let reader = self.reader;
-        let from_the_start = || reader.fetch(self.address)?.finish();
+        let from_the_start = |out: &mut [u8]| reader.fetch(self.address)?.finish(out);
         let first = match self.progress {
-            Progress::Done(bytes) => return Ok(bytes),
-            Progress::Started(fetch) => fetch.finish(),
-            Progress::NotStarted => from_the_start(),
+            Progress::Done(bytes) => {
+                out.copy_from_slice(&bytes);
+                return Ok(());
+            }
+            Progress::Started(fetch) => fetch.finish(out),
+            Progress::NotStarted => from_the_start(out),
         };
 
         // A drive may have returned without having been noticed yet.
         first.or_else(|error| {
             reader.discovery.probe_urgently();
             let has_joined = reader.members.view().generation() != self.generation;
-            if has_joined { from_the_start() } else { Err(error) }
+            if has_joined { from_the_start(out) } else { Err(error) }
         })
     }
 }
