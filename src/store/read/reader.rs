@@ -135,7 +135,9 @@ impl StripeReader {
         let mut fetch = Fetch::new(columns, &address);
         if self.streaks.note_read(&address, fetch.is_cached()) && self.streaks.fits(capacity) {
             let whole = Address { offset: 0, len: capacity as u32, ..address };
-            self.prefetch(&[whole], capacity).into_iter().for_each(|all| self.streaks.keep(all));
+            if let Some(stripe) = self.prefetch(&[whole], capacity).pop() {
+                self.streaks.keep(whole, stripe);
+            }
         }
         fetch.start();
         Ok(fetch)

@@ -25,7 +25,7 @@ struct State {
     /// The most recently read comes first.
     watched: VecDeque<Streak>,
     /// The oldest comes first.
-    kept: VecDeque<Prefetched>,
+    kept: VecDeque<(Address, Prefetched)>,
     kept_bytes: usize,
 }
 
@@ -41,9 +41,17 @@ impl Streaks {
         Self { capacity, state: Mutex::default() }
     }
 
-    /// Returns whether the read completes a streak.
+    /// Returns whether the read completes a streak, or carries one on into the next stripe.
     pub fn note_read(&self, address: &Address, is_cached: bool) -> bool {
-        let (stripe, watched) = ((address.segment, address.stripe), &mut self.state.lock().watched);
+        let State { watched, kept, .. } = &mut *self.state.lock();
+        let precedes = |(kept, _): &(Address, _)| {
+            kept.segment == address.segment && kept.stripe.end() == address.stripe.start
+        };
+        if !is_cached && address.offset <= NEAR && kept.iter().any(precedes) {
+            return true;
+        }
+
+        let stripe = (address.segment, address.stripe);
         let known = watched.iter().position(|streak| streak.stripe == stripe);
         let near = known
             .and_then(|index| watched.remove(index))
@@ -63,16 +71,16 @@ impl Streaks {
     }
 
     /// Keeps a stripe, in the place of the oldest ones if need be.
-    pub fn keep(&self, stripe: Prefetched) {
+    pub fn keep(&self, whole: Address, stripe: Prefetched) {
         let state = &mut *self.state.lock();
         state.kept_bytes += stripe.bytes();
         while state.kept_bytes > self.capacity
-            && let Some(oldest) = state.kept.pop_front()
+            && let Some((_, oldest)) = state.kept.pop_front()
         {
             state.kept_bytes -= oldest.bytes();
         }
         if stripe.bytes() > 0 {
-            state.kept.push_back(stripe);
+            state.kept.push_back((whole, stripe));
         }
     }
 

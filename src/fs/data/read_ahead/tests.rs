@@ -201,6 +201,8 @@ fn small_files_in_order_are_read_a_stripe_at_a_time_and_random_pages_alone() {
     assert!(library.cost().0 > 2 * MIB);
     (4..250).for_each(|file| library.read(file, 0..10 * KIB, MIB));
     assert_eq!(library.cost(), (0, 0));
+    (250..500).for_each(|file| library.read(file, 0..10 * KIB, MIB));
+    assert_eq!(library.cost().1, 0);
 }
 
 #[test]
