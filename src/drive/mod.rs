@@ -37,6 +37,7 @@ mod label;
 mod medium;
 mod prober;
 mod queue;
+mod region;
 #[cfg(test)]
 pub mod sim;
 mod slow_pages;

@@ -16,13 +16,15 @@ use super::file_map::FileMap;
 use super::sequential::{Refill, SequentialReader};
 use crate::clock;
 use crate::fs::format::Ino;
-use crate::store::{Prefetched, Store};
+use crate::store::{Address, Prefetched, Store};
 use crate::sync::Mutex;
 
 /// How many readers are tracked. Every read that continues none begins one.
 const MAX_READERS: usize = 64;
-/// The most memory for fetching the pages of a read that has not been read ahead, in one batch.
-const MAX_CATCH_UP: usize = 4 << 20;
+/// A read of this many bytes is taken to be sequential, even if it is the first.
+const LONG_READ: u64 = 512 << 10;
+/// The memory that a batch may take for the read that starts it, however full the cache is.
+const MAX_OWN_BYTES: usize = 4 << 20;
 
 /// Decides what to read ahead. It affects only speed.
 pub struct ReadAhead {
@@ -32,10 +34,9 @@ pub struct ReadAhead {
 
 /// Where the front of a range of a file is stored.
 pub struct Located {
+    pub offsets: Range<u64>,
     pub pieces: Vec<Piece>,
-    /// The offset at which that front ends.
-    pub end: u64,
-    /// The file has nothing beyond it.
+    /// The file has nothing beyond those offsets.
     pub is_last: bool,
 }
 
@@ -69,42 +70,58 @@ impl ReadAhead {
         let (reader, is_new) = readers.reader_of(ino, read, now);
         let is_covered = reader.covers(read);
         let mut kept = reader.record(read, now);
-        let has_overrun = !is_covered && !is_new && reader.has_begun();
+        let is_overrun = !is_covered && reader.has_begun();
         let due = (!is_new || read.start == 0).then(|| reader.begin_refill(window)).flatten();
         let id = reader.id();
         drop(readers);
 
-        // Going through the cache keeps this read from asking for what another is reading ahead.
-        if has_overrun {
-            kept.extend(self.store.prefetch(&map.addresses(), MAX_CATCH_UP));
+        // A read that has got ahead of the rest joins their batch, so that no page is read twice and
+        // no disk has to go back. A short first read is left to the store, which looks for streaks.
+        let joins = is_overrun && (!is_new || read.end - read.start >= LONG_READ);
+        let own = if joins { map.addresses() } else { Vec::new() };
+        let found = due.as_ref().and_then(locate);
+        let (own, refill) = self.start_batch(own, found);
+
+        if due.is_some()
+            && let Some(reader) = self.readers.lock().list.iter_mut().find(|old| old.id() == id)
+        {
+            reader.end_refill(refill);
         }
-        if let Some(offsets) = due {
-            let refill = locate(&offsets).and_then(|found| self.refill(offsets, found));
-            if let Some(reader) = self.readers.lock().list.iter_mut().find(|r| r.id() == id) {
-                reader.end_refill(refill);
-            }
-        }
+        kept.extend(own);
         kept
     }
 
-    /// Starts one batch for a reader, with as many of the pieces as there is memory for.
-    fn refill(&self, offsets: Range<u64>, found: Located) -> Option<Refill> {
-        let Located { pieces, end, is_last } = found;
+    /// Prefetches the blocks of a read, and as many of the pieces ahead as there is memory for.
+    fn start_batch(
+        &self,
+        mut blocks: Vec<Address>,
+        ahead: Option<Located>,
+    ) -> (Vec<Prefetched>, Option<Refill>) {
+        let own = blocks.len();
+        let own_bytes: usize = blocks.iter().map(|block| block.len as usize).sum();
+        let ahead = ahead.map(|ahead| {
+            let bytes = own_bytes + (ahead.offsets.end - ahead.offsets.start) as usize;
+            // Peeling may take more pages than the pieces have bytes.
+            (ahead, self.make_room(bytes).min(2 * bytes))
+        });
+        let Some((ahead, room)) = ahead.filter(|&(_, room)| room > own_bytes) else {
+            return (self.store.prefetch(&blocks, MAX_OWN_BYTES), None);
+        };
+
+        let Located { offsets, pieces, is_last } = ahead;
         let wanted = if is_last { &pieces[..] } else { up_to_a_seek(&pieces) };
+        blocks.extend(wanted.iter().map(|piece| piece.address));
+        let mut kept = self.store.prefetch(&blocks, room);
 
-        // Peeling may take more pages than the pieces have bytes.
-        let bytes = (offsets.end - offsets.start) as usize;
-        let room = self.make_room(bytes).min(2 * bytes);
-        let addresses: Vec<_> = wanted.iter().map(|piece| piece.address).collect();
-        let handles = self.store.prefetch(&addresses, room);
-
+        let handles = kept.split_off(own.min(kept.len()));
         let first_left_out = pieces.get(handles.len());
-        let end = first_left_out.map_or(end, |piece| piece.offset);
-        (end > offsets.start).then(|| Refill {
+        let end = first_left_out.map_or(offsets.end, |piece| piece.offset);
+        let refill = (end > offsets.start).then(|| Refill {
             offsets: offsets.start..end,
             pieces: pieces.iter().map(Piece::offsets).zip(handles).collect(),
             reaches_end: is_last && first_left_out.is_none(),
-        })
+        });
+        (kept, refill)
     }
 
     /// Forgets readers that have probably stopped, until `bytes` are free or none is left. Returns
@@ -120,10 +137,11 @@ impl ReadAhead {
 }
 
 impl Readers {
-    /// The largest window that a reader may have. A lone reader leaves memory for the next.
+    /// The largest window that a reader may have. A lone reader leaves memory for the next. A window
+    /// is seldom full, so together they may be a little larger than the memory.
     fn window(&self, capacity: u64, now: Instant) -> u64 {
         let streaming = self.list.iter().filter(|reader| reader.is_streaming(now)).count();
-        capacity / streaming.max(2) as u64
+        (capacity * 5 / 4 / streaming.max(1) as u64).min(capacity / 2)
     }
 
     /// The reader that a read belongs to, and whether that is a new one.

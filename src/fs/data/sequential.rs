@@ -14,7 +14,7 @@ const LEAST_BYTES: u64 = 64 << 10;
 /// A reader is *proven* once it has read more than this, and until then nothing beyond it is read
 /// ahead. The kernel may ask for nearly this much when a program reads only a file's first MiB.
 const PROOF_BYTES: u64 = 4 << 20;
-/// A proven reader's window is this many times what it has read.
+/// A reader's window is this many times what it has read.
 const GROWTH: u64 = 4;
 /// Bytes that a reader has skipped are given up once it is this far past them.
 const MOST_LAG: u64 = 8 << 20;
@@ -139,11 +139,8 @@ impl SequentialReader {
     /// A window is filled up only when three quarters of it have been used, so that each disk reads a
     /// long run for this reader before it turns to another.
     pub fn begin_refill(&mut self, most_window: u64) -> Option<Range<u64>> {
-        let window = match self.is_proven() {
-            true => GROWTH * self.bytes_read,
-            false => self.bytes_read.min(PROOF_BYTES - self.bytes_read),
-        };
-        let window = window.min(most_window);
+        let until_proven = PROOF_BYTES.checked_sub(self.bytes_read).unwrap_or(u64::MAX);
+        let window = (GROWTH * self.bytes_read).min(until_proven).min(most_window);
 
         let start = self.prefetched.end.max(self.position());
         let is_due = self.has_begun() && window > 0 && start <= self.next + window / 4;

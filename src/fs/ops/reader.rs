@@ -58,8 +58,8 @@ impl FileReader {
     fn locate(&self, ino: Ino, range: &Range<u64>) -> Result<Located> {
         self.state.read(|state| {
             let (extents, size) = (state.extents(ino), state.inodes().get(ino)?.size);
-            let end = extents.batch_end(range)?;
-            Ok(Located { pieces: extents.locate(&(range.start..end))?, end, is_last: end >= size })
+            let offsets = range.start..extents.batch_end(range)?;
+            Ok(Located { pieces: extents.locate(&offsets)?, is_last: offsets.end >= size, offsets })
         })
     }
 

@@ -15,6 +15,9 @@ use super::pages::PagesAhead;
 use crate::drive::PAGE;
 use crate::store::format::{Address, SegmentId};
 
+/// A block that has to be peeled is read with all of its stripe, if it is at least this part of that.
+const PEELED_PART: usize = 16;
+
 /// Keeps in memory the pages that a block is read from. Reads find them without being given it.
 #[derive(Clone)]
 pub struct Prefetched(Vec<Arc<PagesAhead>>);
@@ -59,10 +62,7 @@ impl<'a> Batch<'a> {
             block.stripe.end() <= reader.segment().durable
                 && block.bytes().end <= reader.layout().capacity(block.stripe)
         });
-        let needed = reader.map_or_else(Vec::new, |reader| {
-            let requests = DecodeRequest::for_bytes(reader.layout(), block.stripe, block.bytes());
-            requests.iter().flat_map(|request| request.pages_needed(reader)).collect()
-        });
+        let needed = reader.map_or_else(Vec::new, |reader| pages_for(reader, block));
 
         needed.iter().for_each(|wanted| self.want(block.segment, wanted));
         self.blocks.push((block.segment, needed));
@@ -113,4 +113,16 @@ impl<'a> Batch<'a> {
         runs.dedup_by(|a, b| Arc::ptr_eq(a, b));
         Prefetched(runs)
     }
+}
+
+/// Peeling a large block takes cells from all over its stripe. Reading the rest too costs a disk little,
+/// and saves it going back for the block's neighbours.
+fn pages_for(reader: &ColumnReader, block: &Address) -> Vec<ColumnPages> {
+    let (layout, capacity) = (reader.layout(), reader.layout().capacity(block.stripe));
+    let mut requests = DecodeRequest::for_bytes(layout, block.stripe, block.bytes());
+    if block.len as usize >= capacity / PEELED_PART && requests.iter().any(|r| r.is_peeled(reader))
+    {
+        requests = DecodeRequest::for_bytes(layout, block.stripe, 0..capacity);
+    }
+    requests.iter().flat_map(|request| request.pages_needed(reader)).collect()
 }

@@ -66,6 +66,11 @@ impl DecodeRequest {
         self.route(reader).map_or_else(Vec::new, |route| self.pages_of(reader.layout(), &route))
     }
 
+    /// Whether some target cannot be read as it is.
+    pub(super) fn is_peeled(&self, reader: &ColumnReader) -> bool {
+        self.route(reader).is_some_and(|route| route.plan.is_some())
+    }
+
     /// Fills `out` with each target's window in turn. Returns false if too few pages can be had.
     pub fn decode(&self, reader: &mut ColumnReader, out: &mut [u8]) -> bool {
         let mut outs: Vec<_> = out.chunks_mut(self.window.len()).collect();

@@ -94,6 +94,10 @@ impl StripeReader {
     /// It takes blocks from the front of the list until they need `most_bytes` of memory, and returns
     /// a handle for each that it took. A block stays in memory for as long as its handle is kept.
     pub fn prefetch(&self, blocks: &[Address], most_bytes: usize) -> Vec<Prefetched> {
+        if blocks.is_empty() {
+            return Vec::new();
+        }
+
         let mut batch = Batch::new(&self.cache);
         let _turn = self.batching.lock();
         for block in blocks {
