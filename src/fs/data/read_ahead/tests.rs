@@ -201,8 +201,10 @@ fn small_files_in_order_are_read_a_stripe_at_a_time_and_random_pages_alone() {
     assert!(library.cost().0 > 2 * MIB);
     (4..250).for_each(|file| library.read(file, 0..10 * KIB, MIB));
     assert_eq!(library.cost(), (0, 0));
+
+    // The next stripe is read whole at once, with one request to each drive.
     (250..500).for_each(|file| library.read(file, 0..10 * KIB, MIB));
-    assert_eq!(library.cost().1, 0);
+    assert_eq!(library.expect_cost(250 * 10 * KIB, 1.0), 6);
 }
 
 #[test]
