@@ -114,7 +114,7 @@ impl SequentialReader {
     /// Records a read. Returns the handles that keep what has been read ahead of it.
     pub fn record(&mut self, read: &Range<u64>, now: Instant) -> Vec<Prefetched> {
         let pieces = self.ahead.iter().take_while(|(piece, _)| piece.start < read.end);
-        let handles = pieces.filter(|(piece, _)| piece.end > read.start).map(|(_, kept)| kept);
+        let handles = pieces.filter(|(piece, _)| piece.end >= read.start).map(|(_, kept)| kept);
         let handles = handles.cloned().collect();
 
         self.bytes_read += read.end - read.start;
@@ -128,9 +128,11 @@ impl SequentialReader {
         handles
     }
 
+    /// A piece that ends just where the reader is may share pages with what comes next, so it stays.
     fn release_passed(&mut self) {
         let position = self.position();
-        while self.ahead.pop_front_if(|(piece, _)| piece.end <= position).is_some() {}
+        let kept_from = position + u64::from(self.is_at_end);
+        while self.ahead.pop_front_if(|(piece, _)| piece.end < kept_from).is_some() {}
         self.prefetched.start = self.prefetched.start.max(position);
     }
 

@@ -162,7 +162,7 @@ fn peeling_finds_what_was_read_ahead_for_it() {
         library.cost();
 
         library.read(0, 0..24 * MIB, request);
-        library.expect_cost(24 * MIB, 1.3);
+        library.expect_cost(24 * MIB, 1.1);
     }
 }
 
