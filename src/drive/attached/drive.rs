@@ -151,6 +151,16 @@ impl Drive {
         self.reads_ahead.offer(move || shared.read(bytes, work))
     }
 
+    /// Like [`Drive::read_ahead`], but the job is never dropped. With too many queued, this waits.
+    pub fn read_in_order<T: Send + 'static>(
+        &self,
+        bytes: usize,
+        work: impl FnOnce(&dyn Medium) -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
+        let shared = self.shared.clone();
+        self.reads_ahead.submit(move || shared.read(bytes, work))
+    }
+
     /// Queues a job that fills about `bytes` more of the drive. Any error ends all writing to it,
     /// except a full drive, a missing file and a shortage in this process.
     pub fn write<T: Send + 'static>(

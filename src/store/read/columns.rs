@@ -103,6 +103,12 @@ impl ColumnReader {
         }
     }
 
+    /// Begins to read pages of a column that is being read from front to back. On several threads,
+    /// such requests would overtake each other, and a disk would seek for each that did.
+    pub fn request_in_order(&mut self, column: usize, pages: Range<u32>) {
+        self.columns[column].request(&self.loader.in_order(), pages);
+    }
+
     /// Waits a short while for pages that have been asked for. Returns false if they are not all
     /// answered by then, so that the caller can look for another way.
     pub(super) fn poll(&mut self, wanted: &ColumnPages) -> bool {

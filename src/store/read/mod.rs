@@ -21,7 +21,7 @@ mod sequence;
 mod streaks;
 
 pub use batch::Prefetched;
-pub use columns::{ColumnPages, ColumnReader};
+pub use columns::ColumnReader;
 pub use decode::DecodeRequest;
 pub use pages::{OnDamage, PageStatus};
 pub use reader::{Reading, StripeReader};

@@ -94,6 +94,7 @@ pub struct PageLoader {
     members: Weak<Membership>,
     segments: Weak<SegmentTable>,
     on_damage: OnDamage,
+    is_in_order: bool,
 }
 
 impl PageLoader {
@@ -104,7 +105,12 @@ impl PageLoader {
         on_damage: OnDamage,
     ) -> Self {
         let (members, segments) = (Arc::downgrade(members), Arc::downgrade(segments));
-        Self { pool, members, segments, on_damage }
+        Self { pool, members, segments, on_damage, is_in_order: false }
+    }
+
+    /// A loader whose requests each drive serves one at a time, in the order in which they were made.
+    pub fn in_order(&self) -> Self {
+        Self { is_in_order: true, ..self.clone() }
     }
 
     pub fn pool(&self) -> PoolId {
@@ -119,7 +125,8 @@ impl PageLoader {
         pages: &Range<u32>,
         is_expected: bool,
     ) -> Pending<LoadedPages> {
-        drive.read(pages.len() * PAGE, self.job(drive, file, pages, is_expected))
+        let (bytes, job) = (pages.len() * PAGE, self.job(drive, file, pages, is_expected));
+        if self.is_in_order { drive.read_in_order(bytes, job) } else { drive.read(bytes, job) }
     }
 
     /// Like [`PageLoader::request`], behind all else that the drive is to read ahead. If the result

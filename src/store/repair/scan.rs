@@ -9,14 +9,17 @@ use std::sync::Arc;
 use crate::drive::{Buffer, Drive, PAGE, Pending};
 use crate::store::error::{Error, Result};
 use crate::store::format::{Segment, Stripe, stripe_of};
-use crate::store::read::{ColumnPages, ColumnReader, DecodeRequest};
+use crate::store::read::{ColumnReader, DecodeRequest};
 use crate::store::segments::{Loss, SegmentTable, runs};
 use crate::store::write::ColumnWriter;
 
 /// How many writes may be queued before the oldest is waited for.
 const MOST_WRITES: usize = 8;
-/// How many requests each column is read ahead by.
-const READ_AHEAD: u32 = 3;
+/// The least and most requests that each column is read ahead by. The most keep the other disks
+/// going while one makes a few seeks.
+const REQUESTS_AHEAD: (usize, usize) = (3, 8);
+/// Between those, all the columns together are read ahead by this much.
+const BYTES_AHEAD: usize = 40 << 20;
 
 /// The bytes of one step of a repair.
 #[derive(Clone, Copy, Default)]
@@ -89,6 +92,12 @@ impl SegmentScan {
         self.sources = columns;
     }
 
+    /// Begins to read the headers of the columns that are read ahead in.
+    pub fn request_headers(&mut self) {
+        let pages = 0..self.reader.layout().header_pages;
+        self.sources.iter().for_each(|&column| self.reader.request_in_order(column, pages.clone()));
+    }
+
     pub fn load(&mut self, column: usize, pages: Range<u32>) {
         self.reader.load(column, pages);
     }
@@ -116,18 +125,8 @@ impl SegmentScan {
 
     /// Moves on to the stripe that begins at a position.
     pub fn advance_to(&mut self, start: u32) -> Stretch {
-        let layout = self.reader.layout().clone();
         self.reader.forget_before(start);
-        while self.unrequested.start < self.unrequested.end.min(start + READ_AHEAD * self.stride) {
-            let from = self.unrequested.start;
-            let to = self.unrequested.end.min(from + self.stride);
-            let pages = |&column: &usize| ColumnPages {
-                column,
-                pages: layout.page_at(column, from)..layout.page_at(column, to),
-            };
-            self.reader.request(self.sources.iter().map(pages).collect());
-            self.unrequested.start = to;
-        }
+        self.read_ahead_of(start);
 
         let columns = [&self.sources[..], &self.present].concat();
         let limit = self.segment().len.min(start + self.stride);
@@ -137,6 +136,22 @@ impl SegmentScan {
             found.is_known
         });
         found
+    }
+
+    fn read_ahead_of(&mut self, position: u32) {
+        let (layout, (least, most)) = (self.reader.layout().clone(), REQUESTS_AHEAD);
+        let bytes_in_a_stride = self.sources.len().max(1) * self.stride as usize * PAGE;
+        let strides = (BYTES_AHEAD / bytes_in_a_stride).clamp(least, most) as u32;
+
+        while self.unrequested.start < self.unrequested.end.min(position + strides * self.stride) {
+            let from = self.unrequested.start;
+            let to = self.unrequested.end.min(from + self.stride);
+            for &column in &self.sources {
+                let pages = layout.page_at(column, from)..layout.page_at(column, to);
+                self.reader.request_in_order(column, pages);
+            }
+            self.unrequested.start = to;
+        }
     }
 
     /// The cells of some columns, one after another, or `None` if the stripe cannot be decoded. It

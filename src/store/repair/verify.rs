@@ -140,6 +140,7 @@ impl<'a> Verification<'a> {
     fn check_headers(&mut self) {
         let (pool, layout) = (self.scan.reader().pool(), self.scan.reader().layout().clone());
         let pages = 0..layout.header_pages;
+        self.scan.request_headers();
         for column in 0..layout.width() {
             if self.check_pages(column, &pages, 1) == Verdict::HasBadPages {
                 let mut header = Buffer::new(pages.len() * PAGE);
