@@ -129,7 +129,13 @@ impl Discovery {
                     roster.reconcile_folder(&drive, (folder, files), &mut table);
                     has_surveyed = true;
                 }
-                Err(error) => drive.fail(&error),
+                Err(error) => {
+                    drive.fail(&error);
+                    // It counts as absent now, and is surveyed anew when it is next attached.
+                    if !drive.is_writable() {
+                        self.members.edit().end_survey(&drive);
+                    }
+                }
             }
         }
         has_surveyed

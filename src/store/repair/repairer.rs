@@ -13,7 +13,7 @@ use crate::store::commit::Committer;
 use crate::store::error::Result;
 use crate::store::format::{ScrubPosition, SegmentId};
 use crate::store::members::{Membership, RECORD_FILES, read_records, repair_label};
-use crate::store::read::{OnDamage, StripeReader};
+use crate::store::read::{ColumnReader, OnDamage, StripeReader};
 use crate::store::segments::SegmentTable;
 use crate::store::tuning::Tuning;
 
@@ -112,8 +112,7 @@ impl Repairer {
     /// Reads what each column has synced, and rewrites the pages that are bad. A file that is missing
     /// or short is left for [`Repairer::rebuild`]. Returns what was not read of the whole segment.
     pub fn verify(&self, id: SegmentId, scope: Scope, pace: Pace) -> Skipped {
-        self.check_lengths(id);
-        let Some(reader) = self.reader.columns(id, OnDamage::OnlyRecord) else {
+        let Some(reader) = self.columns_of_known_length(id) else {
             return Skipped::new();
         };
         let (len, is_at_rest) = (reader.segment().len, reader.segment().is_at_rest());
@@ -145,6 +144,19 @@ impl Repairer {
             }
         }
         verification.skipped(&self.members.view())
+    }
+
+    /// A repair near the end of a short file would give it its full length, and hide the hole. So the
+    /// lengths are checked first, and again if a drive has been attached meanwhile.
+    fn columns_of_known_length(&self, id: SegmentId) -> Option<ColumnReader> {
+        loop {
+            let generation = self.members.view().generation();
+            self.check_lengths(id);
+            let reader = self.reader.columns(id, OnDamage::OnlyRecord);
+            if self.members.view().generation() == generation {
+                return reader;
+            }
+        }
     }
 
     /// Verifies every drive's label and commit records. The next two commits repair the records.

@@ -100,7 +100,8 @@ pub(super) fn is_drained(member: &Member, table: &Table) -> bool {
 }
 
 /// Whether a member is a replacement that has all its columns. While one of its segments is damaged
-/// it has not, since the old drive may hold the only copy of some pages.
+/// it has not, since the old drive may hold the only copy of some pages. Nor is that known until
+/// its files have been surveyed.
 pub(super) fn has_caught_up(member: &Member, table: &Table) -> bool {
     let is_complete = |segment: &Segment| {
         let column = segment.column_on(member.slot());
@@ -108,6 +109,7 @@ pub(super) fn has_caught_up(member: &Member, table: &Table) -> bool {
     };
     member.replaces().is_some()
         && member.writable().is_some()
+        && member.is_surveyed()
         && table.groups().all(|group| is_complete(group.first()))
 }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::support::{create, errors, idle, read};
 use crate::counted::Step;
 use crate::drive::Volume;
+use crate::drive::sim::Fault;
 use crate::fs::{Fs, Writer};
 use crate::sim::operation::noise;
 use crate::sim::rig::Rig;
@@ -96,6 +97,35 @@ fn a_heal_surveys_a_drive_that_has_returned_and_deletes_its_garbage() {
     assert_whole_without_second_disk(&mut rig, fs);
 }
 
+#[test]
+fn a_drive_that_dies_during_its_survey_does_not_keep_the_survey_open() {
+    let mut rig = many_folders();
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    rig.disks[0].platter().arm(0, Fault::Dead);
+
+    fs.store().survey();
+    let health = fs.store().health();
+    assert_eq!((health.is_surveyed, health.margin), (true, 0));
+}
+
+#[test]
+fn a_replaced_drive_is_kept_until_its_successor_has_been_surveyed() {
+    let mut rig = many_folders();
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    let new = rig.add_disk(64 << 20);
+    fs.store().reshaper().replace_drive(rig.disks[0].path(), new).unwrap();
+    fs.checkpoint().unwrap();
+    for segment in fs.store().repairer().due(|due| due.to_repair()) {
+        fs.store().repairer().rebuild(segment.id, &mut |_| true).unwrap();
+    }
+    fs.close().unwrap();
+
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    assert!(!fs.store().reshaper().has_drives_to_dismiss());
+    fs.store().survey();
+    assert!(fs.store().reshaper().has_drives_to_dismiss());
+}
+
 /// How many entries of the table are looked at while a mirror with so many full segments is used.
 fn visits_in_everyday_use(segments: usize) -> usize {
     const COLUMN: u64 = 256 << 10;
@@ -120,7 +150,7 @@ fn visits_in_everyday_use(segments: usize) -> usize {
 }
 
 #[test]
-fn writes_commits_status_df_and_the_search_for_work_make_no_pass_over_the_table() {
+fn writes_commits_status_df_and_the_search_for_work_pass_over_no_full_segment() {
     let [small, large] = [8, 72].map(visits_in_everyday_use);
     assert!(large < small + 64, "{small} and {large}");
 }

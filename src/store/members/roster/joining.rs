@@ -145,6 +145,12 @@ impl Roster {
         }
     }
 
+    /// Gives up the survey of a drive that has failed.
+    pub fn end_survey(&mut self, drive: &Arc<Drive>) {
+        let attachments = self.members.values_mut().filter_map(|member| member.attachment.as_mut());
+        attachments.filter(|a| a.is_of(drive)).for_each(|attachment| attachment.unsurveyed.clear());
+    }
+
     /// Whether all the files of the drives that can be read have been compared with the table.
     pub fn is_surveyed(&self) -> bool {
         self.members().all(Member::is_surveyed)
