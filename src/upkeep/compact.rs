@@ -11,8 +11,10 @@ use super::run::Run;
 use crate::fs::{Result, VictimNodes};
 use crate::store::{self, Class, DueSegment, LAST_RESORT};
 
-/// How often `compact` sorts and then compacts, at most.
+/// How often `compact` sorts and then compacts, at most, unless the sorting runs out of space.
 const MOST_ROUNDS: usize = 3;
+/// The same if it does. On a pool that is nearly full, each round sorts only a little.
+const MOST_ROUNDS_WHEN_FULL: usize = 100;
 /// The user is told if the pool has grown by more than one part in this many of what was sorted.
 const NOTABLE_GROWTH: u64 = 8;
 
@@ -46,7 +48,7 @@ pub fn compact(run: &mut Run) -> Result<()> {
     // Sorting leaves dead space. Compacting may make space for more sorting, and may take a part out
     // of a file's run. So they take turns until one of them has nothing to do.
     let (mut tried, mut obstacle) = (Vec::new(), None);
-    for round in 0..MOST_ROUNDS {
+    for round in 0..MOST_ROUNDS_WHEN_FULL {
         let sorted_before = run.outcome().sorted;
         obstacle = sort::all_files(run)?;
         if round > 0 && run.outcome().sorted == sorted_before {
@@ -60,7 +62,8 @@ pub fn compact(run: &mut Run) -> Result<()> {
             has_moved_data |= tried.iter().any(|victim| victim.class == Class::Data);
             relocate_in_order(run, &tried)?;
         }
-        if !has_moved_data {
+        let needs_space = obstacle == Some(sort::Obstacle::NoSpace);
+        if !needs_space && (!has_moved_data || round + 1 >= MOST_ROUNDS) {
             break;
         }
     }

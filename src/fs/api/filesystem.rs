@@ -74,7 +74,7 @@ impl Fs {
             Reaper::new(never_reclaiming.clone(), lookups.clone()),
             Mover::new(store.clone(), never_reclaiming.clone()),
         ));
-        let sorter = Sorter::new(store.clone(), never_reclaiming, space.clone(), reclaimer.clone());
+        let sorter = Sorter::new(store.clone(), never_reclaiming, space.clone());
         let transactions = transactions_with(reclaimer.clone());
         let reaper = Reaper::new(transactions.clone(), lookups.clone());
 

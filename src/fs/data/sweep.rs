@@ -112,7 +112,7 @@ mod tests {
     use super::*;
 
     const MIB: u64 = 1 << 20;
-    /// A full stripe of a 4+2 pool, and its backlog on large drives.
+    /// A full stripe of a 4+2 pool, and its backlog on drives of 2.5 GiB.
     const STRIPE: usize = 3_133_440;
     const BACKLOG: usize = 51 << 20;
 

@@ -12,8 +12,7 @@ use crate::store::Tuning;
 use crate::sync::Mutex;
 
 const MAX_FILES: usize = 1024;
-/// A file is taken to be finished once it is closed, and has not been written for this long. The
-/// drives are still awake then.
+/// A file is taken to be finished once it is closed, and has not been written for this long.
 const FINISHED_AFTER: Duration = Duration::from_secs(30);
 /// A file is sorted unasked only if one part in this many of it is new.
 const NEW_SHARE: u64 = 4;

@@ -84,6 +84,10 @@ impl Store {
         self.log.close_segments(wanted);
     }
 
+    pub fn close_if_narrower(&self, stream: Stream, width: usize) {
+        self.log.close_if_narrower(stream, width);
+    }
+
     pub fn free(&self, address: Address) {
         self.segments.edit().free(address);
     }

@@ -239,6 +239,14 @@ impl LogWriter {
         }
     }
 
+    /// Closes a stream's open segment if it has fewer than `width` columns.
+    pub fn close_if_narrower(&self, stream: Stream, width: usize) {
+        let current = &mut self.open.lock()[stream as usize];
+        if let Some(open) = current.take_if(|open| open.layout().width() < width) {
+            self.close(open);
+        }
+    }
+
     /// The data segments that have no live blocks and can never get any.
     pub fn emptied_segments(&self) -> Vec<SegmentId> {
         let table = self.segments.view();

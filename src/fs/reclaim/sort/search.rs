@@ -24,7 +24,8 @@ const MAX_SHARED_RANGES: usize = 1 << 18;
 ///
 /// A shared block can be in the order of only one file. It goes with the first that the search meets,
 /// and the others are judged as if they had a hole there. Files are met in the order of their inode
-/// numbers, so every search decides alike, and none undoes the work of the last.
+/// numbers, so every search of all files decides alike, and none undoes the work of the last. A search
+/// of one file cannot tell which comes first, and leaves shared blocks where they are.
 pub struct Search {
     /// The files to look at next. The first has been looked at up to `offset`.
     files: VecDeque<Ino>,
@@ -35,13 +36,15 @@ pub struct Search {
     last: Option<Address>,
     /// The numbers of the shared blocks that have been met.
     shared: RangeSet<u64>,
+    moves_shared: bool,
     stretches: Stretches,
 }
 
 impl Search {
     /// For a user who has asked. It takes time in proportion to the size of the tree.
     pub fn of_all_files(store: &Store) -> Self {
-        Self { unlisted: Some(Prefix::files().key()), ..Self::new(store, LONG_RUN) }
+        let unlisted = Some(Prefix::files().key());
+        Self { unlisted, moves_shared: true, ..Self::new(store, LONG_RUN) }
     }
 
     /// For the background, which sorts only what is badly scattered.
@@ -56,6 +59,7 @@ impl Search {
             unlisted: None,
             last: None,
             shared: RangeSet::new(),
+            moves_shared: false,
             stretches: Stretches::new(
                 long_run_stripes * store.stripe_capacity(Stream::Moved) as u64,
             ),
@@ -88,7 +92,8 @@ impl Search {
 
     fn visit(&mut self, store: &Store, block: Block) {
         if block.refs > 1 {
-            if self.shared.overlaps(&block.numbers()) || self.shared.len() >= MAX_SHARED_RANGES {
+            let may_move = self.moves_shared && self.shared.len() < MAX_SHARED_RANGES;
+            if !may_move || self.shared.overlaps(&block.numbers()) {
                 return;
             }
             self.shared.insert(block.numbers());

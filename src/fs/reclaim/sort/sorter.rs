@@ -10,35 +10,28 @@ use super::stretches::Stretch;
 use crate::fs::error::{Error, Result};
 use crate::fs::format::Block;
 use crate::fs::reclaim::mover::{Mover, Pace};
-use crate::fs::reclaim::reclaimer::Reclaimer;
-use crate::fs::txn::{Reclaim, SpaceAccount, Transactions};
-use crate::store::{self, Store};
+use crate::fs::txn::{SpaceAccount, Transactions};
+use crate::store::{self, Store, Stream};
 
 /// Sorting gains only speed, so it takes no risk.
 ///
 /// Invariants:
 /// - A stripe is begun only while every drive is present, and with at least as many columns as its
 ///   blocks had before.
-/// - It begins only with space to spare beyond the reserve.
+/// - It begins only with space to spare beyond the reserve, and never compacts to get that.
 /// - No block is moved within its segment. Two manifests of that segment would then list the block,
 ///   and whoever empties it would move the block twice.
 pub struct Sorter {
     store: Arc<Store>,
     transactions: Arc<Transactions>,
     space: SpaceAccount,
-    reclaimer: Arc<Reclaimer>,
     mover: Mover,
 }
 
 impl Sorter {
-    pub fn new(
-        store: Arc<Store>,
-        transactions: Arc<Transactions>,
-        space: SpaceAccount,
-        reclaimer: Arc<Reclaimer>,
-    ) -> Self {
+    pub fn new(store: Arc<Store>, transactions: Arc<Transactions>, space: SpaceAccount) -> Self {
         let mover = Mover::new(store.clone(), transactions.clone());
-        Self { store, transactions, space, reclaimer, mover }
+        Self { store, transactions, space, mover }
     }
 
     /// Takes a search one step further, and returns the stretches that are ready to be sorted.
@@ -54,7 +47,7 @@ impl Sorter {
     /// What has been moved by then stays moved.
     pub fn sort(&self, stretches: &[Stretch], pace: Pace) -> Result<bool> {
         let generation = self.store.membership_generation();
-        self.make_space(stretches.iter().map(Stretch::bytes).sum())?;
+        self.require_space(stretches.iter().map(Stretch::bytes).sum())?;
 
         self.store.wake();
         let width = self.store.whole_width().ok_or(store::Error::Interrupted)?;
@@ -66,6 +59,7 @@ impl Sorter {
         let blocks = each_once(movable.iter().flat_map(|stretch| &stretch.blocks));
         let sources: BTreeSet<_> = blocks.iter().map(|block| block.address.segment).collect();
         self.store.close_segments(|open| sources.contains(&open));
+        self.store.close_if_narrower(Stream::Moved, width);
 
         // The drives are looked at again before each stripe.
         let check_drives = || {
@@ -85,13 +79,10 @@ impl Sorter {
         checked.and(moved).map(|()| left.is_empty())
     }
 
-    /// The old copies are dead space afterwards, so a long job has to reclaim them as it goes.
-    fn make_space(&self, bytes: u64) -> Result<()> {
-        let reserve = self.space.unclaimed().reserve;
-        if self.space.report().available < reserve + bytes {
-            return Err(Error::NoSpace);
-        }
-        self.reclaimer.reclaim(reserve + bytes)
+    fn require_space(&self, bytes: u64) -> Result<()> {
+        let space = self.space.unclaimed();
+        let usable = space.free.min(self.space.report().available);
+        if usable < space.reserve + bytes { Err(Error::NoSpace) } else { Ok(()) }
     }
 }
 

@@ -1,6 +1,8 @@
 //! What the background does for scattered files, and what it leaves alone.
 
-use super::torrent::{BYTES, PIECE, contents, download, pool, runs, used, write_scattered};
+use super::torrent::{
+    BYTES, PIECE, PIECES, contents, download, pool, runs, shuffled_pieces, used, write_scattered,
+};
 use crate::fs::Writer;
 use crate::sim::scenarios::support::{create, idle, read};
 
@@ -38,6 +40,22 @@ fn a_file_that_is_overwritten_or_grows_only_a_little_is_left_alone() {
     fs.write(file, BYTES as u64, &[1; PIECE], Writer::Ordinary).unwrap();
     idle(&fs);
     assert!(runs(&fs, file) > 30);
+}
+
+#[test]
+fn sorting_one_file_does_not_scatter_another_that_shares_its_blocks() {
+    let (_rig, fs) = pool(64 << 20);
+    let (first, second) = (create(&fs, "first"), create(&fs, "second"));
+    fs.write(first, 0, &contents(), Writer::Ordinary).unwrap();
+    idle(&fs);
+
+    fs.write(second, 0, &contents(), Writer::Ordinary).unwrap();
+    for (place, piece) in (PIECES..).zip(shuffled_pieces(3)) {
+        let (from, to) = ((piece * PIECE) as u64, (place * PIECE) as u64);
+        fs.copy_range((first, from), (second, to), PIECE as u64).unwrap();
+    }
+    idle(&fs);
+    assert_eq!(runs(&fs, first), 1);
 }
 
 #[test]
