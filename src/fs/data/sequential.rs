@@ -18,6 +18,8 @@ const PROOF_BYTES: u64 = 4 << 20;
 const GROWTH: u64 = 4;
 /// Bytes that a reader has skipped are given up once it is this far past them.
 const MOST_LAG: u64 = 8 << 20;
+/// After a refill that got nothing, a reader reads this many bytes before the next is tried.
+const RETRY_AFTER: u64 = 1 << 20;
 /// A reader that has been silent for this long may have stopped.
 const IDLE: Duration = Duration::from_secs(5);
 /// The same for one that is not proven. Most of those never come back.
@@ -42,6 +44,8 @@ pub(super) struct SequentialReader {
     is_at_end: bool,
     /// Some thread is starting a batch for it.
     is_refilling: bool,
+    /// There is no refill until it has read this many bytes.
+    retry_at: u64,
 }
 
 /// What has been read ahead for one reader in one go.
@@ -65,6 +69,7 @@ impl SequentialReader {
             prefetched: offset..offset,
             is_at_end: false,
             is_refilling: false,
+            retry_at: 0,
         }
     }
 
@@ -146,7 +151,8 @@ impl SequentialReader {
 
         let start = self.prefetched.end.max(self.position());
         let is_due = self.has_begun() && window > 0 && start <= self.next + window / 4;
-        (is_due && !self.is_at_end && !self.is_refilling).then(|| {
+        let may_try = !self.is_at_end && !self.is_refilling && self.bytes_read >= self.retry_at;
+        (is_due && may_try).then(|| {
             self.is_refilling = true;
             start..self.next + window
         })
@@ -155,7 +161,10 @@ impl SequentialReader {
     /// `None` says that nothing could be read ahead.
     pub fn end_refill(&mut self, refill: Option<Refill>) {
         self.is_refilling = false;
-        let Some(Refill { offsets, pieces, reaches_end }) = refill else { return };
+        let Some(Refill { offsets, pieces, reaches_end }) = refill else {
+            self.retry_at = self.bytes_read + RETRY_AFTER;
+            return;
+        };
 
         if offsets.start > self.prefetched.end {
             self.prefetched.start = offsets.start;
@@ -164,4 +173,17 @@ impl SequentialReader {
         self.ahead.extend(pieces);
         self.release_passed();
     }
+}
+
+#[test]
+fn a_refill_that_gets_nothing_is_not_tried_again_at_every_read() {
+    const READ: u64 = 128 << 10;
+    let now = Instant::now();
+    let mut reader = SequentialReader::new(1, Ino(2), 0, now);
+
+    let tries = (0..64).filter(|number| {
+        reader.record(&(number * READ..(number + 1) * READ), now);
+        reader.begin_refill(16 << 20).inspect(|_| reader.end_refill(None)).is_some()
+    });
+    assert_eq!(tries.count(), 8);
 }

@@ -2,15 +2,19 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use super::cache::PageCache;
 use super::pages::{LoadedPages, PageLoader, PageStatus, PagesAhead};
+use crate::clock;
 use crate::drive::{Drive, Pending, check_working, is_shortage};
 use crate::store::format::{ColumnFile, Segment};
 use crate::store::members::Roster;
 
 /// The most pages that one request reads ahead. Another read of the drive may have to wait for it.
 const MOST_AHEAD: u32 = 256;
+/// A reader waits this long for pages that are queued to be read ahead, and then asks for them itself.
+const LONGEST_LOAN: Duration = Duration::from_millis(500);
 
 /// How likely a column is to give some pages soon, from best to worst.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -34,6 +38,8 @@ pub struct ColumnSource {
     /// What others have read ahead, and need not be asked for. It is `None` once some of that has
     /// failed to come: the drive is then asked for everything anew.
     borrowed: Option<Vec<Arc<PagesAhead>>>,
+    /// When it first waited for that in vain.
+    waiting_since: Option<Instant>,
     /// Some page that was asked for did not come.
     has_holes: bool,
     /// It may have pages that it did not give.
@@ -80,6 +86,7 @@ impl ColumnSource {
             replaced_drive: member.and_then(|member| member.replaced_drive().cloned()),
             runs: Vec::new(),
             borrowed: Some(Vec::new()),
+            waiting_since: None,
             has_holes: false,
             is_unheard: member.is_some_and(|member| roster.is_replaced_drive_stuck(member)),
             is_suspect: false,
@@ -205,11 +212,15 @@ impl ColumnSource {
     fn poll_borrowed(&mut self, pages: &Range<u32>) -> bool {
         let borrowed = self.borrowed.iter().flatten();
         for run in borrowed.filter(|run| !overlap(run.pages(), pages).is_empty()) {
-            let Some(has_come) = run.poll() else { return false };
-            if !has_come {
-                self.borrowed = None;
-                return false;
-            }
+            let gives_up = match run.poll() {
+                Some(true) => continue,
+                Some(false) => true,
+                None => {
+                    clock::since(*self.waiting_since.get_or_insert_with(clock::now)) >= LONGEST_LOAN
+                }
+            };
+            self.borrowed.take_if(|_| gives_up);
+            return false;
         }
         true
     }

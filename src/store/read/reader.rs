@@ -23,6 +23,8 @@ use crate::wire::Malformed;
 /// The part of the read cache that is for the stripes of streaks. The rest is for [`Prefetched`]
 /// blocks.
 const STREAK_PART: usize = 6;
+/// Readers that start together have all seen the same free memory. This is how far they may overdraw it.
+const OVERDRAFT: usize = 16 << 20;
 
 /// Invariant: every byte that it returns is either the one that was appended, still in memory, or
 /// comes from pages whose checksums were right.
@@ -100,6 +102,8 @@ impl StripeReader {
 
         let mut batch = Batch::new(&self.cache);
         let _turn = self.batching.lock();
+        let left = (self.prefetch_capacity + OVERDRAFT).saturating_sub(self.prefetched_bytes());
+        let most_bytes = most_bytes.min(left);
         for block in blocks {
             if batch.cost() >= most_bytes {
                 break;
@@ -115,8 +119,11 @@ impl StripeReader {
 
     /// How much of [`StripeReader::prefetch_capacity`] is not in use.
     pub fn prefetch_room(&self) -> usize {
-        let held = self.cache.bytes().saturating_sub(self.streaks.bytes());
-        self.prefetch_capacity.saturating_sub(held)
+        self.prefetch_capacity.saturating_sub(self.prefetched_bytes())
+    }
+
+    fn prefetched_bytes(&self) -> usize {
+        self.cache.bytes().saturating_sub(self.streaks.bytes())
     }
 
     /// A reader of a segment's columns, if the segment exists.

@@ -190,6 +190,32 @@ fn a_reader_that_has_stopped_gives_its_memory_up() {
 }
 
 #[test]
+fn batches_that_have_all_counted_on_the_same_memory_do_not_all_get_it() {
+    let library = Library::new(6, 6, 6 * MIB, MIB).filled();
+    let prefetch = |(ino, _): &(Ino, _)| {
+        library.fs.store().prefetch(&library.fs.addresses(*ino).unwrap(), 8 * MIB)
+    };
+    library.cost();
+
+    let _kept: Vec<_> = library.files.iter().map(prefetch).collect();
+    assert!((16 * MIB..21 * MIB).contains(&library.cost().0));
+}
+
+#[test]
+fn rot_that_is_only_read_ahead_is_counted_once_and_is_due_for_repair() {
+    let library = Library::new(6, 1, 12 * MIB, Tuning::default().read_cache).filled();
+    let bytes = &library.files[0].1[9 * MIB..][..16];
+    assert_eq!(library.rig.disks.iter().map(|disk| disk.platter().spoil(bytes)).sum::<usize>(), 1);
+    let errors = || crate::sim::scenarios::support::errors(&library.fs).iter().sum::<u64>();
+
+    library.read(0, 0..6 * MIB, MIB);
+    assert_eq!(errors(), 1);
+    library.read(0, 6 * MIB..12 * MIB, MIB);
+    assert_eq!(errors(), 1);
+    assert!(!library.fs.store().repairer().due(|due| due.to_repair()).is_empty());
+}
+
+#[test]
 fn small_files_in_order_are_read_a_stripe_at_a_time_and_random_pages_alone() {
     let library = Library::new(6, 500, 10 * KIB, Tuning::default().read_cache).filled();
     library.cost();
