@@ -158,7 +158,8 @@ impl Drive {
         work: impl FnOnce(&dyn Medium) -> io::Result<T> + Send + 'static,
     ) -> Pending<T> {
         let shared = self.shared.clone();
-        self.reads_ahead.submit(move || shared.read(bytes, work))
+        let queue = if self.reads_ahead.has_threads() { &self.reads_ahead } else { &self.reads };
+        queue.submit(move || shared.read(bytes, work))
     }
 
     /// Queues a job that fills about `bytes` more of the drive. Any error ends all writing to it,

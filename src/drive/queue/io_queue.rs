@@ -92,6 +92,11 @@ impl IoQueue {
         Self { workers, watchdog }
     }
 
+    /// Whether the system agreed to start any of its threads.
+    pub fn has_threads(&self) -> bool {
+        !matches!(self.workers, Workers::None)
+    }
+
     /// Queues a job. If the queue is full, waits until it is not or until it is abandoned.
     pub fn submit<T: Send + 'static>(
         &self,
@@ -120,7 +125,7 @@ impl IoQueue {
     ) -> Pending<T> {
         let (reply, answer) = bounded(1);
         let pending = Pending::new(answer, &self.watchdog);
-        if matches!(self.workers, Workers::None) {
+        if !self.has_threads() {
             reply.offer(Err(no_thread()));
             return pending;
         }
