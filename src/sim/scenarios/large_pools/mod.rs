@@ -115,7 +115,7 @@ fn a_replaced_drive_is_kept_until_its_successor_has_been_surveyed() {
     let new = rig.add_disk(64 << 20);
     fs.store().reshaper().replace_drive(rig.disks[0].path(), new).unwrap();
     fs.checkpoint().unwrap();
-    for segment in fs.store().repairer().due(|due| due.to_repair()) {
+    for segment in fs.store().repairer().due(|due| due.to_rebuild()) {
         fs.store().repairer().rebuild(segment.id, &mut |_| true).unwrap();
     }
     fs.close().unwrap();
