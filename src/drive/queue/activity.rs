@@ -27,6 +27,8 @@ struct State {
     /// What each thread is doing.
     running: Vec<Option<Running>>,
     last_job_end: Option<Instant>,
+    /// How long the last job took.
+    last_job_time: Duration,
 }
 
 /// When a thread began its job, and when it began the call that it is in.
@@ -64,7 +66,8 @@ impl Activity {
         slow_call: Duration,
         last_slow_answer: Arc<Mutex<Option<Instant>>>,
     ) -> Arc<Self> {
-        let state = Mutex::new(State { running: vec![None; threads], last_job_end: None });
+        let (running, last_job_time) = (vec![None; threads], Duration::MAX);
+        let state = Mutex::new(State { running, last_job_end: None, last_job_time });
         Arc::new(Self { slow_call, state, last_slow_answer })
     }
 
@@ -86,7 +89,10 @@ impl Activity {
         with_current(|current| *current = None);
 
         let activity = self.clone();
-        clock::announce(move || activity.state.lock().running[thread] = None);
+        clock::announce(move || {
+            let mut state = activity.state.lock();
+            (state.running[thread], state.last_job_time) = (None, clock::since(now));
+        });
         result
     }
 
@@ -108,6 +114,10 @@ impl Activity {
 
     pub(super) fn last_job_end(&self) -> Option<Instant> {
         self.state.lock().last_job_end
+    }
+
+    pub(super) fn last_job_time(&self) -> Duration {
+        self.state.lock().last_job_time
     }
 
     /// How long ago the last job ended.
