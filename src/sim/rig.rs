@@ -33,7 +33,7 @@ impl Rig {
         let column = u64::from(stripe_pages * rng.u32(2..=4)) << 12;
         let tuning = Tuning {
             node_cache: [0, 8 << 10, 1 << 20][rng.usize(..3)],
-            read_cache: [0, 1 << 20][rng.usize(..2)],
+            read_cache: [0, 256 << 10, 1 << 20][rng.usize(..3)],
             seed: Some(rng.u64(..)),
             stripe_pages,
             column_bytes: (column, column),

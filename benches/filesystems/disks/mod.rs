@@ -51,7 +51,7 @@ pub fn run(scratch: &Path, words: &[&str], chart: Option<&Path>) -> Result<(), S
     let title = "On a model of hard disks";
     let setting = format!(
         "peelfs and btrfs RAID6 have six disks (4+2) or twelve (10+2), and ext4 has one. \
-         Medians of {rounds}."
+         Timings are medians of {rounds}."
     );
     println!("{title}. {setting}\n\n{table}");
     chart.map_or(Ok(()), |path| {

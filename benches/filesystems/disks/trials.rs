@@ -19,8 +19,6 @@ const TORRENT: Files = Files { count: 1, mib: 128 };
 const FILMS: Files = Files { count: 12, mib: 64 };
 /// What is scrubbed and rebuilt: enough that starting and ending the job count for little.
 const STORED: Files = Files { count: 3, mib: LARGE_MIB };
-/// btrfs would take minutes over that.
-const STORED_ON_BTRFS: Files = Files { count: 1, mib: 64 };
 /// How long a row of small requests goes on.
 const A_WHILE: Limit = Limit::Time(Duration::from_secs(2));
 
@@ -75,6 +73,10 @@ impl Trial {
         Self { contenders: &[SUBJECT, "btrfs"], width, ..self }
     }
 
+    const fn only(self, contenders: &'static [&'static str]) -> Self {
+        Self { contenders, ..self }
+    }
+
     const fn counted(self) -> Self {
         Self { is_timed: false, ..self }
     }
@@ -100,7 +102,7 @@ pub const TRIALS: &[Trial] = &[
         turn.time("tar", 0, || work.small.tar());
     })
     .on_arrays_of(WIDTH),
-    Trial::new(&["scrub", "replace"], upkeep).on_arrays_of(WIDTH),
+    Trial::new(&["scrub", "replace"], upkeep).only(&[SUBJECT]),
     Trial::new(&["wide-write", "wide-read"], |turn, work| {
         turn.time_always("wide-write", || work.write(LARGE));
         turn.time("wide-read", 0, || work.read(LARGE));
@@ -125,11 +127,10 @@ fn torrent(turn: &mut Turn, work: &Work) {
     }
 }
 
-/// Both rates count only one disk's share of the files and their parity, whatever else is moved.
+/// btrfs is left out, because it would take minutes. Both rates count only one disk's share of the files and their parity, whatever else is moved.
 fn upkeep(turn: &mut Turn, work: &Work) {
-    let stored = if turn.name() == "btrfs" { STORED_ON_BTRFS } else { STORED };
-    let share = stored.total_mib() / (WIDTH - 2);
-    turn.mounted(0, |_| work.store(stored));
+    let share = STORED.total_mib() / (WIDTH - 2);
+    turn.mounted(0, |_| work.store(STORED));
     turn.measure("scrub", 0, |mounted| {
         let scrub = mounted.contender.scrub()?;
         Some(mounted.shelf.modelled(|| rate(share, scrub)))

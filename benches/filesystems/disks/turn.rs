@@ -48,10 +48,6 @@ impl<'a> Turn<'a> {
         Self { name, contender, devices, spare, shelf, table, peak_memory: None }
     }
 
-    pub fn name(&self) -> &'static str {
-        self.name
-    }
-
     pub fn wants(&self, row: &'static str) -> bool {
         self.table.wants(self.name, &[row])
     }

@@ -152,6 +152,7 @@ impl Drive {
     }
 
     /// Like [`Drive::read_ahead`], but the job is never dropped. With too many queued, this waits.
+    /// If the thread for it could not be started, the job runs as any other read does.
     pub fn read_in_order<T: Send + 'static>(
         &self,
         bytes: usize,

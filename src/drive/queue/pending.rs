@@ -69,7 +69,7 @@ impl<T> Pending<T> {
         }
     }
 
-    /// If the drive's last read was quick, looks out for the answer for a moment. Only one thread does
+    /// If the last job of a read queue was quick, looks out for the answer for a moment. Only one thread does
     /// so at a time, so that many readers do not take the cores from the drives' threads.
     fn stay_awake_for_quick_read(&self) {
         static IS_TAKEN: AtomicBool = AtomicBool::new(false);

@@ -180,3 +180,13 @@ fn a_drive_is_not_wiped_until_no_mount_could_need_it() {
     reshaper.wipe_dismissed().unwrap();
     assert!(crate::drive::Volume::attach(&*rig.disks[0]).unwrap().is_none());
 }
+
+#[test]
+fn a_drive_that_was_taken_offline_is_not_opened_again() {
+    let mut rig = super::support::twenty_files(70);
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    fs.store().reshaper().set_offline("/disk2".as_ref(), true).unwrap();
+
+    let listed = crate::counted::Step::ListFile.count_in(|| drop(super::support::idle(&fs)));
+    assert_eq!(listed, 0);
+}

@@ -107,9 +107,10 @@ pub(super) fn has_caught_up(member: &Member, table: &Table) -> bool {
         let column = segment.column_on(member.slot());
         segment.dead || column.is_none_or(|column| !segment.is_behind(column) && !segment.damaged)
     };
+    // A drive that has stopped answering counts as surveyed, so that is asked first.
     member.replaces().is_some()
-        && member.writable().is_some()
         && member.is_surveyed()
+        && member.writable().is_some()
         && table.groups().all(|group| is_complete(group.first()))
 }
 

@@ -54,7 +54,11 @@ impl Reshaper {
         let detached = roster.set_offline(slot, offline);
         drop(roster);
         if offline {
-            detached.inspect(|drive| drive.release());
+            // The path is vacant now, and the next probe opens what is there. That has to be over
+            // before the user is told to unmount the drive, unless the drive hangs.
+            if detached.inspect(|drive| drive.release()).is_some_and(|drive| !drive.is_busy()) {
+                self.discovery.probe_for_drives();
+            }
             return Ok(());
         }
 
