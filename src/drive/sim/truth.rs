@@ -75,7 +75,11 @@ impl Truth {
         for name in self.intended.keys().filter(|name| is_listed(name)).cloned().collect::<Vec<_>>()
         {
             let len = files.get(&name).map_or(0, |file| file.bytes.len());
-            self.shown(&name, files.get(&name), len / PAGE..usize::MAX);
+            // A length tells nothing of a lasting bad sector, which outlives the rebuild of its page.
+            let (file, end) = (files.get(&name), self.intended[&name].len() / PAGE);
+            for number in (len / PAGE..end).filter(|&number| !stays_bad(file, number)) {
+                self.shown(&name, file, number..number + 1);
+            }
         }
     }
 
