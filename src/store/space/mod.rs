@@ -4,7 +4,7 @@
 //! last measurements and the segment table.
 //!
 //! Some space is always kept in reserve, so that deleting and compacting work in a full pool. On
-//! each drive up to 64 MiB of the reserve is held as ballast files. No more is ever accepted and
+//! each drive up to 128 MiB of the reserve is held as ballast files. No more is ever accepted and
 //! unwritten than the ballast could take, so it can be written even if every drive turns out full.
 
 mod allocator;
