@@ -20,6 +20,10 @@ pub enum Bug {
     MoveUnasked,
     /// The table gets a new base although the drives may be old copies.
     WriteBaseAnywhere,
+    /// A change does not save the old value for the snapshots.
+    ForgetOldValues,
+    /// Deleting a snapshot drops the versions that an earlier one reads too.
+    ExpireEveryVersion,
     /// A race: a commit notes which version it has made durable only when it ends, so it claims the
     /// changes that were made while it was waiting for the drives.
     ReadVersionLate,

@@ -6,6 +6,7 @@ use clap::{Parser, Subcommand};
 
 use super::mounting::{fstab, mount, unmount};
 use super::setup::{CodeArgs, import, init};
+use super::snapshots::{SnapshotCommand, stream};
 use super::{code, demo, extract, maintain, manual, status};
 
 const AFTER_HELP: &str = "\
@@ -55,6 +56,15 @@ pub enum Command {
     Recode(CodeArgs),
     /// Restripe existing data over today's drives
     Rebalance,
+    /// Take, list, compare, delete or go back to snapshots
+    #[command(subcommand)]
+    Snapshot(SnapshotCommand),
+    /// Write a snapshot, or its changes since an older one, to standard output
+    Send(stream::SendArgs),
+    /// Read what `send` wrote from standard input, into a pool that is not mounted
+    Receive,
+    /// Turn on the format's new features; older releases then refuse the pool
+    Upgrade,
     /// Write a lost config again from the drives
     Import(import::Args),
     /// Copy files out of the pool, without FUSE and without writing to the drives
@@ -86,6 +96,9 @@ mod tests {
             ("drive replace a b --config c", true),
             ("--config c mount -o ro -o allow_other,noatime m", true),
             ("import", false),
+            ("snapshot delete", false),
+            ("snapshot delete --all a", false),
+            ("send --since a b", true),
         ] {
             let words = ["peelfs"].into_iter().chain(line.split(' '));
             assert_eq!(Cli::try_parse_from(words).is_ok(), is_valid, "{line}");

@@ -12,6 +12,7 @@ mod mounting;
 mod output;
 mod run;
 mod setup;
+mod snapshots;
 mod status;
 
 pub use run::main;

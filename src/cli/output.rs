@@ -6,6 +6,7 @@ use std::os::fd::AsFd;
 use std::sync::OnceLock;
 use std::time::Duration;
 
+use console::{Alignment, measure_text_width, pad_str};
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 
 use crate::daemon::monitor::status::Job;
@@ -67,6 +68,61 @@ pub fn bytes(count: u64) -> String {
     let value = count as f64 / 1024f64.powi(power as i32);
     let decimals = usize::from(power > 0 && value < 99.95);
     format!("{value:.decimals$} {}", units[power as usize])
+}
+
+/// The lines of a table, with its columns lined up.
+pub fn align(rows: &[Vec<String>]) -> Vec<String> {
+    let width = |column: usize| {
+        rows.iter()
+            .filter_map(|row| row.get(column))
+            .map(|cell| measure_text_width(cell))
+            .max()
+            .unwrap_or(0)
+    };
+    let line = |row: &Vec<String>| {
+        let cells = row
+            .iter()
+            .enumerate()
+            .map(|(column, cell)| pad_str(cell, width(column), Alignment::Left, None));
+        format!("  {}", cells.collect::<Vec<_>>().join("  ").trim_end())
+    };
+    rows.iter().map(line).collect()
+}
+
+/// A sign of life on standard error, if that is a terminal, for work whose size is not known. It goes
+/// when dropped.
+pub struct Spinner(ProgressBar);
+
+impl Spinner {
+    pub fn new(what: impl Display) -> Spinner {
+        let bar = ProgressBar::with_draw_target(None, ProgressDrawTarget::stderr());
+        Spinner(
+            bar.with_style(Self::style("{spinner} {msg}, {elapsed}"))
+                .with_message(show(what.to_string())),
+        )
+    }
+
+    pub fn tick(&self) {
+        self.0.tick();
+    }
+
+    /// Counts bytes that have been dealt with, and shows the count from now on.
+    pub fn add(&self, bytes: u64) {
+        if self.0.position() == 0 {
+            self.0.set_style(Self::style("{spinner} {msg}, {bytes}, {bytes_per_sec}, {elapsed}"));
+        }
+        self.0.inc(bytes);
+    }
+
+    fn style(template: &str) -> ProgressStyle {
+        ProgressStyle::with_template(template).expect("the template is valid")
+    }
+}
+
+impl Drop for Spinner {
+    fn drop(&mut self) {
+        self.0.finish_and_clear();
+    }
 }
 
 /// A progress bar on standard error, if that is a terminal. It goes when dropped.

@@ -8,6 +8,7 @@ use clap::{CommandFactory, Parser};
 use super::args::{Cli, Command};
 use super::mounting::{fstab, mount, unmount};
 use super::setup::{import, init};
+use super::snapshots::stream;
 use super::{code, demo, extract, maintain, manual, output, status};
 use crate::daemon::pool::Request;
 use crate::failure::{Exit, Result};
@@ -46,6 +47,10 @@ fn run(cli: Cli) -> Result<Exit> {
             maintain::run(&config()?, Request::Recode(protection))
         }
         Command::Rebalance => maintain::run(&config()?, Request::Rebalance),
+        Command::Snapshot(command) => command.run(&config()?),
+        Command::Send(args) => stream::send(&config()?, args),
+        Command::Receive => stream::receive(&config()?),
+        Command::Upgrade => maintain::upgrade(&config()?),
         Command::Import(args) => import::run(named, &args),
         Command::Extract(args) => extract::run(&config()?, &args),
         Command::Code(command) => code::run(command),

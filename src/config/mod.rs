@@ -10,7 +10,9 @@ mod parse;
 pub mod path;
 mod protection;
 mod size;
+mod snapshots;
 mod values;
 
 pub use protection::Protection;
+pub use snapshots::Schedule;
 pub use values::{Config, Origin};

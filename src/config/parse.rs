@@ -8,11 +8,11 @@ use toml_edit::{Document, Item};
 
 use super::protection::Protection;
 use super::values::Config;
-use super::{path, size};
+use super::{path, size, snapshots};
 use crate::failure::{Failure, Result};
 use crate::printable::show;
 
-const KEYS: [&str; 9] = [
+const KEYS: [&str; 10] = [
     "pool",
     "drives",
     "tolerate",
@@ -22,6 +22,7 @@ const KEYS: [&str; 9] = [
     "read_cache",
     "node_cache",
     "drive_timeout",
+    "snapshots",
 ];
 
 pub fn parse(text: &str, file: &Path) -> Result<Config> {
@@ -38,7 +39,17 @@ pub fn parse(text: &str, file: &Path) -> Result<Config> {
     let mut config = Config { file: file.to_owned(), ..Config::default() };
     for (key, item) in document.iter() {
         let span = document.key(key).and_then(|key| key.span());
-        set(&mut config, key, item).map_err(|what| mistake(span, &what))?;
+        let Some(table) = item.as_table_like().filter(|_| key == "snapshots") else {
+            set(&mut config, key, item).map_err(|what| mistake(span, &what))?;
+            continue;
+        };
+
+        for (key, item) in table.iter() {
+            let span = table.key(key).and_then(|key| key.span());
+            let set =
+                config.snapshots.set(key, item).unwrap_or_else(|| Err(unknown_in_snapshots(key)));
+            set.map_err(|what| mistake(span, &what))?;
+        }
     }
 
     if config.drives.is_empty() {
@@ -114,9 +125,13 @@ fn set(config: &mut Config, key: &str, item: &Item) -> Result<(), String> {
                 .ok_or_else(|| must_be("a number of seconds from 1 to 3600, without quotes"))?;
             config.drive_timeout = Some(Duration::from_secs(seconds as u64));
         }
-        _ => {
-            return Err(format!("unknown key `{}`; did you mean `{}`?", show(key), nearest(key)));
+        "snapshots" => {
+            return Err(must_be("a table: `[snapshots]`, and below it keys such as `daily = 7`"));
         }
+        _ if snapshots::KEYS.contains(&key) => {
+            return Err(format!("`{key}` belongs below `[snapshots]`"));
+        }
+        _ => return Err(unknown(key, &KEYS)),
     }
     Ok(())
 }
@@ -133,10 +148,17 @@ fn protect(config: &mut Config, new: Protection) -> Result<(), String> {
     Ok(())
 }
 
-fn nearest(typed: &str) -> &'static str {
+fn unknown_in_snapshots(typed: &str) -> String {
+    match KEYS.contains(&typed) {
+        true => format!("`{typed}` belongs above `[snapshots]`"),
+        false => unknown(typed, &snapshots::KEYS),
+    }
+}
+
+fn unknown(typed: &str, keys: &[&str]) -> String {
     let likeness = |key: &str| strsim::jaro_winkler(&typed.to_lowercase(), key);
-    let best = KEYS.into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
-    best.expect("there are keys")
+    let best = keys.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+    format!("unknown key `{}`; did you mean `{}`?", show(typed), best.expect("there are keys"))
 }
 
 #[cfg(test)]
@@ -157,6 +179,13 @@ mod tests {
             ("tolerate = 1\ncode = 'any2'", "line 4: give `tolerate` or `code`"),
             ("read_cache = 512", "at least 1 MiB"),
             ("drive_timeout = 0", "from 1 to 3600"),
+            ("[snapshots]\ndayly = 7", "line 4: unknown key `dayly`; did you mean `daily`?"),
+            ("[snapshots]\n\nhourly = -1", "line 5: `hourly` must be a number"),
+            ("snapshots = { weekly = 10001 }", "from 0 to 10000"),
+            ("snapshots.browse = 'no'", "line 3: `browse` must be true or false"),
+            ("[snapshots]\ntolerate = 1", "line 4: `tolerate` belongs above `[snapshots]`"),
+            ("daily = 7", "`daily` belongs below `[snapshots]`"),
+            ("snapshots = true", "`snapshots` must be a table"),
             ("pool = 'abc'", "32 hex digits"),
             ("log = 3", "`log` must be text"),
             ("\nhook = 'open", "line 4: "),
@@ -186,6 +215,18 @@ mod tests {
         assert_eq!(tuning.timeout, Duration::from_secs(3));
         assert_eq!(config.protection, Some(Protection::Code("/etc/p/x.toml".into())));
         assert_eq!(config.log.unwrap(), Path::new("/etc/p/log"));
+    }
+
+    #[test]
+    fn snapshots_are_browsable_and_unscheduled_unless_their_table_says_otherwise() {
+        assert_eq!(with("").unwrap().snapshots, Default::default());
+        let settings =
+            with("[snapshots]\nhourly = 1\ndaily = 2\nweekly = 3\nmonthly = 4\nbrowse = false");
+        let schedule = snapshots::Schedule { hourly: 1, daily: 2, weekly: 3, monthly: 4 };
+        assert_eq!(
+            settings.unwrap().snapshots,
+            snapshots::SnapshotSettings { schedule, is_hidden: true }
+        );
     }
 
     #[test]

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::protection::Protection;
+use super::snapshots::SnapshotSettings;
 use crate::account::{Account, Owner};
 use crate::drive::PoolId;
 use crate::failure::{Failure, Result};
@@ -34,6 +35,7 @@ pub struct Config {
     /// A shell command to run on events.
     pub hook: Option<String>,
     pub log: Option<PathBuf>,
+    pub snapshots: SnapshotSettings,
     pub(super) read_cache: Option<usize>,
     pub(super) node_cache: Option<usize>,
     pub(super) drive_timeout: Option<Duration>,

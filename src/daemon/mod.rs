@@ -11,6 +11,7 @@
 //! | [`mount`] | the life of a FUSE mount, from the first check to the last commit |
 //! | [`control`] | the pool lock and both ends of the control socket |
 //! | [`pool`] | an open pool, its background threads, and what each request does to it |
+//! | [`schedule`] | the snapshots that the config asks for |
 //! | [`monitor`] | noticing changes in the drives, and reporting them as status and events |
 //! | [`breach`] | stopping at the last commit when an invariant is broken |
 //! | [`Purpose`] | why a pool is open, and so what to advise after a panic |
@@ -25,5 +26,6 @@ pub mod monitor;
 pub mod mount;
 pub mod pool;
 mod purpose;
+mod schedule;
 
 pub use purpose::Purpose;

@@ -3,7 +3,7 @@
 use crate::wire::Malformed;
 use crate::{store, tree};
 
-pub type Result<T> = std::result::Result<T, Error>;
+pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
@@ -35,6 +35,20 @@ pub enum Error {
     Invalid,
     #[error("the pool is full")]
     NoSpace,
+    /// It never leaves `txn`, which looks for space and runs the change again.
+    #[error("the pool is too full to keep what the snapshots hold")]
+    NoSpaceForHistory,
+    #[error("a snapshot cannot be changed")]
+    InSnapshot,
+    #[error("a file of a snapshot cannot be linked to from outside it")]
+    CrossesSnapshots,
+    #[error("the snapshot has been deleted")]
+    SnapshotGone,
+    #[error("a rollback, or the undoing of a `receive`, is unfinished; see `peelfs status`")]
+    Restoring,
+    /// A request about snapshots cannot be done, for this reason.
+    #[error("{0}")]
+    Refused(String),
     #[error("stopped before the end; the work goes on when the pool is next open")]
     Stopped,
     /// It never leaves `txn`, which loads the nodes and runs the read or the change again.

@@ -11,12 +11,14 @@
 //! |---|---|
 //! | [`api`] | [`Fs`], which puts the parts together and delegates to them |
 //! | [`damage`] | naming unreadable files, and pruning lost tree nodes |
+//! | [`snapshots`] | taking, deleting, comparing, restoring, sending and receiving snapshots |
 //! | [`ops`] | the operations that users ask for, with the rules of POSIX |
 //! | [`reclaim`] | freeing deleted files, emptying segments, and sorting scattered files |
 //! | [`txn`] | the state and its lock, transactions, **admission of space**, and commits |
 //! | [`handles`] | lookup counts, open files and orphans |
 //! | [`data`] | extents, the write buffer and read-ahead |
 //! | [`names`] | inodes, directory entries and xattrs |
+//! | [`history`] | the keys of files as they are, and as each snapshot has them |
 //! | [`blocks`] | the block table, reference counts, and moving blocks |
 //! | [`scan`] | reading ranges of keys around nodes that cannot be read |
 //! | [`format`](mod@format) | keys and values as plain data |
@@ -53,16 +55,19 @@ mod data;
 mod error;
 mod format;
 mod handles;
+mod history;
 mod names;
 mod ops;
 mod reclaim;
 mod scan;
+mod snapshots;
 mod txn;
 
 pub use api::Fs;
 pub use error::{Error, Result};
-pub use format::{Attr, Entry, Ino, NAME_MAX, ROOT, Time};
+pub use format::{Attr, Entry, Ino, Kind, NAME_MAX, ROOT, Snapshot, Time};
 pub use handles::Writer;
-pub use names::{Listing, NewFile, SetXattr};
+pub use names::{CAPABILITIES, HIDDEN_NAME, Listing, NewFile, SetXattr};
 pub use ops::{Allocate, Rename, SetAttr};
 pub use reclaim::{Search, Stretch, VictimNodes};
+pub use snapshots::Difference;

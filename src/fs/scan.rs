@@ -7,11 +7,38 @@ use std::ops::Range;
 
 use super::error::{Error, Result};
 use super::format::Prefix;
-use crate::tree::{Found, Tree};
+use crate::tree::{self, Found, Tree};
 use crate::{store, wire};
 
 /// How many entries one step of a long operation handles, so that it never holds the lock for long.
 pub const BATCH: usize = 512;
+
+/// Keys that can be scanned: the tree itself, or the files of one snapshot.
+pub trait Source {
+    /// See [`Tree::scan_past_gaps`].
+    fn scan_past_gaps(
+        &self,
+        start: &[u8],
+        end: &[u8],
+        visit: impl FnMut(Found) -> store::Result<bool>,
+    ) -> Result<(), tree::Error>;
+}
+
+impl Source for Tree {
+    fn scan_past_gaps(
+        &self,
+        start: &[u8],
+        end: &[u8],
+        visit: impl FnMut(Found) -> store::Result<bool>,
+    ) -> Result<(), tree::Error> {
+        Tree::scan_past_gaps(self, start, end, visit)
+    }
+}
+
+/// The first possible key after this one, from which a scan that has reached it goes on.
+pub fn after(key: &[u8]) -> Vec<u8> {
+    [key, &[0]].concat()
+}
 
 /// The items that a scan could read.
 pub struct Partial<T> {
@@ -47,14 +74,17 @@ impl<T> Partial<T> {
 
 /// Parses up to `limit` entries in a range of keys. Fails at the first gap.
 pub fn collect<T>(
-    tree: &Tree,
+    tree: &impl Source,
     keys: Range<Vec<u8>>,
     limit: usize,
     mut parse: impl FnMut(&[u8], &[u8]) -> store::Result<T>,
 ) -> Result<Vec<T>> {
     let mut items = Vec::new();
-    tree.scan(&keys.start, &keys.end, |key, value| {
-        items.push(parse(key, value)?);
+    tree.scan_past_gaps(&keys.start, &keys.end, |found| {
+        match found {
+            Found::Entry(key, value) => items.push(parse(key, value)?),
+            Found::Gap(error) => return Err(error.clone()),
+        }
         Ok(items.len() < limit)
     })?;
     Ok(items)
@@ -62,7 +92,7 @@ pub fn collect<T>(
 
 /// Like [`collect`], but goes on past gaps. `parse` returns `None` to skip an entry.
 pub fn collect_past_gaps<T>(
-    tree: &Tree,
+    tree: &impl Source,
     keys: Range<Vec<u8>>,
     limit: usize,
     mut parse: impl FnMut(&[u8], &[u8]) -> store::Result<Option<T>>,
@@ -79,7 +109,7 @@ pub fn collect_past_gaps<T>(
 }
 
 /// Why a range of keys cannot be read whole, or `None` if it can.
-pub fn gap_in(tree: &Tree, keys: Range<Vec<u8>>) -> Result<Option<Error>> {
+pub fn gap_in(tree: &impl Source, keys: Range<Vec<u8>>) -> Result<Option<Error>> {
     Ok(collect_past_gaps(tree, keys, usize::MAX, |_, _| Ok(None::<()>))?.gap)
 }
 
@@ -89,7 +119,7 @@ pub fn gap_in(tree: &Tree, keys: Range<Vec<u8>>) -> Result<Option<Error>> {
 /// The runs of a family never overlap. So a gap between two runs that touch can hide nothing, and
 /// is not reported.
 pub fn collect_runs<T>(
-    tree: &Tree,
+    tree: &impl Source,
     family: &Prefix,
     range: &Range<u64>,
     limit: usize,
@@ -124,9 +154,14 @@ pub fn collect_runs<T>(
     Ok(partial)
 }
 
-/// Deletes a family of keys that nothing refers to any more. Keys in lost nodes are left there.
+/// The keys of a family, but for those in lost nodes.
+pub fn surviving_keys(tree: &Tree, family: &Prefix) -> Result<Vec<Vec<u8>>> {
+    collect_past_gaps(tree, family.all(), usize::MAX, |key, _| Ok(Some(key.to_vec())))?.surviving()
+}
+
+/// Deletes a family of keys that belong to no file, and that nothing refers to any more. Keys in lost
+/// nodes are left there.
 pub fn discard_all(tree: &mut Tree, family: &Prefix) -> Result<()> {
-    let keys = collect_past_gaps(tree, family.all(), usize::MAX, |key, _| Ok(Some(key.to_vec())))?;
-    keys.surviving()?.into_iter().for_each(|key| tree.discard(key));
+    surviving_keys(tree, family)?.into_iter().for_each(|key| tree.discard(key));
     Ok(())
 }

@@ -23,9 +23,13 @@ fn errno(error: Error) -> Errno {
         Error::AttributeTooLarge => libc::E2BIG,
         Error::NotPermitted => libc::EPERM,
         Error::Unsupported => libc::EOPNOTSUPP,
-        Error::Invalid => libc::EINVAL,
-        Error::NoSpace => libc::ENOSPC,
-        Error::Store(store::Error::ReadOnly(_)) => libc::EROFS,
+        Error::Invalid | Error::Refused(_) => libc::EINVAL,
+        Error::NoSpace | Error::NoSpaceForHistory => libc::ENOSPC,
+        Error::CrossesSnapshots => libc::EXDEV,
+        Error::SnapshotGone => libc::ESTALE,
+        Error::InSnapshot | Error::Restoring | Error::Store(store::Error::ReadOnly(_)) => {
+            libc::EROFS
+        }
         Error::Stopped | Error::NotLoaded(_) | Error::Store(_) => {
             log_seldom(&error);
             libc::EIO

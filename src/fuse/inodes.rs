@@ -13,7 +13,8 @@ use std::time::Duration;
 use fuser::{FileAttr, INodeNo, Notifier};
 
 use super::convert;
-use crate::fs::{Attr, Entry, Fs, Ino, ROOT, Result};
+use super::options::Options;
+use crate::fs::{Attr, Entry, Error, Fs, HIDDEN_NAME, Ino, ROOT, Result};
 use crate::sync::Mutex;
 
 /// Attributes change only through the kernel, so it may cache them for long.
@@ -29,14 +30,15 @@ pub struct Description {
 /// until the unmount, since its lost inode cannot say so.
 pub struct Inodes {
     fs: Arc<Fs>,
+    options: Options,
     /// The files with lost inodes that are known to be directories.
     lost_dirs: Mutex<HashSet<Ino>>,
     notifier: OnceLock<Notifier>,
 }
 
 impl Inodes {
-    pub fn new(fs: Arc<Fs>) -> Self {
-        Self { fs, lost_dirs: Mutex::leaf([ROOT].into()), notifier: OnceLock::new() }
+    pub fn new(fs: Arc<Fs>, options: Options) -> Self {
+        Self { fs, options, lost_dirs: Mutex::leaf([ROOT].into()), notifier: OnceLock::new() }
     }
 
     /// Gives it the means to expire what the kernel has cached.
@@ -49,9 +51,22 @@ impl Inodes {
     pub fn describe(&self, file: &Attr) -> Description {
         let has_holes = file.stored < file.size;
         let dirty = if has_holes { self.fs.maybe_dirty_bytes(file) } else { 0 };
-        let attr = FileAttr { blocks: file.stored.max(dirty).div_ceil(512), ..convert::attr(file) };
-        let may_change = dirty > file.stored || file.is_stand_in();
+        let mut attr =
+            FileAttr { blocks: file.stored.max(dirty).div_ceil(512), ..convert::attr(file) };
+        if self.hides_privileges(file.ino) {
+            attr.perm &= !file.privileges() as u16;
+        }
+
+        // Snapshots come and go without the kernel's knowledge.
+        let leads_to_snapshot = file.ino.is_folder() || file.parent() == Ino::SNAPSHOTS;
+        let may_change = dirty > file.stored || file.is_stand_in() || leads_to_snapshot;
         Description { attr, ttl: if may_change { Duration::ZERO } else { LONG_TTL } }
+    }
+
+    /// A program in a snapshot may have flaws that were mended since, and nobody can delete it. So
+    /// where the mount would honour its setuid bit and its capabilities, it is shown without them.
+    pub fn hides_privileges(&self, ino: Ino) -> bool {
+        self.options.suid && ino.snapshot().is_some()
     }
 
     /// Describes a file in a reply that raises its lookup count. The kernel lowers that count again
@@ -83,8 +98,16 @@ impl Inodes {
     pub fn lookup(&self, parent: Ino, name: &[u8]) -> Result<Attr> {
         match self.fs.lookup(parent, name) {
             Err(error) if error.is_lost() => Ok(self.of_entry(&self.fs.entry(parent, name)?)),
+            Err(Error::NotFound) if self.leads_to_snapshots(parent, name) => self.get(Ino::HIDDEN),
             file => file,
         }
+    }
+
+    /// Until a pool has had a snapshot, the name is free for the user like any other.
+    fn leads_to_snapshots(&self, parent: Ino, name: &[u8]) -> bool {
+        (parent, name) == (ROOT, HIDDEN_NAME.as_bytes())
+            && !self.options.hides_snapshots
+            && self.fs.snapshot_counters().last_number > 0
     }
 
     /// What to list an entry with. A name is listed whether or not its inode can be read.

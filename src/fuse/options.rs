@@ -31,8 +31,10 @@ const WITHOUT_EFFECT: &[&str] = &[
 #[derive(Clone, Debug, Default)]
 pub struct Options {
     pub read_only: bool,
+    /// Whether `.peelfs` is left out, so that the snapshots cannot be browsed. The config decides.
+    pub hides_snapshots: bool,
     access: SessionACL,
-    suid: bool,
+    pub(super) suid: bool,
     dev: bool,
     noexec: bool,
     sync: bool,

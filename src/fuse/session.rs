@@ -32,7 +32,7 @@ pub fn mount(
     config.n_threads = Some(THREADS);
 
     let relay = Arc::new(Relay::default());
-    let inodes = Arc::new(Inodes::new(fs.clone()));
+    let inodes = Arc::new(Inodes::new(fs.clone(), options.clone()));
     let dispatcher = Dispatcher::new(fs, inodes.clone(), relay.clone(), Workers::new(THREADS));
     let session = fuser::Session::new(dispatcher, mountpoint, &config)?;
     inodes.connect(session.notifier());

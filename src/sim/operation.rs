@@ -34,7 +34,7 @@ pub fn noise(seed: u64, len: usize) -> Vec<u8> {
 }
 
 pub fn xattr_name(last: u8) -> Vec<u8> {
-    [b"user.", &[last][..]].concat()
+    [b"user.", &[b'0' + last][..]].concat()
 }
 
 impl Operation {

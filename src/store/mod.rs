@@ -40,7 +40,7 @@ mod write;
 pub use commit::{Access, Draft};
 pub use error::{Error, Result};
 pub use facade::Store;
-pub use format::{Address, Class, Policy, ScrubPosition, SegmentId, TREE_COST};
+pub use format::{Address, Class, Feature, Policy, ScrubPosition, SegmentId, TREE_COST};
 pub use read::Prefetched;
 pub use repair::{PoolVersion, RepairBacklog, RepairStep, Scope, Shortfall, Skipped};
 pub use reshape::Reshaper;

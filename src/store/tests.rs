@@ -101,7 +101,8 @@ fn damaged_records_are_refused_or_safe_to_use() {
     fuzz(record, |bytes| parse(bytes).inspect(|_| assert!(bytes.starts_with(record))).is_some());
     // With the checksums made right again, so that the parser itself meets the damage.
     fuzz(&record[HEADER_BYTES..], |body| {
-        let parsed = parse(&frame(rig.pool, header.author, &[body], None));
+        let parsed =
+            parse(&frame((rig.pool, header.author, super::format::Features::all()), &[body], None));
         parsed.inspect(|record| assert!(parse(&record.encode(rig.pool)).is_some())).is_some()
     });
 }

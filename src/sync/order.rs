@@ -14,6 +14,8 @@ pub enum Rank {
     Background,
     /// Upkeep works on one segment, or changes the pool's drives or code.
     UpkeepStep,
+    /// The live files are being rolled back, or received from a stream.
+    Restore,
     /// A writer that found the pool full frees space.
     Reclaim,
     /// The filesystem makes a commit.

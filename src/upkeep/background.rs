@@ -111,7 +111,7 @@ impl Background {
         if self.generation.replace(store.membership_generation()) != self.generation {
             // Other drives may make possible what was not, including the freeing of deleted files.
             (self.futile, self.failed, self.idle) = Default::default();
-            fs.reap_all();
+            fs.catch_up();
         }
         self.note_requests(fs.requests());
         if self.idle.as_ref().is_some_and(|idle| idle.version == version || began < idle.until) {

@@ -42,7 +42,7 @@ pub fn compact(run: &mut Run) -> Result<()> {
     let used = || store.health().drives.iter().map(|drive| drive.used).sum::<u64>();
     store.ensure_writable()?;
     let before = used();
-    fs.reap_all();
+    fs.catch_up();
     fs.give_back()?;
 
     // Sorting leaves dead space. Compacting may make space for more sorting, and may take a part out

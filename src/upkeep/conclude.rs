@@ -25,7 +25,7 @@ fn doubtful_segments(run: &Run) -> BTreeSet<SegmentId> {
 /// Lets replaced and emptied drives go, and says what is lost, out of reach or left undone.
 pub fn conclude(run: &mut Run) -> Result<()> {
     let fs = run.fs();
-    fs.reap_all();
+    fs.catch_up();
     evacuate(run)?;
     dismiss_drives(run)?;
     // Each of a drive's two records takes a commit to repair.

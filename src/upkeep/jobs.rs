@@ -128,7 +128,7 @@ impl Upkeep {
     /// Makes a decision about drives or codes, and commits it.
     fn decide(&self, decision: impl FnOnce(&Reshaper) -> store::Result<()>) -> Result<()> {
         // A refusal for lack of space should count only the data that is really there.
-        self.fs.reap_all();
+        self.fs.catch_up();
         self.fs.give_back()?;
         self.fs.store().probe_all();
         self.fs.store().survey();

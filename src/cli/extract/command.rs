@@ -19,7 +19,7 @@ use crate::daemon::control::Lock;
 use crate::daemon::host::{Layout, directories};
 use crate::daemon::{Purpose, mount, pool};
 use crate::failure::{Exit, Failure, Result};
-use crate::fs::{self, Fs, Ino, ROOT};
+use crate::fs::{self, Fs, Ino, ROOT, Snapshot};
 use crate::printable::show;
 
 #[derive(clap::Args)]
@@ -27,6 +27,9 @@ pub struct Args {
     /// Copy only this file, or what is in this directory, from the pool's root
     #[arg(long)]
     path: Option<PathBuf>,
+    /// Copy from this snapshot instead of the live files
+    #[arg(long, value_name = "NAME")]
+    snapshot: Option<String>,
     /// Keep what is left of a damaged file as NAME.partial, with holes for the rest
     #[arg(long)]
     partial: bool,
@@ -61,13 +64,15 @@ pub fn run(config: &Config, args: &Args) -> Result<Exit> {
     }
     let fs = Fs::open(store)?;
     let inside = Path::new("/").join(args.path.as_deref().unwrap_or(Path::new("")));
-    let source = find(&fs, &inside)?;
+    let snapshot = args.snapshot.as_ref().map(|name| fs.snapshots().named(name)).transpose()?;
+    let source = find(&fs, snapshot.as_ref(), &inside)?;
 
     if dest.exists() {
         directories::require_directory("the destination", &dest)?;
     }
     std::fs::create_dir_all(&dest).map_err(Failure::cannot("create", &dest))?;
-    let marker = Marker::find(&dest, config.pool()?, &inside);
+    let snapshot_id = snapshot.as_ref().map_or(&[][..], |snapshot| &snapshot.id);
+    let marker = Marker::find(&dest, (config.pool()?, snapshot_id), &inside);
     if !marker.resumes() {
         require_vacant(&fs, &source, &dest)?;
     }
@@ -77,13 +82,16 @@ pub fn run(config: &Config, args: &Args) -> Result<Exit> {
 }
 
 /// Follows a path by its entries alone, so that a lost inode on the way does not matter.
-fn find(fs: &Fs, path: &Path) -> Result<Source> {
+fn find(fs: &Fs, snapshot: Option<&Snapshot>, path: &Path) -> Result<Source> {
     let absent = || {
-        Failure::usage(format!("the pool has no {}", show(path)))
+        let place =
+            snapshot.map_or("the pool".to_owned(), |it| format!("the snapshot {}", show(&it.name)));
+        Failure::usage(format!("{place} has no {}", show(path)))
             .and("Give the path from the pool's root, without the mount point.")
     };
 
-    let mut source = Source { dir: ROOT, path: "/".into(), only: None };
+    let mut source =
+        Source { dir: snapshot.map_or(ROOT, Snapshot::root), path: "/".into(), only: None };
     for part in path.components().filter(|part| *part != Component::RootDir) {
         if source.only.is_some() {
             return Err(absent());

@@ -1,7 +1,7 @@
 //! The file that marks a destination as holding an unfinished copy.
 //!
-//! Its name follows from the pool and the path that is copied, so only the same command finds it and
-//! goes on. The temporary names of the copy's files begin with that name too.
+//! Its name follows from the pool, the snapshot and the path that is copied, so only the same command
+//! finds it and goes on. The temporary names of the copy's files begin with that name too.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File, TryLockError};
@@ -26,10 +26,11 @@ pub struct Marker {
 }
 
 impl Marker {
-    /// Looks at the destination, and changes nothing.
-    pub fn find(dest: &Path, pool: PoolId, source: &Path) -> Self {
+    /// Looks at the destination, and changes nothing. The snapshot's id is empty for the live files.
+    pub fn find(dest: &Path, (pool, snapshot): (PoolId, &[u8]), source: &Path) -> Self {
         let source: PathBuf = source.components().collect();
-        let identity = XxHash3_64::oneshot(&[&pool.0, source.as_os_str().as_bytes()].concat());
+        let identity =
+            XxHash3_64::oneshot(&[&pool.0, snapshot, source.as_os_str().as_bytes()].concat());
         let name = format!(".peelfs-extract-{identity:016x}");
         let path = dest.join(&name);
 

@@ -3,7 +3,9 @@
 mod command;
 mod drive;
 mod outcome;
+mod upgrade;
 
 pub use command::{run, scrub_as_json};
 pub use drive::DriveCommand;
 pub use outcome::summary;
+pub use upgrade::upgrade;

@@ -73,9 +73,12 @@ pub fn summary(request: &Request, report: &Report) -> String {
         Request::Replace { old, new } => {
             format!("Replaced {} with {}; wrote {written}.", show(old), show(new))
         }
-        Request::WhoHolds | Request::Leave { .. } | Request::Status(_) | Request::Sync => {
-            "Done.".to_owned()
-        }
+        Request::WhoHolds
+        | Request::Leave { .. }
+        | Request::Status(_)
+        | Request::Sync
+        | Request::Upgrade
+        | Request::Snapshots(_) => "Done.".to_owned(),
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use crate::cli::output::bytes;
 use crate::daemon::monitor::status::{Drive, State, Status};
 use crate::printable::{show, word};
 
@@ -45,6 +46,14 @@ pub fn next_steps(status: &Status, config: Option<&Path>) -> Vec<String> {
     let is_tight = status.space.as_ref().is_some_and(|space| space.available < space.total / 20);
     if is_tight && members().any(Drive::is_away) {
         steps.push("Little more can be written while drives are away.".into());
+    } else if let Some(snapshots) = status.snapshots.as_ref().filter(|it| is_tight && it.count > 0)
+    {
+        steps.push(format!(
+            "The pool is nearly full. Its snapshots hold {}, and deleting a file that is in one frees \
+             nothing. See what deleting each would free with `peelfs snapshot list{flag}`, or run: \
+             peelfs drive add DIR{flag}",
+            bytes(snapshots.held)
+        ));
     } else if is_tight {
         steps.push(format!(
             "The pool is nearly full. Delete files, or run: peelfs drive add DIR{flag}"
@@ -110,6 +119,19 @@ mod tests {
         assert_eq!(next_steps(&status, None), ["To restore the margin now: peelfs heal"]);
         (status.state, status.margin) = (State::Healthy, 2);
         assert!(next_steps(&status, None).is_empty());
+    }
+
+    #[test]
+    fn a_full_pool_is_told_of_its_snapshots_if_it_has_any() {
+        let mut status = example();
+        status.drives.pop();
+        status.space.as_mut().unwrap().available = 0;
+        assert!(!next_steps(&status, None).concat().contains("snapshot"));
+
+        status.snapshots =
+            Some(crate::daemon::monitor::status::Snapshots { count: 2, held: 1 << 30 });
+        let steps = next_steps(&status, None).concat();
+        assert!(steps.contains("snapshots hold 1.0 GiB") && steps.contains("peelfs snapshot list"));
     }
 
     #[test]

@@ -65,6 +65,10 @@ pub fn render(status: &Status) -> String {
         metrics.single("available_bytes", "Usable space left.", space.available);
         metrics.single("files", "Files, directories and links.", space.files);
     }
+    if let Some(snapshots) = &status.snapshots {
+        metrics.single("snapshots", "How many snapshots there are.", snapshots.count);
+        metrics.single("snapshot_bytes", "File data that only snapshots hold.", snapshots.held);
+    }
     if let Some(job) = &status.job {
         metrics.family(
             "job_done_bytes",

@@ -3,10 +3,10 @@
 use std::path::Path;
 use std::time::Duration;
 
-use console::{Alignment, Style, measure_text_width, pad_str, style};
+use console::{Style, style};
 
 use super::advice;
-use crate::cli::output::bytes;
+use crate::cli::output::{align, bytes};
 use crate::daemon::monitor::status::{Drive, State, Status};
 use crate::printable::{count, show};
 
@@ -86,6 +86,13 @@ fn facts(status: &Status) -> Vec<Vec<String>> {
         };
         facts.push(("space", format!("{usage}; {}", count(space.files as usize, "file"))));
     }
+    if let Some(snapshots) = status.snapshots.as_ref().filter(|snapshots| snapshots.count > 0) {
+        let held = bytes(snapshots.held);
+        facts.push((
+            "snapshots",
+            format!("{}, holding {held} that no live file has", snapshots.count),
+        ));
+    }
     if let Some(job) = &status.job {
         facts.push((
             "job",
@@ -161,24 +168,6 @@ fn bar(part: u64, whole: u64) -> String {
         style("░".repeat(10 - filled)).dim(),
         share * 100.0
     )
-}
-
-fn align(rows: &[Vec<String>]) -> Vec<String> {
-    let width = |column: usize| {
-        rows.iter()
-            .filter_map(|row| row.get(column))
-            .map(|cell| measure_text_width(cell))
-            .max()
-            .unwrap_or(0)
-    };
-    let line = |row: &Vec<String>| {
-        let cells = row
-            .iter()
-            .enumerate()
-            .map(|(column, cell)| pad_str(cell, width(column), Alignment::Left, None));
-        format!("  {}", cells.collect::<Vec<_>>().join("  ").trim_end())
-    };
-    rows.iter().map(line).collect()
 }
 
 #[cfg(test)]

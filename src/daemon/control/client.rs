@@ -12,17 +12,17 @@ use super::exchange::{Attempt, LONGEST_WAIT, ask, in_use, pause};
 use super::lock::Lock;
 use crate::config::Config;
 use crate::daemon::host::Layout;
-use crate::daemon::monitor::status::Status;
-use crate::daemon::pool::{self, Answer, OnProgress, Pool, Report, Request};
+use crate::daemon::monitor::status::{Job, Status};
+use crate::daemon::pool::{self, Answer, OnProgress, Pool, Report, Request, Update};
 use crate::failure::{Failure, Result};
 use crate::printable::show;
-use crate::store::Access;
 
 /// The pool's status. Without a daemon it is read from the drives, which takes no lock.
 pub fn status(config: &Config) -> Result<Status> {
     let request = Request::Status(config.protection.clone());
     let mut status =
-        match ask(|| Connection::to_pool(config), &request, Duration::from_secs(2), &mut |_| {})? {
+        match ask(|| Connection::to_pool(config), &request, Duration::from_secs(2), &mut |_| true)?
+        {
             Attempt::Answered(Answer::Status(status)) => *status,
             _ => pool::status_from_drives(config)?,
         };
@@ -36,7 +36,7 @@ pub fn status(config: &Config) -> Result<Status> {
 /// must not be done to the original.
 fn require_same_drives(config: &Config) -> Result<()> {
     let asked =
-        ask(|| Connection::to_pool(config), &Request::Status(None), Duration::ZERO, &mut |_| {})?;
+        ask(|| Connection::to_pool(config), &Request::Status(None), Duration::ZERO, &mut |_| true)?;
     let Attempt::Answered(Answer::Status(status)) = asked else {
         return Ok(());
     };
@@ -57,27 +57,45 @@ fn require_same_drives(config: &Config) -> Result<()> {
     .and("Unmount the other first, or use its config."))
 }
 
-/// Does a maintenance request, mounted or not.
-pub fn maintain(config: &Config, request: Request, progress: OnProgress) -> Result<Report> {
+/// Does a request whose answer is a report. `progress` is told of the running job.
+pub fn maintain(
+    config: &Config,
+    job: Request,
+    progress: &mut dyn FnMut(Option<Job>),
+) -> Result<Report> {
+    let answer = request(config, job, &mut |update| {
+        if let Update::Working(job) = update {
+            progress(job);
+        }
+        true
+    })?;
+
+    match answer {
+        Answer::Report(report) => Ok(report),
+        _ => Err(wrong_answer()),
+    }
+}
+
+pub fn wrong_answer() -> Failure {
+    Failure::failed("the daemon answered another question")
+}
+
+/// Does a request, mounted or not.
+pub fn request(config: &Config, request: Request, progress: OnProgress) -> Result<Answer> {
     // Taking a drive offline is urgent, and the daemon refuses a drive that it does not have.
     if !matches!(request, Request::Offline(_)) {
         require_same_drives(config)?;
     }
 
-    let answer = loop {
+    loop {
         match ask(|| Connection::to_pool(config), &request, LONGEST_WAIT, progress)? {
-            Attempt::Answered(answer) => break answer,
+            Attempt::Answered(answer) => return Ok(answer),
             Attempt::Busy(holder) => return Err(in_use(holder)),
             Attempt::Nobody => match Lock::try_take(config)? {
-                Some(lock) => break execute_here(config, lock, request, progress)?,
+                Some(lock) => return execute_here(config, lock, request, progress),
                 None => pause(),
             },
         }
-    };
-
-    match answer {
-        Answer::Report(report) => Ok(report),
-        Answer::Status(_) => Err(Failure::failed("the daemon answered another question")),
     }
 }
 
@@ -91,7 +109,7 @@ fn execute_here(
     // The last holder may have changed the list of drives.
     let config = config.reload()?;
     let _acting = lock.act_as_owner()?;
-    let pool = Pool::open(&config, lock.owner(), Access::ReadWrite, None)?;
+    let pool = Pool::open(&config, lock.owner(), request.access(), None)?;
     if let Err(failure) = pool.start() {
         let _ = lock.close(&pool);
         return Err(failure);
@@ -99,18 +117,21 @@ fn execute_here(
     lock.serve(&pool);
 
     let interrupted = Arc::new(AtomicBool::new(false));
-    for signal in [SIGINT, SIGTERM] {
+    // A request about snapshots is no job. A signal ends the process, which is safe at any point.
+    for signal in
+        [SIGINT, SIGTERM].into_iter().filter(|_| !matches!(request, Request::Snapshots(_)))
+    {
         // The first signal ends the job in good order, a second one ends the process.
         let _ = signal_hook::flag::register_conditional_default(signal, interrupted.clone());
         let _ = signal_hook::flag::register(signal, interrupted.clone());
     }
 
     let span = request.span().entered();
-    let answer = pool::execute(&pool, request, &mut |job| {
+    let answer = pool::execute(&pool, request, &mut |update| {
         if interrupted.load(Ordering::Relaxed) {
             pool.upkeep().stop();
         }
-        progress(job);
+        progress(update)
     });
     let result = answer.as_ref().map_or_else(|failure| &*failure.message, |_| "ok");
     span.record("result", tracing::field::display(result));

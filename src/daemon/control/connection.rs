@@ -1,6 +1,6 @@
 //! A command's connection to whoever holds a pool's lock.
 
-use std::io::{self, BufReader, ErrorKind};
+use std::io::{self, BufReader, ErrorKind, Read};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
@@ -20,6 +20,8 @@ use crate::printable::{show, word};
 
 /// Enough for a list of millions of damaged paths.
 const LONGEST_REPLY: u64 = 1 << 30;
+/// No piece of a stream is nearly this long.
+const LONGEST_OUTPUT: u64 = 16 << 20;
 
 /// A connection carries one request, and then the replies to it.
 pub struct Connection(BufReader<UnixStream>);
@@ -70,6 +72,15 @@ impl Connection {
     pub fn receive(&mut self, timeout: Duration) -> io::Result<Reply> {
         self.0.get_ref().set_read_timeout(Some(timeout))?;
         protocol::receive(&mut self.0, LONGEST_REPLY)
+    }
+
+    /// The bytes that follow a [`Reply::Output`].
+    pub fn receive_output(&mut self, len: u64) -> io::Result<Vec<u8>> {
+        if len > LONGEST_OUTPUT {
+            return Err(io::Error::new(ErrorKind::InvalidData, "its output is too long"));
+        }
+        let mut bytes = vec![0; len as usize];
+        self.0.read_exact(&mut bytes).map(|()| bytes)
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::connection::Connection;
 use super::protocol::{self, Holder, Reply};
-use crate::daemon::pool::{Answer, OnProgress, Request};
+use crate::daemon::pool::{Answer, OnProgress, Request, Update, output_refused};
 use crate::failure::{Failure, Result};
 use crate::printable::{show, word};
 
@@ -30,10 +30,19 @@ pub fn follow(
     progress: OnProgress,
 ) -> Result<Attempt> {
     loop {
-        match connection.receive(SILENCE) {
-            Ok(Reply::Working(job)) => progress(job),
+        let update = match connection.receive(SILENCE) {
+            Ok(Reply::Working(job)) => Ok(Update::Working(job)),
+            Ok(Reply::Output(len)) => {
+                begun = true;
+                connection.receive_output(len).map(Update::Output)
+            }
             Ok(Reply::Busy(holder)) => return Ok(Attempt::Busy(Some(holder))),
             Ok(Reply::Done(answer)) => return answer.map(Attempt::Answered),
+            Err(error) => Err(error),
+        };
+
+        match update {
+            Ok(update) => progress(update).then_some(()).ok_or_else(output_refused)?,
             Err(error) if error.kind() == ErrorKind::WouldBlock => {
                 return Err(protocol::silent(format!("it was silent for {SILENCE:?}")));
             }

@@ -21,7 +21,7 @@ mod protocol;
 mod server;
 mod sockets;
 
-pub use client::{maintain, status};
+pub use client::{maintain, request, status, wrong_answer};
 pub use connection::Connection;
 pub use lock::Lock;
 pub use protocol::Reply;

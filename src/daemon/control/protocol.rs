@@ -1,4 +1,5 @@
-//! What is said over the control socket: one request, then replies, each a line of JSON.
+//! What is said over the control socket: one request, then replies, each a line of JSON. Only
+//! [`Reply::Output`] is followed by other bytes.
 
 use std::io::{self, BufRead, Read, Write};
 use std::os::unix::net::UnixStream;
@@ -40,6 +41,8 @@ pub fn silent(symptom: impl std::fmt::Display) -> Failure {
 pub enum Reply {
     /// A heartbeat. More replies will follow.
     Working(Option<Job>),
+    /// This many bytes of the request's output follow this line. More replies follow those.
+    Output(u64),
     /// The request was not begun; it may be sent again.
     Busy(Holder),
     Done(Result<Answer>),
@@ -49,7 +52,7 @@ impl Reply {
     /// What became of the request, for the log.
     pub fn summary(&self) -> &str {
         match self {
-            Reply::Working(_) => "working",
+            Reply::Working(_) | Reply::Output(_) => "working",
             Reply::Busy(_) => "busy",
             Reply::Done(Ok(_)) => "ok",
             Reply::Done(Err(failure)) => &failure.message,

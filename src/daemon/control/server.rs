@@ -1,6 +1,6 @@
 //! The lock holder's side of the control socket.
 
-use std::io::BufReader;
+use std::io::{self, BufReader, Write};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use parking_lot::{Condvar, Mutex};
 use super::protocol::{self, Holder, Reply};
 use crate::account;
 use crate::daemon::host::{owner, threads};
-use crate::daemon::pool::{self, Answer, HEARTBEAT, Pool, Report, Request};
+use crate::daemon::pool::{self, Answer, HEARTBEAT, Pool, Report, Request, Update};
 use crate::failure::{Failure, Result};
 use crate::halt;
 use crate::printable::show;
@@ -216,10 +216,11 @@ impl Server {
             Err(failure) => return Reply::Done(Err(failure)),
         };
 
-        // The work goes on if the client goes away.
+        // The work goes on if the client goes away, unless all that it does is to make output.
         let mut listening = true;
-        Reply::Done(pool::execute(&pool, request, &mut |job| {
-            listening = listening && protocol::send(stream, &Reply::Working(job)).is_ok();
+        Reply::Done(pool::execute(&pool, request, &mut |update| {
+            listening = listening && pass_on(stream, update).is_ok();
+            listening
         }))
     }
 
@@ -248,6 +249,18 @@ impl Server {
 
         self.state.lock().forcing -= usize::from(force);
         Reply::Done(outcome.map(|()| Answer::Report(Report::default())))
+    }
+}
+
+fn pass_on(mut stream: &UnixStream, update: Update) -> io::Result<()> {
+    match update {
+        Update::Working(job) => protocol::send(stream, &Reply::Working(job)),
+        Update::Output(bytes) => {
+            // Whoever reads a stream may be held up for any length of time, as by a slow network.
+            stream.set_write_timeout(None)?;
+            protocol::send(stream, &Reply::Output(bytes.len() as u64))?;
+            stream.write_all(&bytes)
+        }
     }
 }
 

@@ -26,6 +26,11 @@ pub struct Status {
     #[serde(default)]
     pub refuses_writes: bool,
     pub space: Option<Space>,
+    /// Older daemons send neither this nor the features.
+    #[serde(default)]
+    pub snapshots: Option<Snapshots>,
+    #[serde(default)]
+    pub features: Vec<String>,
     pub job: Option<Job>,
     pub drives: Vec<Drive>,
     pub warnings: Vec<String>,
@@ -45,6 +50,13 @@ pub struct Space {
     pub total: u64,
     pub available: u64,
     pub files: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Snapshots {
+    pub count: u64,
+    /// The bytes of file data that snapshots hold and no live file does.
+    pub held: u64,
 }
 
 /// A running job and its progress in bytes.
@@ -175,6 +187,12 @@ impl Status {
              healthy"
                 .to_owned()
         });
+        let snapshots = fs.map(Fs::snapshot_counters);
+        let restoring = snapshots.and_then(|snapshots| snapshots.restoring).map(|_| {
+            "a rollback or a `receive` is unfinished. The files can be read, but take no changes \
+             until peelfs has put them back, for which it needs enough drives and a little free space"
+                .to_owned()
+        });
         let disagreement =
             configured.and_then(|configured| configured.disagreement(&store.policy()));
 
@@ -191,9 +209,13 @@ impl Status {
                 available: space.available,
                 files: space.files,
             }),
+            snapshots: snapshots
+                .map(|it| Snapshots { count: it.count.into(), held: it.held_bytes }),
+            features: store.features().present().map(|feature| feature.name().to_owned()).collect(),
             drives: health.drives.iter().map(|drive| Drive::of(drive, &health.drives)).collect(),
             warnings: (read_only.chain(stalled).chain(health.warnings.iter().cloned()))
                 .chain(unsurveyed)
+                .chain(restoring)
                 .chain(disagreement)
                 .chain(locations.warnings())
                 .collect(),

@@ -20,7 +20,7 @@ pub fn commit_then<T>(
 ) -> Result<T> {
     let flush = || mount.map_or(Ok(()), Mount::flush);
     let mut flushed = flush();
-    let committed = ask(connect, &Request::Sync, LONGEST_WAIT, &mut |_| {});
+    let committed = ask(connect, &Request::Sync, LONGEST_WAIT, &mut |_| true);
     if matches!(committed, Ok(Attempt::Answered(_))) {
         // Pages that the daemon refused while it was being waited for show only now.
         flushed = flushed.and(flush());

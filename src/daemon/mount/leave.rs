@@ -55,7 +55,7 @@ fn leave(mount: &Mount, daemon: Option<Connection>, force: bool) -> Result<Optio
             show(&other.point)
         )));
     }
-    match follow(connection, true, &mut |_| {}) {
+    match follow(connection, true, &mut |_| true) {
         Err(failure) if !force => Err(failure),
         ending => Ok(ending.err().map(|failure| failure.message)),
     }

@@ -34,13 +34,14 @@ pub struct Settings {
 }
 
 /// Mounts the pool, calls `ready`, and returns once it is unmounted and closed.
-pub fn serve(config: &Config, settings: Settings, ready: impl FnOnce()) -> Result<()> {
+pub fn serve(config: &Config, mut settings: Settings, ready: impl FnOnce()) -> Result<()> {
     let id = config.pool()?;
     check_fuse(Path::new("/dev/fuse"))?;
     let point = config::path::real(&settings.mountpoint);
     check_layout(config, &point)?;
     let (config, lock) = take_lock(config, &point, &settings)?;
     let _acting = lock.act_as_owner()?;
+    settings.options.hides_snapshots = config.snapshots.is_hidden;
 
     let access = match (settings.options.read_only, settings.force) {
         (false, false) => Access::ReadWrite,

@@ -1,19 +1,23 @@
 //! Doing one request to an open pool, with progress reports.
 
+use std::io::{self, BufWriter, Write};
 use std::path::Path;
 use std::time::Duration;
 
-use crossbeam_channel::RecvTimeoutError;
+use crossbeam_channel::{RecvTimeoutError, Sender};
 use tracing::Span;
 
-use super::request::{Answer, HEARTBEAT, OnProgress, Report, Request};
-use super::reshape;
+use super::request::{Answer, HEARTBEAT, OnProgress, Report, Request, Update};
 use super::running::Pool;
+use super::{reshape, snapshots};
 use crate::daemon::host::{probe, threads};
 use crate::daemon::monitor::drives::describe;
-use crate::failure::Result;
+use crate::failure::{Failure, Result};
 use crate::printable::word;
 use crate::store::DriveState;
+
+const OUTPUT_BUFFER: usize = 256 << 10;
+const QUEUED_OUTPUT: usize = 4;
 
 /// Does the request, and calls `progress` at every heartbeat until it is done. The calling thread
 /// must be acting as the pool's owner.
@@ -33,26 +37,61 @@ pub fn execute(pool: &Pool, request: Request, progress: OnProgress) -> Result<An
     })
 }
 
+/// What the thread that does the work passes on.
+enum Message {
+    Output(Vec<u8>),
+    Done(Result<Answer>),
+}
+
+/// Passes on what is written to it, and waits while [`QUEUED_OUTPUT`] pieces have not been taken.
+struct Output<'a>(&'a Sender<Message>);
+
+impl Write for Output<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let sent = self.0.send(Message::Output(bytes.to_vec()));
+        sent.map(|()| bytes.len()).or(Err(io::ErrorKind::BrokenPipe.into()))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
 /// The work runs on a second thread, so that this one is free to report progress.
 fn with_heartbeat(pool: &Pool, request: Request, progress: OnProgress) -> Result<Answer> {
     let span = Span::current();
     std::thread::scope(|scope| {
-        let (sender, answer) = crossbeam_channel::bounded(1);
-        let work = move || sender.send(span.in_scope(|| dispatch(pool, request))).is_ok();
+        let (sender, messages) = crossbeam_channel::bounded(QUEUED_OUTPUT);
+        let work = move || {
+            let mut output = BufWriter::with_capacity(OUTPUT_BUFFER, Output(&sender));
+            let answer = span.in_scope(|| dispatch(pool, request, &mut output));
+            drop(output);
+            sender.send(Message::Done(answer)).is_ok()
+        };
         let thread = std::thread::Builder::new().name("request".into());
         thread.spawn_scoped(scope, work).map_err(threads::cannot_start)?;
 
         loop {
-            match answer.recv_timeout(HEARTBEAT) {
-                Ok(answer) => return answer,
-                Err(RecvTimeoutError::Timeout) => progress(pool.job()),
+            match messages.recv_timeout(HEARTBEAT) {
+                Ok(Message::Done(answer)) => return answer,
+                Ok(Message::Output(bytes)) => {
+                    if !progress(Update::Output(bytes)) {
+                        return Err(output_refused());
+                    }
+                }
+                Err(RecvTimeoutError::Timeout) => _ = progress(Update::Working(pool.job())),
                 Err(RecvTimeoutError::Disconnected) => unreachable!("a panic ends the process"),
             }
         }
     })
 }
 
-fn dispatch(pool: &Pool, request: Request) -> Result<Answer> {
+/// The failure of a request whose output was not taken to its end.
+pub fn output_refused() -> Failure {
+    Failure::failed("the stream was stopped before its end")
+}
+
+fn dispatch(pool: &Pool, request: Request, output: &mut dyn Write) -> Result<Answer> {
     let upkeep = pool.upkeep();
     let report = match request {
         Request::WhoHolds | Request::Leave { .. } => unreachable!("the server answers these"),
@@ -64,6 +103,10 @@ fn dispatch(pool: &Pool, request: Request) -> Result<Answer> {
             // This also waits for the drives to be measured, so that `df` is up to date afterwards.
             pool.fs().give_back()?;
             return Ok(Answer::Report(Report::default()));
+        }
+        Request::Upgrade => return upgrade(pool),
+        Request::Snapshots(request) => {
+            return snapshots::execute(pool, request, output).map(Answer::Snapshots);
         }
         Request::Heal => heal(pool)?,
         Request::Scrub => upkeep.scrub()?.into(),
@@ -87,18 +130,37 @@ fn dispatch(pool: &Pool, request: Request) -> Result<Answer> {
 /// Heals the present drives, and warns of the others.
 fn heal(pool: &Pool) -> Result<Report> {
     let mut report = Report::from(pool.upkeep().heal()?);
+    for (name, condition) in absent_drives(pool) {
+        report.warnings.push(format!("{name} is still {condition}; see `peelfs status`"));
+    }
+    Ok(report)
+}
 
-    let drives = pool.drives();
+/// One commit upgrades the pool, so a power cut leaves it upgraded or as it was.
+fn upgrade(pool: &Pool) -> Result<Answer> {
+    let added =
+        pool.store().features().missing().map(|feature| feature.name().to_owned()).collect();
+    pool.store().upgrade()?;
+    pool.fs().checkpoint()?;
+
+    let warnings = absent_drives(pool).into_iter().map(|(name, condition)| {
+        format!("{name} is {condition}, and learns of the upgrade when it is back")
+    });
+    Ok(Answer::Upgraded { added, warnings: warnings.collect() })
+}
+
+/// What to call each member that takes no writes, and its condition.
+fn absent_drives(pool: &Pool) -> Vec<(String, &'static str)> {
+    let (drives, mut absent) = (pool.drives(), Vec::new());
     for drive in drives.iter().filter(|drive| drive.member) {
         let condition = match drive.state {
             DriveState::Online | DriveState::Healing => continue,
             DriveState::Failing => "failing",
             DriveState::Missing | DriveState::Offline | DriveState::Foreign => "away",
         };
-        let name = describe(drive, &drives);
-        report.warnings.push(format!("{name} is still {condition}; see `peelfs status`"));
+        absent.push((describe(drive, &drives), condition));
     }
-    Ok(report)
+    absent
 }
 
 /// Whether this thread lacks the permission to make files in `folder`.

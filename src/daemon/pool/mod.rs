@@ -9,10 +9,13 @@ mod open;
 mod request;
 mod reshape;
 mod running;
+mod snapshot_request;
+mod snapshots;
 mod unopened;
 
-pub use execute::execute;
+pub use execute::{execute, output_refused};
 pub use open::{open_store, salvage};
-pub use request::{Answer, HEARTBEAT, OnProgress, Report, Request};
+pub use request::{Answer, HEARTBEAT, OnProgress, Report, Request, Update};
 pub use running::Pool;
+pub use snapshot_request::{Listed, PathChange, SnapshotAnswer, SnapshotRequest};
 pub use unopened::status_from_drives;

@@ -10,16 +10,26 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tracing::{Span, field};
 
+use super::snapshot_request::{SnapshotAnswer, SnapshotRequest};
 use crate::config::Protection;
 use crate::daemon::monitor::status::{Job, Status};
 use crate::printable::{text, word};
+use crate::store::Access;
 use crate::upkeep::Outcome;
 
 /// How often progress is reported while a request is being worked on.
 pub const HEARTBEAT: Duration = Duration::from_millis(200);
 
-/// Is called at each [`HEARTBEAT`] with the job that is running.
-pub type OnProgress<'a> = &'a mut dyn FnMut(Option<Job>);
+/// What is heard of a request before its answer.
+pub enum Update {
+    /// The job that is running. It comes at each [`HEARTBEAT`] without output.
+    Working(Option<Job>),
+    /// The next bytes of a stream.
+    Output(Vec<u8>),
+}
+
+/// Returns whether it is still listening. If not, a request with output is given up, and others go on.
+pub type OnProgress<'a> = &'a mut dyn FnMut(Update) -> bool;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Request {
@@ -45,9 +55,19 @@ pub enum Request {
         old: PathBuf,
         new: PathBuf,
     },
+    Upgrade,
+    Snapshots(SnapshotRequest),
 }
 
 impl Request {
+    /// How to open a pool for this request alone.
+    pub fn access(&self) -> Access {
+        match self {
+            Request::Snapshots(request) if request.only_reads() => Access::ReadOnly,
+            _ => Access::ReadWrite,
+        }
+    }
+
     /// A span to do this request in. Whoever does it records the field `result`.
     pub fn span(&self) -> Span {
         static NEXT_ID: AtomicU64 = AtomicU64::new(1);
@@ -80,6 +100,8 @@ impl Display for Request {
             Request::Replace { old, new } => {
                 write!(f, "replace old={} new={}", word(old), word(new))
             }
+            Request::Upgrade => f.write_str("upgrade"),
+            Request::Snapshots(request) => request.fmt(f),
         }
     }
 }
@@ -88,6 +110,12 @@ impl Display for Request {
 pub enum Answer {
     Status(Box<Status>),
     Report(Report),
+    /// It has the names of the features that the pool has gained.
+    Upgraded {
+        added: Vec<String>,
+        warnings: Vec<String>,
+    },
+    Snapshots(SnapshotAnswer),
 }
 
 /// What a request did, in bytes. This is also the output of `scrub --json`.

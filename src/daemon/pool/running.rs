@@ -13,10 +13,11 @@ use crate::config::{Config, Protection};
 use crate::daemon::host::{mounts, threads};
 use crate::daemon::monitor::status::{Job, Status};
 use crate::daemon::monitor::{Reporter, Watch};
+use crate::daemon::schedule::Scheduler;
 use crate::daemon::{Purpose, breach};
 use crate::drive::PoolId;
 use crate::failure::{Failure, Result};
-use crate::fs::Fs;
+use crate::fs::{Fs, Time};
 use crate::fuse::Writeback;
 use crate::printable::text;
 use crate::store::{Access, DriveHealth, Store};
@@ -37,6 +38,8 @@ pub struct Pool {
     id: PoolId,
     fs: Arc<Fs>,
     upkeep: Upkeep,
+    /// Only a mount has one, and only if its config schedules snapshots.
+    scheduler: Option<Scheduler>,
     config_file: ConfigFile,
     watch: Watch,
     reporter: Reporter,
@@ -70,6 +73,7 @@ impl Pool {
             id,
             upkeep: Upkeep::new(fs.clone()),
             fs,
+            scheduler: mountpoint.and_then(|_| Scheduler::new(config.snapshots.schedule)),
             config_file: ConfigFile::new(config.clone()),
             watch: Watch::new()
                 .map_err(|error| Failure::failed(format!("cannot watch the drives: {error}")))?,
@@ -143,8 +147,9 @@ impl Pool {
             thread::sleep(Duration::from_millis(5));
         }
 
-        let status =
+        let mut status =
             Status::collect(self.store(), Some(&self.fs), configured, self.reporter.locations());
+        status.warnings.extend(self.scheduler.iter().filter_map(|it| it.warning(&self.fs)));
 
         let mountpoint = self.mounted_at();
         let pid = Some(std::process::id());
@@ -181,6 +186,14 @@ impl Pool {
                 if !pool.upkeep.step() {
                     thread::sleep(POLL_INTERVAL);
                 }
+            })?;
+        }
+        if self.scheduler.is_some() {
+            self.repeat("snapshots", |pool| {
+                if let Some(scheduler) = &pool.scheduler {
+                    scheduler.round(&pool.fs, Time::now(), || pool.await_writeback());
+                }
+                thread::sleep(POLL_INTERVAL);
             })?;
         }
         Ok(())

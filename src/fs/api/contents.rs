@@ -31,7 +31,7 @@ impl Fs {
     /// It waits if the drives are behind with the file's earlier bytes. The writer can be answered
     /// before [`Fs::write_behind`] follows.
     pub fn accept(&self, ino: Ino, offset: u64, bytes: &Bytes, writer: Writer) -> Result<()> {
-        self.writer.accept(ino, offset, bytes, writer)
+        self.writer.accept(ino.require_live()?, offset, bytes, writer)
     }
 
     /// The second half of a write: sends full stripes to the drives, unless another thread is at it.
@@ -50,11 +50,11 @@ impl Fs {
     /// Copy-on-write cannot set space aside, so this only checks that the space is free at the
     /// moment. A large range is zeroed in steps.
     pub fn allocate(&self, ino: Ino, offset: u64, len: u64, how: Allocate) -> Result<()> {
-        self.writer.allocate(ino, offset, len, how)
+        self.writer.allocate(ino.require_live()?, offset, len, how)
     }
 
-    /// Makes part of one file share the bytes of part of another. Returns how many bytes it did,
-    /// which may be fewer than asked for, and is 0 only at the source's end.
+    /// Makes part of one file share the bytes of part of another, which may be in a snapshot.
+    /// Returns how many bytes it did, which may be fewer than asked for, and is 0 only at the source's end.
     pub fn copy_range(
         &self,
         (source, source_offset): (Ino, u64),
@@ -62,7 +62,11 @@ impl Fs {
         len: u64,
     ) -> Result<u64> {
         let from = FileOffset { ino: source, offset: source_offset };
-        self.writer.copy_range(from, FileOffset { ino: target, offset: target_offset }, len)
+        self.writer.copy_range(
+            from,
+            FileOffset { ino: target.require_live()?, offset: target_offset },
+            len,
+        )
     }
 
     /// Raises a file's lookup count. Until that is zero again, the file is kept even without links.

@@ -5,9 +5,11 @@ use std::sync::Arc;
 
 use crate::fs::damage::{PathChecker, Pruner, Unreadable};
 use crate::fs::error::Result;
+use crate::fs::format::SnapshotCounters;
 use crate::fs::handles::{CachedHoles, GrownFiles, LookupCounts, OpenFiles};
 use crate::fs::ops::{Attributes, FileReader, FileWriter, Namespace};
-use crate::fs::reclaim::{Mover, Pace, Reaper, Reclaimer, Sorter, VictimNodes};
+use crate::fs::reclaim::{Expirer, Mover, Pace, Reaper, Reclaimer, Sorter, VictimNodes};
+use crate::fs::snapshots::Snapshots;
 use crate::fs::txn::{
     Checkpointer, NoReclaim, Reclaim, SharedState, Space, SpaceAccount, State, Transactions,
     WriteBehind,
@@ -23,8 +25,10 @@ pub struct Fs {
     reclaimer: Arc<Reclaimer>,
     sorter: Sorter,
     grown_files: Arc<GrownFiles>,
-    path_checker: PathChecker,
+    transactions: Arc<Transactions>,
     pruner: Pruner,
+    expirer: Expirer,
+    snapshots: Snapshots,
 
     // The methods in the neighbouring files delegate to these.
     pub(super) reaper: Reaper,
@@ -38,10 +42,12 @@ pub struct Fs {
 }
 
 impl Fs {
-    /// In a new pool, this makes the root directory, owned by the caller.
+    /// In a new pool, this makes the root directory, owned by the caller. A rollback that was
+    /// interrupted is finished first, and a `receive` is undone.
     pub fn open(store: Arc<Store>) -> Result<Arc<Self>> {
         let state = State::load(&store, &store.take_root())?;
         let fs = Self::assemble(store, Arc::new(SharedState::new(state)));
+        fs.snapshots.resume_restoring();
         fs.reaper.queue_stored_orphans();
         Ok(Arc::new(fs))
     }
@@ -72,6 +78,7 @@ impl Fs {
             space.clone(),
             checkpointer.clone(),
             Reaper::new(never_reclaiming.clone(), lookups.clone()),
+            Expirer::new(never_reclaiming.clone()),
             Mover::new(store.clone(), never_reclaiming.clone()),
         ));
         let sorter = Sorter::new(store.clone(), never_reclaiming, space.clone());
@@ -84,7 +91,7 @@ impl Fs {
         let writer = Arc::new(FileWriter::new(
             transactions.clone(),
             space.clone(),
-            write_behind,
+            write_behind.clone(),
             open_files.clone(),
             cached_holes.clone(),
             grown_files.clone(),
@@ -96,13 +103,21 @@ impl Fs {
             reaper.clone(),
         );
 
-        let path_checker = PathChecker::new(state.clone(), namespace.clone(), reader.clone());
+        let expirer = Expirer::new(transactions.clone());
+        let snapshots = Snapshots::new(
+            store.clone(),
+            (transactions.clone(), checkpointer.clone(), write_behind, space.clone()),
+            (reaper.clone(), expirer.clone()),
+            reader.clone(),
+        );
+
         let pruner = Pruner::new(
             store.clone(),
-            transactions,
+            transactions.clone(),
             checkpointer.clone(),
             lookups.clone(),
             reaper.clone(),
+            expirer.clone(),
         );
 
         Self {
@@ -113,8 +128,10 @@ impl Fs {
             reclaimer,
             sorter,
             grown_files,
-            path_checker,
+            transactions,
             pruner,
+            expirer,
+            snapshots,
             reaper,
             lookups,
             open_files,
@@ -182,6 +199,25 @@ impl Fs {
         self.reaper.reap_all()
     }
 
+    /// Goes on with what a crash, a full pool or absent drives have left unfinished: restoring a
+    /// snapshot, and freeing deleted files and snapshots. What fails again stays due.
+    pub fn catch_up(&self) {
+        if self.store.can_commit() {
+            self.snapshots.resume_restoring();
+            drop(self.expirer.expire_all());
+        }
+        self.reaper.reap_all();
+    }
+
+    pub fn snapshots(&self) -> &Snapshots {
+        &self.snapshots
+    }
+
+    /// This never waits for the state's lock or for a drive.
+    pub fn snapshot_counters(&self) -> SnapshotCounters {
+        self.state.summary().snapshots
+    }
+
     /// Moves a segment's live blocks elsewhere. See [`Reclaimer::relocate`].
     pub fn relocate(&self, victim: &DueSegment, nodes: &mut VictimNodes, pace: Pace) -> Result<()> {
         self.reclaimer.relocate(victim, nodes, pace)
@@ -195,9 +231,10 @@ impl Fs {
         &self.grown_files
     }
 
-    /// The files that cannot be read, given that only these segments may be damaged.
+    /// The files that cannot be read, in snapshots too, given that only these segments may be damaged.
     pub fn unreadable_paths(&self, segments: &BTreeSet<SegmentId>) -> Unreadable {
-        self.path_checker.unreadable_paths(segments)
+        PathChecker::new(&self.transactions, &self.namespace, &self.reader, segments)
+            .unreadable_paths()
     }
 
     /// Takes the lost nodes in these segments out of the tree, and frees the files whose names they

@@ -1,7 +1,7 @@
 //! The methods of [`Fs`] for names, attributes and xattrs.
 
 use super::filesystem::Fs;
-use crate::fs::error::Result;
+use crate::fs::error::{Error, Result};
 use crate::fs::format::{Attr, Entry, Ino};
 use crate::fs::names::{Listing, NewFile, SetXattr};
 use crate::fs::ops::{Name, Rename, SetAttr};
@@ -44,16 +44,17 @@ impl Fs {
 
     /// Makes a file of any type. A file without a name has no links, and is [held](Fs::hold) once.
     pub fn create(&self, dir: Ino, name: Option<&[u8]>, new: &NewFile) -> Result<Attr> {
-        self.namespace.create(dir, name, new)
+        self.namespace.create(dir.require_live()?, name, new)
     }
 
     pub fn link(&self, ino: Ino, dir: Ino, name: &[u8]) -> Result<Attr> {
-        self.namespace.link(ino, Name { dir, name })
+        let name = Name { dir: dir.require_live()?, name };
+        self.namespace.link(ino.require_live().or(Err(Error::CrossesSnapshots))?, name)
     }
 
     /// Removes a name: that of an empty directory if `as_dir`, and otherwise that of any other file.
     pub fn remove(&self, dir: Ino, name: &[u8], as_dir: bool) -> Result<()> {
-        self.namespace.remove(Name { dir, name }, as_dir)
+        self.namespace.remove(Name { dir: dir.require_live()?, name }, as_dir)
     }
 
     pub fn rename(
@@ -62,6 +63,7 @@ impl Fs {
         (new_dir, new_name): (Ino, &[u8]),
         how: Rename,
     ) -> Result<()> {
+        let (dir, new_dir) = (dir.require_live()?, new_dir.require_live()?);
         self.namespace.rename(Name { dir, name }, Name { dir: new_dir, name: new_name }, how)
     }
 
@@ -76,7 +78,7 @@ impl Fs {
 
     /// A truncation takes effect at once. The blocks of a large one are freed in steps.
     pub fn setattr(&self, ino: Ino, set: &SetAttr) -> Result<Attr> {
-        self.attributes.set(ino, set)
+        self.attributes.set(ino.require_live()?, set)
     }
 
     pub fn get_xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
@@ -92,10 +94,10 @@ impl Fs {
     }
 
     pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], how: SetXattr) -> Result<()> {
-        self.attributes.set_xattr(ino, name, value, how)
+        self.attributes.set_xattr(ino.require_live()?, name, value, how)
     }
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
-        self.attributes.remove_xattr(ino, name)
+        self.attributes.remove_xattr(ino.require_live()?, name)
     }
 }

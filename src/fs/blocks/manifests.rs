@@ -35,7 +35,7 @@ impl Cursor {
         let family = Prefix::manifests(self.segment);
         let mut keys = family.all();
         if let Some(last_key) = &self.last_key {
-            keys.start = [last_key, &[0][..]].concat();
+            keys.start = scan::after(last_key);
         }
 
         let mut found =

@@ -18,4 +18,4 @@ mod table;
 
 pub use move_batch::MoveBatch;
 pub use new_stripe::NewStripe;
-pub use table::{BlockTable, BlockTableMut};
+pub use table::{BlockTable, BlockTableMut, Holder};

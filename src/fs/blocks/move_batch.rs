@@ -5,10 +5,9 @@ use std::collections::VecDeque;
 use bytes::Bytes;
 
 use super::manifests;
-use super::new_stripe::NewStripe;
 use super::table::{BlockTable, BlockTableMut};
 use crate::fs::error::Result;
-use crate::fs::format::{Block, Counters};
+use crate::fs::format::Block;
 use crate::store::{Store, Stream};
 
 /// Blocks that have been read and are waiting to be written elsewhere.
@@ -34,18 +33,13 @@ impl MoveBatch {
 
     /// Writes one stripe from the front of the batch, and points the block table at it. Returns the
     /// blocks that are still to be moved.
-    pub fn write_stripe(
-        &self,
-        store: &Store,
-        table: &mut BlockTableMut,
-        counters: &Counters,
-    ) -> Result<Self> {
+    pub fn write_stripe(&self, store: &Store, table: &mut BlockTableMut) -> Result<Self> {
         let mut rest = self.still_live(BlockTable::new(table.tree()))?;
         let wanted = rest.bytes();
         if wanted == 0 {
             return Ok(rest);
         }
-        NewStripe::require_storable(table.tree(), counters)?;
+        table.require_storable()?;
 
         let mut moves = Vec::new();
         store.append(Stream::Moved, (1, wanted), |allocation| {

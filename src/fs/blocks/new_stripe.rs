@@ -34,7 +34,8 @@ impl NewStripe {
     /// Enters the next `len` bytes as a block with one reference, and returns its first number.
     pub fn add_block(&mut self, tree: &mut Tree, len: u64) -> u64 {
         let start = self.first_number + self.entered;
-        let block = Block { start, refs: 1, address: self.address.part(self.entered, len) };
+        let block =
+            Block { start, refs: 1, saved_refs: 0, address: self.address.part(self.entered, len) };
         tree.put(block.key(), block.encode());
 
         self.entered += len;

@@ -2,8 +2,9 @@
 
 use std::ops::Range;
 
+use super::new_stripe::NewStripe;
 use crate::fs::error::{Error, Result};
-use crate::fs::format::{Block, Prefix};
+use crate::fs::format::{Block, Counters, Prefix};
 use crate::fs::scan::{self, Partial};
 use crate::store::Address;
 use crate::tree::Tree;
@@ -55,6 +56,13 @@ impl<'a> BlockTable<'a> {
     }
 }
 
+/// Whose extent a reference belongs to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Holder {
+    LiveFile,
+    History,
+}
+
 /// Changes the block table within a transaction.
 ///
 /// Invariants:
@@ -63,26 +71,39 @@ impl<'a> BlockTable<'a> {
 /// - A block's count is the number of extents that refer to it, and is never zero. Extents in lost
 ///   nodes stay counted.
 /// - An address is freed only when the table no longer holds it.
+/// - The counters have the bytes of the blocks that only the history refers to.
 pub struct BlockTableMut<'a> {
     tree: &'a mut Tree,
+    counters: &'a mut Counters,
     /// The addresses that the store is to free if the transaction succeeds.
     freed: &'a mut Vec<Address>,
 }
 
 impl<'a> BlockTableMut<'a> {
-    pub fn new(tree: &'a mut Tree, freed: &'a mut Vec<Address>) -> Self {
-        Self { tree, freed }
+    pub fn new(
+        tree: &'a mut Tree,
+        counters: &'a mut Counters,
+        freed: &'a mut Vec<Address>,
+    ) -> Self {
+        Self { tree, counters, freed }
     }
 
     pub(super) fn tree(&mut self) -> &mut Tree {
         self.tree
     }
 
+    /// See [`NewStripe::require_storable`].
+    pub fn require_storable(&self) -> Result<()> {
+        NewStripe::require_storable(self.tree, self.counters)
+    }
+
     /// Counts one more extent that refers to a range of numbers.
-    pub fn add_reference(&mut self, numbers: &Range<u64>) -> Result<()> {
+    pub fn add_reference(&mut self, numbers: &Range<u64>, holder: Holder) -> Result<()> {
         for block in BlockTable::new(self.tree).covering(numbers)? {
             if let Some(part) = self.split(&block, numbers) {
-                self.put(&Block { refs: part.refs.saturating_add(1), ..part });
+                let refs = part.refs.saturating_add(1);
+                let saved_refs = part.saved_refs.saturating_add((holder == Holder::History).into());
+                self.recount(&part, &Block { refs, saved_refs, ..part });
             }
         }
         Ok(())
@@ -90,18 +111,26 @@ impl<'a> BlockTableMut<'a> {
 
     /// Counts one extent fewer, and frees the bytes that no extent refers to any more. Blocks whose
     /// entries are lost are skipped, so that a damaged file can still give up the others.
-    pub fn drop_reference(&mut self, numbers: &Range<u64>) -> Result<()> {
+    pub fn drop_reference(&mut self, numbers: &Range<u64>, holder: Holder) -> Result<()> {
         for block in BlockTable::new(self.tree).find(numbers)?.surviving()? {
-            let Some(mut part) = self.split(&block, numbers) else {
+            let Some(part) = self.split(&block, numbers) else {
                 continue;
             };
 
-            // An entry that is stored with a count of zero fails to decode, so damage cannot do this.
-            part.refs =
-                part.refs.checked_sub(1).expect("a block's reference count fell below zero");
-            if part.refs > 0 { self.put(&part) } else { self.free(&part) }
+            let is_saved = holder == Holder::History;
+            let held = if is_saved { part.saved_refs } else { part.live_refs() };
+            assert!(held > 0, "a block's reference count fell below zero: {part:?}");
+            let (refs, saved_refs) = (part.refs - 1, part.saved_refs - u64::from(is_saved));
+            self.recount(&part, &Block { refs, saved_refs, ..part });
         }
         Ok(())
+    }
+
+    /// Stores or frees a block whose counts have changed.
+    fn recount(&mut self, old: &Block, new: &Block) {
+        let held = &mut self.counters.snapshots_mut().held_bytes;
+        *held = held.saturating_add(new.held_bytes()).saturating_sub(old.held_bytes());
+        if new.refs > 0 { self.put(new) } else { self.free(new) }
     }
 
     /// Records that the front of a block has been copied to a new address, and frees the old copy.
@@ -148,8 +177,9 @@ mod tests {
         let mut address = Address { len: 100, ..Address::default() };
         address.stripe.span = 1;
 
-        let (block, mut freed) = (Block { start: 0, refs: 1, address }, Vec::new());
-        let mut table = BlockTableMut::new(&mut tree, &mut freed);
+        let (block, mut freed) = (Block { start: 0, refs: 1, saved_refs: 0, address }, Vec::new());
+        let mut counters = Counters::new();
+        let mut table = BlockTableMut::new(&mut tree, &mut counters, &mut freed);
         table.put(&block);
         test(&mut table, block);
         freed
@@ -158,8 +188,8 @@ mod tests {
     #[test]
     fn only_bytes_without_references_are_freed() {
         let freed = with_one_block(|table, block| {
-            table.add_reference(&(20..30)).unwrap();
-            table.drop_reference(&block.numbers()).unwrap();
+            table.add_reference(&(20..30), Holder::LiveFile).unwrap();
+            table.drop_reference(&block.numbers(), Holder::LiveFile).unwrap();
         });
         assert!(freed.iter().map(|address| (address.offset, address.len)).eq([(0, 20), (30, 70)]));
     }

@@ -4,15 +4,16 @@ use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use libc::{S_IFDIR, S_IFLNK, S_IFREG};
 
 use crate::fs::error::{Error, Result};
-use crate::fs::format::{Attr, Ino, ROOT};
+use crate::fs::format::{Attr, Ino, Prefix, ROOT, Snapshot};
+use crate::fs::names::{HIDDEN_NAME, SNAPSHOTS_NAME};
 use crate::fs::ops::{FileReader, Name, Namespace};
-use crate::fs::scan::BATCH;
-use crate::fs::txn::SharedState;
+use crate::fs::scan::{self, BATCH};
+use crate::fs::snapshots::{PathFinder, changed_files};
+use crate::fs::txn::Transactions;
 use crate::store::SegmentId;
 
 /// The paths of which some part cannot be read, in order.
@@ -49,30 +50,109 @@ struct PendingDir {
 }
 
 /// Walks all files and tries them as a user would. Other requests go on meanwhile.
-pub struct PathChecker {
-    state: Arc<SharedState>,
-    namespace: Arc<Namespace>,
-    reader: Arc<FileReader>,
+pub struct PathChecker<'a> {
+    transactions: &'a Transactions,
+    namespace: &'a Namespace,
+    reader: &'a FileReader,
+    /// All metadata is read, but file data only where it lies in one of these.
+    suspects: &'a BTreeSet<SegmentId>,
+    found: Unreadable,
 }
 
-impl PathChecker {
+impl<'a> PathChecker<'a> {
     pub fn new(
-        state: Arc<SharedState>,
-        namespace: Arc<Namespace>,
-        reader: Arc<FileReader>,
+        transactions: &'a Transactions,
+        namespace: &'a Namespace,
+        reader: &'a FileReader,
+        suspects: &'a BTreeSet<SegmentId>,
     ) -> Self {
-        Self { state, namespace, reader }
+        Self { transactions, namespace, reader, suspects, found: Unreadable::default() }
     }
 
-    /// All metadata is read, but file data only where it lies in one of the `suspects`.
-    pub fn unreadable_paths(&self, suspects: &BTreeSet<SegmentId>) -> Unreadable {
-        let mut found = Unreadable::default();
-        found.add_if_failed(Path::new("/"), &self.check_xattrs(ROOT));
+    pub fn unreadable_paths(mut self) -> Unreadable {
+        self.walk(ROOT, Path::new("/"));
+        self.check_snapshots();
 
-        let mut pending = vec![PendingDir { path: "/".into(), ino: ROOT, after_cookie: 0 }];
+        for paths in [&mut self.found.lost, &mut self.found.out_of_reach] {
+            paths.sort();
+            paths.dedup();
+        }
+        self.found
+    }
+
+    /// Only the newest snapshot is walked. In each earlier one it is enough to try the files that
+    /// differ from the next, and those that failed there. That holds only while the tree is whole.
+    fn check_snapshots(&mut self) {
+        let folder = Path::new("/").join(HIDDEN_NAME).join(SNAPSHOTS_NAME);
+        let snapshots = self.transactions.read(|state| state.catalog().list(0, usize::MAX));
+        self.found.add_if_failed(&folder, &snapshots);
+
+        let snapshots = snapshots.unwrap_or_default();
+        let is_tree_whole = snapshots.len() > 1 && self.read_whole_tree().is_ok();
+        let mut finder = PathFinder::new(self.transactions, ROOT);
+        let mut newer: Option<(&Snapshot, BTreeSet<Ino>)> = None;
+
+        for snapshot in snapshots.iter().rev() {
+            let path = folder.join(&snapshot.name);
+            let failed = newer.filter(|_| is_tree_whole).and_then(|(newer, failed)| {
+                let changed =
+                    changed_files(self.transactions, snapshot.horizon, newer.horizon).ok()?;
+                self.check_some(snapshot, &path, &changed | &failed, &mut finder).ok()
+            });
+            newer = Some((snapshot, failed.unwrap_or_else(|| self.walk(snapshot.root(), &path))));
+        }
+    }
+
+    fn read_whole_tree(&self) -> Result<()> {
+        let mut keys = Prefix::all_keys();
+        loop {
+            let last = self.transactions.read(|state| {
+                Ok(scan::collect(state.tree(), keys.clone(), BATCH, |key, _| Ok(key.to_vec()))?
+                    .pop())
+            })?;
+            let Some(last) = last else { return Ok(()) };
+            keys.start = scan::after(&last);
+        }
+    }
+
+    /// Tries these files of a snapshot. Returns those that failed.
+    fn check_some(
+        &mut self,
+        snapshot: &Snapshot,
+        root_path: &Path,
+        files: BTreeSet<Ino>,
+        finder: &mut PathFinder,
+    ) -> Result<BTreeSet<Ino>> {
+        let mut failures = Vec::new();
+        for ino in files {
+            let in_snapshot = ino.in_snapshot(snapshot.number());
+            let file = self.transactions.read(|state| state.inodes().get_if_linked(in_snapshot))?;
+            failures.extend(
+                file.and_then(|file| self.check_file(&file).err()).map(|error| (ino, error)),
+            );
+        }
+
+        let failed: BTreeSet<_> = failures.iter().map(|&(ino, _)| ino).collect();
+        finder.switch_to(snapshot.root());
+        finder.search(failed.clone())?;
+        for (ino, error) in failures {
+            for path in finder.paths(ino) {
+                let path = root_path.join(path.strip_prefix("/").unwrap_or(&path));
+                self.found.add_if_failed(&path, &Err::<(), _>(error.clone()));
+            }
+        }
+        Ok(failed)
+    }
+
+    /// Tries all files below a root. Returns the original numbers of those that failed.
+    fn walk(&mut self, root: Ino, path: &Path) -> BTreeSet<Ino> {
+        self.found.add_if_failed(path, &self.check_xattrs(root));
+        let mut failed = BTreeSet::new();
+
+        let mut pending = vec![PendingDir { path: path.to_owned(), ino: root, after_cookie: 0 }];
         while let Some(dir) = pending.pop() {
             let entries = self.namespace.readdir(dir.ino, dir.after_cookie, BATCH);
-            found.add_if_failed(&dir.path, &entries);
+            self.found.add_if_failed(&dir.path, &entries);
 
             let entries = entries.unwrap_or_default();
             if let Some(last) = entries.last() {
@@ -85,46 +165,42 @@ impl PathChecker {
 
             for entry in entries {
                 let path = dir.path.join(OsStr::from_bytes(&entry.name));
-                let checked = self.check_file(Name { dir: dir.ino, name: &entry.name }, suspects);
-                if !found.add_if_failed(&path, &checked) && entry.kind == S_IFDIR {
+                let file = self.namespace.lookup(Name { dir: dir.ino, name: &entry.name });
+                if self.found.add_if_failed(&path, &file.and_then(|file| self.check_file(&file))) {
+                    failed.insert(entry.ino.original());
+                } else if entry.kind == S_IFDIR {
                     pending.push(PendingDir { path, ino: entry.ino, after_cookie: 0 });
                 }
             }
         }
-
-        for paths in [&mut found.lost, &mut found.out_of_reach] {
-            paths.sort();
-            paths.dedup();
-        }
-        found
+        failed
     }
 
-    fn check_file(&self, name: Name, suspects: &BTreeSet<SegmentId>) -> Result<()> {
+    fn check_file(&self, file: &Attr) -> Result<()> {
         #[cfg(test)]
         crate::counted::Step::TryPath.add(1);
-        let file = self.namespace.lookup(name)?;
         self.check_xattrs(file.ino)?;
 
         match file.kind() {
             S_IFLNK => self.namespace.readlink(file.ino).map(drop),
-            S_IFREG => self.check_contents(&file, suspects),
+            S_IFREG => self.check_contents(file),
             _ => Ok(()),
         }
     }
 
     fn check_xattrs(&self, ino: Ino) -> Result<()> {
-        self.state.read(|state| state.xattrs().names(ino)).map(drop)
+        self.transactions.read(|state| state.xattrs().names(ino)).map(drop)
     }
 
-    fn check_contents(&self, file: &Attr, suspects: &BTreeSet<SegmentId>) -> Result<()> {
+    fn check_contents(&self, file: &Attr) -> Result<()> {
         let (mut rest, mut result) = (0..file.size, Ok(()));
         while !rest.is_empty() {
-            let (end, pieces) = self.state.read(|state| {
+            let (end, pieces) = self.transactions.read(|state| {
                 let end = state.extents(file.ino).batch_end(&rest)?;
                 Ok((end, state.extents(file.ino).locate(&(rest.start..end))?))
             })?;
 
-            for piece in pieces.iter().filter(|piece| suspects.contains(&piece.address.segment)) {
+            for piece in pieces.iter().filter(|it| self.suspects.contains(&it.address.segment)) {
                 match self.reader.read(file.ino, piece.offset, piece.address.len as usize) {
                     Err(error) if error.is_lost() => return Err(error),
                     // After a piece that is only out of reach, a later one may still be lost.

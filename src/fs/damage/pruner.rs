@@ -13,20 +13,24 @@ use super::reachable::Reachable;
 use crate::fs::error::Result;
 use crate::fs::format::{Ino, Prefix, ROOT};
 use crate::fs::handles::LookupCounts;
-use crate::fs::reclaim::Reaper;
+use crate::fs::history::History;
+use crate::fs::reclaim::{Expirer, Reaper};
 use crate::fs::scan;
 use crate::fs::txn::{Checkpointer, State, Transactions, Txn};
 use crate::store::{self, Address, SegmentId, Store};
+use crate::tree::LostNode;
 
 /// Prunes lost nodes, in a single transaction that walks the whole tree.
 ///
 /// Invariant: a node is pruned only if every file that has a name or is held can be read without it.
+/// While there are snapshots, that is known only of nodes that held nothing but manifests and orphans.
 pub struct Pruner {
     store: Arc<Store>,
     transactions: Arc<Transactions>,
     checkpointer: Arc<Checkpointer>,
     lookups: Arc<LookupCounts>,
     reaper: Reaper,
+    expirer: Expirer,
 }
 
 impl Pruner {
@@ -36,8 +40,9 @@ impl Pruner {
         checkpointer: Arc<Checkpointer>,
         lookups: Arc<LookupCounts>,
         reaper: Reaper,
+        expirer: Expirer,
     ) -> Self {
-        Self { store, transactions, checkpointer, lookups, reaper }
+        Self { store, transactions, checkpointer, lookups, reaper, expirer }
     }
 
     /// Prunes the lost nodes in these segments, if that is safe. Returns whether it did.
@@ -68,6 +73,7 @@ impl Pruner {
             self.reaper.reap(ino);
         }
         self.reaper.reap_all();
+        self.expirer.expire_all()?;
         self.checkpointer.checkpoint_and_delete()?;
         Ok(true)
     }
@@ -81,9 +87,9 @@ fn remove_lost_nodes(
 ) -> Result<BTreeSet<Ino>> {
     let recoveries = txn.tree().recoveries();
     let lost = txn.tree().stored().lost_in(segments);
-    let Some(first_lost) = lost.first() else {
+    if lost.is_empty() {
         return Ok(BTreeSet::new());
-    };
+    }
 
     // A node that is only out of reach may hold a file that needs the lost ones.
     if let Some(error) =
@@ -92,28 +98,45 @@ fn remove_lost_nodes(
         return Err(error);
     }
 
+    if txn.counters().snapshots().latest.is_some() {
+        // A snapshot may read any key of the files and the history, and any entry of the block table.
+        for keys in [Prefix::files().key()..Prefix::blocks().end(), History::all_keys()] {
+            scan::gap_in(txn.tree(), keys)?.map_or(Ok(()), Err)?;
+        }
+        txn.rebuild_unreadable_manifests()?;
+        return remove_unless_recovered(txn, &lost, recoveries).map(|()| BTreeSet::new());
+    }
+
     let has_lost_inode = |ino| txn.inodes().get_linked(ino).is_err_and(|error| error.is_lost());
     let roots = held.iter().copied().filter(|&ino| !has_lost_inode(ino)).chain([ROOT]);
     let reachable = Reachable::walk(txn, roots.collect())?;
 
     // What the lost nodes held only a second copy of is written again.
     for (dir, entry) in reachable.singly_indexed() {
-        txn.entries_mut().put(*dir, entry);
+        txn.entries_mut().put(*dir, entry)?;
     }
     txn.rebuild_unreadable_manifests()?;
+    txn.history_mut().expire_leftovers()?;
+
+    // A file may have lost some of its names, and a directory some of its subdirectories.
+    for file in reachable.with_corrected_links(txn)? {
+        txn.orphans_mut().put_inode(&file)?;
+    }
 
     let unreachable = reachable.other_files(txn)?;
-    unreachable.iter().for_each(|&ino| txn.orphans_mut().abandon(ino));
+    unreachable.iter().try_for_each(|&ino| txn.orphans_mut().abandon(ino))?;
     txn.inodes_mut().set_count(reachable.count());
+    remove_unless_recovered(txn, &lost, recoveries).map(|()| unreachable)
+}
 
+/// `recoveries` is what the tree counted before the nodes were found to be lost.
+fn remove_unless_recovered(txn: &mut Txn, lost: &[LostNode], recoveries: u64) -> Result<()> {
     // A sector can fail once and be read the next time. The walk may then have relied on a node that
     // is about to be removed.
     if txn.tree().recoveries() != recoveries {
-        return Err(store::Error::OutOfReach { segment: first_lost.segment() }.into());
+        return Err(store::Error::OutOfReach { segment: lost[0].segment() }.into());
     }
-
-    txn.remove_lost_nodes(&lost)?;
-    Ok(unreachable)
+    txn.remove_lost_nodes(lost)
 }
 
 /// The bytes in each segment that the tree or the block table refers to. Fails if either has a gap.

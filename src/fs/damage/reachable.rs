@@ -1,11 +1,11 @@
 //! Finding every file that a user can still reach, and proving that none of them needs a lost node.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use libc::{S_IFDIR, S_IFLNK, S_IFREG};
 
 use crate::fs::error::Result;
-use crate::fs::format::{Attr, Entry, Ino, Prefix};
+use crate::fs::format::{Attr, Entry, Ino, Prefix, ROOT};
 use crate::fs::scan::{self, BATCH};
 use crate::fs::txn::State;
 
@@ -15,6 +15,8 @@ pub struct Reachable {
     files: HashSet<Ino>,
     /// The entries that only one of the two indexes still has, each with its directory.
     singly_indexed: Vec<(Ino, Entry)>,
+    /// For each file whose count of links is wrong, how many more it counts than were found.
+    surplus_links: BTreeMap<Ino, i64>,
 }
 
 impl Reachable {
@@ -27,6 +29,10 @@ impl Reachable {
             }
 
             let file = state.inodes().get_linked(ino)?;
+            // A directory links to itself, and the root is its own parent too.
+            let own_links = i64::from(file.is_dir() && file.nlink > 0) + i64::from(ino == ROOT);
+            found.add_surplus(ino, i64::from(file.nlink) - own_links);
+
             state.xattrs().names(ino)?;
             match file.kind() {
                 S_IFREG => locate_all_bytes(state, &file)?,
@@ -34,6 +40,8 @@ impl Reachable {
                 S_IFDIR => {
                     for entry in state.entries().list(ino, 0..u64::MAX, usize::MAX)?.whole()? {
                         pending.push(entry.ino);
+                        found.add_surplus(entry.ino, -1);
+                        found.add_surplus(ino, -i64::from(entry.kind == S_IFDIR));
                         if !state.entries().is_in_both_indexes(ino, &entry) {
                             found.singly_indexed.push((ino, entry));
                         }
@@ -43,6 +51,23 @@ impl Reachable {
             }
         }
         Ok(found)
+    }
+
+    fn add_surplus(&mut self, ino: Ino, links: i64) {
+        let surplus = self.surplus_links.remove(&ino).unwrap_or(0) + links;
+        self.surplus_links.extend((surplus != 0).then_some((ino, surplus)));
+    }
+
+    /// The files whose counts of links are wrong, with the right ones.
+    pub fn with_corrected_links(&self, state: &State) -> Result<Vec<Attr>> {
+        let corrected = self.surplus_links.iter().map(|(&ino, &surplus)| {
+            let file = state.inodes().get_linked(ino)?;
+            // An open directory whose name is lost counts as removed.
+            let links = i64::from(file.nlink) - surplus;
+            let nlink = if file.is_dir() && links < 2 { 0 } else { links as u32 };
+            Ok(Attr { nlink, ..file })
+        });
+        corrected.collect()
     }
 
     pub fn count(&self) -> u64 {

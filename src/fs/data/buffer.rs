@@ -193,6 +193,11 @@ impl WriteBuffer {
         removed
     }
 
+    /// Drops the bytes of all files.
+    pub fn clear(&mut self) {
+        *self = Self { generation: self.generation + 1, ..Self::default() };
+    }
+
     fn reset_if_empty(&mut self) {
         if self.is_empty() {
             self.overwritten = 0;

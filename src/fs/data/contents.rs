@@ -6,12 +6,11 @@ use bytes::Bytes;
 
 use super::buffer::{Chunk, WriteBuffer};
 use super::extents::Extents;
-use crate::fs::blocks::{BlockTableMut, NewStripe};
+use crate::fs::blocks::Holder::LiveFile;
 use crate::fs::error::Result;
-use crate::fs::format::{Attr, Counters, Extent, Ino};
+use crate::fs::format::{Attr, Extent, Ino, Part, Prefix};
+use crate::fs::history::FilesMut;
 use crate::fs::scan::BATCH;
-use crate::store::Address;
-use crate::tree::Tree;
 
 /// Changes the contents of files within a transaction. The caller stores the inode afterwards.
 ///
@@ -24,21 +23,13 @@ use crate::tree::Tree;
 /// - [`Attr::stored`] is the number of bytes in the file's extents and in the buffer. It is changed
 ///   nowhere else, and is no longer kept up once the file is being deleted.
 pub struct ContentsMut<'a> {
-    tree: &'a mut Tree,
+    files: FilesMut<'a>,
     buffer: &'a mut WriteBuffer,
-    counters: &'a Counters,
-    /// The addresses that the store is to free if the transaction succeeds.
-    freed: &'a mut Vec<Address>,
 }
 
 impl<'a> ContentsMut<'a> {
-    pub fn new(
-        tree: &'a mut Tree,
-        buffer: &'a mut WriteBuffer,
-        counters: &'a Counters,
-        freed: &'a mut Vec<Address>,
-    ) -> Self {
-        Self { tree, buffer, counters, freed }
+    pub fn new(files: FilesMut<'a>, buffer: &'a mut WriteBuffer) -> Self {
+        Self { files, buffer }
     }
 
     /// Buffers bytes in place of what the file had there, and extends the file if need be.
@@ -48,7 +39,7 @@ impl<'a> ContentsMut<'a> {
 
         // The flush comes after the writer has been answered, so what it needs is checked here.
         self.extents(file.ino).require_storable(&(offset.min(file.size)..range.end))?;
-        NewStripe::require_storable(self.tree, self.counters)?;
+        self.require_flushable(file.ino, &range)?;
 
         if offset < file.size {
             self.punch(file, &range)?;
@@ -64,15 +55,20 @@ impl<'a> ContentsMut<'a> {
         let mut removed = 0;
 
         for extent in self.extents(ino).overlapping(range, usize::MAX)? {
-            for outside in [0..range.start, range.end..u64::MAX] {
-                extent.clip(&outside).inspect(|part| self.put_extent(ino, part));
+            // The part after the range keeps the extent's key. The part before it gets a new one.
+            match extent.clip(&(range.end..u64::MAX)) {
+                Some(after) => self.files.put(after.key(ino), after.encode())?,
+                None => self.files.delete(extent.key(ino))?,
             }
+            if let Some(before) = extent.clip(&(0..range.start)) {
+                self.files.put_new(before.key(ino), before.encode());
+            }
+
             if let Some(inside) = extent.clip(range) {
                 let is_buffered = self.buffer.overlaps(ino, &inside.offsets());
                 assert!(!is_buffered, "buffered bytes of {ino:?} overlap {inside:?}");
 
-                self.tree.delete(inside.key(ino));
-                self.blocks().drop_reference(&inside.numbers())?;
+                self.files.blocks().drop_reference(&inside.numbers(), LiveFile)?;
                 removed += inside.len;
             }
         }
@@ -101,18 +97,21 @@ impl<'a> ContentsMut<'a> {
 
         self.extents(file.ino).require_storable(&(to.start.min(file.size)..to.end))?;
         if !chunks.is_empty() {
-            NewStripe::require_storable(self.tree, self.counters)?;
+            self.require_flushable(file.ino, &to)?;
         }
 
         // The references are added first. The target may share these blocks already, and punching
         // it must not free them.
-        extents.iter().try_for_each(|extent| self.blocks().add_reference(&extent.numbers()))?;
+        for extent in &extents {
+            self.files.blocks().add_reference(&extent.numbers(), LiveFile)?;
+        }
         self.punch(file, &to)?;
 
         let shift = |offset: u64| offset - from.start + to.start;
         for extent in extents {
             file.stored += extent.len;
-            self.put_extent(file.ino, &Extent { offset: shift(extent.offset), ..extent });
+            let shifted = Extent { offset: shift(extent.offset), ..extent };
+            self.files.put_new(shifted.key(file.ino), shifted.encode());
         }
         for chunk in chunks {
             self.buffer_chunk(file, Chunk { offset: shift(chunk.offset), ..chunk });
@@ -139,8 +138,8 @@ impl<'a> ContentsMut<'a> {
     pub fn release_extents(&mut self, ino: Ino) -> Result<bool> {
         let extents = self.extents(ino).find(&(0..u64::MAX), BATCH)?.surviving()?;
         for extent in &extents {
-            self.blocks().drop_reference(&extent.numbers())?;
-            self.tree.delete(extent.key(ino));
+            self.files.delete(extent.key(ino))?;
+            self.files.blocks().drop_reference(&extent.numbers(), LiveFile)?;
         }
         Ok(extents.len() == BATCH)
     }
@@ -155,15 +154,13 @@ impl<'a> ContentsMut<'a> {
         self.buffer.insert(file.ino, chunk);
     }
 
-    fn put_extent(&mut self, ino: Ino, extent: &Extent) {
-        self.tree.put(extent.key(ino), extent.encode());
+    /// Fails if the bytes of a range could not be flushed, because of a gap in the tree.
+    fn require_flushable(&mut self, ino: Ino, range: &Range<u64>) -> Result<()> {
+        self.files.require_storable(&Prefix::file(ino, Part::Extents).numbered(range.end))?;
+        self.files.blocks().require_storable()
     }
 
     fn extents(&self, ino: Ino) -> Extents<'_> {
-        Extents::new(self.tree, ino)
-    }
-
-    fn blocks(&mut self) -> BlockTableMut<'_> {
-        BlockTableMut::new(self.tree, self.freed)
+        Extents::new(self.files.read(), ino)
     }
 }

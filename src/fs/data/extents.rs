@@ -5,9 +5,9 @@ use std::ops::Range;
 use crate::fs::blocks::BlockTable;
 use crate::fs::error::Result;
 use crate::fs::format::{Extent, Ino, Part, Prefix};
+use crate::fs::history::Files;
 use crate::fs::scan::{self, BATCH, Partial};
 use crate::store::Address;
-use crate::tree::Tree;
 
 /// Bytes that are consecutive both in a file and in the store.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -26,24 +26,32 @@ impl Piece {
 /// Reads the extents of one file.
 #[derive(Clone, Copy)]
 pub struct Extents<'a> {
-    tree: &'a Tree,
+    files: Files<'a>,
     ino: Ino,
 }
 
 impl<'a> Extents<'a> {
-    pub fn new(tree: &'a Tree, ino: Ino) -> Self {
-        Self { tree, ino }
+    pub fn new(files: Files<'a>, ino: Ino) -> Self {
+        Self { files, ino }
+    }
+
+    pub fn ino(self) -> Ino {
+        self.ino
     }
 
     fn family(self) -> Prefix {
-        Prefix::file(self.ino, Part::Extents)
+        Prefix::file(self.ino.original(), Part::Extents)
     }
 
     /// Like [`Extents::overlapping`], but goes on past gaps.
     pub(super) fn find(self, range: &Range<u64>, limit: usize) -> Result<Partial<Extent>> {
-        scan::collect_runs(self.tree, &self.family(), range, limit, |end, value| {
-            Extent::decode(end, value).map(|extent| (extent.offset, extent))
-        })
+        scan::collect_runs(
+            &self.files.view_of(self.ino)?,
+            &self.family(),
+            range,
+            limit,
+            |end, value| Extent::decode(end, value).map(|extent| (extent.offset, extent)),
+        )
     }
 
     /// The first `limit` extents that overlap a range. They are not clipped to it.
@@ -64,7 +72,7 @@ impl<'a> Extents<'a> {
         let mut pieces = Vec::new();
         for extent in extents.iter().filter_map(|extent| extent.clip(range)) {
             let numbers = extent.numbers();
-            let blocks = BlockTable::new(self.tree).covering(&numbers)?;
+            let blocks = BlockTable::new(self.files.tree()).covering(&numbers)?;
             pieces.extend(blocks.iter().filter_map(|block| block.clip(&numbers)).map(|block| {
                 Piece {
                     offset: extent.offset + (block.start - extent.block),
@@ -84,6 +92,10 @@ impl<'a> Extents<'a> {
 
         let family = self.family();
         let ends_in_range = |key: &[u8], _: &[u8]| Ok(family.number_in(key)? < range.end);
-        Ok(self.tree.scan(&family.numbered(range.start + 1), &family.end(), ends_in_range)?)
+        Ok(self.files.tree().scan(
+            &family.numbered(range.start + 1),
+            &family.end(),
+            ends_in_range,
+        )?)
     }
 }

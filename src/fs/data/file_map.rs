@@ -10,10 +10,8 @@ use super::buffer::{Chunk, WriteBuffer};
 use super::extents::{Extents, Piece};
 use crate::drive::Buffer;
 use crate::fs::error::Result;
-use crate::fs::format::Ino;
 use crate::fs::scan::BATCH;
 use crate::store::{Address, Store};
-use crate::tree::Tree;
 
 /// How many pieces of one read are requested from the drives at once.
 const MAX_IN_FLIGHT: usize = 64;
@@ -31,9 +29,8 @@ pub struct FileMap {
 
 impl FileMap {
     /// The range has to lie within the file.
-    pub fn new(tree: &Tree, buffer: &WriteBuffer, ino: Ino, range: Range<u64>) -> Result<Self> {
-        let extents = Extents::new(tree, ino);
-        let buffered: Vec<_> = buffer.within(ino, &range).collect();
+    pub fn new(extents: Extents, buffer: &WriteBuffer, range: Range<u64>) -> Result<Self> {
+        let buffered: Vec<_> = buffer.within(extents.ino(), &range).collect();
 
         // Buffered bytes can be read even if the tree has a gap where their extents will go. So
         // after a failure, only the parts that are not buffered are looked up.
@@ -104,12 +101,11 @@ fn uncovered(range: &Range<u64>, covered: impl Iterator<Item = Range<u64>>) -> V
 
 /// The first stretch of a range that is stored or buffered. More data may follow it directly.
 pub fn first_data(
-    tree: &Tree,
+    extents: Extents,
     buffer: &WriteBuffer,
-    ino: Ino,
     range: &Range<u64>,
 ) -> Result<Option<Range<u64>>> {
-    let extents = Extents::new(tree, ino).overlapping(range, BATCH)?;
+    let (ino, extents) = (extents.ino(), extents.overlapping(range, BATCH)?);
     let stored = extents.chunk_by(|a, b| a.end() == b.offset).next();
     let stored = stored.map(|run| run[0].offset..run[run.len() - 1].end());
     let buffered = buffer.within(ino, range).next().map(|chunk| chunk.offsets());

@@ -7,6 +7,7 @@ use super::sweep::FlushRequest;
 use crate::fs::blocks::NewStripe;
 use crate::fs::error::Result;
 use crate::fs::format::{Counters, Extent, Ino};
+use crate::fs::history::put_new;
 use crate::store::{Store, Stream};
 use crate::tree::Tree;
 
@@ -61,7 +62,7 @@ impl<'a> Flush<'a> {
             let ((ino, first), len) = (&run[0], total_len(run));
             let extent =
                 Extent { offset: first.offset, len, block: stripe.add_block(self.tree, len) };
-            self.tree.put(extent.key(*ino), extent.encode());
+            put_new(self.tree, self.counters, extent.key(*ino), extent.encode());
 
             for (_, chunk) in run {
                 self.buffer.remove_flushed((*ino, chunk.offset), chunk.bytes.len());

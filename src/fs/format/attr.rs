@@ -7,10 +7,55 @@ use crate::fs::error::{Error, Result};
 use crate::wire::{self, Put, Reader};
 
 /// An inode number. It never changes, and no later file gets it.
+///
+/// A file in a snapshot has the highest bit set, then the snapshot's number, and then the number that
+/// it has in the tree.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Ino(pub u64);
 
 pub const ROOT: Ino = Ino(1);
+
+impl Ino {
+    const IN_SNAPSHOT: u64 = 1 << 63;
+    const ORIGINAL_BITS: u32 = 40;
+
+    /// The highest number that a snapshot can have.
+    pub const MAX_SNAPSHOTS: u32 = (1 << (63 - Self::ORIGINAL_BITS)) - 1;
+    /// A snapshot can hold only files with lower numbers than this.
+    pub const END_IN_SNAPSHOTS: Self = Self(1 << Self::ORIGINAL_BITS);
+    /// The directories `.peelfs` and `.peelfs/snapshots`. No snapshot has the number 0.
+    pub const HIDDEN: Self = Self(1).in_snapshot(0);
+    pub const SNAPSHOTS: Self = Self(2).in_snapshot(0);
+
+    pub const fn in_snapshot(self, number: u32) -> Self {
+        let original = self.0 % Self::END_IN_SNAPSHOTS.0;
+        Self(Self::IN_SNAPSHOT | (number as u64) << Self::ORIGINAL_BITS | original)
+    }
+
+    /// The number of the snapshot that the file is in, or `None` for a live file.
+    pub fn snapshot(self) -> Option<u32> {
+        self.0.checked_sub(Self::IN_SNAPSHOT).map(|rest| (rest >> Self::ORIGINAL_BITS) as u32)
+    }
+
+    /// The number under which the tree has the file.
+    pub fn original(self) -> Self {
+        self.snapshot().map_or(self, |_| Self(self.0 % Self::END_IN_SNAPSHOTS.0))
+    }
+
+    /// The file with this original number, in the same snapshot as `other`, or live if that is.
+    pub fn beside(self, other: Self) -> Self {
+        other.snapshot().map_or(self, |number| self.in_snapshot(number))
+    }
+
+    /// Whether it is one of the directories that lead to the snapshots.
+    pub fn is_folder(self) -> bool {
+        self.snapshot() == Some(0)
+    }
+
+    pub fn require_live(self) -> Result<Self> {
+        self.snapshot().map_or(Ok(self), |_| Err(Error::InSnapshot))
+    }
+}
 
 pub const MAX_FILE_SIZE: u64 = i64::MAX as u64;
 
@@ -31,7 +76,8 @@ pub struct Attr {
     pub mtime: Time,
     pub ctime: Time,
     pub btime: Time,
-    /// For a directory, the directory that holds it. Zero for other files.
+    /// For a directory, the directory that holds it. For another file it is only a hint of where to
+    /// look for its name, and is zero if the pool had no snapshots feature when it got that name.
     pub(in crate::fs) parent: Ino,
     /// Whether a truncation is unfinished, so that there are still extents past the size.
     pub(in crate::fs) truncating: bool,
@@ -41,13 +87,24 @@ impl Attr {
     /// A placeholder for an inode that cannot be read. Its owner is whoever runs peelfs, and nobody
     /// else has any permissions.
     pub fn stand_in(ino: Ino, kind: u32) -> Self {
-        let never = Time::default();
         Self {
-            ino,
             mode: kind | if kind == S_IFDIR { 0o700 } else { 0 },
             nlink: 1,
             uid: rustix::process::geteuid().as_raw(),
             gid: rustix::process::getegid().as_raw(),
+            ..Self::blank(ino)
+        }
+    }
+
+    /// A file of no type, without links.
+    pub(in crate::fs) fn blank(ino: Ino) -> Self {
+        let never = Time::default();
+        Self {
+            ino,
+            mode: 0,
+            nlink: 0,
+            uid: 0,
+            gid: 0,
             rdev: 0,
             size: 0,
             stored: 0,
@@ -75,6 +132,11 @@ impl Attr {
 
     pub fn parent(&self) -> Ino {
         self.parent
+    }
+
+    /// Whether it has blocks to give up, or will have once it is closed.
+    pub(in crate::fs) fn is_orphan(&self) -> bool {
+        self.nlink == 0 || self.truncating
     }
 
     pub(in crate::fs) fn require_dir(self) -> Result<Self> {
@@ -109,20 +171,13 @@ impl Attr {
             out.number(number);
         }
         for time in [self.atime, self.mtime, self.ctime, self.btime] {
-            out.number(time.secs as u64);
-            out.extend(time.nanos.to_le_bytes());
+            time.put(&mut out);
         }
         out
     }
 
     pub(in crate::fs) fn decode(ino: Ino, bytes: &[u8]) -> wire::Result<Self> {
         let from = &mut Reader::new(bytes, "inode");
-        let time = |from: &mut Reader| {
-            let secs = from.number::<u64>()? as i64;
-            let nanos = u32::from_le_bytes(from.array()?);
-            from.require(nanos < 1_000_000_000).map(|()| Time { secs, nanos })
-        };
-
         let attr = Self {
             ino,
             mode: from.number()?,
@@ -134,10 +189,10 @@ impl Attr {
             stored: from.number()?,
             parent: Ino(from.number()?),
             truncating: from.flag()?,
-            atime: time(from)?,
-            mtime: time(from)?,
-            ctime: time(from)?,
-            btime: time(from)?,
+            atime: Time::get(from)?,
+            mtime: Time::get(from)?,
+            ctime: Time::get(from)?,
+            btime: Time::get(from)?,
         };
         from.require(attr.size <= MAX_FILE_SIZE)?;
         from.end().map(|()| attr)

@@ -13,6 +13,8 @@ pub struct Block {
     pub start: u64,
     /// How many extents refer to these bytes.
     pub refs: u64,
+    /// How many of those are in the history.
+    pub saved_refs: u64,
     pub address: Address,
 }
 
@@ -25,13 +27,23 @@ impl Block {
         self.start..self.end()
     }
 
+    /// How many extents of live files refer to it.
+    pub fn live_refs(&self) -> u64 {
+        self.refs - self.saved_refs
+    }
+
+    /// Its bytes, if only the history refers to them.
+    pub fn held_bytes(&self) -> u64 {
+        if self.refs > 0 && self.live_refs() == 0 { self.address.len.into() } else { 0 }
+    }
+
     /// The part whose numbers are in a range.
     pub fn clip(&self, numbers: &Range<u64>) -> Option<Self> {
         let (start, end) = (self.start.max(numbers.start), self.end().min(numbers.end));
         (start < end).then(|| Self {
             start,
-            refs: self.refs,
             address: self.address.part(start - self.start, end - start),
+            ..*self
         })
     }
 
@@ -43,13 +55,16 @@ impl Block {
     /// Panics on a block that [`Block::decode`] would refuse.
     pub fn encode(&self) -> Vec<u8> {
         assert!(
-            self.refs > 0 && self.address.len > 0,
+            self.refs > 0 && self.saved_refs <= self.refs && self.address.len > 0,
             "storing an unused or empty block: {self:?}"
         );
 
         let mut value = Vec::with_capacity(Address::MOST_BYTES + 1);
         value.number(self.refs);
         self.address.put(&mut value);
+        if self.saved_refs > 0 {
+            value.number(self.saved_refs);
+        }
         value
     }
 
@@ -58,7 +73,8 @@ impl Block {
         let from = &mut Reader::new(value, "block");
         let (refs, address) = (from.number()?, Address::get(from)?);
         let start = end.checked_sub(address.len.into()).ok_or(from.malformed())?;
-        from.require(refs > 0)?;
-        Ok(Self { start, refs, address })
+        let saved_refs = if from.rest().is_empty() { 0 } else { from.number()? };
+        from.require(refs > 0 && saved_refs <= refs)?;
+        Ok(Self { start, refs, saved_refs, address })
     }
 }

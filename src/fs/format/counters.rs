@@ -3,10 +3,11 @@
 use std::ops::Range;
 
 use super::attr::{Ino, ROOT};
+use super::snapshot::SnapshotCounters;
 use crate::wire::{self, Put, Reader};
 
 /// Lower cookies are left for `.` and `..`.
-const FIRST_COOKIE: u64 = 3;
+pub const FIRST_COOKIE: u64 = 3;
 /// No real pool counts this far. Refusing more on load means that counting on cannot overflow.
 const MAX_LOADED: u64 = i64::MAX as u64;
 
@@ -20,12 +21,19 @@ pub struct Counters {
     next_cookie: u64,
     next_block: u64,
     files: u64,
+    snapshots: SnapshotCounters,
 }
 
 impl Counters {
     /// The counters of a pool that does not even have a root directory yet.
     pub fn new() -> Self {
-        Self { next_ino: ROOT.0, next_cookie: FIRST_COOKIE, next_block: 0, files: 0 }
+        Self {
+            next_ino: ROOT.0,
+            next_cookie: FIRST_COOKIE,
+            next_block: 0,
+            files: 0,
+            snapshots: SnapshotCounters::default(),
+        }
     }
 
     pub fn decode(from: &mut Reader) -> wire::Result<Self> {
@@ -38,6 +46,7 @@ impl Counters {
             next_cookie: counter()?,
             next_block: counter()?,
             files: counter()?,
+            snapshots: SnapshotCounters::default(),
         })
     }
 
@@ -45,6 +54,33 @@ impl Counters {
         for number in [self.next_ino, self.next_cookie, self.next_block, self.files] {
             out.number(number);
         }
+    }
+
+    /// The counters of the snapshots come at the very end of the root, if they are there at all.
+    pub fn decode_snapshots(&mut self, from: &mut Reader) -> wire::Result<()> {
+        self.snapshots = SnapshotCounters::get(from)?;
+        Ok(())
+    }
+
+    pub fn encode_snapshots(&self, out: &mut Vec<u8>) {
+        self.snapshots.put(out);
+    }
+
+    pub fn snapshots(&self) -> &SnapshotCounters {
+        &self.snapshots
+    }
+
+    pub fn snapshots_mut(&mut self) -> &mut SnapshotCounters {
+        &mut self.snapshots
+    }
+
+    pub fn next_ino(&self) -> Ino {
+        Ino(self.next_ino)
+    }
+
+    /// Has new files numbered from `next` on at the least, since a stream has brought lower numbers.
+    pub fn skip_inos_below(&mut self, next: Ino) {
+        self.next_ino = self.next_ino.max(next.0);
     }
 
     pub fn next_cookie(&self) -> u64 {
@@ -62,8 +98,13 @@ impl Counters {
 
     /// Counts a new file, and returns its number.
     pub fn add_file(&mut self) -> Ino {
-        self.files += 1;
+        self.count_file();
         Ino(take(&mut self.next_ino, 1).start)
+    }
+
+    /// Counts a file that comes with its number, from a snapshot or a stream.
+    pub fn count_file(&mut self) {
+        self.files += 1;
     }
 
     /// The count of files is only reported, so a wrong one is no reason to stop.
@@ -90,7 +131,8 @@ impl Counters {
         assert!(
             self.next_ino >= earlier.next_ino
                 && self.next_cookie >= earlier.next_cookie
-                && self.next_block >= earlier.next_block,
+                && self.next_block >= earlier.next_block
+                && self.snapshots.last_number >= earlier.snapshots.last_number,
             "numbers would be used twice: the counters went back from {earlier:?} to {self:?}"
         );
     }

@@ -18,6 +18,11 @@ pub struct Entry {
 }
 
 impl Entry {
+    /// The entry as it is read from a directory. In a snapshot it leads to a file of that snapshot.
+    pub(in crate::fs) fn within(self, dir: Ino) -> Self {
+        Self { ino: self.ino.beside(dir), ..self }
+    }
+
     /// Its keys in the index by name and in the index by cookie.
     pub(in crate::fs) fn keys(&self, dir: Ino) -> [Vec<u8>; 2] {
         [

@@ -6,7 +6,7 @@ use super::attr::Ino;
 use super::keys::{Part, Prefix};
 use crate::wire::{self, Put, Reader};
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Extent {
     /// Where it begins in its file.
     pub offset: u64,

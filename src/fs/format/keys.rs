@@ -16,9 +16,12 @@ const FILES: u8 = 1;
 const BLOCKS: u8 = 2;
 const MANIFESTS: u8 = 3;
 const ORPHANS: u8 = 4;
+const VERSIONS: u8 = 5;
+const CHANGES: u8 = 6;
+const SNAPSHOTS: u8 = 7;
 
 /// The families of keys that a file has.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Part {
     Inode = 0,
     /// A directory's entries by name, for lookups.
@@ -29,6 +32,46 @@ pub enum Part {
     Xattrs = 4,
     /// A symlink's target.
     Target = 5,
+}
+
+/// The families of keys that list the snapshots.
+#[derive(Clone, Copy)]
+pub enum Listed {
+    ByNumber = 0,
+    ByName = 1,
+    /// Those that have been deleted, but may still have versions.
+    Deleted = 2,
+}
+
+/// A key of a file, taken apart.
+#[derive(Clone, Copy)]
+pub struct FileKey<'a> {
+    pub ino: Ino,
+    pub part: Part,
+    /// The name or the number within that part, if it has any.
+    pub rest: &'a [u8],
+}
+
+impl<'a> FileKey<'a> {
+    pub fn parse(key: &'a [u8]) -> wire::Result<Self> {
+        use Part::{Extents, Inode, Listing, Names, Target, Xattrs};
+
+        let from = &mut Reader::new(key, "key");
+        let ([tag], ino, [part]) = (from.array()?, Ino(from.ordered()?), from.array()?);
+        let part = [Inode, Names, Listing, Extents, Xattrs, Target].get(usize::from(part));
+        let part = *part.filter(|_| tag == FILES).ok_or(from.malformed())?;
+        Ok(Self { ino, part, rest: from.rest() })
+    }
+
+    /// The end of an extent, or the cookie of an entry.
+    pub fn number(&self) -> wire::Result<u64> {
+        Reader::new(self.rest, "key").ordered()
+    }
+
+    /// Whether the key was made from the number that a file has in a snapshot. No such key is stored.
+    pub fn is_in_snapshot(key: &[u8]) -> bool {
+        matches!(key, [FILES, 8, 0x80..=0xff, ..])
+    }
 }
 
 /// The prefix that a family of keys shares.
@@ -55,7 +98,7 @@ impl Prefix {
 
     /// The keys of every family.
     pub fn all_keys() -> Range<Vec<u8>> {
-        vec![FILES]..Self::orphans().end()
+        vec![FILES]..vec![SNAPSHOTS + 1]
     }
 
     pub fn files() -> Self {
@@ -84,6 +127,18 @@ impl Prefix {
         Self::of(ORPHANS, &[])
     }
 
+    pub fn versions() -> Self {
+        Self::of(VERSIONS, &[])
+    }
+
+    pub fn changes() -> Self {
+        Self::of(CHANGES, &[])
+    }
+
+    pub fn snapshots(listed: Listed) -> Self {
+        Self(vec![SNAPSHOTS, listed as u8])
+    }
+
     /// The prefix itself as a key, for a family with a single member.
     pub fn key(self) -> Vec<u8> {
         self.0
@@ -97,7 +152,7 @@ impl Prefix {
     }
 
     pub fn named(&self, name: &[u8]) -> Vec<u8> {
-        let mut key = self.with_spare_capacity(name.len());
+        let mut key = self.with_spare_capacity(name.len() + 8);
         key.extend_from_slice(name);
         key
     }

@@ -9,12 +9,16 @@ mod counters;
 mod entry;
 mod extent;
 mod keys;
+mod snapshot;
 mod time;
+mod version;
 
 pub use attr::{Attr, Ino, MAX_FILE_SIZE, ROOT};
 pub use block::Block;
-pub use counters::Counters;
+pub use counters::{Counters, FIRST_COOKIE};
 pub use entry::Entry;
 pub use extent::Extent;
-pub use keys::{NAME_MAX, Part, Prefix, check_name};
+pub use keys::{FileKey, Listed, NAME_MAX, Part, Prefix, check_name};
+pub use snapshot::{Horizon, Kind, Snapshot, SnapshotCounters, SnapshotId};
 pub use time::Time;
+pub use version::{ChangeKey, VersionKey};

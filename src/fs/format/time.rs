@@ -2,6 +2,10 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use jiff::Timestamp;
+
+use crate::wire::{self, Put, Reader};
+
 /// A time since the Unix epoch. `nanos` counts forwards, also when `secs` is negative.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Time {
@@ -12,6 +16,23 @@ pub struct Time {
 impl Time {
     pub fn now() -> Self {
         SystemTime::now().into()
+    }
+
+    /// The time to the second, as a date. One beyond the years -9999 to 9999 becomes the nearest.
+    pub fn utc(self) -> Timestamp {
+        let nearest = if self.secs < 0 { Timestamp::MIN } else { Timestamp::MAX };
+        Timestamp::from_second(self.secs).unwrap_or(nearest)
+    }
+
+    pub(in crate::fs) fn put(self, out: &mut Vec<u8>) {
+        out.number(self.secs as u64);
+        out.extend(self.nanos.to_le_bytes());
+    }
+
+    pub(in crate::fs) fn get(from: &mut Reader) -> wire::Result<Self> {
+        let secs = from.number::<u64>()? as i64;
+        let nanos = u32::from_le_bytes(from.array()?);
+        from.require(nanos < 1_000_000_000).map(|()| Self { secs, nanos })
     }
 }
 

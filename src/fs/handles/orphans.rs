@@ -6,10 +6,10 @@
 
 use crate::fs::data::{ContentsMut, WriteBuffer};
 use crate::fs::error::{Error, Result};
-use crate::fs::format::{Attr, Counters, Ino, Prefix};
+use crate::fs::format::{Attr, Ino, Prefix};
+use crate::fs::history::FilesMut;
 use crate::fs::names::{Inodes, InodesMut};
 use crate::fs::scan::{self, Partial};
-use crate::store::Address;
 use crate::tree::Tree;
 
 fn key(ino: Ino) -> Vec<u8> {
@@ -31,48 +31,43 @@ pub fn list_orphans(tree: &Tree) -> Result<Partial<Ino>> {
 /// - A file that has links or is held loses only what lies past its size. So an entry that is left
 ///   over does no harm.
 pub struct OrphansMut<'a> {
-    tree: &'a mut Tree,
+    files: FilesMut<'a>,
     buffer: &'a mut WriteBuffer,
-    counters: &'a mut Counters,
-    /// The addresses that the store is to free if the transaction succeeds.
-    freed: &'a mut Vec<Address>,
 }
 
 impl<'a> OrphansMut<'a> {
-    pub fn new(
-        tree: &'a mut Tree,
-        buffer: &'a mut WriteBuffer,
-        counters: &'a mut Counters,
-        freed: &'a mut Vec<Address>,
-    ) -> Self {
-        Self { tree, buffer, counters, freed }
+    pub fn new(files: FilesMut<'a>, buffer: &'a mut WriteBuffer) -> Self {
+        Self { files, buffer }
     }
 
     /// Stores an inode that may have become an orphan or ceased to be one, and adds or deletes its
     /// orphan entry to match.
-    pub fn put_inode(&mut self, file: &Attr) {
-        if file.nlink == 0 || file.truncating {
-            self.tree.put(key(file.ino), Vec::new());
-        } else {
-            self.tree.discard(key(file.ino));
-        }
-        self.inodes().put(file);
+    pub fn put_inode(&mut self, file: &Attr) -> Result<()> {
+        self.set(file.ino, file.is_orphan());
+        self.inodes().put(file)
+    }
+
+    /// Adds or deletes a file's orphan entry.
+    pub fn set(&mut self, ino: Ino, is_orphan: bool) {
+        let tree = self.files.other_keys();
+        if is_orphan { tree.put(key(ino), Vec::new()) } else { tree.discard(key(ino)) }
     }
 
     /// Deletes a file's inode without reading it, and leaves the rest of the file as an orphan.
-    pub fn abandon(&mut self, ino: Ino) {
-        self.inodes().delete(ino);
-        self.tree.put(key(ino), Vec::new());
+    pub fn abandon(&mut self, ino: Ino) -> Result<()> {
+        self.set(ino, true);
+        self.inodes().delete(ino)
     }
 
     /// Drops a batch of what lies past a file's size, and keeps the file an orphan while more is
     /// left. This changes the write buffer, so the transaction must not fail afterwards.
     pub fn truncate_step(&mut self, file: &mut Attr) -> Result<()> {
-        let was_truncating = file.truncating;
+        let (saved, was_truncating) = (self.inodes().save(file.ino)?, file.truncating);
         file.truncating = self.contents().drop_past_size(file)?;
 
         if was_truncating || file.truncating {
-            self.put_inode(file);
+            self.set(file.ino, file.is_orphan());
+            self.inodes().put_saved(saved, file);
         }
         Ok(())
     }
@@ -80,7 +75,7 @@ impl<'a> OrphansMut<'a> {
     /// Frees a batch of an orphan's blocks. Returns whether nothing more can be freed. This changes
     /// the write buffer, so the transaction must not fail afterwards.
     pub fn reap_step(&mut self, ino: Ino, is_held: bool) -> Result<bool> {
-        let mut file = match Inodes::new(self.tree).get(ino) {
+        let mut file = match Inodes::new(self.files.read()).get(ino) {
             Ok(file) if file.nlink > 0 || is_held => file,
             Ok(file) => return self.delete_step(ino, Some(&file)),
             Err(Error::NotFound) => return self.delete_step(ino, None),
@@ -90,14 +85,14 @@ impl<'a> OrphansMut<'a> {
         if file.truncating {
             self.truncate_step(&mut file)?;
         } else if file.nlink > 0 {
-            self.tree.discard(key(ino));
+            self.set(ino, false);
         }
         Ok(!file.truncating)
     }
 
     /// Releases a batch of a file's extents, and deletes the file after the last batch. Returns
     /// whether it is gone. An abandoned file has no `inode`.
-    fn delete_step(&mut self, ino: Ino, inode: Option<&Attr>) -> Result<bool> {
+    pub fn delete_step(&mut self, ino: Ino, inode: Option<&Attr>) -> Result<bool> {
         assert!(inode.is_none_or(|file| file.nlink == 0), "deleting {ino:?}, which has links");
         let has_more = self.contents().release_extents(ino)?;
         if has_more {
@@ -105,19 +100,19 @@ impl<'a> OrphansMut<'a> {
         }
 
         self.inodes().delete_file(ino)?;
-        self.tree.discard(key(ino));
+        self.set(ino, false);
         if inode.is_some() {
-            self.counters.remove_file();
+            self.files.counters().remove_file();
         }
         self.contents().release_buffered(ino);
         Ok(true)
     }
 
     fn inodes(&mut self) -> InodesMut<'_> {
-        InodesMut::new(self.tree, self.counters)
+        InodesMut::new(self.files.reborrow())
     }
 
     fn contents(&mut self) -> ContentsMut<'_> {
-        ContentsMut::new(self.tree, self.buffer, self.counters, self.freed)
+        ContentsMut::new(self.files.reborrow(), self.buffer)
     }
 }

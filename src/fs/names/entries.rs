@@ -5,28 +5,39 @@
 
 use std::ops::Range;
 
+use super::folders;
 use crate::fs::error::{Error, Result};
-use crate::fs::format::{Attr, Counters, Entry, Ino, Part, Prefix, check_name};
+use crate::fs::format::{Entry, Ino, Part, Prefix, check_name};
+use crate::fs::history::{Files, FilesMut};
 use crate::fs::scan::{self, Partial};
-use crate::tree::{self, Tree};
+use crate::tree;
+
+fn family(dir: Ino, index: Part) -> Prefix {
+    Prefix::file(dir.original(), index)
+}
 
 /// Reads directory entries.
 #[derive(Clone, Copy)]
 pub struct Entries<'a> {
-    tree: &'a Tree,
+    files: Files<'a>,
 }
 
 impl<'a> Entries<'a> {
-    pub fn new(tree: &'a Tree) -> Self {
-        Self { tree }
+    pub fn new(files: Files<'a>) -> Self {
+        Self { files }
     }
 
     /// `None` means that the name is known to be absent.
     pub fn get(self, dir: Ino, name: &[u8]) -> Result<Option<Entry>> {
         check_name(name)?;
-        let error = match self.tree.get(&Prefix::file(dir, Part::Names).named(name)) {
+        if dir.is_folder() {
+            return folders::entry(self.files.catalog(), dir, name);
+        }
+
+        let error = match self.files.view_of(dir)?.get(&family(dir, Part::Names).named(name)) {
             Ok(value) => {
-                return Ok(value.map(|value| Entry::decode_by_name(name, &value)).transpose()?);
+                let entry = value.map(|value| Entry::decode_by_name(name, &value)).transpose()?;
+                return Ok(entry.map(|entry| entry.within(dir)));
             }
             Err(tree::Error::Store(error)) => error,
             Err(not_loaded) => return Err(not_loaded.into()),
@@ -44,6 +55,11 @@ impl<'a> Entries<'a> {
     /// The first `limit` entries in a range of cookies. Entries can be missing only if both indexes
     /// have gaps.
     pub fn list(self, dir: Ino, cookies: Range<u64>, limit: usize) -> Result<Partial<Entry>> {
+        if dir.is_folder() {
+            let items = folders::list(self.files.catalog(), dir, cookies, limit)?;
+            return Ok(Partial { items, gap: None });
+        }
+
         let listed = self.scan_by_cookie(dir, &cookies, limit, |_| true)?;
         let Some(error) = listed.gap else {
             return Ok(listed);
@@ -66,15 +82,16 @@ impl<'a> Entries<'a> {
 
     /// Why some of a directory's entries may be in neither index, or `None` if one index is whole.
     pub fn gap_in_both_indexes(self, dir: Ino) -> Result<Option<Error>> {
-        if scan::gap_in(self.tree, Prefix::file(dir, Part::Listing).all())?.is_none() {
+        let view = self.files.view_of(dir)?;
+        if scan::gap_in(&view, family(dir, Part::Listing).all())?.is_none() {
             return Ok(None);
         }
-        scan::gap_in(self.tree, Prefix::file(dir, Part::Names).all())
+        scan::gap_in(&view, family(dir, Part::Names).all())
     }
 
-    /// Whether an entry can be read from both indexes.
+    /// Whether an entry of a live directory can be read from both indexes.
     pub fn is_in_both_indexes(self, dir: Ino, entry: &Entry) -> bool {
-        entry.keys(dir).iter().all(|key| self.tree.get(key).is_ok())
+        entry.keys(dir).iter().all(|key| self.files.tree().get(key).is_ok())
     }
 
     /// The first `limit` entries in a range of cookies that are `wanted`.
@@ -85,20 +102,26 @@ impl<'a> Entries<'a> {
         limit: usize,
         wanted: impl Fn(&Entry) -> bool,
     ) -> Result<Partial<Entry>> {
-        let family = Prefix::file(dir, Part::Listing);
+        let family = family(dir, Part::Listing);
         let keys = family.numbered(cookies.start)..family.numbered(cookies.end);
-        scan::collect_past_gaps(self.tree, keys, limit, |key, value| {
-            Ok(Some(Entry::decode_by_cookie(family.number_in(key)?, value)?).filter(&wanted))
+        scan::collect_past_gaps(&self.files.view_of(dir)?, keys, limit, |key, value| {
+            let entry = Entry::decode_by_cookie(family.number_in(key)?, value)?;
+            Ok(Some(entry.within(dir)).filter(&wanted))
         })
     }
 
     /// All entries in a range of cookies, sorted by name.
     fn scan_by_name(self, dir: Ino, cookies: Range<u64>) -> Result<Partial<Entry>> {
-        let family = Prefix::file(dir, Part::Names);
-        scan::collect_past_gaps(self.tree, family.all(), usize::MAX, |key, value| {
-            let entry = Entry::decode_by_name(family.rest(key), value)?;
-            Ok(cookies.contains(&entry.cookie).then_some(entry))
-        })
+        let family = family(dir, Part::Names);
+        scan::collect_past_gaps(
+            &self.files.view_of(dir)?,
+            family.all(),
+            usize::MAX,
+            |key, value| {
+                let entry = Entry::decode_by_name(family.rest(key), value)?;
+                Ok(cookies.contains(&entry.cookie).then(|| entry.within(dir)))
+            },
+        )
     }
 }
 
@@ -108,29 +131,33 @@ impl<'a> Entries<'a> {
 /// - Both indexes are changed together.
 /// - A cookie is given to one name only, ever.
 pub struct EntriesMut<'a> {
-    tree: &'a mut Tree,
-    counters: &'a mut Counters,
+    files: FilesMut<'a>,
 }
 
 impl<'a> EntriesMut<'a> {
-    pub fn new(tree: &'a mut Tree, counters: &'a mut Counters) -> Self {
-        Self { tree, counters }
+    pub fn new(files: FilesMut<'a>) -> Self {
+        Self { files }
     }
 
-    /// Makes a name refer to a file. If the name exists, `replaced` has to be its entry: the name
-    /// keeps its cookie, so that a listing in progress meets it exactly once.
-    pub fn bind(&mut self, dir: Ino, name: &[u8], file: &Attr, replaced: Option<&Entry>) {
-        let cookie = replaced.map_or_else(|| self.counters.take_cookie(), |entry| entry.cookie);
-        self.put(dir, &Entry { name: name.to_vec(), ino: file.ino, kind: file.kind(), cookie });
+    /// Makes a name refer to a file of some type. If the name exists, `replaced` has to be its entry:
+    /// the name keeps its cookie, so that a listing in progress meets it exactly once.
+    pub fn bind(
+        &mut self,
+        dir: Ino,
+        name: &[u8],
+        (ino, kind): (Ino, u32),
+        replaced: Option<&Entry>,
+    ) -> Result<()> {
+        let cookie = replaced.map_or_else(|| self.files.counters().take_cookie(), |it| it.cookie);
+        self.put(dir, &Entry { name: name.to_vec(), ino, kind, cookie })
     }
 
-    pub fn put(&mut self, dir: Ino, entry: &Entry) {
-        for (key, value) in entry.keys(dir).into_iter().zip(entry.encode()) {
-            self.tree.put(key, value);
-        }
+    pub fn put(&mut self, dir: Ino, entry: &Entry) -> Result<()> {
+        let mut pairs = entry.keys(dir).into_iter().zip(entry.encode());
+        pairs.try_for_each(|(key, value)| self.files.put(key, value))
     }
 
-    pub fn delete(&mut self, dir: Ino, entry: &Entry) {
-        entry.keys(dir).into_iter().for_each(|key| self.tree.delete(key));
+    pub fn delete(&mut self, dir: Ino, entry: &Entry) -> Result<()> {
+        entry.keys(dir).into_iter().try_for_each(|key| self.files.delete(key))
     }
 }

@@ -21,7 +21,8 @@ pub struct Listing {
 
 impl Listing {
     pub(in crate::fs) fn new(dir: Ino, counters: &Counters) -> Self {
-        Self { dir, end: counters.next_cookie(), is_from_start: false, gap: None }
+        let end = if dir.is_folder() { u64::MAX } else { counters.next_cookie() };
+        Self { dir, end, is_from_start: false, gap: None }
     }
 
     /// Up to `limit` entries after a cookie, or none at the end. A damaged directory gives all the

@@ -4,11 +4,13 @@
 //! span several tables, such as those of `rename`, are in [`ops`](super::ops).
 
 mod entries;
+mod folders;
 mod inodes;
 mod listing;
 mod xattrs;
 
 pub use entries::{Entries, EntriesMut};
-pub use inodes::{Inodes, InodesMut, NewFile};
+pub use folders::{HIDDEN_NAME, SNAPSHOTS_NAME};
+pub use inodes::{Inodes, InodesMut, MAX_SYMLINK_BYTES, NewFile};
 pub use listing::Listing;
-pub use xattrs::{SetXattr, ValidXattr, Xattrs, XattrsMut};
+pub use xattrs::{CAPABILITIES, SetXattr, ValidXattr, Xattrs, XattrsMut};

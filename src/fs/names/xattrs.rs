@@ -4,12 +4,12 @@
 use crate::fs::error::{Error, Result};
 use crate::fs::format::acl::{self, Acl};
 use crate::fs::format::{Attr, Ino, NAME_MAX, Part, Prefix};
+use crate::fs::history::{Files, FilesMut};
 use crate::fs::scan;
-use crate::tree::Tree;
 
 /// The kernel's limit on one value, and on the list of a file's names.
 const MAX_BYTES: usize = 64 << 10;
-const CAPABILITIES: &[u8] = b"security.capability";
+pub const CAPABILITIES: &[u8] = b"security.capability";
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 
 /// The conditions and side effects of setting an xattr.
@@ -38,13 +38,17 @@ impl<'a> ValidXattr<'a> {
             return Err(Error::AttributeTooLarge);
         }
 
+        if name.contains(&0) {
+            return Err(Error::Invalid);
+        }
+
         let acl = is_acl(name).then(|| Acl::parse(value)).transpose()?;
         Ok(Self { name, value, acl })
     }
 }
 
 fn key(ino: Ino, name: &[u8]) -> Vec<u8> {
-    Prefix::file(ino, Part::Xattrs).named(name)
+    Prefix::file(ino.original(), Part::Xattrs).named(name)
 }
 
 fn is_acl(name: &[u8]) -> bool {
@@ -54,21 +58,26 @@ fn is_acl(name: &[u8]) -> bool {
 /// Reads xattrs.
 #[derive(Clone, Copy)]
 pub struct Xattrs<'a> {
-    tree: &'a Tree,
+    files: Files<'a>,
 }
 
 impl<'a> Xattrs<'a> {
-    pub fn new(tree: &'a Tree) -> Self {
-        Self { tree }
+    pub fn new(files: Files<'a>) -> Self {
+        Self { files }
     }
 
     pub fn get(self, ino: Ino, name: &[u8]) -> Result<bytes::Bytes> {
-        self.tree.get(&key(ino, name))?.ok_or(Error::NoAttribute)
+        self.get_if_set(ino, name)?.ok_or(Error::NoAttribute)
+    }
+
+    pub fn get_if_set(self, ino: Ino, name: &[u8]) -> Result<Option<bytes::Bytes>> {
+        Ok(self.files.view_of(ino)?.get(&key(ino, name))?)
     }
 
     pub fn names(self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        let family = Prefix::file(ino, Part::Xattrs);
-        scan::collect(self.tree, family.all(), usize::MAX, |key, _| Ok(family.rest(key).to_vec()))
+        let family = Prefix::file(ino.original(), Part::Xattrs);
+        let view = self.files.view_of(ino)?;
+        scan::collect(&view, family.all(), usize::MAX, |key, _| Ok(family.rest(key).to_vec()))
     }
 }
 
@@ -77,16 +86,16 @@ impl<'a> Xattrs<'a> {
 ///
 /// Invariant: a file's ACL agrees with its mode, and is stored only if it says more than the mode.
 pub struct XattrsMut<'a> {
-    tree: &'a mut Tree,
+    files: FilesMut<'a>,
 }
 
 impl<'a> XattrsMut<'a> {
-    pub fn new(tree: &'a mut Tree) -> Self {
-        Self { tree }
+    pub fn new(files: FilesMut<'a>) -> Self {
+        Self { files }
     }
 
     pub fn set(&mut self, file: &mut Attr, xattr: &ValidXattr, how: SetXattr) -> Result<()> {
-        let names = Xattrs::new(self.tree).names(file.ino)?;
+        let names = self.read().names(file.ino)?;
         let exists = names.iter().any(|name| name == xattr.name);
         let list_len: usize = names.iter().map(|name| name.len() + 1).sum();
         match (exists, how.existing) {
@@ -98,22 +107,23 @@ impl<'a> XattrsMut<'a> {
 
         match &xattr.acl {
             Some(acl) if xattr.name == acl::ACCESS => {
-                self.put_access_acl(file, acl);
-                file.mode &= !how.clear;
+                self.put_access_acl(file, acl).map(|()| file.mode &= !how.clear)
             }
-            _ => self.tree.put(key(file.ino, xattr.name), xattr.value.to_vec()),
+            _ => self.put(file.ino, xattr),
         }
-        Ok(())
+    }
+
+    /// Stores an xattr as it is, for a caller that brings the mode that goes with it.
+    pub fn put(&mut self, ino: Ino, xattr: &ValidXattr) -> Result<()> {
+        self.files.put(key(ino, xattr.name), xattr.value.to_vec())
     }
 
     /// Removing an ACL that is not there succeeds.
     pub fn remove(&mut self, ino: Ino, name: &[u8]) -> Result<()> {
-        let key = key(ino, name);
-        if self.tree.get(&key)?.is_none() && !is_acl(name) {
+        if self.read().get_if_set(ino, name)?.is_none() && !is_acl(name) {
             return Err(Error::NoAttribute);
         }
-        self.tree.delete(key);
-        Ok(())
+        self.files.delete(key(ino, name))
     }
 
     /// Limits a new file's permissions by its directory's default ACL, or else by the umask.
@@ -124,42 +134,44 @@ impl<'a> XattrsMut<'a> {
         };
 
         if file.is_dir() {
-            self.tree.put(key(file.ino, acl::DEFAULT), acl.encode());
+            self.files.put(key(file.ino, acl::DEFAULT), acl.encode())?;
         }
         acl.set_mode(acl.mode() & file.mode);
-        self.put_access_acl(file, &acl);
-        Ok(())
+        self.put_access_acl(file, &acl)
     }
 
     /// Updates a file's ACL, if it has one, after a change of its mode.
     pub fn match_acl_to_mode(&mut self, file: &mut Attr) -> Result<()> {
         if let Some(mut acl) = self.acl(file.ino, acl::ACCESS)? {
             acl.set_mode(file.mode);
-            self.put_access_acl(file, &acl);
+            self.put_access_acl(file, &acl)?;
         }
         Ok(())
     }
 
     /// A program loses its capabilities when its contents or its owner change.
     pub fn drop_capabilities(&mut self, ino: Ino) -> Result<()> {
-        let key = key(ino, CAPABILITIES);
-        if self.tree.get(&key)?.is_some() {
-            self.tree.delete(key);
+        if self.read().get_if_set(ino, CAPABILITIES)?.is_some() {
+            self.files.delete(key(ino, CAPABILITIES))?;
         }
         Ok(())
     }
 
     fn acl(&self, ino: Ino, name: &[u8]) -> Result<Option<Acl>> {
-        self.tree.get(&key(ino, name))?.map(|bytes| Acl::parse(&bytes)).transpose()
+        self.read().get_if_set(ino, name)?.map(|bytes| Acl::parse(&bytes)).transpose()
+    }
+
+    fn read(&self) -> Xattrs<'_> {
+        Xattrs::new(self.files.read())
     }
 
     /// Sets a file's ACL, and its mode from that.
-    fn put_access_acl(&mut self, file: &mut Attr, acl: &Acl) {
+    fn put_access_acl(&mut self, file: &mut Attr, acl: &Acl) -> Result<()> {
         file.mode = file.mode & !0o777 | acl.mode();
         if acl.is_minimal() {
-            self.tree.delete(key(file.ino, acl::ACCESS));
+            self.files.delete(key(file.ino, acl::ACCESS))
         } else {
-            self.tree.put(key(file.ino, acl::ACCESS), acl.encode());
+            self.files.put(key(file.ino, acl::ACCESS), acl.encode())
         }
     }
 }

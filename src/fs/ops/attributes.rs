@@ -68,7 +68,7 @@ impl Attributes {
         let file = self.transactions.run(Demand::Alter, |txn| {
             let mut file = txn.inodes().get(ino)?;
             apply_all_but_size(txn, &mut file, set)?;
-            txn.inodes_mut().put(&file);
+            txn.inodes_mut().put(&file)?;
             Ok(file)
         })?;
 
@@ -131,7 +131,7 @@ impl Attributes {
             change(txn, &mut file)?;
 
             file.ctime = Time::now();
-            txn.inodes_mut().put(&file);
+            txn.inodes_mut().put(&file)?;
             txn.require_storable()
         })
     }

@@ -44,8 +44,15 @@ pub fn touch_dir(txn: &mut Txn, dir: Ino, subdirs_added: i32) -> Result<()> {
 
     dir.nlink = dir.nlink.checked_add_signed(subdirs_added).ok_or(Error::TooManyLinks)?;
     dir.touch(Time::now());
-    txn.inodes_mut().put(&dir);
-    Ok(())
+    txn.inodes_mut().put(&dir)
+}
+
+/// Gives a file a name, whose entry so far is `replaced`. The caller stores the inode.
+pub fn bind(txn: &mut Txn, name: Name, file: &mut Attr, replaced: Option<&Entry>) -> Result<()> {
+    if file.is_dir() || txn.notes_parents() {
+        file.parent = name.dir;
+    }
+    txn.entries_mut().bind(name.dir, name.name, (file.ino, file.kind()), replaced)
 }
 
 /// Takes one link from an entry's file, and returns the file. It has to be an empty directory if
@@ -63,7 +70,7 @@ pub fn drop_link(txn: &mut Txn, entry: &Entry, as_dir: bool) -> Result<Attr> {
     let mut file = match txn.inodes().get_linked(entry.ino) {
         // Its count of links is unknown, but no other name could read the file either.
         Err(error) if error.is_lost() => {
-            txn.orphans_mut().abandon(entry.ino);
+            txn.orphans_mut().abandon(entry.ino)?;
             return Ok(Attr { nlink: 0, ..Attr::stand_in(entry.ino, entry.kind) });
         }
         file => file?,
@@ -72,9 +79,9 @@ pub fn drop_link(txn: &mut Txn, entry: &Entry, as_dir: bool) -> Result<Attr> {
     file.nlink = if as_dir { 0 } else { file.nlink.saturating_sub(1) };
     file.ctime = Time::now();
     if file.nlink == 0 {
-        txn.orphans_mut().put_inode(&file);
+        txn.orphans_mut().put_inode(&file)?;
     } else {
-        txn.inodes_mut().put(&file);
+        txn.inodes_mut().put(&file)?;
     }
     Ok(file)
 }

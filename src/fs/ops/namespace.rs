@@ -4,16 +4,14 @@ use std::sync::Arc;
 
 use libc::{S_IFLNK, S_ISGID};
 
-use super::links::{Name, drop_link, live_dir, touch_dir};
+use super::links::{Name, bind, drop_link, live_dir, touch_dir};
 use super::rename::{Rename, rename};
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{Attr, Entry, Ino, Time};
 use crate::fs::handles::LookupCounts;
-use crate::fs::names::{Listing, NewFile};
+use crate::fs::names::{Listing, MAX_SYMLINK_BYTES, NewFile};
 use crate::fs::reclaim::Reaper;
 use crate::fs::txn::{Demand, Transactions, Txn};
-
-const MAX_SYMLINK_BYTES: usize = 4095;
 
 /// The tree of directories.
 ///
@@ -86,12 +84,12 @@ impl Namespace {
             let mut file = new_inode(txn, &dir, new)?;
 
             if let Some(name) = name {
-                txn.inodes_mut().put(&file);
-                txn.entries_mut().bind(parent, name, &file, None);
+                bind(txn, Name { dir: parent, name }, &mut file, None)?;
+                txn.inodes_mut().put(&file)?;
                 touch_dir(txn, parent, file.is_dir().into())?;
             } else {
                 file.nlink = 0;
-                txn.orphans_mut().put_inode(&file);
+                txn.orphans_mut().put_inode(&file)?;
             }
             txn.require_storable()?;
 
@@ -121,9 +119,9 @@ impl Namespace {
             // A file that was made without a name stops being an orphan here.
             file.nlink = file.nlink.checked_add(1).ok_or(Error::TooManyLinks)?;
             file.ctime = Time::now();
-            txn.orphans_mut().put_inode(&file);
+            bind(txn, new, &mut file, None)?;
+            txn.orphans_mut().put_inode(&file)?;
 
-            txn.entries_mut().bind(new.dir, new.name, &file, None);
             touch_dir(txn, new.dir, 0)?;
             txn.require_storable().map(|()| file)
         })
@@ -133,7 +131,7 @@ impl Namespace {
         let file = self.transactions.run(Demand::Shrink, |txn| {
             let entry = name.existing_entry(txn)?;
             let file = drop_link(txn, &entry, as_dir)?;
-            txn.entries_mut().delete(name.dir, &entry);
+            txn.entries_mut().delete(name.dir, &entry)?;
             touch_dir(txn, name.dir, -i32::from(as_dir))?;
             txn.require_storable().map(|()| file)
         })?;
@@ -158,7 +156,7 @@ fn new_inode(txn: &mut Txn, dir: &Attr, new: &NewFile) -> Result<Attr> {
     }
 
     if file.kind() == S_IFLNK {
-        txn.inodes_mut().put_symlink_target(file.ino, new.target);
+        txn.inodes_mut().put_symlink_target(file.ino, new.target)?;
     } else {
         txn.xattrs_mut().inherit_acl(dir.ino, &mut file, new.umask)?;
     }

@@ -50,7 +50,7 @@ impl FileReader {
         self.state.read(|state| {
             let size = state.inodes().get(ino)?.require_file()?.size;
             let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
-            FileMap::new(state.tree(), state.buffer(), ino, range)
+            FileMap::new(state.extents(ino), state.buffer(), range)
         })
     }
 
@@ -67,7 +67,7 @@ impl FileReader {
         let maybe_dirty = self.cached_holes.maybe_dirty(ino);
         let (size, written) = self.state.read(|state| {
             let size = state.inodes().get(ino)?.require_file()?.size;
-            Ok((size, first_data(state.tree(), state.buffer(), ino, &(offset..size))?))
+            Ok((size, first_data(state.extents(ino), state.buffer(), &(offset..size))?))
         })?;
 
         let mapped = maybe_dirty.into_iter().find(|pages| pages.end > offset);
@@ -88,7 +88,7 @@ impl FileReader {
         loop {
             offset = maybe_dirty.get(&offset).map_or(offset, |pages| pages.end.min(file.size));
             let rest = offset..file.size;
-            match self.state.read(|state| first_data(state.tree(), state.buffer(), ino, &rest))? {
+            match self.state.read(|state| first_data(state.extents(ino), state.buffer(), &rest))? {
                 Some(data) if data.start == offset => offset = data.end,
                 _ => return Ok(Some(offset)),
             }

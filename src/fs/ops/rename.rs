@@ -2,7 +2,7 @@
 
 use libc::S_IFDIR;
 
-use super::links::{Name, drop_link, live_dir, touch_dir};
+use super::links::{Name, bind, drop_link, live_dir, touch_dir};
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{Attr, Entry, Ino, ROOT, Time};
 use crate::fs::txn::{State, Txn};
@@ -41,9 +41,9 @@ pub fn rename(txn: &mut Txn, from: Name, to: Name, how: Rename) -> Result<Option
             let is_dir = source.kind == S_IFDIR;
             replaced = Some(drop_link(txn, target, is_dir)?);
             touch_dir(txn, to.dir, -i32::from(is_dir))?;
-            txn.entries_mut().delete(from.dir, &source);
+            txn.entries_mut().delete(from.dir, &source)?;
         }
-        None => txn.entries_mut().delete(from.dir, &source),
+        None => txn.entries_mut().delete(from.dir, &source)?,
     }
 
     move_file(txn, &source, from.dir, to, target.as_ref())?;
@@ -78,11 +78,8 @@ fn move_file(
 ) -> Result<()> {
     let mut file = txn.inodes().get_linked(entry.ino)?;
     file.ctime = Time::now();
-    if file.is_dir() {
-        file.parent = to.dir;
-    }
-    txn.inodes_mut().put(&file);
-    txn.entries_mut().bind(to.dir, to.name, &file, replaced);
+    bind(txn, to, &mut file, replaced)?;
+    txn.inodes_mut().put(&file)?;
 
     touch_dir(txn, from_dir, -i32::from(file.is_dir()))?;
     touch_dir(txn, to.dir, file.is_dir().into())

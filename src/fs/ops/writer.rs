@@ -66,9 +66,9 @@ impl FileWriter {
                 }
 
                 txn.xattrs_mut().drop_capabilities(ino)?;
-                let old_size = file.size;
+                let (saved, old_size) = (txn.inodes_mut().save(ino)?, file.size);
                 let result = change(txn, &mut file)?;
-                txn.inodes_mut().put(&file);
+                txn.inodes_mut().put_saved(saved, &file);
 
                 // If a file with holes has grown, a new hole may begin at its old end.
                 if file.size > old_size.max(file.stored) {

@@ -3,17 +3,20 @@
 //! | type | job |
 //! |---|---|
 //! | [`Reaper`] | frees the blocks of deleted and truncated files, which leaves dead space |
+//! | [`Expirer`] | does the same for deleted snapshots |
 //! | [`VictimNodes`] | finds the tree nodes in the segments that are to be emptied |
 //! | [`Mover`] | moves the live blocks out of a segment, so that it can be deleted |
-//! | [`Reclaimer`] | uses both until enough space is free |
+//! | [`Reclaimer`] | uses those until enough space is free |
 //! | [`Sorter`] | has the mover put scattered files in order |
 
+mod expirer;
 mod mover;
 mod reaper;
 mod reclaimer;
 mod sort;
 mod victim_nodes;
 
+pub use expirer::Expirer;
 pub use mover::{Mover, Pace};
 pub use reaper::Reaper;
 pub use reclaimer::Reclaimer;

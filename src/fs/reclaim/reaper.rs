@@ -81,7 +81,7 @@ impl Reaper {
     }
 
     /// Waits briefly for the kernel to release the files that have only just been unlinked.
-    pub(super) fn wait_for_releases(&self) {
+    pub fn wait_for_releases(&self) {
         let _span = debug_span!("wait_for_releases").entered();
         let began = clock::now();
         while clock::since(began) < RELEASE_DELAY && self.lookups.has_unlinked_within(RELEASE_DELAY)

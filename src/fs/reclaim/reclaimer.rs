@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use tracing::debug_span;
 
+use super::expirer::Expirer;
 use super::mover::{Mover, Pace};
 use super::reaper::Reaper;
 use super::victim_nodes::VictimNodes;
@@ -30,6 +31,7 @@ pub struct Reclaimer {
     space: SpaceAccount,
     checkpointer: Arc<Checkpointer>,
     reaper: Reaper,
+    expirer: Expirer,
     mover: Mover,
     running: Mutex<()>,
 }
@@ -46,15 +48,24 @@ impl Reclaim for Reclaimer {
 }
 
 impl Reclaimer {
-    /// The transactions of `reaper` and `mover` must not wait for this reclaimer.
+    /// The transactions of the three helpers must not wait for this reclaimer.
     pub fn new(
         store: Arc<Store>,
         space: SpaceAccount,
         checkpointer: Arc<Checkpointer>,
         reaper: Reaper,
+        expirer: Expirer,
         mover: Mover,
     ) -> Self {
-        Self { store, space, checkpointer, reaper, mover, running: Mutex::new(Rank::Reclaim, ()) }
+        Self {
+            store,
+            space,
+            checkpointer,
+            reaper,
+            expirer,
+            mover,
+            running: Mutex::new(Rank::Reclaim, ()),
+        }
     }
 
     /// Moves a segment's live blocks elsewhere, reclaiming space first if need be. Blocks that cannot
@@ -104,6 +115,8 @@ impl Reclaimer {
 
     fn commit_deletions(&self) -> Result<()> {
         self.reaper.reap_all();
+        // What cannot be expired now stays listed, and the rest may be enough.
+        drop(self.expirer.expire_all());
         self.checkpointer.checkpoint_and_delete()
     }
 

@@ -17,6 +17,7 @@ use super::space::SpaceAccount;
 use super::state::State;
 use super::write_behind::{LARGE_WRITE, WriteBehind};
 use crate::fs::error::{Error, Result};
+use crate::fs::format::SnapshotCounters;
 use crate::store::{AppendTurn, FreeSpace, Store};
 use crate::sync::WriteGuard;
 
@@ -35,16 +36,23 @@ pub enum Demand {
     /// It adds at most a little to the tree, as `chmod` and `rename` do. It may use half a segment
     /// of the reserve, so it still works for a while on a full pool.
     Alter,
-    /// It frees space, and is refused only if it could never be committed.
+    /// It is like `Alter`, and begins with the write buffer empty.
+    Snapshot,
+    /// It frees space, and is refused only if it could never be committed. If it turns out to add to
+    /// the history of the snapshots, it counts as `Alter`.
     Shrink,
-    /// It moves blocks or nodes, and its caller has checked the space. Only this kind may append.
+    /// It moves blocks or nodes, and its caller has checked the space. It may append.
     Upkeep,
 }
 
 impl Demand {
     /// Whether the change fails if the free space that it asks for cannot be found.
     fn needs_free_space(self) -> bool {
-        matches!(self, Self::Grow(_) | Self::Alter)
+        matches!(self, Self::Grow(_) | Self::Alter | Self::Snapshot)
+    }
+
+    fn appends(self) -> bool {
+        matches!(self, Self::Snapshot | Self::Upkeep)
     }
 }
 
@@ -64,6 +72,8 @@ impl Applicant {
 /// The locks that a change runs under.
 pub(super) struct Admitted<'a> {
     pub state: WriteGuard<'a, State>,
+    /// Whether there is space to add to the history.
+    pub may_save: bool,
     _turn: Option<AppendTurn<'a>>,
 }
 
@@ -135,13 +145,13 @@ impl Admission {
 
         loop {
             self.store.ensure_writable()?;
-            let _turn = (demand == Demand::Upkeep).then(|| self.store.take_turn()).transpose()?;
+            let _turn = demand.appends().then(|| self.store.take_turn()).transpose()?;
             let state = self.state.write();
             if state.is_closed() {
                 return Err(Error::Stopped);
             }
             let Some(prerequisite) = self.prerequisite(&state, demand) else {
-                return Ok(Admitted { state, _turn });
+                return Ok(Admitted { may_save: self.may_save(&state, demand), state, _turn });
             };
 
             // A checkpoint is tried only once, and so is anything for a change that can do without
@@ -151,7 +161,7 @@ impl Admission {
                     return Err(Error::NoSpace);
                 }
                 if prerequisite == Prerequisite::Checkpoint || !demand.needs_free_space() {
-                    return Ok(Admitted { state, _turn });
+                    return Ok(Admitted { may_save: self.may_save(&state, demand), state, _turn });
                 }
             }
 
@@ -159,6 +169,15 @@ impl Admission {
             self.meet(prerequisite, demand)?;
             applicant.has_waited = true;
         }
+    }
+
+    /// With snapshots, deleting a file takes space and frees none. The rest of the reserve has to be
+    /// left for deleting a snapshot.
+    fn may_save(&self, state: &State, demand: Demand) -> bool {
+        let has_space = |space: FreeSpace| space.free >= needed_to_alter(&space);
+        demand != Demand::Shrink
+            || state.counters().snapshots().latest.is_none()
+            || has_space(self.space.unclaimed())
     }
 
     fn prerequisite(&self, state: &State, demand: Demand) -> Option<Prerequisite> {
@@ -179,8 +198,8 @@ impl Admission {
             Demand::Grow(bytes) if free < reserve + bytes => {
                 Some(Prerequisite::FreeSpace(reserve + bytes))
             }
-            Demand::Alter if free < reserve - segment / 2 => {
-                Some(Prerequisite::FreeSpace(reserve - segment / 2))
+            Demand::Alter | Demand::Snapshot if free < needed_to_alter(&space) => {
+                Some(Prerequisite::FreeSpace(needed_to_alter(&space)))
             }
             // Deletions have used up their segment of the reserve, and enough of them are pending to
             // be worth a commit.
@@ -224,7 +243,7 @@ impl Admission {
             Prerequisite::FlushBuffer => self.write_behind.flush_all(),
             Prerequisite::Checkpoint => checkpoint().or_else(Error::unless_full),
             Prerequisite::FreeSpace(wanted) if demand.needs_free_space() => {
-                self.reclaimer.reclaim(wanted).inspect_err(|_| self.store.explain_refusal())
+                self.reclaimer.reclaim(wanted).inspect_err(|_| self.explain_refusal())
             }
             // A deletion never queues behind reclaiming. Committing the earlier ones frees space too.
             Prerequisite::FreeSpace(wanted) => self
@@ -234,4 +253,20 @@ impl Admission {
                 .or_else(Error::unless_full),
         }
     }
+
+    /// Tells the log what an errno cannot: why a change found no space.
+    fn explain_refusal(&self) {
+        let SnapshotCounters { count, held_bytes, .. } = self.state.summary().snapshots;
+        self.store.explain_refusal((count > 0).then(|| {
+            format!(
+                "snapshots hold {}, and deleting the files that are in them frees nothing; see \
+                 `peelfs snapshot list`, and run `peelfs snapshot delete NAME`",
+                indicatif::HumanBytes(held_bytes)
+            )
+        }));
+    }
+}
+
+fn needed_to_alter(space: &FreeSpace) -> u64 {
+    space.reserve - space.segment / 2
 }

@@ -5,6 +5,7 @@ use std::time::Instant;
 use super::state::State;
 use crate::clock;
 use crate::fs::error::{Error, Result};
+use crate::fs::format::SnapshotCounters;
 use crate::sync::{Mutex, Rank, ReadGuard, RwLock, WriteGuard};
 use crate::tree::{Loader, StoredTree};
 
@@ -18,6 +19,7 @@ pub struct Summary {
     /// See [`State::pending_bytes`].
     pub pending_bytes: u64,
     pub files: u64,
+    pub snapshots: SnapshotCounters,
     /// How many reads and changes users have asked for.
     pub requests: u64,
 }
@@ -42,6 +44,7 @@ impl SharedState {
             dirty_since: (state.pending_bytes() > 0).then_some(now),
             pending_bytes: state.pending_bytes(),
             files: state.counters().files(),
+            snapshots: *state.counters().snapshots(),
             requests: 0,
         };
         let any_tree = state.tree().stored();
@@ -97,6 +100,7 @@ impl SharedState {
             dirty_since: summary.dirty_since.or(Some(now)),
             pending_bytes: state.pending_bytes(),
             files: state.counters().files(),
+            snapshots: *state.counters().snapshots(),
             requests: summary.requests + u64::from(is_request),
         };
     }

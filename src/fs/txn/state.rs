@@ -6,6 +6,7 @@ use crate::fs::blocks::{BlockTable, manifests};
 use crate::fs::data::{Extents, Flush, WriteBuffer};
 use crate::fs::error::Result;
 use crate::fs::format::{Counters, Ino, ROOT};
+use crate::fs::history::{Catalog, Effects, Files, FilesMut, History};
 use crate::fs::names::{Entries, Inodes, InodesMut, NewFile, Xattrs};
 use crate::store::{Address, SegmentId, Store, TREE_COST};
 use crate::tree::{FrozenTree, Superseded, Tree};
@@ -46,6 +47,7 @@ impl FrozenState {
         self.counters.encode(&mut out);
         self.tree.save(&mut out);
         out.extend_from_slice(&self.saved_buffer);
+        self.counters.encode_snapshots(&mut out);
         out
     }
 }
@@ -65,10 +67,16 @@ impl State {
         }
 
         let from = &mut Reader::new(root, "filesystem root");
-        let counters = Counters::decode(from)?;
+        let mut counters = Counters::decode(from)?;
         let tree = Tree::load(store.clone(), from)?;
-        let buffer = WriteBuffer::load(from)?;
+        let mut buffer = WriteBuffer::load(from)?;
+        counters.decode_snapshots(from)?;
         from.end()?;
+
+        // These bytes are of a `receive` that is to be undone, and must not show meanwhile.
+        if counters.snapshots().restoring.is_some() {
+            buffer.clear();
+        }
         Ok(Self { tree, buffer, counters, version: 0, is_closed: false, deferred_frees: None })
     }
 
@@ -77,9 +85,10 @@ impl State {
         let (mut tree, mut counters) = (Tree::new(store.clone()), Counters::new());
         let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
 
-        let mut inodes = InodesMut::new(&mut tree, &mut counters);
+        let mut effects = Effects { freed: Vec::new(), may_save: true };
+        let mut inodes = InodesMut::new(FilesMut::new(&mut tree, &mut counters, &mut effects));
         let root = inodes.allocate(ROOT, &NewFile::new(libc::S_IFDIR | 0o755, owner));
-        inodes.put(&root);
+        inodes.put(&root).expect("without snapshots, storing an inode cannot fail");
 
         // Making the directory counts as a change, unless it could never be committed.
         let version = u64::from(!store.is_read_only());
@@ -94,6 +103,7 @@ impl State {
         self.counters.encode(&mut out);
         self.tree.save(&mut out);
         self.buffer.save(&mut out);
+        self.counters.encode_snapshots(&mut out);
         out
     }
 
@@ -136,20 +146,32 @@ impl State {
         &self.counters
     }
 
+    pub fn files(&self) -> Files<'_> {
+        Files::visible(&self.tree, &self.counters)
+    }
+
+    pub fn catalog(&self) -> Catalog<'_> {
+        Catalog::new(&self.tree, &self.counters)
+    }
+
+    pub fn history(&self) -> History<'_> {
+        History::new(&self.tree)
+    }
+
     pub fn inodes(&self) -> Inodes<'_> {
-        Inodes::new(&self.tree)
+        Inodes::new(self.files())
     }
 
     pub fn entries(&self) -> Entries<'_> {
-        Entries::new(&self.tree)
+        Entries::new(self.files())
     }
 
     pub fn xattrs(&self) -> Xattrs<'_> {
-        Xattrs::new(&self.tree)
+        Xattrs::new(self.files())
     }
 
     pub fn extents(&self, ino: Ino) -> Extents<'_> {
-        Extents::new(&self.tree, ino)
+        Extents::new(self.files(), ino)
     }
 
     pub fn blocks(&self) -> BlockTable<'_> {

@@ -14,9 +14,9 @@ fn fail_after(then: impl FnOnce(&mut Txn, &mut Attr)) -> State {
     let mut state = State::load(&store, &[]).unwrap();
     let before = state.save();
 
-    let result: Result<()> = Txn::run(&mut state, &store, |txn| {
+    let result: Result<()> = Txn::run(&mut state, &store, true, |txn| {
         let mut file = txn.inodes_mut().allocate(ROOT, &NewFile::new(libc::S_IFREG, (0, 0)));
-        txn.inodes_mut().put(&file);
+        txn.inodes_mut().put(&file)?;
         then(txn, &mut file);
         Err(Error::Invalid)
     });
@@ -28,7 +28,9 @@ fn fail_after(then: impl FnOnce(&mut Txn, &mut Attr)) -> State {
 
 #[test]
 fn a_failed_transaction_changes_nothing() {
-    let state = fail_after(|txn, file| txn.entries_mut().bind(ROOT, b"name", file, None));
+    let state = fail_after(|txn, file| {
+        txn.entries_mut().bind(ROOT, b"name", (file.ino, file.kind()), None).unwrap()
+    });
     assert_eq!(state.entries().get(ROOT, b"name").unwrap(), None);
 }
 

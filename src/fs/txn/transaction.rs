@@ -4,12 +4,13 @@ use std::ops::Deref;
 
 use super::state::{PartsMut, State};
 use crate::fs::blocks::{BlockTableMut, MoveBatch, manifests};
-use crate::fs::data::ContentsMut;
+use crate::fs::data::{ContentsMut, WriteBuffer};
 use crate::fs::error::Result;
 use crate::fs::format::Prefix;
 use crate::fs::handles::OrphansMut;
+use crate::fs::history::{CatalogMut, Effects, Files, FilesMut, HistoryMut};
 use crate::fs::names::{EntriesMut, InodesMut, XattrsMut};
-use crate::store::{Address, Store};
+use crate::store::{Feature, Store};
 use crate::tree::LostNode;
 
 /// The most bytes of changes that may wait in gaps: half of what a commit record can hold.
@@ -24,8 +25,7 @@ const MAX_STRANDED_BYTES: usize = 8 << 20;
 pub struct Txn<'a> {
     state: &'a mut State,
     store: &'a Store,
-    /// The addresses to free in the store if the transaction succeeds.
-    freed: Vec<Address>,
+    effects: Effects,
 }
 
 impl Deref for Txn<'_> {
@@ -38,21 +38,23 @@ impl Deref for Txn<'_> {
 
 impl Txn<'_> {
     /// Runs `change` as a transaction. It is kept if `change` returns `Ok`, and undone otherwise.
+    /// `may_save` says whether there is space to add to the history.
     pub(super) fn run<T>(
         state: &mut State,
         store: &Store,
+        may_save: bool,
         change: impl FnOnce(&mut Txn) -> Result<T>,
     ) -> Result<T> {
         let (counters_before, buffer_before) = (*state.counters(), state.buffer().generation());
         state.parts_mut().tree.begin();
 
-        let mut txn = Txn { state, store, freed: Vec::new() };
+        let mut txn = Txn { state, store, effects: Effects { freed: Vec::new(), may_save } };
         let result = change(&mut txn);
         let PartsMut { tree, buffer, counters } = txn.state.parts_mut();
 
         if result.is_ok() {
             tree.keep();
-            txn.state.free(store, txn.freed);
+            txn.state.free(store, txn.effects.freed);
             txn.state.count_change();
         } else {
             assert!(
@@ -65,28 +67,64 @@ impl Txn<'_> {
         result
     }
 
+    /// The live files as the tree has them, also while a snapshot is read in their place.
+    pub fn stored_files(&self) -> Files<'_> {
+        Files::stored(self.tree(), self.counters())
+    }
+
+    /// Whether files other than directories are to note the directory in which they get a name.
+    pub fn notes_parents(&self) -> bool {
+        self.store.features().has(Feature::Snapshots)
+    }
+
+    pub fn files_mut(&mut self) -> FilesMut<'_> {
+        self.files_and_buffer().0
+    }
+
+    fn files_and_buffer(&mut self) -> (FilesMut<'_>, &mut WriteBuffer) {
+        let PartsMut { tree, buffer, counters } = self.state.parts_mut();
+        (FilesMut::new(tree, counters, &mut self.effects), buffer)
+    }
+
     pub fn inodes_mut(&mut self) -> InodesMut<'_> {
-        let PartsMut { tree, counters, .. } = self.state.parts_mut();
-        InodesMut::new(tree, counters)
+        InodesMut::new(self.files_mut())
     }
 
     pub fn entries_mut(&mut self) -> EntriesMut<'_> {
-        let PartsMut { tree, counters, .. } = self.state.parts_mut();
-        EntriesMut::new(tree, counters)
+        EntriesMut::new(self.files_mut())
     }
 
     pub fn xattrs_mut(&mut self) -> XattrsMut<'_> {
-        XattrsMut::new(self.state.parts_mut().tree)
+        XattrsMut::new(self.files_mut())
     }
 
     pub fn contents_mut(&mut self) -> ContentsMut<'_> {
-        let PartsMut { tree, buffer, counters } = self.state.parts_mut();
-        ContentsMut::new(tree, buffer, counters, &mut self.freed)
+        let (files, buffer) = self.files_and_buffer();
+        ContentsMut::new(files, buffer)
     }
 
     pub fn orphans_mut(&mut self) -> OrphansMut<'_> {
-        let PartsMut { tree, buffer, counters } = self.state.parts_mut();
-        OrphansMut::new(tree, buffer, counters, &mut self.freed)
+        let (files, buffer) = self.files_and_buffer();
+        OrphansMut::new(files, buffer)
+    }
+
+    pub fn catalog_mut(&mut self) -> CatalogMut<'_> {
+        let PartsMut { tree, counters, .. } = self.state.parts_mut();
+        CatalogMut::new(tree, counters)
+    }
+
+    pub fn history_mut(&mut self) -> HistoryMut<'_> {
+        let PartsMut { tree, counters, .. } = self.state.parts_mut();
+        HistoryMut::new(tree, counters, &mut self.effects.freed)
+    }
+
+    /// Drops the bytes of a `receive` that is being undone. The transaction must not fail afterwards.
+    pub fn drop_buffered_bytes(&mut self) {
+        assert!(
+            self.counters().snapshots().restoring.is_some(),
+            "dropping bytes that were written"
+        );
+        self.state.parts_mut().buffer.clear();
     }
 
     /// Writes one stripe of a batch to its new place, and returns the rest of the batch. The stripe
@@ -94,7 +132,10 @@ impl Txn<'_> {
     pub fn move_blocks(&mut self, batch: &MoveBatch) -> Result<MoveBatch> {
         assert!(!self.state.is_frozen(), "blocks were moved under a commit's draft");
         let PartsMut { tree, counters, .. } = self.state.parts_mut();
-        batch.write_stripe(self.store, &mut BlockTableMut::new(tree, &mut self.freed), counters)
+        batch.write_stripe(
+            self.store,
+            &mut BlockTableMut::new(tree, counters, &mut self.effects.freed),
+        )
     }
 
     /// Makes the next write of the tree move the nodes on the way to each of these keys.

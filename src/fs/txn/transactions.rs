@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use super::admission::{Admission, Applicant, Demand, Reclaim};
+use super::admission::{Admission, Admitted, Applicant, Demand, Reclaim};
 use super::checkpointer::Checkpointer;
 use super::shared::SharedState;
 use super::state::State;
 use super::transaction::Txn;
-use crate::fs::error::Result;
+use crate::fs::error::{Error, Result};
 use crate::store::Store;
 use crate::sync::{Rank, ReadGuard, allow_io_under};
 
@@ -50,27 +50,55 @@ impl Transactions {
         demand: Demand,
         mut change: impl FnMut(&mut Txn) -> Result<T>,
     ) -> Result<T> {
-        let mut applicant = Applicant::new(demand);
-        self.state.retry(|loader| {
-            let mut admitted = self.admission.admit(&mut applicant)?;
-            loader.without_waiting(|| self.apply(&mut admitted.state, demand, &mut change))
+        self.run_even_if_restoring(demand, |txn| {
+            // Upkeep changes no file, so it does not matter to it which of them are shown.
+            let is_restoring = txn.counters().snapshots().restoring.is_some();
+            if is_restoring && demand != Demand::Upkeep {
+                Err(Error::Restoring)
+            } else {
+                change(txn)
+            }
         })
+    }
+
+    /// Like [`Transactions::run`], for changes that know that the live keys may be half rewritten.
+    pub fn run_even_if_restoring<T>(
+        &self,
+        demand: Demand,
+        mut change: impl FnMut(&mut Txn) -> Result<T>,
+    ) -> Result<T> {
+        let mut applicant = Applicant::new(demand);
+        let result = self.state.retry(|loader| {
+            let mut admitted = self.admission.admit(&mut applicant)?;
+            loader.without_waiting(|| self.apply(&mut admitted, demand, &mut change))
+        });
+
+        match result {
+            Err(Error::NoSpaceForHistory) => self.run_even_if_restoring(Demand::Alter, change),
+            result => result,
+        }
     }
 
     /// Runs upkeep that has to see the whole tree at one instant. It reads nodes under the lock, so
     /// every request waits for it, and with it for the drives.
     pub fn run_alone<T>(&self, change: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
         let mut admitted = self.admission.admit(&mut Applicant::new(Demand::Upkeep))?;
-        allow_io_under(Rank::FsState, || self.apply(&mut admitted.state, Demand::Upkeep, change))
+        allow_io_under(Rank::FsState, || self.apply(&mut admitted, Demand::Upkeep, change))
     }
 
     fn apply<T>(
         &self,
-        state: &mut State,
+        Admitted { state, may_save, .. }: &mut Admitted,
         demand: Demand,
         change: impl FnOnce(&mut Txn) -> Result<T>,
     ) -> Result<T> {
-        let result = Txn::run(state, &self.store, change)?;
+        if demand == Demand::Snapshot {
+            let flushed = state.flush(&self.store).all();
+            self.state.record_written(state);
+            flushed?;
+        }
+
+        let result = Txn::run(state, &self.store, *may_save, change)?;
         self.state.record_change(state, demand != Demand::Upkeep);
         Ok(result)
     }

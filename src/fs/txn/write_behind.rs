@@ -87,7 +87,7 @@ impl WriteBehind {
         }
     }
 
-    pub(super) fn flush_all(&self) -> Result<()> {
+    pub fn flush_all(&self) -> Result<()> {
         self.flush(&self.store.take_turn()?, |state| state.flush(&self.store).all())
     }
 

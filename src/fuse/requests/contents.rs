@@ -23,10 +23,14 @@ impl Contents {
         Contents { fs, inodes }
     }
 
-    pub fn open(&self, ino: INodeNo, flags: OpenFlags) -> Opened {
+    pub fn open(&self, ino: INodeNo, flags: OpenFlags) -> Result<Opened> {
+        if flags.acc_mode() != OpenAccMode::O_RDONLY {
+            Ino(ino.0).require_live()?;
+        }
+
         let opened = self.new_handle(ino, flags);
         self.inodes.expire_if_mappable(Ino(ino.0));
-        opened
+        Ok(opened)
     }
 
     /// Opens a file that the same request has made.

@@ -277,7 +277,7 @@ impl fuser::Filesystem for Dispatcher {
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let span = span!("open", request, ino);
-        self.serve_at_once(span, reply, |h| Ok(h.contents.open(ino, flags)));
+        self.serve_at_once(span, reply, |h| h.contents.open(ino, flags));
     }
 
     fn release(&self, request: &Request, ino: INodeNo, handle: FileHandle, _: OpenFlags,

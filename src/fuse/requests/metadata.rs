@@ -9,7 +9,7 @@ use fuser::{Errno, INodeNo};
 
 use super::privileges::{self, Caller};
 use super::reply::{Result, Xattr};
-use crate::fs::{Error, Fs, Ino, SetAttr, SetXattr};
+use crate::fs::{CAPABILITIES, Error, Fs, Ino, SetAttr, SetXattr};
 use crate::fuse::inodes::{Description, Inodes};
 
 pub struct Metadata {
@@ -59,6 +59,9 @@ impl Metadata {
     }
 
     pub fn get_xattr(&self, ino: INodeNo, name: &OsStr, capacity: u32) -> Result<Xattr> {
+        if self.is_hidden(ino, name.as_bytes()) {
+            return Err(Error::NoAttribute.into());
+        }
         fit(self.fs.get_xattr(Ino(ino.0), name.as_bytes())?, capacity)
     }
 
@@ -66,8 +69,13 @@ impl Metadata {
     pub fn list_xattrs(&self, caller: Caller, ino: INodeNo, capacity: u32) -> Result<Xattr> {
         let mut names = self.fs.list_xattrs(Ino(ino.0))?;
         names.retain(|name| caller.is_root() || !name.starts_with(b"trusted."));
+        names.retain(|name| !self.is_hidden(ino, name));
         names.iter_mut().for_each(|name| name.push(0));
         fit(names.concat(), capacity)
+    }
+
+    fn is_hidden(&self, ino: INodeNo, xattr: &[u8]) -> bool {
+        xattr == CAPABILITIES && self.inodes.hides_privileges(Ino(ino.0))
     }
 
     pub fn remove_xattr(&self, ino: INodeNo, name: &OsStr) -> Result<()> {

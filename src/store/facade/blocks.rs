@@ -161,8 +161,8 @@ impl Store {
         self.log.start_measuring(Drive::is_slow_to_free_space);
     }
 
-    pub fn explain_refusal(&self) {
-        self.allocator.explain_refusal();
+    pub fn explain_refusal(&self, own_reason: Option<String>) {
+        self.allocator.explain_refusal(own_reason);
     }
 
     pub fn to_compact(&self, worth: f64, even_open: bool) -> Vec<DueSegment> {

@@ -2,7 +2,7 @@
 
 use super::Store;
 use crate::store::error::Result;
-use crate::store::format::Policy;
+use crate::store::format::{Features, Policy};
 use crate::store::repair::Repairer;
 use crate::store::reshape::Reshaper;
 use crate::store::status::Health;
@@ -22,6 +22,24 @@ impl Store {
 
     pub fn policy(&self) -> Policy {
         self.members.view().policy().clone()
+    }
+
+    pub fn features(&self) -> Features {
+        self.members.view().settings().features
+    }
+
+    /// Turns on every feature. That is durable with the next commit, which is thus the first that
+    /// can hold anything new.
+    pub fn upgrade(&self) -> Result<()> {
+        self.ensure_writable()?;
+        self.members.edit().set_features(Features::all());
+        Ok(())
+    }
+
+    /// Makes a new pool one that an older release could have written.
+    #[cfg(test)]
+    pub fn downgrade(&self) {
+        self.members.edit().set_features(Features::default());
     }
 
     pub fn membership_generation(&self) -> u64 {

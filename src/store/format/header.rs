@@ -6,7 +6,7 @@ use std::hash::Hasher;
 use twox_hash::XxHash3_64;
 
 use super::notes::Notes;
-use super::version::{FEATURES, FORMAT};
+use super::version::{FORMAT, Features};
 use crate::drive::{Buffer, PAGE, PoolId};
 use crate::wire::{self, Reader};
 
@@ -27,7 +27,7 @@ pub struct Header {
     pub author: Author,
     body_len: usize,
     format: u32,
-    features: u64,
+    pub(super) features: Features,
     body_checksum: u64,
 }
 
@@ -48,7 +48,7 @@ impl Header {
             author: Author { epoch, salt },
             body_len,
             format,
-            features: long()?,
+            features: Features(long()?),
             body_checksum: long()?,
         };
         (body_len <= MOST_RECORD_BYTES || header.unsupported().is_some()).then_some(header)
@@ -75,7 +75,7 @@ impl Header {
 
     /// The reason why this build must leave the pool alone, if there is one.
     pub fn unsupported(&self) -> Option<String> {
-        let unknown = self.features & !FEATURES;
+        let unknown = self.features.0 & !Features::all().0;
         let what = match (self.format, unknown) {
             (FORMAT, 0) => return None,
             (FORMAT, _) => format!("features ({unknown:#x})"),
@@ -87,7 +87,11 @@ impl Header {
 
 /// Puts a header in front of a body that is given in parts. The notes follow the body, and then
 /// zeros up to a whole page.
-pub fn frame(pool: PoolId, author: Author, body: &[&[u8]], notes: Option<&Notes>) -> Buffer {
+pub fn frame(
+    (pool, author, features): (PoolId, Author, Features),
+    body: &[&[u8]],
+    notes: Option<&Notes>,
+) -> Buffer {
     let mut hasher = XxHash3_64::new();
     body.iter().for_each(|part| hasher.write(part));
     let (len, checksum) = (body.iter().map(|part| part.len()).sum::<usize>(), hasher.finish());
@@ -99,7 +103,7 @@ pub fn frame(pool: PoolId, author: Author, body: &[&[u8]], notes: Option<&Notes>
     for word in [FORMAT, author.epoch, author.salt, len as u32] {
         header.extend(word.to_le_bytes());
     }
-    header.extend(FEATURES.to_le_bytes());
+    header.extend(features.0.to_le_bytes());
     header.extend(checksum.to_le_bytes());
     header.extend(XxHash3_64::oneshot(&header).to_le_bytes());
     out[..HEADER_BYTES].copy_from_slice(&header);

@@ -26,3 +26,4 @@ pub use page::{PAYLOAD, stripe_of};
 pub use record::Record;
 pub use segment::{Class, Column, Entries, Segment, TREE_COST};
 pub use settings::{Policy, PoolSettings, Restripe, WIDEST_CODE};
+pub use version::{Feature, Features};

@@ -6,6 +6,7 @@ use super::member::{MOST_DRIVES, MemberRecord, get_drive_id, put_drive_ids};
 use super::notes::Notes;
 use super::segment::Entries;
 use super::settings::{Policy, PoolSettings};
+use super::version::Features;
 use crate::drive::{Buffer, DriveId, PAGE, PoolId};
 use crate::store::history::{Fork, History, Quorum, Stamp, VotingRule};
 use crate::wire::{self, Put, Reader};
@@ -38,7 +39,12 @@ impl Record {
             author: Author { epoch: 0, salt: 0 },
             history: History { participants, ..History::default() },
             earlier_rules: Vec::new(),
-            settings: PoolSettings { policy, restripe: None, next_slot: members.len() as u32 },
+            settings: PoolSettings {
+                policy,
+                restripe: None,
+                next_slot: members.len() as u32,
+                features: Features::all(),
+            },
             members,
             next_sequence: 0,
             base: Vec::new(),
@@ -73,7 +79,7 @@ impl Record {
         out.list(self.base.iter(), |out, address| address.put(out));
         self.changes.put(&mut out);
         out.count(self.root.len());
-        frame(pool, self.author, &[&out, &self.root], self.notes.as_ref())
+        frame((pool, self.author, self.settings.features), &[&out, &self.root], self.notes.as_ref())
     }
 
     /// Decodes all but the notes. `bytes` begin with the header.
@@ -83,7 +89,7 @@ impl Record {
             author: header.author,
             history: get_history(from)?,
             earlier_rules: from.list(get_rule)?,
-            settings: PoolSettings::get(from)?,
+            settings: PoolSettings::get(from, header.features)?,
             members: from.list(MemberRecord::get)?,
             next_sequence: from.number()?,
             base: from.list(Address::get)?,

@@ -6,6 +6,7 @@ use peelfs::code::Code;
 
 use super::address::SegmentId;
 use super::layout::{self, Layout};
+use super::version::Features;
 use crate::wire::{self, Put, Reader};
 
 /// The most columns that a code chosen by [`Policy::Auto`] has.
@@ -17,6 +18,8 @@ pub struct PoolSettings {
     pub restripe: Option<Restripe>,
     /// The slot that the next drive to be added gets. Slots are never reused.
     pub next_slot: u32,
+    /// These are stored in the record's header, where every release looks for them.
+    pub features: Features,
 }
 
 /// How new segments get their code.
@@ -91,7 +94,8 @@ impl PoolSettings {
         };
         same_name
             && self.policy == other.policy
-            && (self.restripe, self.next_slot) == (other.restripe, other.next_slot)
+            && (self.restripe, self.next_slot, self.features)
+                == (other.restripe, other.next_slot, other.features)
     }
 
     pub(super) fn put(&self, out: &mut Vec<u8>) {
@@ -113,7 +117,7 @@ impl PoolSettings {
         out.number(self.next_slot);
     }
 
-    pub(super) fn get(from: &mut Reader) -> wire::Result<Self> {
+    pub(super) fn get(from: &mut Reader, features: Features) -> wire::Result<Self> {
         let policy = if from.flag()? {
             Policy::Fixed(Layout::decode(from.blob()?)?.code.clone())
         } else {
@@ -121,6 +125,6 @@ impl PoolSettings {
         };
         let restripe = from
             .option(|from| Ok(Restripe { before: SegmentId::get(from)?, level: from.flag()? }))?;
-        Ok(Self { policy, restripe, next_slot: from.number()? })
+        Ok(Self { policy, restripe, next_slot: from.number()?, features })
     }
 }

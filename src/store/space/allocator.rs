@@ -146,12 +146,13 @@ impl Allocator {
         orders.into_iter().map(|(drive, refill)| drive.measure(refill)).collect()
     }
 
-    /// Tells the log what an errno cannot: why a change found no space.
-    pub fn explain_refusal(&self) {
+    /// Tells the log what an errno cannot: why a change found no space. The caller may add a reason.
+    pub fn explain_refusal(&self, own_reason: Option<String>) {
         if self.last_explained.lock().is_some_and(|at| clock::since(at) < EXPLAIN_EVERY) {
             return;
         }
-        let reasons = self.with_map(|map| map.why_full());
+        let mut reasons = self.with_map(|map| map.why_full());
+        reasons.extend(own_reason);
         *self.last_explained.lock() = (!reasons.is_empty()).then(clock::now);
         reasons.iter().for_each(|why| tracing::warn!("the pool is full: {why}"));
     }

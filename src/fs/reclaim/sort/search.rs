@@ -91,7 +91,7 @@ impl Search {
     }
 
     fn visit(&mut self, store: &Store, block: Block) {
-        if block.refs > 1 {
+        if block.live_refs() > 1 {
             let may_move = self.moves_shared && self.shared.len() < MAX_SHARED_RANGES;
             if !may_move || self.shared.overlaps(&block.numbers()) {
                 return;

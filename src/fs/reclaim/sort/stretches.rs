@@ -126,8 +126,12 @@ mod tests {
     fn found(runs: &[u32]) -> Vec<u64> {
         let mut stretches = Stretches::new(10);
         for &len in runs {
-            let block =
-                Block { start: 0, refs: 1, address: Address { len: 1, ..Address::default() } };
+            let block = Block {
+                start: 0,
+                refs: 1,
+                saved_refs: 0,
+                address: Address { len: 1, ..Address::default() },
+            };
             (0..len).for_each(|_| stretches.push(block));
             stretches.end_run();
         }

@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use super::{Dismissed, Roster};
 use crate::drive::{Drive, Prober};
-use crate::store::format::{DriveName, MemberRecord, MemberSlot, Policy, Restripe, SegmentId};
+use crate::store::format::{
+    DriveName, Features, MemberRecord, MemberSlot, Policy, Restripe, SegmentId,
+};
 use crate::store::members::member::{Attachment, Member, ReplacedDrive};
 use crate::store::members::paths::{ConfiguredPath, ProbeResult};
 use crate::store::members::record_files::RecordFiles;
@@ -29,6 +31,10 @@ impl Roster {
     pub fn set_policy(&mut self, policy: Policy) {
         self.settings.policy = policy;
         self.generation += 1;
+    }
+
+    pub fn set_features(&mut self, features: Features) {
+        self.settings.features = features;
     }
 
     /// Sets the goal of moving the segments before `before`. An unfinished rebalance goes on too.

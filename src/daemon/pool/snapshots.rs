@@ -1,0 +1,121 @@
+//! What the requests about snapshots do to an open pool.
+
+use std::io::{BufReader, Write};
+use std::path::PathBuf;
+
+use super::running::Pool;
+use super::snapshot_request::{Listed, PathChange, SnapshotAnswer, SnapshotRequest};
+use crate::failure::{Failure, Result};
+use crate::fs::{self, Kind, Time};
+use crate::printable::{show, word};
+
+const INPUT_BUFFER: usize = 64 << 10;
+
+pub fn execute(
+    pool: &Pool,
+    request: SnapshotRequest,
+    output: &mut dyn Write,
+) -> Result<SnapshotAnswer> {
+    let snapshots = pool.fs().snapshots();
+    let named = |name: Option<String>| name.map(|name| snapshots.named(&name)).transpose();
+
+    Ok(match request {
+        SnapshotRequest::Create(name) => {
+            pool.await_writeback()?;
+            let taken = snapshots.create(name.as_deref(), Kind::Manual, Time::now());
+            SnapshotAnswer::Taken(taken.map_err(with_advice)?.name)
+        }
+        SnapshotRequest::List => list(pool)?,
+        SnapshotRequest::Delete(mut names) => {
+            names.sort();
+            names.dedup();
+            let found = names.iter().map(|name| snapshots.named(name));
+            let found = found.collect::<fs::Result<Vec<_>>>()?;
+            delete(pool, found.len(), || snapshots.delete(&found))?
+        }
+        SnapshotRequest::DeleteAll => {
+            delete(pool, pool.fs().snapshot_counters().count as usize, || snapshots.delete_all())?
+        }
+        SnapshotRequest::Diff { old, new } => {
+            let (old, new) = (snapshots.named(&old)?, named(new)?);
+            if new.is_none() {
+                pool.await_writeback()?;
+            }
+            let differences = snapshots.diff(&old, new.as_ref())?;
+            SnapshotAnswer::Differences(differences.into_iter().map(PathChange::of).collect())
+        }
+        SnapshotRequest::Rollback(name) => {
+            require_unmounted(pool, "a rollback")?;
+            let replaced = snapshots.rollback(&snapshots.named(&name)?, Time::now());
+            SnapshotAnswer::Taken(replaced.map_err(|error| with_state_of_files(pool, error))?.name)
+        }
+        SnapshotRequest::Send { name, since } => {
+            snapshots.send(&snapshots.named(&name)?, named(since)?.as_ref(), output)?;
+            SnapshotAnswer::Sent
+        }
+        SnapshotRequest::Receive => {
+            require_unmounted(pool, "`receive`")?;
+            let received =
+                snapshots.receive(&mut BufReader::with_capacity(INPUT_BUFFER, std::io::stdin()));
+            SnapshotAnswer::Taken(received.map_err(|error| with_state_of_files(pool, error))?.name)
+        }
+    })
+}
+
+fn list(pool: &Pool) -> Result<SnapshotAnswer> {
+    let all = pool.fs().snapshots().list_with_space()?;
+    let failure = all.iter().find_map(|(snapshot, frees)| {
+        let Failure { exit, message } = frees.clone().err()?.into();
+        let name = word(&snapshot.name);
+        Some(Failure::new(exit, format!("cannot tell what deleting {name} would free: {message}")))
+    });
+
+    let listed = all.into_iter().map(|(snapshot, frees)| Listed::of(snapshot, frees.ok()));
+    Ok(SnapshotAnswer::Listed(listed.collect(), failure))
+}
+
+fn delete(
+    pool: &Pool,
+    count: usize,
+    delete: impl FnOnce() -> fs::Result<()>,
+) -> Result<SnapshotAnswer> {
+    delete()?;
+    let freed = pool.fs().snapshots().free_deleted().map_err(|error| {
+        Failure::from(error).and(
+            "The deletion stands, but its space is not free yet. `peelfs heal` goes on with that.",
+        )
+    })?;
+    Ok(SnapshotAnswer::Deleted { count, freed })
+}
+
+fn require_unmounted(pool: &Pool, what: &str) -> Result<()> {
+    let Some(asked) = pool.mountpoint() else {
+        return Ok(());
+    };
+    let point = pool.mounted_at().map_or_else(|| asked.to_owned(), PathBuf::from);
+    Err(Failure::failed(format!(
+        "{what} needs the pool unmounted, and it is mounted at {}",
+        show(&point)
+    ))
+    .and(format!("First run: peelfs unmount {}", word(&point))))
+}
+
+fn with_advice(error: fs::Error) -> Failure {
+    match error {
+        fs::Error::NoSpace => {
+            Failure::from(error).and("Delete snapshots or files, or add a drive.")
+        }
+        error => error.into(),
+    }
+}
+
+/// Adds what has become of the files, after a rollback or a `receive` has failed.
+fn with_state_of_files(pool: &Pool, error: fs::Error) -> Failure {
+    match pool.fs().snapshot_counters().restoring {
+        None => with_advice(error),
+        Some(_) => with_advice(error).and(
+            "The files can be read, but take no changes until peelfs has finished putting them \
+             back. It goes on with that whenever it opens the pool.",
+        ),
+    }
+}
