@@ -44,7 +44,9 @@ pub enum Error {
     CrossesSnapshots,
     #[error("the snapshot has been deleted")]
     SnapshotGone,
-    #[error("a rollback, or the undoing of a `receive`, is unfinished; see `peelfs status`")]
+    #[error(
+        "a rollback, or the undoing of a `receive`, is unfinished; run `peelfs heal` to finish it"
+    )]
     Restoring,
     /// A request about snapshots cannot be done, for this reason.
     #[error("{0}")]
@@ -66,7 +68,7 @@ impl Error {
 
     /// Whether data is lost for good, so that no drive's return would help.
     pub fn is_lost(&self) -> bool {
-        matches!(self, Self::Store(store::Error::Unreadable { .. } | store::Error::Malformed(_)))
+        matches!(self, Self::Store(error) if error.is_lost())
     }
 
     /// Turns [`Error::NotFound`] into damage, for an inode that must exist because something refers

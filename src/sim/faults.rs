@@ -9,7 +9,7 @@ use libc::S_IFDIR;
 
 use super::job::Job;
 use super::model::{File, observe};
-use super::operation::{Operation, resolve};
+use super::operation::{Operation, SNAPSHOT_LETTERS, find_snapshot, full_path, resolve};
 use super::trace::note;
 use super::world::{World, random_policy, random_quirks, random_size};
 use crate::drive::Volume;
@@ -152,8 +152,10 @@ impl World {
         for _ in 0..20 {
             self.work();
             let turn = self.rng.u8(..10);
-            if turn < 2 {
-                self.sync(turn == 0);
+            match turn {
+                0 | 1 => self.sync(turn == 0),
+                2 => self.use_snapshots(),
+                _ => {}
             }
         }
         self.outage = false;
@@ -229,9 +231,7 @@ impl World {
                 Ok(file) => assert!(file == **expected, "wrong bytes at {path:?}"),
                 Err(error) => {
                     is_lost(error);
-                    lost.insert(
-                        path.iter().flat_map(|&name| ['/', name.into()]).collect::<String>(),
-                    );
+                    lost.insert(path.clone());
                 }
             }
             if expected.mode & libc::S_IFMT == S_IFDIR {
@@ -242,15 +242,21 @@ impl World {
                 }
             }
         }
+        let lost_paths = lost.iter().filter_map(|path| full_path(&fs, path).ok());
+        let lost_paths: BTreeSet<_> = lost_paths.map(PathBuf::from).collect();
         for path in called_lost.iter().chain(listed.iter().flatten()) {
-            let is_so = lost.iter().any(|lost| Path::new(lost) == path) || !tree_is_whole;
+            let is_so = lost_paths.contains(path) || !tree_is_whole;
             assert!(is_so, "{path:?} was called lost, but can be read");
         }
         tree_is_whole &= self.hurt.is_empty();
         if let (true, Some(listed)) = (tree_is_whole, listed) {
-            assert!(listed.iter().eq(lost.iter().map(Path::new)), "{listed:?} against {lost:?}");
+            assert!(listed.iter().eq(&lost_paths), "{listed:?} against {lost_paths:?}");
             for path in lost {
-                let path = path.bytes().filter(|&byte| byte != b'/').collect();
+                if SNAPSHOT_LETTERS.contains(&path[0]) {
+                    let snapshot = find_snapshot(&fs, path[0]).ok();
+                    fs.snapshots().delete(snapshot.as_slice()).expect("cannot delete a snapshot");
+                    continue;
+                }
                 Operation::Remove(path, false).run(&fs).expect("cannot delete a damaged file");
             }
             let after = Upkeep::new(fs.clone()).scrub();

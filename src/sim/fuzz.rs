@@ -42,14 +42,17 @@ fn mutate(rng: &mut Rng, bytes: &mut Vec<u8>) {
     }
 }
 
+/// How many mutations a test tries. `PEELFS_FUZZ_ROUNDS` sets it.
+pub fn rounds() -> usize {
+    std::env::var("PEELFS_FUZZ_ROUNDS").map_or(20_000, |n| n.parse().expect("a count"))
+}
+
 /// Runs `parse` on mutations of a sample. It returns whether it accepted them, and must accept the
-/// sample and refuse some of the rest. `PEELFS_FUZZ_ROUNDS` sets how many there are.
+/// sample and refuse some of the rest.
 pub fn fuzz(sample: &[u8], mut parse: impl FnMut(&[u8]) -> bool) {
     assert!(parse(sample), "the sample itself is refused");
-    let rounds =
-        std::env::var("PEELFS_FUZZ_ROUNDS").map_or(20_000, |n| n.parse().expect("a count"));
     let (mut rng, mut refused) = (Rng::with_seed(1), 0);
-    for _ in 0..rounds {
+    for _ in 0..rounds() {
         let mut bytes = sample.to_vec();
         (0..rng.u8(1..5)).for_each(|_| mutate(&mut rng, &mut bytes));
         LARGEST.set(0);

@@ -18,6 +18,7 @@ mod races;
 pub mod rig;
 pub mod scenarios;
 mod seeds;
+pub mod snapshots;
 mod trace;
 mod world;
 

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use libc::{S_IFDIR, S_IFLNK, S_IFMT, S_IFREG};
 
-use super::operation::{Operation, Path, TARGET, noise, resolve, xattr_name};
-use crate::fs::{Error, Fs, Rename, Result};
+use super::operation::{Operation, Path, SNAPSHOT_LETTERS, TARGET, noise, resolve, xattr_name};
+use crate::fs::{Error, Fs, Ino, ROOT, Rename, Result};
 
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct File {
@@ -20,6 +20,8 @@ pub struct File {
 pub struct Model {
     paths: BTreeMap<Path, usize>,
     files: Vec<Arc<File>>,
+    /// Each with its letter, the oldest first. They have no snapshots of their own.
+    snapshots: Vec<(u8, Arc<Model>)>,
 }
 
 /// Every path, with its file and the first path that leads to the same one.
@@ -36,7 +38,11 @@ fn view_of<K: Ord>(files: impl Iterator<Item = (Path, K, Arc<File>)>) -> View {
 
 impl File {
     pub fn read(fs: &Fs, path: &[u8]) -> Result<Self> {
-        let attr = fs.getattr(resolve(fs, path)?)?;
+        Self::of(fs, resolve(fs, path)?)
+    }
+
+    fn of(fs: &Fs, ino: Ino) -> Result<Self> {
+        let attr = fs.getattr(ino)?;
         let xattr = |name: Vec<u8>| Ok((name.clone(), fs.get_xattr(attr.ino, &name)?));
         Ok(Self {
             mode: attr.mode,
@@ -59,23 +65,81 @@ impl File {
     }
 }
 
-/// What the real filesystem holds.
+/// What the real filesystem holds, in its snapshots too.
 pub fn observe(fs: &Fs) -> Result<View> {
-    let (mut found, mut dirs) = (BTreeMap::new(), vec![Path::new()]);
-    while let Some(dir) = dirs.pop() {
-        for entry in fs.readdir(resolve(fs, &dir)?, 0, usize::MAX)? {
+    let mut view = observe_below(fs, ROOT)?;
+    for entry in fs.readdir(Ino::SNAPSHOTS, 0, usize::MAX)? {
+        let letter = fs.snapshots().named(str::from_utf8(&entry.name).unwrap())?.created.secs;
+        add_snapshot(&mut view, letter as u8, observe_below(fs, entry.ino)?);
+    }
+    Ok(view)
+}
+
+pub fn observe_below(fs: &Fs, root: Ino) -> Result<View> {
+    let (mut found, mut dirs) = (BTreeMap::new(), vec![(Path::new(), root)]);
+    while let Some((dir, ino)) = dirs.pop() {
+        for entry in fs.readdir(ino, 0, usize::MAX)? {
             let path = [&dir[..], &entry.name].concat();
-            dirs.extend((entry.kind == S_IFDIR).then(|| path.clone()));
-            let file = Arc::new(File::read(fs, &path)?);
+            dirs.extend((entry.kind == S_IFDIR).then(|| (path.clone(), entry.ino)));
+            let file = Arc::new(File::of(fs, fs.lookup(ino, &entry.name)?.ino)?);
             assert!(found.insert(path, (entry.ino, file)).is_none(), "a name is listed twice");
         }
     }
     Ok(view_of(found.into_iter().map(|(path, (ino, file))| (path, ino, file))))
 }
 
+/// The snapshot's root is in the view too, so that an empty snapshot counts.
+fn add_snapshot(view: &mut View, letter: u8, files: View) {
+    let within = |path: Path| [vec![letter], path].concat();
+    view.insert(
+        vec![letter],
+        (Arc::new(File { mode: S_IFDIR | 0o755, ..File::default() }), vec![letter]),
+    );
+    view.extend(
+        files.into_iter().map(|(path, (file, first))| (within(path), (file, within(first)))),
+    );
+}
+
 impl Model {
     pub fn view(&self) -> View {
+        let mut view = self.live_view();
+        for (letter, snapshot) in &self.snapshots {
+            add_snapshot(&mut view, *letter, snapshot.live_view());
+        }
+        view
+    }
+
+    pub fn live_view(&self) -> View {
         view_of(self.paths.iter().map(|(path, &n)| (path.clone(), n, self.files[n].clone())))
+    }
+
+    pub fn snapshot_letters(&self) -> Vec<u8> {
+        self.snapshots.iter().map(|&(letter, _)| letter).collect()
+    }
+
+    pub fn snapshot(&self, letter: u8) -> &Model {
+        &self.snapshots.iter().find(|(own, _)| *own == letter).expect("no such snapshot").1
+    }
+
+    pub fn take_snapshot(&mut self, letter: u8) {
+        self.snapshots.push((letter, Arc::new(Self { snapshots: Vec::new(), ..self.clone() })));
+    }
+
+    pub fn delete_snapshot(&mut self, letter: u8) {
+        self.snapshots.retain(|(own, _)| *own != letter);
+    }
+
+    pub fn replace_files(&mut self, other: Self) {
+        (self.paths, self.files) = (other.paths, other.files);
+    }
+
+    /// The paths of the regular files in all snapshots.
+    pub fn files_in_snapshots(&self) -> Vec<Path> {
+        let files = self.snapshots.iter().flat_map(|(letter, snapshot)| {
+            let regular = snapshot.known().into_iter().filter(|&(_, kind)| kind == S_IFREG);
+            regular.map(|(path, _)| [vec![*letter], path].concat())
+        });
+        files.collect()
     }
 
     pub fn known(&self) -> Vec<(Path, u32)> {
@@ -170,6 +234,10 @@ impl Model {
             Operation::Write(path, offset, len, seed) => {
                 self.regular(path)?.overwrite(*offset, &noise(*seed, *len + 1));
             }
+            Operation::Read(path, offset, len) if SNAPSHOT_LETTERS.contains(&path[0]) => {
+                let read = Operation::Read(path[1..].to_vec(), *offset, *len);
+                return self.snapshot(path[0]).clone().apply(&read);
+            }
             Operation::Read(path, offset, len) => {
                 let file = self.regular(path)?;
                 return Ok(file.bytes[file.part(*offset, *len)].to_vec());
@@ -181,7 +249,9 @@ impl Model {
                 file.bytes[part].fill(0);
             }
             Operation::Copy((from, from_offset), (to, to_offset), len) => {
-                let same = self.number(from)? == self.number(to)?;
+                let is_live = !SNAPSHOT_LETTERS.contains(&from[0]);
+                let same =
+                    is_live.then(|| self.number(from)).transpose()? == Some(self.number(to)?);
                 let bytes = self.apply(&Operation::Read(from.clone(), *from_offset, *len))?;
                 if same && from_offset.abs_diff(*to_offset) < bytes.len() {
                     return Err(Error::Invalid);

@@ -3,10 +3,34 @@
 use fastrand::Rng;
 use libc::{S_IFDIR, S_IFLNK, S_IFREG};
 
-use crate::fs::{Allocate, Fs, Ino, NewFile, ROOT, Rename, Result, SetAttr, SetXattr, Writer};
+use crate::fs::{
+    Allocate, Error, Fs, Ino, NewFile, ROOT, Rename, Result, SetAttr, SetXattr, Snapshot, Time,
+    Writer,
+};
 
-/// Names of one letter, from the root down.
+/// Names of one letter, from the root down. A path in a snapshot begins with that snapshot's letter.
 pub type Path = Vec<u8>;
+
+pub const SNAPSHOT_LETTERS: [u8; 6] = *b"ABCDEF";
+
+/// A snapshot is known by its time, since the filesystem chooses some of the names.
+pub fn created_at(letter: u8) -> Time {
+    Time { secs: letter.into(), nanos: 0 }
+}
+
+pub fn find_snapshot(fs: &Fs, letter: u8) -> Result<Snapshot> {
+    let list = fs.snapshots().list()?;
+    list.into_iter().find(|it| it.created == created_at(letter)).ok_or(Error::NotFound)
+}
+
+/// The path as a scrub would name it.
+pub fn full_path(fs: &Fs, path: &[u8]) -> Result<String> {
+    let name = |&letter: &u8| match SNAPSHOT_LETTERS.contains(&letter) {
+        true => Ok(format!("/.peelfs/snapshots/{}", find_snapshot(fs, letter)?.name)),
+        false => Ok(format!("/{}", char::from(letter))),
+    };
+    path.iter().map(name).collect()
+}
 
 #[derive(Clone, Debug)]
 pub enum Operation {
@@ -82,6 +106,15 @@ impl Operation {
         }
     }
 
+    /// Has a read or a copy take its bytes from another file instead.
+    pub fn with_source(self, source: Path) -> Self {
+        match self {
+            Self::Read(_, offset, len) => Self::Read(source, offset, len),
+            Self::Copy((_, offset), to, len) => Self::Copy((source, offset), to, len),
+            other => other,
+        }
+    }
+
     /// Returns the bytes of a read, and otherwise none.
     pub fn run(&self, fs: &Fs) -> Result<Vec<u8>> {
         let set = |path, set: SetAttr| fs.setattr(resolve(fs, path)?, &set).map(drop);
@@ -143,11 +176,14 @@ impl Operation {
 }
 
 pub fn resolve(fs: &Fs, path: &[u8]) -> Result<Ino> {
-    path.chunks(1).try_fold(ROOT, |dir, name| Ok(fs.lookup(dir, name)?.ino))
+    path.iter().try_fold(ROOT, |dir, &letter| match SNAPSHOT_LETTERS.contains(&letter) {
+        true => Ok(fs.lookup(Ino::SNAPSHOTS, find_snapshot(fs, letter)?.name.as_bytes())?.ino),
+        false => Ok(fs.lookup(dir, &[letter])?.ino),
+    })
 }
 
 pub fn parent<'a>(fs: &Fs, path: &'a [u8]) -> Result<(Ino, &'a [u8])> {
     let (dir, name) = path.split_at(path.len() - 1);
     let dir = fs.getattr(resolve(fs, dir)?)?;
-    if dir.is_dir() { Ok((dir.ino, name)) } else { Err(crate::fs::Error::NotDirectory) }
+    if dir.is_dir() { Ok((dir.ino, name)) } else { Err(Error::NotDirectory) }
 }

@@ -28,6 +28,11 @@ impl Rig {
     /// those of production, on a simulated clock.
     pub fn new(seed: u64, sizes: &[u64], policy: Policy) -> Self {
         clock::simulated::start();
+        Self::on_running_clock(seed, sizes, policy)
+    }
+
+    /// For a second pool, which must not disturb the timers of the first.
+    pub fn on_running_clock(seed: u64, sizes: &[u64], policy: Policy) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed);
         let stripe_pages = rng.u32(2..=6);
         let column = u64::from(stripe_pages * rng.u32(2..=4)) << 12;

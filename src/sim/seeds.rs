@@ -53,6 +53,16 @@ fn a_skipped_checksum_is_caught() {
 }
 
 #[test]
+fn a_snapshot_that_loses_old_values_is_caught() {
+    for bug in [Bug::ForgetOldValues, Bug::ExpireEveryVersion] {
+        assert!(
+            (0..40).any(|seed| simulate(seed, |_| bug.plant()).is_err()),
+            "{bug:?} went unnoticed"
+        );
+    }
+}
+
+#[test]
 fn each_kind_of_false_claim_is_caught() {
     for (bug, complaint) in [
         (Bug::IgnoreKnownDamage, "could not be spared"),
@@ -83,15 +93,18 @@ fn the_filesystem_agrees_with_its_model() {
 }
 
 /// Runs `scenario` once for each write that it makes, cutting the power at that write, and then
-/// takes as many drives away as the pool tolerates.
-fn cut_at_every_write(seeds: std::ops::Range<u64>, scenario: fn(&mut World)) {
+/// takes as many drives away as the pool tolerates. The pool begins with so many snapshots.
+fn cut_at_every_write(seeds: std::ops::Range<u64>, snapshots: usize, scenario: fn(&mut World)) {
     let mut cuts = 0;
     for seed in seeds {
         for writes in 1.. {
             let mut world = World::new(seed);
-            for _ in 0..4 {
+            for round in 0..4 {
                 (0..20).for_each(|_| world.work());
                 world.sync(true);
+                if round < snapshots {
+                    world.take_snapshot();
+                }
             }
             world.rig.power.lock().left = Some(writes);
             world.cut_is_final = true;
@@ -111,7 +124,7 @@ fn cut_at_every_write(seeds: std::ops::Range<u64>, scenario: fn(&mut World)) {
 
 #[test]
 fn the_power_may_fail_at_any_write_of_a_commit() {
-    cut_at_every_write(0..4, |world| {
+    cut_at_every_write(0..4, 0, |world| {
         for checkpoint in [false, true] {
             (0..6).for_each(|_| world.work());
             world.sync(checkpoint);
@@ -121,18 +134,32 @@ fn the_power_may_fail_at_any_write_of_a_commit() {
 
 #[test]
 fn the_power_may_fail_at_any_write_of_a_mount() {
-    cut_at_every_write(4..8, World::remount);
+    cut_at_every_write(4..8, 0, World::remount);
 }
 
 #[test]
 fn the_power_may_fail_at_any_write_of_a_compaction() {
-    cut_at_every_write(8..11, |world| world.maintain(Job::Compact));
+    cut_at_every_write(8..11, 1, |world| world.maintain(Job::Compact));
 }
 
 #[test]
 fn the_power_may_fail_at_any_write_of_a_reshape() {
-    cut_at_every_write(11..19, |world| {
+    cut_at_every_write(11..19, 0, |world| {
         world.reshape();
         world.maintain(Job::Finish);
     });
+}
+
+#[test]
+fn the_power_may_fail_at_any_write_of_taking_or_deleting_a_snapshot() {
+    cut_at_every_write(19..21, 2, |world| {
+        (0..6).for_each(|_| world.work());
+        world.take_snapshot();
+        world.delete_snapshot(b'B');
+    });
+}
+
+#[test]
+fn the_power_may_fail_at_any_write_of_a_rollback_or_a_receive() {
+    cut_at_every_write(21..23, 2, |world| world.receive_from_replica(b'A'));
 }

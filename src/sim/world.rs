@@ -13,6 +13,7 @@ use super::job::Job;
 use super::model::{Model, observe};
 use super::operation::Operation;
 use super::rig::{BALLAST, Rig};
+use super::snapshots::Replica;
 use super::trace::note;
 use crate::clock;
 use crate::drive::Volume;
@@ -22,6 +23,7 @@ use crate::store::{self, Access, DriveHealth, DriveState, Policy};
 use crate::upkeep::{Outcome, Upkeep};
 
 pub struct World {
+    pub seed: u64,
     pub rig: Rig,
     pub rng: Rng,
     pub fs: Arc<Fs>,
@@ -41,6 +43,8 @@ pub struct World {
     pub outage: bool,
     /// The power stays off once it fails.
     pub cut_is_final: bool,
+    /// The pool that a snapshot was last sent to.
+    pub replica: Option<Replica>,
 }
 
 pub fn random_policy(rng: &mut Rng, drives: usize) -> Policy {
@@ -94,6 +98,7 @@ impl World {
         note!("{sizes:?} {quirks:?} {} {:?}", fs.store().health().code, rig.tuning);
         Self {
             upkeep: Upkeep::new(fs.clone()),
+            seed,
             rig,
             rng,
             fs,
@@ -105,6 +110,7 @@ impl World {
             misplaced: BTreeSet::new(),
             outage: false,
             cut_is_final: false,
+            replica: None,
         }
     }
 
@@ -113,7 +119,7 @@ impl World {
     }
 
     pub fn step(&mut self) {
-        match self.rng.u8(..106) {
+        match self.rng.u8(..116) {
             0..=61 => self.work(),
             62..=67 => self.sync(false),
             68..=72 => self.sync(true),
@@ -136,6 +142,7 @@ impl World {
             100..=102 => self.check_margin(),
             103 => self.check_available_space(),
             104 => self.scatter_and_sort(),
+            105..=114 => self.use_snapshots(),
             _ => self.go_past_the_tolerance(),
         }
         self.check_blame();
@@ -159,7 +166,12 @@ impl World {
 
     pub fn work(&mut self) {
         let known = self.model().known();
-        let operation = Operation::random(&mut self.rng, &known);
+        let mut operation = Operation::random(&mut self.rng, &known);
+        let sources =
+            if self.rng.u8(..3) == 0 { self.model().files_in_snapshots() } else { Vec::new() };
+        if let Some(source) = self.rng.choice(sources) {
+            operation = operation.with_source(source);
+        }
         self.apply(&operation);
     }
 
@@ -206,8 +218,11 @@ impl World {
                 self.states.push(next);
             }
             (_, Err(Error::NoSpace)) if self.may_be_full() => {
-                assert!(!matches!(operation, Operation::Remove(..) | Operation::Truncate(..)));
+                let frees_space =
+                    matches!(operation, Operation::Remove(..) | Operation::Truncate(..));
+                assert!(!frees_space || self.fs.snapshot_counters().count > 0);
             }
+            (_, Err(Error::Restoring)) if self.fs.snapshot_counters().restoring.is_some() => {}
             (_, Err(Error::Store(_))) if self.is_excused() => {}
             (Err(expected), Err(got)) if discriminant(&expected) == discriminant(&got) => {}
             (expected, got) => {
@@ -379,6 +394,7 @@ impl World {
             }
         }
         note!("{jobs:?} {:#?}", store.health());
+        self.finish_all_work();
         self.sync(true);
         assert!(observe(&self.fs).expect("cannot read a repaired pool") == self.model().view());
         self.fs.audit().expect("cannot audit");

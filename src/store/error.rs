@@ -62,6 +62,11 @@ impl Error {
         Self::Shortage(format!("cannot look at {}: {shortage}", path.display()))
     }
 
+    /// Whether data is lost for good, so that no drive's return would help.
+    pub fn is_lost(&self) -> bool {
+        matches!(self, Self::Unreadable { .. } | Self::Malformed(_))
+    }
+
     /// Whether data is out of reach or lost, as opposed to a request being wrong.
     pub fn is_unavailable(&self) -> bool {
         !matches!(

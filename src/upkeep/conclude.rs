@@ -7,6 +7,7 @@ use super::heal::{catch_up_and_report, check_space};
 use super::reshape::dismiss_drives;
 use super::run::Run;
 use crate::fs::{Error, Result};
+use crate::printable::count;
 use crate::store::SegmentId;
 
 /// Moves what is left of the segments that cannot be repaired where they are.
@@ -39,6 +40,16 @@ pub fn conclude(run: &mut Run) -> Result<()> {
         let unreadable = fs.unreadable_paths(&doubtful);
         if unreadable.is_empty() && fs.prune_lost_nodes(&doubtful)? {
             return conclude(run);
+        }
+        if fs.do_snapshots_keep_lost_nodes(&doubtful) {
+            let why = "names or attributes are lost, and until no snapshot may need them, the paths \
+                       concerned cannot be deleted. Copy what you want out of the snapshots, and \
+                       then run `peelfs snapshot delete --all` and `peelfs scrub`";
+            run.outcome().unfinished.push(why.to_owned());
+        }
+        if let untried @ 1.. = unreadable.untried_snapshots {
+            let why = format!("the oldest {} may be damaged too", count(untried, "snapshot"));
+            run.outcome().unfinished.push(why);
         }
         run.outcome().damaged = unreadable.lost;
         run.outcome().unreachable = unreadable.out_of_reach;

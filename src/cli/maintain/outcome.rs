@@ -25,6 +25,12 @@ pub fn verdict(report: &Report) -> Result<Exit> {
         let rest = if lines.is_empty() { "; the rest is done" } else { "" };
         lines.push(format!("{} beyond repair{rest}", count(damaged.len(), "path")));
         lines.push("If drives are away, bring them back and run `peelfs scrub`. Otherwise restore the paths marked `damaged` from a backup, or delete them.".into());
+        if damaged.iter().any(|path| path.starts_with("/.peelfs/snapshots/")) {
+            lines.push(
+                "A path in a snapshot goes only with that snapshot: peelfs snapshot delete NAME"
+                    .into(),
+            );
+        }
     }
 
     if lines.is_empty() {

@@ -16,7 +16,8 @@ use crate::failure::{Failure, Result};
 use crate::halt;
 use crate::printable::show;
 
-const LONGEST_REQUEST: u64 = 64 << 10;
+/// Enough for as many names of snapshots as a command line can hold.
+const LONGEST_REQUEST: u64 = 8 << 20;
 /// Each client costs a descriptor and two threads, which the drives may need.
 const MOST_CLIENTS: usize = 32;
 /// How long a client may take to send its request, or to read a reply.

@@ -190,7 +190,8 @@ impl Status {
         let snapshots = fs.map(Fs::snapshot_counters);
         let restoring = snapshots.and_then(|snapshots| snapshots.restoring).map(|_| {
             "a rollback or a `receive` is unfinished. The files can be read, but take no changes \
-             until peelfs has put them back, for which it needs enough drives and a little free space"
+             until `peelfs heal` or the next mount has put them back. That needs a little free space; \
+             if it needs what is beyond repair, `peelfs extract` the files to a new pool"
                 .to_owned()
         });
         let disagreement =

@@ -136,12 +136,10 @@ fn heal(pool: &Pool) -> Result<Report> {
     Ok(report)
 }
 
-/// One commit upgrades the pool, so a power cut leaves it upgraded or as it was.
 fn upgrade(pool: &Pool) -> Result<Answer> {
     let added =
         pool.store().features().missing().map(|feature| feature.name().to_owned()).collect();
-    pool.store().upgrade()?;
-    pool.fs().checkpoint()?;
+    pool.fs().upgrade()?;
 
     let warnings = absent_drives(pool).into_iter().map(|(name, condition)| {
         format!("{name} is {condition}, and learns of the upgrade when it is back")

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use super::running::Pool;
 use super::snapshot_request::{Listed, PathChange, SnapshotAnswer, SnapshotRequest};
 use crate::failure::{Failure, Result};
-use crate::fs::{self, Kind, Time};
+use crate::fs::{self, Kind, Snapshot, Time};
 use crate::printable::{show, word};
 
 const INPUT_BUFFER: usize = 64 << 10;
@@ -44,21 +44,22 @@ pub fn execute(
             let differences = snapshots.diff(&old, new.as_ref())?;
             SnapshotAnswer::Differences(differences.into_iter().map(PathChange::of).collect())
         }
-        SnapshotRequest::Rollback(name) => {
-            require_unmounted(pool, "a rollback")?;
-            let replaced = snapshots.rollback(&snapshots.named(&name)?, Time::now());
-            SnapshotAnswer::Taken(replaced.map_err(|error| with_state_of_files(pool, error))?.name)
-        }
+        SnapshotRequest::Rollback(name) => rewrite(pool, "a rollback", || {
+            snapshots.rollback(&snapshots.named(&name)?, Time::now())
+        })?,
         SnapshotRequest::Send { name, since } => {
-            snapshots.send(&snapshots.named(&name)?, named(since)?.as_ref(), output)?;
+            let sent = snapshots.send(&snapshots.named(&name)?, named(since)?.as_ref(), output);
+            sent.map_err(|error| match error.is_unavailable() {
+                true => {
+                    Failure::from(error).and("`peelfs scrub` names the files that cannot be read.")
+                }
+                false => error.into(),
+            })?;
             SnapshotAnswer::Sent
         }
-        SnapshotRequest::Receive => {
-            require_unmounted(pool, "`receive`")?;
-            let received =
-                snapshots.receive(&mut BufReader::with_capacity(INPUT_BUFFER, std::io::stdin()));
-            SnapshotAnswer::Taken(received.map_err(|error| with_state_of_files(pool, error))?.name)
-        }
+        SnapshotRequest::Receive => rewrite(pool, "`receive`", || {
+            snapshots.receive(&mut BufReader::with_capacity(INPUT_BUFFER, std::io::stdin()))
+        })?,
     })
 }
 
@@ -79,13 +80,15 @@ fn delete(
     count: usize,
     delete: impl FnOnce() -> fs::Result<()>,
 ) -> Result<SnapshotAnswer> {
+    let snapshots = pool.fs().snapshots();
+    let freed_before = snapshots.bytes_freed();
     delete()?;
-    let freed = pool.fs().snapshots().free_deleted().map_err(|error| {
+    snapshots.free_deleted().map_err(|error| {
         Failure::from(error).and(
             "The deletion stands, but its space is not free yet. `peelfs heal` goes on with that.",
         )
     })?;
-    Ok(SnapshotAnswer::Deleted { count, freed })
+    Ok(SnapshotAnswer::Deleted { count, freed: snapshots.bytes_freed() - freed_before })
 }
 
 fn require_unmounted(pool: &Pool, what: &str) -> Result<()> {
@@ -109,13 +112,23 @@ fn with_advice(error: fs::Error) -> Failure {
     }
 }
 
-/// Adds what has become of the files, after a rollback or a `receive` has failed.
-fn with_state_of_files(pool: &Pool, error: fs::Error) -> Failure {
-    match pool.fs().snapshot_counters().restoring {
-        None => with_advice(error),
-        Some(_) => with_advice(error).and(
-            "The files can be read, but take no changes until peelfs has finished putting them \
-             back. It goes on with that whenever it opens the pool.",
-        ),
-    }
+/// Does a rollback or a `receive`. After a failure, it adds what has become of the files.
+fn rewrite(
+    pool: &Pool,
+    what: &str,
+    work: impl FnOnce() -> fs::Result<Snapshot>,
+) -> Result<SnapshotAnswer> {
+    require_unmounted(pool, what)?;
+    let before = pool.fs().snapshot_counters().count;
+
+    work().map(|taken| SnapshotAnswer::Taken(taken.name)).map_err(|error| {
+        let (failure, counters) = (with_advice(error), pool.fs().snapshot_counters());
+        if counters.restoring.is_some() {
+            failure.and("The files can be read, but take no changes until `peelfs heal` or the next mount has put them back.")
+        } else if counters.count > before {
+            failure.and("It may have taken effect all the same. If so, `peelfs snapshot list` shows a new snapshot.")
+        } else {
+            failure
+        }
+    })
 }

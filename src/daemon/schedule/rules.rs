@@ -1,8 +1,8 @@
 //! When a scheduled snapshot is due, and which ones are kept.
 //!
 //! Periods are those of UTC, which has no daylight saving. Nothing goes by a snapshot's age, and
-//! "newest" means taken last, whatever the clock said. So however the clock jumps, a snapshot is
-//! deleted only to make way for a new one.
+//! "first" and "last" go by the order of taking, whatever the clock said. So however the clock jumps,
+//! each new snapshot displaces at most one of each kind of period.
 
 use std::collections::BTreeSet;
 
@@ -43,7 +43,7 @@ fn periods(schedule: Schedule) -> impl Iterator<Item = (Period, usize)> {
     all.into_iter().filter(|&(_, kept)| kept > 0)
 }
 
-fn scheduled(snapshots: &[Snapshot]) -> impl DoubleEndedIterator<Item = &Snapshot> {
+fn scheduled(snapshots: &[Snapshot]) -> impl Iterator<Item = &Snapshot> {
     snapshots.iter().filter(|snapshot| snapshot.kind == Kind::Scheduled)
 }
 
@@ -53,14 +53,15 @@ pub fn is_due(schedule: Schedule, snapshots: &[Snapshot], now: Time) -> bool {
         .any(|(period, _)| scheduled(snapshots).all(|it| period(it.created) != period(now)))
 }
 
-/// The scheduled snapshots that no period keeps. For each kind of period, the newest snapshot in each
+/// The scheduled snapshots that no period keeps. For each kind of period, the first snapshot in each
 /// of the last so many periods that have any is kept. `snapshots` has the oldest first.
 pub fn surplus(schedule: Schedule, snapshots: &[Snapshot]) -> Vec<Snapshot> {
     let mut kept = BTreeSet::new();
     for (period, count) in periods(schedule) {
         let mut seen = BTreeSet::new();
-        let newest = scheduled(snapshots).rev().filter(|it| seen.insert(period(it.created)));
-        kept.extend(newest.take(count).map(Snapshot::number));
+        let firsts: Vec<_> =
+            scheduled(snapshots).filter(|it| seen.insert(period(it.created))).collect();
+        kept.extend(firsts.into_iter().rev().take(count).map(Snapshot::number));
     }
 
     // Without a schedule, nothing says how many to keep.

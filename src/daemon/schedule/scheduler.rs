@@ -81,7 +81,8 @@ impl Scheduler {
             list.push(snapshots.create(None, Kind::Scheduled, now)?);
         }
 
-        let surplus = rules::surplus(self.schedule, &list);
+        let mut surplus = rules::surplus(self.schedule, &list);
+        surplus.retain(|snapshot| !snapshots.is_being_sent(snapshot));
         if !surplus.is_empty() {
             snapshots.delete(&surplus)?;
             snapshots.free_deleted()?;
@@ -97,7 +98,8 @@ impl Scheduler {
                     .to_owned(),
             );
         }
-        self.last.lock().as_ref()?.failure.as_ref().map(complaint)
+        let is_needed = !fs.snapshot_counters().is_unchanged;
+        self.last.lock().as_ref()?.failure.as_ref().filter(|_| is_needed).map(complaint)
     }
 }
 
@@ -146,12 +148,15 @@ mod tests {
     }
 
     #[test]
-    fn each_kind_of_period_keeps_its_newest_snapshots_and_a_manual_one_stays() {
+    fn each_kind_of_period_keeps_its_first_snapshots_and_a_manual_one_stays() {
         let pool = Pool::new(2, 2, 2, 2);
         pool.fs.snapshots().create(Some("mine"), Kind::Manual, Time::default()).unwrap();
         (0..39 * 4).for_each(|quarter| pool.change_at(MARCH + quarter * 6 * HOUR));
 
-        let kept = ["03-31T18", "04-04T18", "04-07T18", "04-08T12", "04-08T18"];
+        let kept = [
+            "03-01T00", "03-29T00", "04-01T00", "04-05T00", "04-07T00", "04-08T00", "04-08T12",
+            "04-08T18",
+        ];
         assert_eq!(pool.names()[1..], kept.map(|time| format!("2027-{time}-00-00Z")));
         assert_eq!(pool.names()[0], "mine");
         pool.fs.audit().unwrap();
@@ -195,6 +200,31 @@ mod tests {
         assert_eq!(pool.names()[..4], six[2..]);
         (6..12).for_each(|hour| pool.change_at(MARCH + hour * HOUR));
         assert!(pool.names().iter().all(|name| name.starts_with("2027-03-01")));
+    }
+
+    #[test]
+    fn a_snapshot_is_not_deleted_while_it_is_being_sent() {
+        struct SlowReader<'a>(&'a Pool, i64);
+        impl std::io::Write for SlowReader<'_> {
+            fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+                self.1 += HOUR;
+                self.0.change_at(self.1);
+                Ok(bytes.len())
+            }
+
+            fn flush(&mut self) -> std::io::Result<()> {
+                Ok(())
+            }
+        }
+
+        let pool = Pool::new(1, 0, 0, 0);
+        pool.change_at(MARCH);
+        let first = pool.fs.snapshots().list().unwrap().remove(0);
+        pool.fs.snapshots().send(&first, None, &mut SlowReader(&pool, MARCH)).unwrap();
+        assert_eq!(pool.names().len(), 2);
+
+        pool.change_at(MARCH + 1000 * HOUR);
+        assert_eq!(pool.names().len(), 1);
     }
 
     #[test]

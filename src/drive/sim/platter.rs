@@ -29,6 +29,14 @@ pub struct Image {
     pub(super) removed: BTreeMap<String, Vec<u8>>,
 }
 
+impl Image {
+    /// A drive with these files, by their names below `peelfs/`.
+    pub fn of(label: Label, files: impl Iterator<Item = (String, Vec<u8>)>) -> Self {
+        let files = files.map(|(name, bytes)| (name, File::durable(bytes))).collect();
+        Self { label: Some(label), files, ..Self::default() }
+    }
+}
+
 pub struct Platter {
     pub(super) image: Image,
     pub(super) size: u64,

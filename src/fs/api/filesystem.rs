@@ -73,12 +73,13 @@ impl Fs {
 
         // On a full pool a transaction waits for the reclaimer. The reclaimer's own cannot.
         let never_reclaiming = transactions_with(Arc::new(NoReclaim));
+        let expirer = Expirer::new(never_reclaiming.clone());
         let reclaimer = Arc::new(Reclaimer::new(
             store.clone(),
             space.clone(),
             checkpointer.clone(),
             Reaper::new(never_reclaiming.clone(), lookups.clone()),
-            Expirer::new(never_reclaiming.clone()),
+            expirer.clone(),
             Mover::new(store.clone(), never_reclaiming.clone()),
         ));
         let sorter = Sorter::new(store.clone(), never_reclaiming, space.clone());
@@ -103,7 +104,7 @@ impl Fs {
             reaper.clone(),
         );
 
-        let expirer = Expirer::new(transactions.clone());
+        let expirer = expirer.with(transactions.clone());
         let snapshots = Snapshots::new(
             store.clone(),
             (transactions.clone(), checkpointer.clone(), write_behind, space.clone()),
@@ -209,6 +210,13 @@ impl Fs {
         self.reaper.reap_all();
     }
 
+    /// Turns on every feature of the format. One commit does that, so a power cut leaves the pool
+    /// upgraded or as it was.
+    pub fn upgrade(&self) -> Result<()> {
+        self.store.upgrade()?;
+        self.checkpointer.checkpoint()
+    }
+
     pub fn snapshots(&self) -> &Snapshots {
         &self.snapshots
     }
@@ -237,6 +245,11 @@ impl Fs {
             .unreadable_paths()
     }
 
+    /// Whether these segments hold lost nodes that snapshots keep [`Fs::prune_lost_nodes`] from.
+    pub fn do_snapshots_keep_lost_nodes(&self, segments: &BTreeSet<SegmentId>) -> bool {
+        self.snapshot_counters().latest.is_some() && self.pruner.has_lost_nodes(segments)
+    }
+
     /// Takes the lost nodes in these segments out of the tree, and frees the files whose names they
     /// held. Changes nothing while a file still needs such a node, or any node is out of reach. All
     /// requests wait while it walks the tree. Returns whether it took any out.
@@ -262,6 +275,14 @@ impl Fs {
     /// The bytes of changes that the last checkpoint could not store in the tree.
     pub fn stranded_size(&self) -> usize {
         self.state.peek().tree().stranded_size()
+    }
+
+    /// Whether [`Fs::catch_up`] has anything to do.
+    pub fn has_unfinished_work(&self) -> bool {
+        let snapshots = self.snapshot_counters();
+        snapshots.has_deleted
+            || snapshots.restoring.is_some()
+            || !self.lookups.reap_queue().is_empty()
     }
 
     /// Panics if any count disagrees with what it counts. No file may be held without links.

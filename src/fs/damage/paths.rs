@@ -2,19 +2,24 @@
 
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use libc::{S_IFDIR, S_IFLNK, S_IFREG};
 
 use crate::fs::error::{Error, Result};
-use crate::fs::format::{Attr, Ino, Prefix, ROOT, Snapshot};
+use crate::fs::format::{Attr, Ino, ROOT, Snapshot};
+use crate::fs::history::History;
 use crate::fs::names::{HIDDEN_NAME, SNAPSHOTS_NAME};
 use crate::fs::ops::{FileReader, Name, Namespace};
 use crate::fs::scan::{self, BATCH};
 use crate::fs::snapshots::{PathFinder, changed_files};
 use crate::fs::txn::Transactions;
 use crate::store::SegmentId;
+
+/// While the tree has gaps, each snapshot takes a walk of its own, and only this many get one.
+const MAX_WALKED_SNAPSHOTS: usize = 8;
 
 /// The paths of which some part cannot be read, in order.
 #[derive(Default)]
@@ -23,12 +28,14 @@ pub struct Unreadable {
     pub lost: Vec<PathBuf>,
     /// A drive that is away or silent may hold what is missing.
     pub out_of_reach: Vec<PathBuf>,
+    /// How many of the oldest snapshots were not tried, although they may be damaged.
+    pub untried_snapshots: usize,
 }
 
 impl Unreadable {
-    /// Whether every path can be read.
+    /// Whether every path is known to be readable.
     pub fn is_empty(&self) -> bool {
-        self.lost.is_empty() && self.out_of_reach.is_empty()
+        self.lost.is_empty() && self.out_of_reach.is_empty() && self.untried_snapshots == 0
     }
 
     /// Lists a path if reading it failed because of the drives. Returns whether it did.
@@ -88,11 +95,16 @@ impl<'a> PathChecker<'a> {
         self.found.add_if_failed(&folder, &snapshots);
 
         let snapshots = snapshots.unwrap_or_default();
-        let is_tree_whole = snapshots.len() > 1 && self.read_whole_tree().is_ok();
+        let is_tree_whole = snapshots.len() > 1
+            && History::keys_of_snapshots().into_iter().all(|keys| self.read_all(keys).is_ok());
+        let untried =
+            if is_tree_whole { 0 } else { snapshots.len().saturating_sub(MAX_WALKED_SNAPSHOTS) };
+        self.found.untried_snapshots = untried;
+
         let mut finder = PathFinder::new(self.transactions, ROOT);
         let mut newer: Option<(&Snapshot, BTreeSet<Ino>)> = None;
 
-        for snapshot in snapshots.iter().rev() {
+        for snapshot in snapshots[untried..].iter().rev() {
             let path = folder.join(&snapshot.name);
             let failed = newer.filter(|_| is_tree_whole).and_then(|(newer, failed)| {
                 let changed =
@@ -103,8 +115,7 @@ impl<'a> PathChecker<'a> {
         }
     }
 
-    fn read_whole_tree(&self) -> Result<()> {
-        let mut keys = Prefix::all_keys();
+    fn read_all(&self, mut keys: Range<Vec<u8>>) -> Result<()> {
         loop {
             let last = self.transactions.read(|state| {
                 Ok(scan::collect(state.tree(), keys.clone(), BATCH, |key, _| Ok(key.to_vec()))?

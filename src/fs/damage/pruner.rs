@@ -45,10 +45,14 @@ impl Pruner {
         Self { store, transactions, checkpointer, lookups, reaper, expirer }
     }
 
+    pub fn has_lost_nodes(&self, segments: &BTreeSet<SegmentId>) -> bool {
+        let stored = self.transactions.peek().tree().stored();
+        !stored.lost_in(segments).is_empty()
+    }
+
     /// Prunes the lost nodes in these segments, if that is safe. Returns whether it did.
     pub fn prune(&self, segments: &BTreeSet<SegmentId>) -> Result<bool> {
-        let stored = self.transactions.peek().tree().stored();
-        if stored.lost_in(segments).is_empty() {
+        if !self.has_lost_nodes(segments) {
             return Ok(false);
         }
         let _span = debug_span!("prune_lost_nodes", segments = segments.len()).entered();
@@ -59,7 +63,8 @@ impl Pruner {
             // Some blocks and nodes were known only to the lost nodes, so nothing could ever free
             // them one by one. The live bytes are counted afresh instead, for the same commit. That
             // fails if other nodes are lost too, and is then left to the pruning of those.
-            if let Ok(live) = count_live_bytes(txn) {
+            if let Ok((live, held_bytes)) = count_live_bytes(txn) {
+                txn.files_mut().counters().snapshots_mut().held_bytes = held_bytes;
                 self.store.free_all_but(live);
             }
             Ok(orphans)
@@ -99,8 +104,7 @@ fn remove_lost_nodes(
     }
 
     if txn.counters().snapshots().latest.is_some() {
-        // A snapshot may read any key of the files and the history, and any entry of the block table.
-        for keys in [Prefix::files().key()..Prefix::blocks().end(), History::all_keys()] {
+        for keys in History::keys_of_snapshots() {
             scan::gap_in(txn.tree(), keys)?.map_or(Ok(()), Err)?;
         }
         txn.rebuild_unreadable_manifests()?;
@@ -108,7 +112,8 @@ fn remove_lost_nodes(
     }
 
     let has_lost_inode = |ino| txn.inodes().get_linked(ino).is_err_and(|error| error.is_lost());
-    let roots = held.iter().copied().filter(|&ino| !has_lost_inode(ino)).chain([ROOT]);
+    let live = held.iter().copied().filter(|ino| ino.snapshot().is_none());
+    let roots = live.filter(|&ino| !has_lost_inode(ino)).chain([ROOT]);
     let reachable = Reachable::walk(txn, roots.collect())?;
 
     // What the lost nodes held only a second copy of is written again.
@@ -139,14 +144,18 @@ fn remove_unless_recovered(txn: &mut Txn, lost: &[LostNode], recoveries: u64) ->
     txn.remove_lost_nodes(lost)
 }
 
-/// The bytes in each segment that the tree or the block table refers to. Fails if either has a gap.
-fn count_live_bytes(state: &State) -> Result<BTreeMap<SegmentId, u64>> {
-    let mut live = BTreeMap::new();
+/// The bytes in each segment that the tree or the block table refers to, and those that only the history
+/// does. Fails if either has a gap.
+fn count_live_bytes(state: &State) -> Result<(BTreeMap<SegmentId, u64>, u64)> {
+    let (mut live, mut held_bytes) = (BTreeMap::new(), 0);
     let mut count = |address: Address| {
         *live.entry(address.segment).or_default() += u64::from(address.len);
     };
 
     state.tree().stored().addresses()?.into_iter().for_each(&mut count);
-    let gap = state.blocks().for_each(|block| count(block.address))?;
-    gap.map_or(Ok(live), Err)
+    let gap = state.blocks().for_each(|block| {
+        held_bytes += block.held_bytes();
+        count(block.address);
+    })?;
+    gap.map_or(Ok((live, held_bytes)), Err)
 }

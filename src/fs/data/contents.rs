@@ -39,7 +39,8 @@ impl<'a> ContentsMut<'a> {
 
         // The flush comes after the writer has been answered, so what it needs is checked here.
         self.extents(file.ino).require_storable(&(offset.min(file.size)..range.end))?;
-        self.require_flushable(file.ino, &range)?;
+        self.require_savable(file.ino, range.end)?;
+        self.files.blocks().require_storable()?;
 
         if offset < file.size {
             self.punch(file, &range)?;
@@ -61,6 +62,7 @@ impl<'a> ContentsMut<'a> {
                 None => self.files.delete(extent.key(ino))?,
             }
             if let Some(before) = extent.clip(&(0..range.start)) {
+                self.require_savable(ino, before.end())?;
                 self.files.put_new(before.key(ino), before.encode());
             }
 
@@ -96,8 +98,9 @@ impl<'a> ContentsMut<'a> {
         let chunks: Vec<_> = self.buffer.within(source, &from).collect();
 
         self.extents(file.ino).require_storable(&(to.start.min(file.size)..to.end))?;
+        self.require_savable(file.ino, to.end)?;
         if !chunks.is_empty() {
-            self.require_flushable(file.ino, &to)?;
+            self.files.blocks().require_storable()?;
         }
 
         // The references are added first. The target may share these blocks already, and punching
@@ -154,10 +157,9 @@ impl<'a> ContentsMut<'a> {
         self.buffer.insert(file.ino, chunk);
     }
 
-    /// Fails if the bytes of a range could not be flushed, because of a gap in the tree.
-    fn require_flushable(&mut self, ino: Ino, range: &Range<u64>) -> Result<()> {
-        self.files.require_storable(&Prefix::file(ino, Part::Extents).numbered(range.end))?;
-        self.files.blocks().require_storable()
+    /// Fails if the history has a gap where a new extent with this end would be noted.
+    fn require_savable(&self, ino: Ino, end: u64) -> Result<()> {
+        self.files.require_storable(|| Prefix::file(ino, Part::Extents).numbered(end))
     }
 
     fn extents(&self, ino: Ino) -> Extents<'_> {

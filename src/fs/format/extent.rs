@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::attr::Ino;
-use super::keys::{Part, Prefix};
+use super::keys::{FileKey, Part, Prefix};
 use crate::wire::{self, Put, Reader};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,6 +49,13 @@ impl Extent {
         value.number(self.len);
         value.number(self.block);
         value
+    }
+
+    /// The extent that any key of a file stands for, if it is an extent's and has a value.
+    pub fn of_key(key: &[u8], value: Option<&[u8]>) -> wire::Result<Option<Self>> {
+        let key = FileKey::parse(key)?;
+        let value = value.filter(|_| key.part == Part::Extents);
+        value.map(|value| Self::decode(key.number()?, value)).transpose()
     }
 
     /// `end` is the number in the key.

@@ -43,6 +43,8 @@ pub struct Snapshot {
 pub struct SnapshotCounters {
     /// The highest number that a snapshot has ever had. Old values are saved under it.
     pub last_number: u32,
+    /// Every snapshot up to this number has been deleted, whatever a lost part of the list may say.
+    pub cleared_up_to: u32,
     /// How many snapshots have names.
     pub count: u32,
     /// The newest snapshot that has not been deleted.
@@ -152,6 +154,7 @@ impl SnapshotCounters {
         out.number(self.is_unchanged);
         out.number(self.has_deleted);
         out.number(self.held_bytes);
+        out.number(self.cleared_up_to);
     }
 
     pub(super) fn get(from: &mut Reader) -> wire::Result<Self> {
@@ -167,10 +170,12 @@ impl SnapshotCounters {
             is_unchanged: from.flag()?,
             has_deleted: from.flag()?,
             held_bytes: from.number()?,
+            cleared_up_to: from.number()?,
         };
         let latest = counters.latest.map_or(0, |latest| latest.number);
         from.require((1..=Ino::MAX_SNAPSHOTS).contains(&counters.last_number))?;
         from.require(counters.count <= latest && latest <= counters.last_number)?;
+        from.require(counters.cleared_up_to <= counters.last_number)?;
         from.require(counters.restoring.is_none_or(|target| target.number <= latest))?;
         Ok(counters)
     }
@@ -205,6 +210,7 @@ mod tests {
     fn damaged_snapshot_counters_never_restore_a_snapshot_that_is_newer_than_the_latest() {
         let sample = SnapshotCounters {
             last_number: 301,
+            cleared_up_to: 1,
             count: 2,
             latest: Some(HORIZON),
             is_unchanged: true,

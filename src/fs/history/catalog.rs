@@ -1,5 +1,7 @@
 //! The list of snapshots, by number and by name, and of the deleted ones whose history is still there.
 
+use std::ops::Range;
+
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{
     Counters, Horizon, Ino, Kind, Listed, Prefix, ROOT, Snapshot, SnapshotCounters, SnapshotId,
@@ -39,7 +41,10 @@ impl<'a> Catalog<'a> {
 
     /// Fails with [`Error::SnapshotGone`] if it has been deleted.
     pub fn get(self, number: u32) -> Result<Snapshot> {
-        self.counters.latest.ok_or(Error::SnapshotGone)?;
+        self.counters
+            .latest
+            .filter(|_| number > self.counters.cleared_up_to)
+            .ok_or(Error::SnapshotGone)?;
         let bytes = self.tree.get(&key_by_number(number))?.ok_or(Error::SnapshotGone)?;
         Ok(Snapshot::decode(&bytes)?)
     }
@@ -47,7 +52,8 @@ impl<'a> Catalog<'a> {
     pub fn named(self, name: &[u8]) -> Result<Option<Snapshot>> {
         let value = self.counters.latest.map(|_| self.tree.get(&key_by_name(name))).transpose()?;
         let number = value.flatten().map(|value| Reader::new(&value, "snapshot").number());
-        number.transpose()?.map(|number| self.get(number)).transpose()
+        let number = number.transpose()?.filter(|&number| number > self.counters.cleared_up_to);
+        number.map(|number| self.get(number)).transpose()
     }
 
     /// The first `limit` snapshots with names, from a number on.
@@ -60,13 +66,15 @@ impl<'a> Catalog<'a> {
         self.scan(0, usize::MAX, |_| true)
     }
 
-    /// The nearest snapshot below a number, and the number of the nearest above it. If there is none
-    /// above, that is the next unused number.
-    pub fn neighbours(self, number: u32) -> Result<(Option<Horizon>, u32)> {
-        let all = self.all()?;
-        let before = all.iter().rfind(|snapshot| snapshot.number() < number);
-        let after = all.iter().map(Snapshot::number).find(|&other| other > number);
-        Ok((before.map(|before| before.horizon), after.unwrap_or(self.counters.last_number + 1)))
+    /// The nearest snapshot below a number. This reads the list from its start.
+    pub fn before(self, number: u32) -> Result<Option<Horizon>> {
+        Ok(self.all()?.iter().rfind(|snapshot| snapshot.number() < number).map(|it| it.horizon))
+    }
+
+    /// The number of the nearest snapshot above a number, or else the next unused number.
+    pub fn after(self, number: u32) -> Result<u32> {
+        let next = self.scan(number + 1, 1, |_| true)?.pop();
+        Ok(next.map_or(self.counters.last_number + 1, |next| next.number()))
     }
 
     /// The number of a deleted snapshot whose versions have not been gone through yet.
@@ -87,6 +95,7 @@ impl<'a> Catalog<'a> {
         if self.counters.latest.is_none() {
             return Ok(Vec::new());
         }
+        let first = first.max(self.counters.cleared_up_to + 1);
         let keys = key_by_number(first)..Prefix::snapshots(Listed::ByNumber).end();
         let parse = |_: &[u8], value: &[u8]| Ok(Some(Snapshot::decode(value)?).filter(wanted));
         scan::collect_past_gaps(self.tree, keys, limit, parse)?.whole()
@@ -181,6 +190,8 @@ impl<'a> CatalogMut<'a> {
         scan::discard_all(self.tree, &Prefix::snapshots(Listed::ByNumber))?;
         scan::discard_all(self.tree, &Prefix::snapshots(Listed::ByName))?;
 
+        let counters = self.counters.snapshots_mut();
+        counters.cleared_up_to = counters.last_number;
         self.add_deleted(0);
         self.recount(&[]);
         Ok(())
@@ -192,9 +203,13 @@ impl<'a> CatalogMut<'a> {
         self.counters.snapshots_mut().has_deleted = true;
     }
 
-    /// Records that a deleted snapshot's versions have been gone through, if one is given.
-    pub fn forget_deleted(&mut self, number: Option<u32>) -> Result<()> {
-        number.into_iter().for_each(|number| self.tree.discard(key_of_deleted(number)));
+    /// Records that the versions with these numbers have been gone through.
+    pub fn forget_deleted(&mut self, numbers: Range<u32>) -> Result<()> {
+        let keys = key_of_deleted(numbers.start)..key_of_deleted(numbers.end);
+        let found =
+            scan::collect_past_gaps(self.tree, keys, usize::MAX, |key, _| Ok(Some(key.to_vec())))?;
+        found.surviving()?.into_iter().for_each(|key| self.tree.discard(key));
+
         let left = Catalog::new(self.tree, self.counters).first_deleted()?;
         self.counters.snapshots_mut().has_deleted = left.is_some();
         Ok(())

@@ -3,16 +3,34 @@
 use super::catalog::{Catalog, CatalogMut};
 use super::versions::{Changed, History};
 use crate::fs::blocks::{BlockTableMut, Holder};
-use crate::fs::error::Result;
-use crate::fs::format::{Counters, Horizon, Prefix, VersionKey};
-use crate::fs::scan::{self, after};
+use crate::fs::error::{Error, Result};
+use crate::fs::format::{ChangeKey, Counters, Horizon, Prefix, VersionKey};
+use crate::fs::scan;
 use crate::store::Address;
 use crate::tree::Tree;
 
 /// How many changes one transaction goes through. Each may need nodes of its own.
 const STEP: usize = 64;
 
-/// Drops versions within a transaction. It only ever deletes keys, so it works on a full pool.
+/// How far the versions of a deleted snapshot have been gone through.
+pub struct Expiry {
+    deleted: u32,
+    /// The snapshot before it, which may read some of them.
+    reader: Option<Horizon>,
+    from: Vec<u8>,
+}
+
+impl Expiry {
+    /// `None` if no deleted snapshot is left to go through.
+    pub fn begin(catalog: Catalog) -> Result<Option<Self>> {
+        let begin = |deleted| {
+            Ok(Self { deleted, reader: catalog.before(deleted)?, from: ChangeKey::first(deleted) })
+        };
+        catalog.first_deleted()?.map(begin).transpose()
+    }
+}
+
+/// Drops versions within a transaction. The tree only shrinks by that, so it works on a full pool.
 ///
 /// Invariant: a version that some snapshot reads, or may read for all that is known, stays.
 pub struct HistoryMut<'a> {
@@ -31,18 +49,24 @@ impl<'a> HistoryMut<'a> {
         Self { tree, counters, freed }
     }
 
-    /// Goes through some of the changes between a deleted snapshot and the next one, from the key
-    /// `from` on. Returns the key to go on from, or `None` once that snapshot is forgotten.
-    pub fn expire(&mut self, deleted: u32, from: &[u8]) -> Result<Option<Vec<u8>>> {
-        let (reader, end) = Catalog::new(self.tree, self.counters).neighbours(deleted)?;
+    /// Goes through some more of the changes between a deleted snapshot and the next one that is left.
+    /// Returns `None` once it has been through all, and those deleted snapshots are forgotten.
+    pub fn expire(&mut self, Expiry { deleted, reader, from }: &Expiry) -> Result<Option<Expiry>> {
+        let catalog = Catalog::new(self.tree, self.counters);
+        let reader = match reader.map(|reader| catalog.get(reader.number)) {
+            Some(Err(Error::SnapshotGone)) => catalog.before(*deleted)?,
+            reader => reader.transpose()?.map(|reader| reader.horizon),
+        };
+
+        let end = catalog.after(*deleted)?;
         let changes = History::new(self.tree).changes(from, end, STEP)?.surviving()?;
         changes.iter().try_for_each(|changed| self.expire_one(changed, reader))?;
 
-        let next = changes.get(STEP - 1).map(|last| after(&last.change_key().encode()));
-        if next.is_none() {
-            CatalogMut::new(self.tree, self.counters).forget_deleted(Some(deleted))?;
-        }
-        Ok(next)
+        let Some(last) = changes.get(STEP - 1) else {
+            CatalogMut::new(self.tree, self.counters).forget_deleted(*deleted..end)?;
+            return Ok(None);
+        };
+        Ok(Some(Expiry { deleted: *deleted, reader, from: last.next_key() }))
     }
 
     fn expire_one(&mut self, changed: &Changed, reader: Option<Horizon>) -> Result<()> {

@@ -95,12 +95,14 @@ impl<'a> FilesMut<'a> {
         Ok(())
     }
 
-    /// Fails if a later [`put_new`] of this key would add to changes that are stranded.
-    pub fn require_storable(&self, key: &[u8]) -> Result<()> {
-        if self.tree.stranded_size() == 0 || reader_of(self.counters, key).is_none() {
-            return Ok(());
-        }
-        self.require_leaves(absence(self.counters, key))
+    /// Fails if the version that [`put_new`] saves of this key would be stranded. To spare every write
+    /// the lookups, a few are let through until some change is stranded. A `receive` gets none, since
+    /// it could not be undone then.
+    pub fn require_storable(&self, key: impl FnOnce() -> Vec<u8>) -> Result<()> {
+        let is_careful =
+            self.tree.stranded_size() > 0 || self.counters.snapshots().restoring.is_some();
+        let key = is_careful.then(key).filter(|key| reader_of(self.counters, key).is_some());
+        key.map_or(Ok(()), |key| self.require_leaves(absence(self.counters, &key)))
     }
 
     fn require_leaves(&self, version: VersionKey) -> Result<()> {

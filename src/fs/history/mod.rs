@@ -19,10 +19,12 @@
 //! | [`HistoryMut`] | dropping the versions that no snapshot needs |
 //! | [`Files`] | finding the view that an inode number belongs to |
 //! | [`View`](view::View) | reading the keys of the live files, or of one snapshot |
-//! | [`History`] | reading versions, and which keys have changed |
+//! | [`ChangedKeys`] | the keys that have changed between two snapshots |
+//! | [`History`] | reading versions, and the index of changes |
 //! | [`Catalog`], [`CatalogMut`] | the list of snapshots |
 
 mod catalog;
+mod changed_keys;
 mod expiry;
 mod files;
 mod files_mut;
@@ -30,7 +32,8 @@ mod versions;
 mod view;
 
 pub use catalog::{Catalog, CatalogMut, NewSnapshot};
-pub use expiry::HistoryMut;
+pub use changed_keys::ChangedKeys;
+pub use expiry::{Expiry, HistoryMut};
 pub use files::Files;
 pub use files_mut::{Effects, FilesMut, SavedInode, put_new};
 pub use versions::History;

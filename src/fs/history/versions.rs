@@ -1,10 +1,9 @@
-//! Reading the versions of a key, and finding the keys that have changed between two snapshots.
+//! Reading the versions of a key, and the index of changes.
 
-use std::collections::BTreeSet;
 use std::ops::{Range, RangeInclusive};
 
 use crate::fs::error::Result;
-use crate::fs::format::{ChangeKey, Extent, FileKey, Horizon, Part, Prefix, VersionKey};
+use crate::fs::format::{ChangeKey, Extent, Horizon, Prefix, VersionKey};
 use crate::fs::scan::{self, Partial};
 use crate::tree::{self, Tree};
 
@@ -23,9 +22,7 @@ impl Version {
 
     /// The extent that this is a version of, if it is of one.
     pub fn extent(&self, key: &[u8]) -> Result<Option<Extent>> {
-        let file_key = FileKey::parse(key)?;
-        let value = self.value.as_ref().filter(|_| file_key.part == Part::Extents);
-        Ok(value.map(|value| Extent::decode(file_key.number()?, value)).transpose()?)
+        Ok(Extent::of_key(key, self.value.as_deref())?)
     }
 }
 
@@ -38,6 +35,11 @@ pub struct Changed {
 impl Changed {
     pub fn change_key(&self) -> ChangeKey<'_> {
         ChangeKey { number: self.number, key: &self.key }
+    }
+
+    /// The key from which a pass over the index goes on after this change.
+    pub fn next_key(&self) -> Vec<u8> {
+        scan::after(&self.change_key().encode())
     }
 }
 
@@ -77,41 +79,6 @@ impl<'a> History<'a> {
         })
     }
 
-    /// The first `limit` keys in a range that have a version with one of these numbers. If those
-    /// are the numbers of two snapshots, no other key that both could hold differs between them.
-    pub fn changed_keys(
-        self,
-        numbers: Range<u32>,
-        keys: Range<&[u8]>,
-        limit: usize,
-    ) -> Result<Vec<Vec<u8>>> {
-        let mut found = BTreeSet::<Vec<u8>>::new();
-        for number in self.numbers_in_use(numbers)? {
-            // Once there are enough, only keys below the highest of them are of interest.
-            let end = found.last().filter(|_| found.len() == limit).map_or(keys.end, Vec::as_slice);
-            let [start, end] = [keys.start, end].map(|key| ChangeKey { number, key }.encode());
-
-            found.extend(scan::collect(self.tree, start..end, limit, |key, _| {
-                Ok(ChangeKey::decode(key)?.key.to_vec())
-            })?);
-            while found.len() > limit {
-                found.pop_last();
-            }
-        }
-        Ok(found.into_iter().collect())
-    }
-
-    fn numbers_in_use(self, mut numbers: Range<u32>) -> Result<Vec<u32>> {
-        let mut in_use = Vec::new();
-        while let Some(first) =
-            self.changes(&ChangeKey::first(numbers.start), numbers.end, 1)?.whole()?.pop()
-        {
-            in_use.push(first.number);
-            numbers.start = first.number + 1;
-        }
-        Ok(in_use)
-    }
-
     /// Splits the versions of one change into the one that a snapshot reads, if any, and the rest.
     /// `reader` is the newest snapshot whose number is not above that of the change. If it does not
     /// read a version, no other snapshot does.
@@ -130,8 +97,12 @@ impl<'a> History<'a> {
         Ok((is_read.then(|| versions.remove(0)), versions))
     }
 
-    /// The keys of both of the history's indexes, and of the list of snapshots.
-    pub fn all_keys() -> Range<Vec<u8>> {
-        Prefix::versions().key()..Prefix::all_keys().end
+    /// All keys that reading a snapshot may need: those of the files, the block table, the history
+    /// and the list of snapshots.
+    pub fn keys_of_snapshots() -> [Range<Vec<u8>>; 2] {
+        [
+            Prefix::files().key()..Prefix::blocks().end(),
+            Prefix::versions().key()..Prefix::all_keys().end,
+        ]
     }
 }

@@ -69,11 +69,7 @@ impl<'a> View<'a> {
             let (version, value) = match met {
                 Found::Entry(key, value) => (VersionKey::decode(key)?, value),
                 Found::Gap(error) => {
-                    let is_worse =
-                        |known: &store::Error| !matches!(known, store::Error::OutOfReach { .. });
-                    if found.gap.as_ref().is_none_or(is_worse) {
-                        found.gap = Some(error.clone());
-                    }
+                    add_gap(&mut found.gap, error);
                     let known = found.values.last().map(|(key, _)| after(key));
                     found.end = Some(known.unwrap_or_else(|| start.to_vec()));
                     return Ok(true);
@@ -146,13 +142,18 @@ impl<'a> View<'a> {
         self.tree.scan_past_gaps(start, end, |met| {
             match met {
                 Found::Entry(key, value) => goes_on = reach(Some((key, value)), gap.take())?,
-                // Of two gaps in a row, the one that may come back is reported.
-                Found::Gap(_) if matches!(gap, Some(store::Error::OutOfReach { .. })) => {}
-                Found::Gap(error) => gap = Some(error.clone()),
+                Found::Gap(error) => add_gap(&mut gap, error),
             }
             Ok(goes_on)
         })?;
         Ok(goes_on && reach(None, gap)?)
+    }
+}
+
+/// As in [`Partial::add_gap`](crate::fs::scan::Partial::add_gap), a gap that may come back is reported first.
+fn add_gap(known: &mut Option<store::Error>, error: &store::Error) {
+    if known.as_ref().is_none_or(store::Error::is_lost) {
+        *known = Some(error.clone());
     }
 }
 

@@ -51,6 +51,11 @@ fn key(ino: Ino, name: &[u8]) -> Vec<u8> {
     Prefix::file(ino.original(), Part::Xattrs).named(name)
 }
 
+/// The bytes that these names take in an answer to `listxattr`.
+fn list_len(names: &[Vec<u8>]) -> usize {
+    names.iter().map(|name| name.len() + 1).sum()
+}
+
 fn is_acl(name: &[u8]) -> bool {
     name == acl::ACCESS || name == acl::DEFAULT
 }
@@ -97,11 +102,12 @@ impl<'a> XattrsMut<'a> {
     pub fn set(&mut self, file: &mut Attr, xattr: &ValidXattr, how: SetXattr) -> Result<()> {
         let names = self.read().names(file.ino)?;
         let exists = names.iter().any(|name| name == xattr.name);
-        let list_len: usize = names.iter().map(|name| name.len() + 1).sum();
         match (exists, how.existing) {
             (true, Some(false)) => return Err(Error::Exists),
             (false, Some(true)) => return Err(Error::NoAttribute),
-            (false, _) if list_len + xattr.name.len() >= MAX_BYTES => return Err(Error::NoSpace),
+            (false, _) if list_len(&names) + xattr.name.len() >= MAX_BYTES => {
+                return Err(Error::NoSpace);
+            }
             _ => {}
         }
 
@@ -113,8 +119,20 @@ impl<'a> XattrsMut<'a> {
         }
     }
 
-    /// Stores an xattr as it is, for a caller that brings the mode that goes with it.
-    pub fn put(&mut self, ino: Ino, xattr: &ValidXattr) -> Result<()> {
+    /// Stores an xattr from a stream, which has brought the mode that goes with it. The names that the
+    /// stream has yet to remove may be as many as those that it adds.
+    pub fn put_received(&mut self, file: &Attr, xattr: &ValidXattr) -> Result<()> {
+        let access_acl = xattr.acl.as_ref().filter(|_| xattr.name == acl::ACCESS);
+        if access_acl.is_some_and(|acl| acl.mode() != file.mode & 0o777) {
+            return Err(Error::Invalid);
+        }
+        if list_len(&self.read().names(file.ino)?) > 2 * MAX_BYTES {
+            return Err(Error::AttributeTooLarge);
+        }
+        self.put(file.ino, xattr)
+    }
+
+    fn put(&mut self, ino: Ino, xattr: &ValidXattr) -> Result<()> {
         self.files.put(key(ino, xattr.name), xattr.value.to_vec())
     }
 

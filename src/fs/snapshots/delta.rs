@@ -13,7 +13,8 @@ use rangemap::RangeSet;
 use crate::fs::data::Extents;
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{Attr, Entry, Extent, FileKey, Horizon, Ino, Part, Prefix, ROOT};
-use crate::fs::scan::{self, BATCH, after};
+use crate::fs::history::ChangedKeys;
+use crate::fs::scan::{self, BATCH};
 use crate::fs::txn::{State, Transactions};
 
 /// One difference. Inode numbers are those that the tree has.
@@ -116,32 +117,15 @@ impl<'a> Delta<'a> {
     }
 
     fn compare_older_files(&self, old: Horizon, visit: Visit) -> Result<()> {
-        let mut from = Prefix::files().key();
         let mut current: Option<(Ino, Option<Pair>)> = None;
-
-        loop {
-            let keys = self.transactions.read(|state| changed_keys(state, old, self.new, &from))?;
-            let Some(last) = keys.last() else {
-                return Ok(());
-            };
-            from = after(last);
-
-            for key in &keys {
-                let key = FileKey::parse(key)?;
-                if current.is_none_or(|(ino, _)| ino != key.ino) {
-                    current = Some((key.ino, self.compare_inodes(old, key.ino, visit)?));
-                }
-
-                match current {
-                    Some((_, Some(pair))) => {
-                        let changes =
-                            self.transactions.read(|state| compare_key(state, &pair, key))?;
-                        changes.into_iter().try_for_each(&mut *visit)?;
-                    }
-                    _ => from = from.max(Prefix::whole_file(key.ino).end()),
-                }
+        for_each_changed_key(self.transactions, old, self.new, |key| {
+            if current.is_none_or(|(ino, _)| ino != key.ino) {
+                current = Some((key.ino, self.compare_inodes(old, key.ino, visit)?));
             }
-        }
+            let Some((_, Some(pair))) = &current else { return Ok(()) };
+            let changes = self.transactions.read(|state| compare_key(state, pair, key))?;
+            changes.into_iter().try_for_each(&mut *visit)
+        })
     }
 
     /// Returns the file if its keys are to be compared one by one. Otherwise it is dealt with here.
@@ -224,44 +208,49 @@ pub fn changed_files(
     old: Horizon,
     new: Horizon,
 ) -> Result<BTreeSet<Ino>> {
-    let (mut files, mut from) = (BTreeSet::new(), Prefix::files().key());
-    loop {
-        for key in transactions.read(|state| changed_keys(state, old, Some(new), &from))? {
-            files.insert(FileKey::parse(&key)?.ino);
-        }
-        match files.last().map(|&last| Prefix::whole_file(last).end()) {
-            Some(next) if next != from => from = next,
-            _ => return Ok(files),
-        }
-    }
+    let mut files = BTreeSet::new();
+    for_each_changed_key(transactions, old, Some(new), |key| {
+        files.insert(key.ino);
+        Ok(())
+    })?;
+    Ok(files)
 }
 
-/// The next batch of the keys that `old` could hold and that may differ in `new`.
-fn changed_keys(
-    state: &State,
+/// Visits the keys that `old` could hold and that may differ in `new`, in order.
+fn for_each_changed_key(
+    transactions: &Transactions,
     old: Horizon,
     new: Option<Horizon>,
-    from: &[u8],
-) -> Result<Vec<Vec<u8>>> {
-    // The index tells the whole story only for as long as both snapshots exist.
-    for snapshot in new.into_iter().chain([old]) {
-        state.catalog().get(snapshot.number)?;
-    }
-    let counters = state.counters().snapshots();
+    mut visit: impl FnMut(FileKey) -> Result<()>,
+) -> Result<()> {
+    let counters = *transactions.peek().counters().snapshots();
     if new.is_none() && counters.restoring.is_some() {
         return Err(Error::Restoring);
     }
 
-    let end = new.map_or(counters.last_number + 1, |new| new.number);
-    state.history().changed_keys(old.number..end, from..&old.first_newer_key(), BATCH)
+    let mut changed = ChangedKeys::new(old, new.map_or(counters.last_number + 1, |new| new.number));
+    let mut next = |state: &State| {
+        // The index tells the whole story only for as long as both snapshots exist.
+        for snapshot in new.into_iter().chain([old]) {
+            state.catalog().get(snapshot.number)?;
+        }
+        changed.next(state.history(), BATCH)
+    };
+
+    while let keys @ [_, ..] = &transactions.read(&mut next)?[..] {
+        keys.iter().try_for_each(|key| visit(FileKey::parse(key)?))?;
+    }
+    Ok(())
 }
 
-/// A pool that has received a stream may have had another file under the same number before. And
-/// extents that lay past a file's size may come back into it unchanged, by a rollback.
+/// Whether the keys that have changed tell all that differs between two files with one number.
 fn can_be_compared(old: &Attr, new: &Attr) -> bool {
+    // A pool that has received a stream may have had another file under the same number before.
     let is_same_file =
         old.ino.original() == ROOT || (old.kind(), old.btime) == (new.kind(), new.btime);
-    is_same_file && !(old.truncating && new.size > old.size)
+    // A rollback can bring extents that lay past the file's size back into it, unchanged.
+    let may_regain_extents = old.truncating && new.size > old.size;
+    is_same_file && !may_regain_extents
 }
 
 /// An inode without what depends on where and how the file is stored.
@@ -300,7 +289,7 @@ fn compare_key(state: &State, pair: &Pair, key: FileKey) -> Result<Vec<Change>> 
             })))
         }
         Part::Extents => compare_extent(state, pair, key.number()?),
-        // The first was compared beforehand, the second repeats the names, and the third never changes.
+        // The inode was compared beforehand, the listing repeats the names, and no target changes.
         Part::Inode | Part::Listing | Part::Target => Ok(Vec::new()),
     }
 }

@@ -34,15 +34,17 @@ struct Events {
 impl Events {
     fn add(&mut self, change: Change) {
         match change {
-            Change::Put { old: None, file, .. } => self.new_file = Some(file.ino),
+            Change::Put { old: None, file, .. } => {
+                // A file that takes the number of a deleted one may keep that one's names too.
+                self.changed.extend(self.deleted.contains(&file.ino).then_some(file.ino));
+                self.new_file = Some(file.ino);
+            }
             Change::Put { old: Some(old), file, .. } if !differs(&old, &file) => {}
             Change::Put { file: Attr { ino, .. }, .. }
             | Change::Xattr { ino, .. }
             | Change::Data { ino, .. }
             | Change::Hole { ino, .. } => {
-                // A file that takes the place of a deleted one may keep that one's names.
-                let is_added = self.new_file == Some(ino) && !self.deleted.contains(&ino);
-                self.changed.extend((!is_added).then_some(ino));
+                self.changed.extend((self.new_file != Some(ino)).then_some(ino));
             }
             Change::Delete(ino) => drop(self.deleted.insert(ino)),
             Change::Link { dir, entry } => {
@@ -74,7 +76,7 @@ pub fn diff(
             Ok(())
         },
     )?;
-    let Events { changed, deleted, mut linked, unlinked, .. } = events;
+    let Events { changed, deleted, linked, unlinked, .. } = events;
 
     let dirs =
         |links: &BTreeMap<Ino, Vec<Link>>| links.values().flatten().map(|link| link.dir).collect();
@@ -83,13 +85,22 @@ pub fn diff(
     before.search(dirs(&unlinked))?;
     now.search(&changed | &dirs(&linked))?;
 
+    let paths = |finder: &PathFinder, links: &[Link]| -> BTreeSet<_> {
+        links.iter().filter_map(|link| finder.path(link)).collect()
+    };
+    let mut linked: BTreeMap<_, _> =
+        linked.iter().map(|(&ino, links)| (ino, paths(&now, links))).collect();
+
     let (mut differences, mut removed) = (Vec::new(), BTreeSet::new());
     for (ino, links) in unlinked {
-        for from in links.iter().filter_map(|link| before.path(link)) {
-            let link = linked.get_mut(&ino).filter(|_| !deleted.contains(&ino)).and_then(Vec::pop);
-            match link.and_then(|link| now.path(&link)) {
-                // The file is in a new directory that has taken the place of its old one.
-                Some(to) if to == from => {}
+        let mut none = BTreeSet::new();
+        let gained = linked.get_mut(&ino).filter(|_| !deleted.contains(&ino)).unwrap_or(&mut none);
+
+        // A path stays as it was if a new directory has taken the place of the old one.
+        let mut lost = paths(&before, &links);
+        lost.retain(|path| !gained.remove(path));
+        for from in lost {
+            match gained.pop_first() {
                 Some(to) => differences.push((to, Difference::RenamedFrom(from))),
                 None => drop(removed.insert(from)),
             }
@@ -98,7 +109,7 @@ pub fn diff(
 
     // Many programs save a file by putting a new one in its place.
     let mut changed: BTreeSet<_> = changed.into_iter().flat_map(|ino| now.paths(ino)).collect();
-    for path in linked.values().flatten().filter_map(|link| now.path(link)) {
+    for path in linked.into_values().flatten() {
         if removed.remove(&path) {
             changed.insert(path);
         } else {

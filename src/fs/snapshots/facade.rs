@@ -32,6 +32,8 @@ pub struct Snapshots {
     reader: Arc<FileReader>,
     /// It is held by whoever rewrites the live keys while a snapshot is read in their place.
     rewriting: Mutex<()>,
+    /// The numbers of the snapshots that are being sent, and of their bases, once for each stream.
+    sending: Mutex<Vec<u32>>,
 }
 
 impl Snapshots {
@@ -57,13 +59,14 @@ impl Snapshots {
             expirer,
             reader,
             rewriting,
+            sending: Mutex::default(),
         }
     }
 
     /// Takes a snapshot of every write that has returned. Without a name, it is named by the time.
     pub fn create(&self, name: Option<&str>, kind: Kind, now: Time) -> Result<Snapshot> {
         let naming = name.map_or(Naming::ByTime(""), Naming::Exactly);
-        let snapshot = self.take(naming, kind, now, |_| {})?;
+        let snapshot = self.take(naming, kind, now, |_| Ok(()))?;
         self.checkpointer.fsync().map(|()| snapshot)
     }
 
@@ -73,7 +76,7 @@ impl Snapshots {
         naming: Naming,
         kind: Kind,
         now: Time,
-        then: impl Fn(&mut Txn),
+        then: impl Fn(&mut Txn) -> Result<()>,
     ) -> Result<Snapshot> {
         self.require_feature()?;
         // Otherwise the snapshot would keep the blocks of files that have just been deleted.
@@ -86,7 +89,7 @@ impl Snapshots {
         self.transactions.run(Demand::Snapshot, |txn| {
             let new = names::new_snapshot(txn.catalog(), naming, kind, now)?;
             let snapshot = txn.catalog_mut().add(new)?;
-            then(txn);
+            then(txn)?;
             txn.require_storable().map(|()| snapshot)
         })
     }
@@ -129,7 +132,7 @@ impl Snapshots {
         Ok(with_space.collect())
     }
 
-    /// Deletes all of these snapshots, or none. Their open files fail from then on.
+    /// Deletes all of these snapshots, or none. Requests for their files fail from then on.
     /// [`Snapshots::free_deleted`] gives their space back.
     pub fn delete(&self, snapshots: &[Snapshot]) -> Result<()> {
         self.transactions.run_even_if_restoring(Demand::Shrink, |txn| {
@@ -155,16 +158,20 @@ impl Snapshots {
         self.checkpointer.fsync()
     }
 
-    /// Frees what only deleted snapshots held, and returns how many bytes of file data that was.
-    /// If this fails, upkeep goes on with it later.
-    pub fn free_deleted(&self) -> Result<u64> {
-        let freed = self.expirer.expire_all()?;
+    /// Frees what only deleted snapshots held. If this fails, upkeep goes on with it later.
+    pub fn free_deleted(&self) -> Result<()> {
+        self.expirer.expire_all()?;
         self.checkpointer.checkpoint_and_delete()?;
 
         // There may be space now for what had to wait.
         self.resume_restoring();
         self.reaper.reap_all();
-        Ok(freed)
+        Ok(())
+    }
+
+    /// The bytes of file data that deleting snapshots has freed since the pool was opened.
+    pub fn bytes_freed(&self) -> u64 {
+        self.expirer.bytes_freed()
     }
 
     /// The paths that differ, in order. `new` is `None` for the live files.
@@ -188,7 +195,11 @@ impl Snapshots {
             return Err(Error::NoSpace);
         }
 
-        let begin = |txn: &mut Txn| txn.catalog_mut().set_restoring(Some(target.horizon));
+        let begin = |txn: &mut Txn| {
+            txn.catalog().get(target.number())?;
+            txn.catalog_mut().set_restoring(Some(target.horizon));
+            Ok(())
+        };
         let replaced = self.take(Naming::ByTime("before-rollback-"), Kind::Manual, now, begin)?;
         self.finish_restoring(target.horizon).map(|()| replaced)
     }
@@ -201,11 +212,25 @@ impl Snapshots {
         out: &mut dyn Write,
     ) -> Result<()> {
         base.map_or(Ok(()), |base| require_in_order(base, snapshot))?;
-        send((&self.transactions, &self.reader), snapshot, base, out)
+        let numbers = || base.into_iter().chain([snapshot]).map(Snapshot::number);
+        self.sending.lock().extend(numbers());
+
+        let sent = send((&self.transactions, &self.reader), snapshot, base, out);
+        let mut sending = self.sending.lock();
+        for number in numbers() {
+            let index = sending.iter().position(|&other| other == number);
+            sending.swap_remove(index.expect("it was entered above"));
+        }
+        sent
+    }
+
+    /// Whether deleting a snapshot would break a stream that is being sent.
+    pub fn is_being_sent(&self, snapshot: &Snapshot) -> bool {
+        self.sending.lock().contains(&snapshot.number())
     }
 
     /// Makes the live files those of a stream, and returns the snapshot of them. On failure the
-    /// files are as they were.
+    /// files are as they were, unless it is only the last commit that fails.
     pub fn receive(&self, input: &mut dyn Read) -> Result<Snapshot> {
         let _rewriting = self.rewriting.lock();
         self.require_feature()?;
@@ -214,8 +239,7 @@ impl Snapshots {
 
         let receiver = Receiver::open((&self.transactions, &self.write_behind), input)?;
         let received = receiver.receive().inspect_err(|_| self.try_to_finish_restoring())?;
-        drop(self.expirer.expire_all());
-        self.checkpointer.checkpoint_and_delete().map(|()| received)
+        self.tidy_up().map(|()| received)
     }
 
     /// Goes on with a rollback, or with undoing a `receive`, if one is unfinished. If that fails,
@@ -245,6 +269,11 @@ impl Snapshots {
         restore::finish(&self.transactions, target)?;
 
         self.reaper.queue_stored_orphans();
+        self.tidy_up()
+    }
+
+    /// Frees what a rewrite of the live keys has left over, as far as it can, and commits.
+    fn tidy_up(&self) -> Result<()> {
         self.reaper.reap_all();
         drop(self.expirer.expire_all());
         self.checkpointer.checkpoint_and_delete()

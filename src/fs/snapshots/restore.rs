@@ -5,13 +5,15 @@
 //! counters name the snapshot, it is read in place of the live keys, and no other change is accepted.
 //! So to users it happens at one instant, and after a crash it simply begins again.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use tracing::debug_span;
 
 use crate::fs::blocks::Holder;
 use crate::fs::error::Result;
-use crate::fs::format::{Attr, Extent, FileKey, Horizon, Kind, Part, Prefix, ROOT};
-use crate::fs::history::Files;
+use crate::fs::format::{Attr, Extent, FileKey, Horizon, Kind, Part, Prefix, ROOT, VersionKey};
+use crate::fs::history::{ChangedKeys, Files};
 use crate::fs::names::Inodes;
 use crate::fs::scan::{self, after};
 use crate::fs::txn::{Demand, State, Transactions, Txn};
@@ -23,41 +25,66 @@ const STEP: usize = 64;
 const VERSION_OVERHEAD: usize = 32;
 
 /// A key whose live value is not the snapshot's.
-struct Mismatch {
-    key: Vec<u8>,
+struct Mismatch<'a> {
+    key: &'a [u8],
     live: Option<Bytes>,
     wanted: Option<Bytes>,
 }
 
-impl Mismatch {
-    fn extent(&self, value: &Option<Bytes>) -> Result<Option<Extent>> {
-        let key = FileKey::parse(&self.key)?;
-        let value = value.as_ref().filter(|_| key.part == Part::Extents);
-        Ok(value.map(|value| Extent::decode(key.number()?, value)).transpose()?)
+/// Calls `step` with each batch of the keys that may differ from the snapshot's.
+fn for_each_batch(
+    transactions: &Transactions,
+    target: Horizon,
+    mut step: impl FnMut(&[Vec<u8>]) -> Result<()>,
+) -> Result<()> {
+    let end = transactions.peek().counters().snapshots().last_number + 1;
+    let mut changed = ChangedKeys::new(target, end);
+    while let keys @ [_, ..] = &transactions.read(|state| changed.next(state.history(), STEP))?[..]
+    {
+        step(keys)?;
     }
+
+    // Files that were made since have no history, so all their keys are gone through.
+    let mut newer = target.first_newer_key()..Prefix::files().end();
+    let next = |keys: &Range<Vec<u8>>| {
+        transactions.read(|state| {
+            scan::collect(state.tree(), keys.clone(), STEP, |key, _| Ok(key.to_vec()))
+        })
+    };
+    while let keys @ [.., last] = &next(&newer)?[..] {
+        step(keys)?;
+        newer.start = after(last);
+    }
+    Ok(())
 }
 
-/// Reads all that restoring a snapshot would read, and so fails now if that would fail halfway.
-/// Returns about how much free space it would take.
+/// Reads the keys and the entries of the block table that restoring a snapshot would, and so fails
+/// now if any is unreadable. Returns about how much free space it would take.
 pub fn rehearse(transactions: &Transactions, target: Horizon) -> Result<u64> {
-    let (mut bytes, mut next) = (0, Some(Prefix::files().key()));
-    while let Some(from) = next {
-        let step_bytes;
-        (step_bytes, next) = transactions.read(|state| {
-            let (mismatches, next) = next_mismatches(state, target, &from)?;
-            let sizes = mismatches.iter().map(|mismatch| rehearse_one(state, mismatch));
-            Ok((sizes.sum::<Result<usize>>()?, next))
+    let mut bytes = 0;
+    for_each_batch(transactions, target, |keys| {
+        bytes += transactions.read(|state| {
+            mismatches(state, target, keys)?
+                .iter()
+                .map(|it| rehearse_one(state, it))
+                .sum::<Result<usize>>()
         })?;
-        bytes += step_bytes as u64;
-    }
-    Ok(bytes * TREE_COST)
+        Ok(())
+    })?;
+    Ok(bytes as u64 * TREE_COST)
 }
 
-fn rehearse_one(state: &State, mismatch: &Mismatch) -> Result<usize> {
-    let mut bytes = 2 * mismatch.key.len() + VERSION_OVERHEAD;
-    for value in [&mismatch.live, &mismatch.wanted] {
+fn rehearse_one(state: &State, Mismatch { key, live, wanted }: &Mismatch) -> Result<usize> {
+    // This is where the live value will be saved.
+    let number = state.counters().snapshots().last_number + 1;
+    let version = VersionKey { key, number, was_absent: false };
+    state.tree().require_leaf(&version.encode())?;
+    state.tree().require_leaf(&version.change().encode())?;
+
+    let mut bytes = 2 * key.len() + VERSION_OVERHEAD;
+    for value in [live, wanted] {
         bytes += value.as_ref().map_or(0, Bytes::len);
-        if let Some(extent) = mismatch.extent(value)? {
+        if let Some(extent) = Extent::of_key(key, value.as_deref())? {
             state.blocks().covering(&extent.numbers())?;
         }
     }
@@ -67,20 +94,20 @@ fn rehearse_one(state: &State, mismatch: &Mismatch) -> Result<usize> {
 /// Restores the snapshot that the counters name. Nothing else may be changing the live keys.
 pub fn finish(transactions: &Transactions, target: Horizon) -> Result<()> {
     let _span = debug_span!("restore", snapshot = target.number).entered();
-    transactions.run_even_if_restoring(Demand::Shrink, |txn| {
+    let run = |change: &mut dyn FnMut(&mut Txn) -> Result<()>| {
+        transactions.run_even_if_restoring(Demand::Shrink, change)
+    };
+
+    run(&mut |txn| {
         txn.drop_buffered_bytes();
         Ok(())
     })?;
-
-    let mut next = Some(Prefix::files().key());
-    while let Some(from) = next {
-        next = transactions.run_even_if_restoring(Demand::Shrink, |txn| {
-            let (mismatches, next) = next_mismatches(txn, target, &from)?;
-            mismatches.into_iter().try_for_each(|mismatch| put_back(txn, mismatch))?;
-            Ok(next)
-        })?;
-    }
-    transactions.run_even_if_restoring(Demand::Shrink, |txn| end(txn, target))
+    for_each_batch(transactions, target, |keys| {
+        run(&mut |txn| {
+            mismatches(txn, target, keys)?.into_iter().try_for_each(|it| put_back(txn, it))
+        })
+    })?;
+    run(&mut |txn| end(txn, target))
 }
 
 /// Shows the live keys again. A snapshot that served only to be restored is deleted.
@@ -90,36 +117,24 @@ pub fn end(txn: &mut Txn, target: Horizon) -> Result<()> {
     if snapshot.kind == Kind::Undo { txn.catalog_mut().remove(&[snapshot]) } else { Ok(()) }
 }
 
-/// Compares some keys from `from` on. Also returns the key to go on from, if more may follow.
-fn next_mismatches(
+fn mismatches<'a>(
     state: &State,
     target: Horizon,
-    from: &[u8],
-) -> Result<(Vec<Mismatch>, Option<Vec<u8>>)> {
-    // Files that were made since have no history, so all their keys are gone through.
-    let first_newer = target.first_newer_key();
-    let numbers = target.number..state.counters().snapshots().last_number + 1;
-    let mut keys = state.history().changed_keys(numbers, from..&first_newer, STEP)?;
-    if keys.is_empty() {
-        let newer = from.max(&first_newer).to_vec()..Prefix::files().end();
-        keys = scan::collect(state.tree(), newer, STEP, |key, _| Ok(key.to_vec()))?;
-    }
-    let next = keys.last().map(|last| after(last));
-
+    keys: &'a [Vec<u8>],
+) -> Result<Vec<Mismatch<'a>>> {
     let view = state.files().view_of(ROOT.in_snapshot(target.number))?;
     let mut mismatches = Vec::new();
     for key in keys {
-        let (live, wanted) = (state.tree().get(&key)?, view.get(&key)?);
+        let (live, wanted) = (state.tree().get(key)?, view.get(key)?);
         mismatches.extend((live != wanted).then_some(Mismatch { key, live, wanted }));
     }
-    Ok((mismatches, next))
+    Ok(mismatches)
 }
 
-fn put_back(txn: &mut Txn, mismatch: Mismatch) -> Result<()> {
-    let (old_extent, new_extent) =
-        (mismatch.extent(&mismatch.live)?, mismatch.extent(&mismatch.wanted)?);
-    let Mismatch { key, live, wanted } = mismatch;
-    let FileKey { ino, part, .. } = FileKey::parse(&key)?;
+fn put_back(txn: &mut Txn, Mismatch { key, live, wanted }: Mismatch) -> Result<()> {
+    let old_extent = Extent::of_key(key, live.as_deref())?;
+    let new_extent = Extent::of_key(key, wanted.as_deref())?;
+    let FileKey { ino, part, .. } = FileKey::parse(key)?;
 
     // The list of orphans is not in the snapshot, but follows from the inodes that are.
     if part == Part::Inode {
@@ -143,8 +158,8 @@ fn put_back(txn: &mut Txn, mismatch: Mismatch) -> Result<()> {
         files.blocks().add_reference(&extent.numbers(), Holder::LiveFile)?;
     }
     match wanted {
-        Some(value) => files.put(key, value.into())?,
-        None => files.delete(key)?,
+        Some(value) => files.put(key.to_vec(), value.into())?,
+        None => files.delete(key.to_vec())?,
     }
     old_extent
         .map_or(Ok(()), |extent| files.blocks().drop_reference(&extent.numbers(), Holder::LiveFile))

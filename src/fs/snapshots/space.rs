@@ -4,7 +4,6 @@ use std::collections::HashMap;
 
 use crate::fs::error::Result;
 use crate::fs::format::{Block, ChangeKey, FileKey, Horizon, Part};
-use crate::fs::scan::after;
 use crate::fs::txn::{State, Transactions};
 
 /// How many changes are looked at under one lock.
@@ -62,5 +61,5 @@ fn released_blocks(
     }
 
     blocks.retain(|block| block.live_refs() == 0);
-    Ok((blocks, changes.get(STEP - 1).map(|last| after(&last.change_key().encode()))))
+    Ok((blocks, changes.get(STEP - 1).map(|last| last.next_key())))
 }

@@ -245,7 +245,7 @@ impl Admission {
             Prerequisite::FreeSpace(wanted) if demand.needs_free_space() => {
                 self.reclaimer.reclaim(wanted).inspect_err(|_| self.explain_refusal())
             }
-            // A deletion never queues behind reclaiming. Committing the earlier ones frees space too.
+            // A deletion does not queue behind reclaiming. Committing the earlier ones frees space too.
             Prerequisite::FreeSpace(wanted) => self
                 .reclaimer
                 .try_reclaim(wanted)

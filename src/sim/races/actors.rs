@@ -11,6 +11,7 @@ use crate::drive::Volume;
 use crate::drive::sim::Fault;
 use crate::fs::{Error, Fs};
 use crate::sim::job::Job;
+use crate::sim::model::observe_below;
 use crate::sim::operation::Operation;
 use crate::sim::trace::note;
 use crate::store;
@@ -78,6 +79,26 @@ pub fn checkpointer(pool: &Pool, rng: &mut Rng) {
     for _ in 0..5 {
         pause(rng);
         pool.commit(if rng.bool() { Fs::checkpoint } else { Fs::fsync }, rng);
+    }
+}
+
+/// Takes snapshots and deletes some. The others must stay as they were.
+pub fn snapshotter(pool: &Pool, rng: &mut Rng) {
+    let mut taken = Vec::new();
+    for _ in 0..4 {
+        pause(rng);
+        taken.push(pool.take_snapshot());
+        if rng.bool() {
+            let (snapshot, _) = taken.remove(rng.usize(..taken.len()));
+            pool.fs.snapshots().delete(&[snapshot]).expect("cannot delete a snapshot");
+            pool.fs.snapshots().free_deleted().expect("cannot free a deleted snapshot");
+        }
+    }
+
+    for (snapshot, files) in taken {
+        pause(rng);
+        let found = observe_below(&pool.fs, snapshot.root()).expect("cannot read a snapshot");
+        assert!(found == files, "a snapshot has changed");
     }
 }
 

@@ -125,7 +125,11 @@ impl History {
     /// Whether a power cut may leave the pool like this. All clients' files must be as they were at
     /// one and the same moment, and that may not be before the last acknowledged commit.
     pub fn allows_after_power_cut(&self, found: &View) -> bool {
-        (self.durable..=self.now).any(|moment| self.allows_at(moment, found))
+        self.allows_since(self.durable, found)
+    }
+
+    pub fn allows_since(&self, first: Moment, found: &View) -> bool {
+        (first..=self.now).any(|moment| self.allows_at(moment, found))
     }
 
     pub fn allows_now(&self, found: &View) -> bool {

@@ -13,9 +13,9 @@ use super::history::{Client, History};
 use super::power_cut::PowerCut;
 use crate::clock;
 use crate::drive::Volume;
-use crate::fs::{self, Error, Fs};
+use crate::fs::{self, Error, Fs, Kind, ROOT, Snapshot, Time};
 use crate::sim::job::Job;
-use crate::sim::model::observe;
+use crate::sim::model::{View, observe_below};
 use crate::sim::operation::{Operation, Path, resolve};
 use crate::sim::trace::note;
 use crate::store;
@@ -134,6 +134,18 @@ impl Pool {
         }
     }
 
+    /// Takes a snapshot, which has to hold all files as they were at one moment during the call.
+    pub fn take_snapshot(&self) -> (Snapshot, View) {
+        let asked = self.history.lock().now();
+        let snapshot = self.fs.snapshots().create(None, Kind::Manual, Time::default()).unwrap();
+        let history = self.history.lock().clone();
+        self.history.lock().acknowledge(asked);
+
+        let found = observe_below(&self.fs, snapshot.root()).expect("cannot read a snapshot");
+        assert!(history.allows_since(asked, &found), "a snapshot is of no moment during its call");
+        (snapshot, found)
+    }
+
     /// Copies the drives as a power cut would leave them. Half the time the victims are lost too,
     /// unless other drives may be behind as well.
     pub fn cut_power(&self, rng: &mut Rng) {
@@ -193,7 +205,8 @@ impl Pool {
     }
 
     fn check_contents(&self) {
-        let found = observe(&self.fs).unwrap_or_else(|error| panic!("data is lost: {error}"));
+        let found =
+            observe_below(&self.fs, ROOT).unwrap_or_else(|error| panic!("data is lost: {error}"));
         assert!(self.history.lock().allows_now(&found), "data is lost: the model has other files");
     }
 

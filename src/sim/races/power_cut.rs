@@ -47,7 +47,7 @@ impl PowerCut {
 
         // Files that were being deleted are finished first, which only a writable pool can do.
         if !fs.store().is_read_only() {
-            fs.reap_all();
+            fs.catch_up();
             fs.audit().expect("cannot audit after a power cut");
         }
     }

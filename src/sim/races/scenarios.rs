@@ -2,7 +2,7 @@
 
 use super::actors::{
     checkpointer, compactor, deleter, first_writer, flapper, outages, reader, remover, repairer,
-    replacer, second_writer, timers,
+    replacer, second_writer, snapshotter, timers,
 };
 use super::explore::{Scenario, explore, try_seed};
 use super::stage::{Order, Run, Stage};
@@ -39,6 +39,16 @@ fn outage(run: Run) {
 
 fn remove(run: Run) {
     Stage::new(run).race(&[first_writer, reader, remover, flapper]);
+}
+
+fn snapshot(run: Run) {
+    let other = [timers, compactor, checkpointer, flapper][run.seed as usize % 4];
+    Stage::new(run).race(&[first_writer, second_writer, snapshotter, other]);
+}
+
+#[test]
+fn writers_race_with_the_taking_and_deleting_of_snapshots() {
+    explore(snapshot);
 }
 
 #[test]

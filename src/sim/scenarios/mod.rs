@@ -10,6 +10,7 @@ mod old_copies;
 mod order;
 mod scrubs;
 mod shortages;
+mod snapshots;
 mod space;
 pub mod support;
 mod timers;

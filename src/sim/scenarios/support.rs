@@ -7,7 +7,7 @@ use libc::S_IFREG;
 
 use crate::clock;
 use crate::drive::sim::BadSector;
-use crate::fs::{Fs, Ino, NewFile, ROOT, Writer};
+use crate::fs::{Fs, Ino, Kind, NewFile, ROOT, Snapshot, Time, Writer};
 use crate::sim::operation::noise;
 use crate::sim::rig::Rig;
 use crate::store::{Access, DriveState, Policy};
@@ -15,6 +15,10 @@ use crate::upkeep::Upkeep;
 
 pub fn create(fs: &Fs, name: &str) -> Ino {
     fs.create(ROOT, Some(name.as_bytes()), &NewFile::new(S_IFREG | 0o644, (0, 0))).unwrap().ino
+}
+
+pub fn take(fs: &Fs, name: &str) -> Snapshot {
+    fs.snapshots().create(Some(name), Kind::Manual, Time::default()).unwrap()
 }
 
 pub fn names(fs: &Fs) -> Vec<String> {

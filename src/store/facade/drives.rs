@@ -36,12 +36,6 @@ impl Store {
         Ok(())
     }
 
-    /// Makes a new pool one that an older release could have written.
-    #[cfg(test)]
-    pub fn downgrade(&self) {
-        self.members.edit().set_features(Features::default());
-    }
-
     pub fn membership_generation(&self) -> u64 {
         self.members.view().generation()
     }

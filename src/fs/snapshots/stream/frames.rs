@@ -1,6 +1,6 @@
 //! Cutting a stream into frames, each with a length and a checksum.
 //!
-//! Each checksum is seeded with the one before. So a frame that is missing, repeated, out of place or
+//! Each checksum is seeded with the one before, and the first with the version. So a frame that is missing, repeated, out of place or
 //! from another stream does not check.
 
 use std::hash::Hasher;
@@ -24,7 +24,7 @@ pub struct FrameWriter<'a> {
 impl<'a> FrameWriter<'a> {
     pub fn begin(out: &'a mut dyn Write) -> Result<Self> {
         out.write_all(&[&MAGIC[..], &VERSION.to_le_bytes()].concat()).map_err(cannot_write)?;
-        Ok(Self { out, checksum: 0 })
+        Ok(Self { out, checksum: VERSION.into() })
     }
 
     /// Writes a frame that is given in two parts, so that a file's bytes need not be copied.
@@ -58,7 +58,7 @@ pub struct FrameReader<'a> {
 
 impl<'a> FrameReader<'a> {
     pub fn begin(input: &'a mut dyn Read) -> Result<Self> {
-        let mut reader = Self { input, checksum: 0, frame_start: 0, position: 0 };
+        let mut reader = Self { input, checksum: VERSION.into(), frame_start: 0, position: 0 };
         let why = match reader.read_up_to(MAGIC.len())? {
             start if start.is_empty() => "the input is empty; did `peelfs send` fail?".to_owned(),
             start if !MAGIC.starts_with(&start) => {
@@ -120,7 +120,7 @@ impl<'a> FrameReader<'a> {
     }
 
     fn read_up_to(&mut self, len: usize) -> Result<Vec<u8>> {
-        let mut bytes = Vec::with_capacity(len.min(MAX_FRAME));
+        let mut bytes = Vec::with_capacity(len.min(MAX_DATA));
         match self.input.take(len as u64).read_to_end(&mut bytes) {
             Err(error) if error.kind() != ErrorKind::UnexpectedEof => {
                 return Err(Error::Refused(format!("cannot read the stream: {error}")));

@@ -154,8 +154,8 @@ impl<'a> Receiver<'a> {
             Record::SetXattr { ino, name, value } => {
                 let xattr = ValidXattr::new(name, value)?;
                 self.change(Demand::Grow(value.len() as u64), |txn| {
-                    linked_file(txn, ino)?;
-                    txn.xattrs_mut().put(ino, &xattr)?;
+                    let file = linked_file(txn, ino)?;
+                    txn.xattrs_mut().put_received(&file, &xattr)?;
                     txn.require_storable()
                 })?;
             }
@@ -174,7 +174,9 @@ impl<'a> Receiver<'a> {
         let old = self.change(Demand::Grow(target.len() as u64), |txn| {
             let old = match Inodes::new(txn.stored_files()).get(new.ino) {
                 Err(Error::NotFound) => None,
-                Ok(old) if old.kind() != new.kind() || old.nlink == 0 => return Err(Error::Exists),
+                Ok(old) if old.kind() != new.kind() || old.is_orphan() => {
+                    return Err(Error::Exists);
+                }
                 old => Some(old?),
             };
 
@@ -190,7 +192,7 @@ impl<'a> Receiver<'a> {
         })?;
         self.ledger.change_inode(old.as_ref(), Some(&new));
 
-        let mut has_more = old.is_some_and(|old| new.size < old.size || old.truncating);
+        let mut has_more = old.is_some_and(|old| new.size < old.size);
         while has_more {
             has_more = self.edit(new.ino, Demand::Shrink, 0, |txn, file| {
                 txn.contents_mut().drop_past_size(file)

@@ -10,6 +10,10 @@ use crate::wire::{self, Put, Reader};
 
 const KINDS: [u32; 7] = [S_IFREG, S_IFDIR, S_IFLNK, S_IFIFO, S_IFSOCK, S_IFCHR, S_IFBLK];
 
+/// The receiving pool numbers its own files after the stream's. This leaves it half of the numbers that
+/// a snapshot can hold.
+const MAX_NEXT_INO: Ino = Ino(Ino::END_IN_SNAPSHOTS.0 / 2);
+
 /// Tells a snapshot from all others, and says what to call it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Identity {
@@ -107,7 +111,7 @@ impl Header {
             next_ino: Ino(from.number()?),
             base: from.option(Identity::get)?,
         };
-        from.require(ROOT < header.next_ino && header.next_ino <= Ino::END_IN_SNAPSHOTS)?;
+        from.require(ROOT < header.next_ino && header.next_ino <= MAX_NEXT_INO)?;
         from.end().map(|()| header)
     }
 }
