@@ -76,6 +76,12 @@ pub fn timed<T>(cached_mib: usize, work: impl FnOnce() -> T) -> (T, f64) {
     (work(), began.elapsed().as_secs_f64())
 }
 
+pub fn millis(work: impl FnOnce()) -> f64 {
+    let began = Instant::now();
+    work();
+    began.elapsed().as_secs_f64() * 1e3
+}
+
 /// How many of `units` the work does each second. This is for work that caches little.
 pub fn rate(units: usize, work: impl FnOnce()) -> f64 {
     units as f64 / timed(0, work).1

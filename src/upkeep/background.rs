@@ -20,6 +20,8 @@ const QUIET_AFTER: Duration = Duration::from_secs(2);
 const AFTER_FAILURE: u32 = 30;
 /// Searching for work may take a pass over many segments. It gets one part in this many of the time.
 const SEARCH_SHARE: u32 = 50;
+/// Compacting rests after this many rounds in a row that gained nothing, until the pool is used again.
+const MAX_FUTILE_ROUNDS: usize = 3;
 
 struct Job {
     name: &'static str,
@@ -30,6 +32,8 @@ struct Job {
     /// Whether it is held back while the [guard](super::guard) allows no moves. A job that mainly
     /// works in place has to ask the guard itself, with [`Run::if_allowed_to_move`].
     moves_blocks: bool,
+    /// Whether it is given up when it stops freeing space.
+    must_gain: bool,
     work: fn(&mut Run, &[DueSegment]) -> Result<()>,
 }
 
@@ -43,6 +47,7 @@ const JOBS: [Job; 4] = [
         },
         most_segments: usize::MAX,
         moves_blocks: false,
+        must_gain: false,
         work: |run, _| {
             heal::heal(run)?;
             conclude::evacuate(run)?;
@@ -57,6 +62,7 @@ const JOBS: [Job; 4] = [
         },
         most_segments: usize::MAX,
         moves_blocks: true,
+        must_gain: false,
         work: reshape::restripe,
     },
     Job {
@@ -67,6 +73,7 @@ const JOBS: [Job; 4] = [
         },
         most_segments: 16,
         moves_blocks: true,
+        must_gain: true,
         work: compact::relocate_in_order,
     },
     Job {
@@ -74,6 +81,7 @@ const JOBS: [Job; 4] = [
         due: |fs, _| scrub::left_over(fs.store()),
         most_segments: usize::MAX,
         moves_blocks: false,
+        must_gain: false,
         work: |run, _| scrub::scrub(run),
     },
 ];
@@ -82,13 +90,14 @@ const JOBS: [Job; 4] = [
 /// the work to get done.
 #[derive(Default)]
 pub struct Background {
-    /// The membership generation that the next three fields hold for.
+    /// The membership generation that the next four fields hold for.
     generation: Option<u64>,
     /// Work that was done to no effect: a segment, and how many bytes there were to do on it.
     futile: BTreeSet<(SegmentId, u64)>,
     /// The jobs that have failed, and when.
     failed: Vec<(&'static str, Instant)>,
     idle: Option<Idle>,
+    gains: Gains,
 
     /// How many requests users had made when that was last seen to change, and when that was.
     requests: Option<(u64, Instant)>,
@@ -101,6 +110,30 @@ struct Idle {
     until: Instant,
 }
 
+/// Whether compacting still frees space. Moving tree nodes rewrites their parents too, which can leave
+/// other segments just as sparse, and so could go on for ever.
+#[derive(Default)]
+struct Gains {
+    /// The least that the pool has used after a round, since it was last changed by anything else.
+    least_used: Option<u64>,
+    futile_rounds: usize,
+}
+
+impl Gains {
+    fn record(&mut self, fs: &Fs) {
+        let used = fs.store().health().drives.iter().map(|drive| drive.used).sum();
+        if self.least_used.is_none_or(|least| used < least) {
+            *self = Self { least_used: Some(used), futile_rounds: 0 };
+        } else {
+            self.futile_rounds += 1;
+        }
+    }
+
+    fn have_ended(&self) -> bool {
+        self.futile_rounds >= MAX_FUTILE_ROUNDS
+    }
+}
+
 impl Background {
     /// Does the most urgent work that is due. Returns false if there is none.
     pub fn step(&mut self, fs: &Fs, board: &JobBoard) -> bool {
@@ -110,7 +143,7 @@ impl Background {
         let (version, began) = (store.repairer().version(), clock::now());
         if self.generation.replace(store.membership_generation()) != self.generation {
             // Other drives may make possible what was not, including the freeing of deleted files.
-            (self.futile, self.failed, self.idle) = Default::default();
+            (self.futile, self.failed, self.idle, self.gains) = Default::default();
             fs.catch_up();
         }
         self.note_requests(fs.requests());
@@ -143,7 +176,9 @@ impl Background {
 
     /// Falling quiet is a reason to search for work again.
     fn note_requests(&mut self, requests: u64) {
-        self.requests.take_if(|(before, _)| *before != requests);
+        if self.requests.take_if(|(before, _)| *before != requests).is_some() {
+            self.gains = Gains::default();
+        }
         let (_, since) = *self.requests.get_or_insert((requests, clock::now()));
         let was_quiet = std::mem::replace(&mut self.is_quiet, clock::since(since) >= QUIET_AFTER);
         self.idle.take_if(|_| self.is_quiet && !was_quiet);
@@ -151,7 +186,9 @@ impl Background {
 
     /// Runs a job if any of it is due, and returns whether it did.
     fn attempt(&mut self, job: &Job, fs: &Fs, board: &JobBoard) -> bool {
-        if self.failed.iter().any(|(name, _)| *name == job.name) {
+        if self.failed.iter().any(|(name, _)| *name == job.name)
+            || (job.must_gain && self.gains.have_ended())
+        {
             return false;
         }
         let work_of = |segment: &DueSegment| (segment.id, segment.bytes);
@@ -178,6 +215,10 @@ impl Background {
                     Some(Idle { version: fs.store().repairer().version(), until: clock::now() });
             }
             Ok(_) => {
+                match job.must_gain {
+                    true => self.gains.record(fs),
+                    false => self.gains = Gains::default(),
+                }
                 let before: BTreeSet<_> = segments.iter().map(work_of).collect();
                 let after = (job.due)(fs, self.is_quiet);
                 self.futile.extend(after.iter().map(work_of).filter(|work| before.contains(work)));

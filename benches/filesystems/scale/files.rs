@@ -1,12 +1,11 @@
 //! Whether time per operation, upkeep per file, memory and mount time stay flat as the number of files grows.
 
 use std::fs;
-use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::time::Instant;
 
-use crate::contenders::{Contender, Peelfs, WIDTH};
-use crate::machine::{Device, drop_caches, median, noise, output, rate, wait_until};
+use super::crowded::Pool;
+use crate::contenders::Contender;
+use crate::machine::{drop_caches, median, noise, rate, wait_until};
 use crate::run;
 use crate::small::settle;
 
@@ -18,57 +17,12 @@ const ROUNDS: usize = 5;
 /// Which of a sample's figures is the memory.
 const PEAK: usize = 5;
 
-struct Pool {
-    peelfs: Peelfs,
-    mount: PathBuf,
-    /// Files in each directory.
-    crowd: usize,
-}
-
 impl Pool {
-    /// A mounted pool on new devices in a folder of its own.
-    fn with_files(folder: &Path, files: usize, crowd: usize) -> (Self, Vec<Device>) {
-        let mount = folder.join("mount");
-        fs::create_dir_all(&mount).unwrap();
-        let devices = Device::several(folder, WIDTH, if files > 100_000 { 1024 } else { 256 });
-        let pool = Self { peelfs: Peelfs::format(folder, &devices), mount, crowd };
-        pool.peelfs.mount(&devices);
-        pool.create(0..files);
-        (pool, devices)
-    }
-
     /// The microseconds for each file that a command takes on a new mount, with cold caches.
     fn time_job(&self, files: usize, words: &[&str]) -> f64 {
-        output(self.peelfs.command(&["unmount"]).arg(&self.mount));
+        self.stop();
         self.time_mount();
-        1e6 / rate(files, || drop(output(&mut self.peelfs.command(words))))
-    }
-
-    /// Names in no order, so that new ones land all over a directory's index.
-    fn path(&self, number: usize) -> PathBuf {
-        let scattered = (number as u32).wrapping_mul(0x9e37_79b1);
-        self.mount.join(format!("folder{}/file-{scattered:08x}", number / self.crowd))
-    }
-
-    fn create(&self, numbers: Range<usize>) {
-        let bytes = noise(0, 1024);
-        for number in numbers {
-            let path = self.path(number);
-            if number.is_multiple_of(self.crowd) {
-                fs::create_dir_all(path.parent().unwrap()).unwrap();
-            }
-            fs::write(path, &bytes).unwrap();
-        }
-        settle(&self.mount);
-    }
-
-    /// Milliseconds to mount and list a directory, with cold caches.
-    fn time_mount(&self) -> f64 {
-        drop_caches();
-        let began = Instant::now();
-        self.peelfs.start();
-        fs::read_dir(&self.mount).unwrap().next().unwrap().unwrap();
-        began.elapsed().as_secs_f64() * 1e3
+        1e6 / rate(files, || drop(self.run(words)))
     }
 
     /// One row of figures, with `files` in the pool.
@@ -81,7 +35,7 @@ impl Pool {
             settle(&self.mount);
         });
         let peak = self.peelfs.peak_memory().unwrap();
-        output(self.peelfs.command(&["unmount"]).arg(&self.mount));
+        self.stop();
         let mount = self.time_mount();
         let mut numbers: Vec<_> = (0..files).collect();
         fastrand::Rng::with_seed(4).shuffle(&mut numbers);

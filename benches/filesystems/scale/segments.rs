@@ -3,12 +3,12 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::synthetic::add_segments;
 use crate::contenders::{Contender, Peelfs, WIDTH};
 use crate::disks::shelf::Shelf;
-use crate::machine::{Device, drop_caches, median, noise, output, wait_until};
+use crate::machine::{Device, drop_caches, median, millis, noise, output, wait_until};
 
 /// A segment holds about a gigabyte.
 const SIZES: [u64; 2] = [1000, 100_000];
@@ -25,12 +25,6 @@ const ROWS: [&str; 8] = [
     "`status` of the unmounted pool, ms",
     "the daemon's peak memory, MiB",
 ];
-
-fn millis(work: impl FnOnce()) -> f64 {
-    let began = Instant::now();
-    work();
-    began.elapsed().as_secs_f64() * 1e3
-}
 
 struct Pool {
     peelfs: Peelfs,

@@ -59,7 +59,11 @@ impl SnapshotCommand {
             )),
             (_, SnapshotAnswer::Taken(name)) => say(format!("Created the snapshot {}", show(name))),
             (_, SnapshotAnswer::Deleted { count: deleted, freed }) => {
-                say(format!("Deleted {}; freed {}.", count(deleted, "snapshot"), bytes(freed)));
+                say(format!(
+                    "Deleted {}; freed {} of file data.",
+                    count(deleted, "snapshot"),
+                    bytes(freed)
+                ));
             }
             (Self::List { json }, SnapshotAnswer::Listed(list, failure)) => {
                 say(if *json { format!("{:#}", serde_json::json!(list)) } else { table(&list) });

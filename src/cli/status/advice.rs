@@ -49,7 +49,7 @@ pub fn next_steps(status: &Status, config: Option<&Path>) -> Vec<String> {
     } else if let Some(snapshots) = status.snapshots.as_ref().filter(|it| is_tight && it.count > 0)
     {
         steps.push(format!(
-            "The pool is nearly full. Its snapshots hold {}, and deleting a file that is in one frees \
+            "The pool is nearly full. Its snapshots hold {} of file data, and deleting a file that is in one frees \
              nothing. See what deleting each would free with `peelfs snapshot list{flag}`, or run: \
              peelfs drive add DIR{flag}",
             bytes(snapshots.held)

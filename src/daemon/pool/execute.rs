@@ -106,7 +106,11 @@ fn dispatch(pool: &Pool, request: Request, output: &mut dyn Write) -> Result<Ans
         }
         Request::Upgrade => return upgrade(pool),
         Request::Snapshots(request) => {
-            return snapshots::execute(pool, request, output).map(Answer::Snapshots);
+            // A closed pool has let go of its drives, and whatever fails then would blame those.
+            let interrupted = || Failure::failed("the pool was unmounted before the work was done");
+            let answer = snapshots::execute(pool, request, output).map(Answer::Snapshots);
+            return answer
+                .map_err(|failure| if pool.is_closed() { interrupted() } else { failure });
         }
         Request::Heal => heal(pool)?,
         Request::Scrub => upkeep.scrub()?.into(),

@@ -259,7 +259,7 @@ impl Admission {
         let SnapshotCounters { count, held_bytes, .. } = self.state.summary().snapshots;
         self.store.explain_refusal((count > 0).then(|| {
             format!(
-                "snapshots hold {}, and deleting the files that are in them frees nothing; see \
+                "snapshots hold {} of file data, and deleting the files that are in them frees nothing; see \
                  `peelfs snapshot list`, and run `peelfs snapshot delete NAME`",
                 indicatif::HumanBytes(held_bytes)
             )

@@ -12,7 +12,7 @@ const KINDS: [u32; 7] = [S_IFREG, S_IFDIR, S_IFLNK, S_IFIFO, S_IFSOCK, S_IFCHR, 
 
 /// The receiving pool numbers its own files after the stream's. This leaves it half of the numbers that
 /// a snapshot can hold.
-const MAX_NEXT_INO: Ino = Ino(Ino::END_IN_SNAPSHOTS.0 / 2);
+pub const MAX_NEXT_INO: Ino = Ino(Ino::END_IN_SNAPSHOTS.0 / 2);
 
 /// Tells a snapshot from all others, and says what to call it.
 #[derive(Clone, Debug, PartialEq, Eq)]

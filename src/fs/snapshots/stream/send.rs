@@ -4,8 +4,8 @@ use std::io::Write;
 use std::ops::Range;
 
 use super::frames::{FrameWriter, MAX_DATA};
-use super::record::{Header, Identity, Record};
-use crate::fs::error::Result;
+use super::record::{Header, Identity, MAX_NEXT_INO, Record};
+use crate::fs::error::{Error, Result};
 use crate::fs::format::{Ino, Snapshot};
 use crate::fs::ops::FileReader;
 use crate::fs::snapshots::delta::{Change, Delta};
@@ -18,6 +18,11 @@ pub fn send(
     base: Option<&Snapshot>,
     out: &mut dyn Write,
 ) -> Result<()> {
+    if snapshot.horizon.next_ino > MAX_NEXT_INO {
+        let why = format!("a pool that has made over {} files cannot send them", MAX_NEXT_INO.0);
+        return Err(Error::Refused(why));
+    }
+
     let header = Header {
         snapshot: Identity::of(snapshot),
         created: snapshot.created,

@@ -152,6 +152,7 @@ fn a_diff_tells_apart_two_files_that_had_the_same_number_and_name_in_different_p
 #[test]
 fn a_full_pool_refuses_to_add_to_its_history_and_still_deletes_a_snapshot() {
     let mut rig = Rig::new(3, &[BALLAST + (1500 << 10); 3], Policy::Auto { tolerate: 1 });
+    rig.tuning.node_bytes = 4000;
     let fs = rig.open(Access::ReadWrite).unwrap();
     let name = |number: usize| format!("{number:0200}");
     (0..400).for_each(|number| _ = create(&fs, &name(number)));
@@ -171,6 +172,13 @@ fn a_full_pool_refuses_to_add_to_its_history_and_still_deletes_a_snapshot() {
     fs.snapshots().delete(&[snapshot]).unwrap();
     fs.snapshots().free_deleted().unwrap();
     assert_eq!(fs.snapshots().bytes_freed(), 300_000);
+    eprintln!(
+        "{:?} {:?} {:?} {:?}",
+        fs.space(),
+        fs.store().free_space(),
+        fs.store().usage(),
+        fs.store().to_compact(0.03, true)
+    );
     write(&fs, create(&fs, "more"), 0, 50_000);
     fs.snapshots().create(None, Kind::Manual, Time::default()).unwrap();
 }
