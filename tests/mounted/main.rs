@@ -9,3 +9,4 @@ mod drives;
 mod gauges;
 mod layout;
 mod posix;
+mod snapshots;

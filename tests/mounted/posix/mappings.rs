@@ -13,12 +13,12 @@ use rustix::io::Errno;
 use crate::gauges::{mib, small_pool};
 use crate::harness::{MIB, Pool, eventually, noise};
 
-fn open(path: &Path) -> File {
+pub fn open(path: &Path) -> File {
     File::options().read(true).write(true).create(true).truncate(false).open(path).unwrap()
 }
 
 /// A child process would have the pages written back when it lets go of its copy of the mapping.
-fn map(file: &File) -> MmapMut {
+pub fn map(file: &File) -> MmapMut {
     let mapping = crate::posix::contents::map(file);
     mapping.advise(memmap2::Advice::DontFork).unwrap();
     mapping

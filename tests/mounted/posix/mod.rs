@@ -1,9 +1,9 @@
 //! What programs may expect of a filesystem.
 
 pub mod contents;
-mod mappings;
+pub mod mappings;
 mod names;
-mod permissions;
+pub mod permissions;
 mod programs;
 mod round_trip;
 pub mod suites;

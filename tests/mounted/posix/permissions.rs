@@ -4,7 +4,7 @@ use crate::gauges::{remount, small_pool};
 use crate::harness::{Directory, Ext4, Files, Tmpfs};
 use crate::posix::suites::DATA;
 
-const STRANGER: &str = "setpriv --reuid 1003 --regid 1003 --clear-groups";
+pub const STRANGER: &str = "setpriv --reuid 1003 --regid 1003 --clear-groups";
 
 fn is_as_on_ext4(scene: &str) {
     let sandbox = sandbox!(Loop, Tool("setpriv"), Tool("setfacl"), Tool("setfattr"));
