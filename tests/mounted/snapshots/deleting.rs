@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 
 use super::views::{Tree, held, names, snapshot};
 use crate::gauges::{Bulk, df, four_plus_two, mib, raw, small_pool};
-use crate::harness::{Files, MIB, noise};
+use crate::harness::{Files, MIB, Tmpfs};
 
 #[test]
 fn several_snapshots_are_deleted_all_or_none() {
@@ -82,24 +82,20 @@ fn a_degraded_pool_reads_takes_and_deletes_snapshots() {
 
 #[test]
 fn a_full_pool_names_its_snapshots_and_can_delete_them() {
+    const COUNT: u64 = 3000;
     let sandbox = sandbox!(Root);
-    let pool = four_plus_two(&sandbox, 24);
-    let small = |number: u64| pool.mnt.join(format!("small-{number}"));
-    (0..300).for_each(|number| fs::write(small(number), noise(number, 3000)).unwrap());
+    let pool = sandbox.pool(3, Tmpfs(32), "");
+    pool.mount();
+    // The names are long, so that keeping them for the snapshot takes all the space that it may.
+    let small = |number: u64| pool.mnt.join(format!("{number:0250}"));
+    (0..COUNT).for_each(|number| fs::write(small(number), "small").unwrap());
     Files::new(&pool, "files").write("large", 24 * MIB);
     pool.sh("peelfs snapshot create one; rm mnt/files/large").ok();
     let bulk = Bulk::fill(&pool.mnt.join("bulk"));
 
-    let mut removed = 0;
-    for number in 0..300 {
-        match fs::remove_file(small(number)) {
-            Ok(()) => removed += 1,
-            Err(error) => assert_eq!(error.raw_os_error(), Some(libc::ENOSPC), "{error}"),
-        }
-    }
-    // This takes whatever space is left.
-    let more = Bulk::fill(&pool.mnt.join("more"));
-    assert!(more.length < mib(4), "removing {removed} files made space for {}", more.length);
+    let refusal = (0..COUNT).find_map(|number| fs::remove_file(small(number)).err());
+    assert_eq!(refusal.expect("the pool never ran out").raw_os_error(), Some(libc::ENOSPC));
+    assert!(df(&pool).1 < mib(1), "removing files made space: {:?}", df(&pool));
 
     pool.sh("peelfs status").says(&["nearly full", "snapshots hold 24.", "peelfs snapshot list"]);
     let log = fs::read_to_string(pool.log_file()).unwrap();

@@ -119,24 +119,29 @@ fn a_cut_damaged_or_empty_stream_leaves_nothing_behind() {
 
 #[test]
 fn a_receiver_that_is_killed_leaves_nothing_behind() {
-    /// Longer than the time between commits, so that a part of the stream has become durable.
-    const PAST_A_COMMIT: Duration = Duration::from_secs(6);
-
     let sandbox = sandbox!();
     let [first, second] = make_streams(&sandbox, 16);
     let pool = sandbox.pool(3, Directory, "");
     pool.sh("peelfs receive <../one").ok();
     let cost = raw(&pool);
 
-    for pause in [Duration::ZERO, PAST_A_COMMIT] {
+    // Each kill comes later, until one comes after a part of the stream has been committed.
+    let was_committed = [0, 1, 3, 10].into_iter().any(|seconds| {
         let receiver = pool.spawn("(head -c -100 ../one-two; sleep 300) | peelfs receive");
         eventually("data arrives", || raw(&pool) > cost + mib(8));
-        sleep(pause);
+        sleep(Duration::from_secs(seconds));
         receiver.signal(Signal::KILL);
         assert_eq!(receiver.wait().code, None);
         eventually("the pool is free", || pool.sh("peelfs snapshot list").code == Some(0));
+
+        let is_unfinished = pool.status()["warnings"].to_string().contains("unfinished");
+        pool.sh("peelfs mount -o ro mnt").ok();
+        first.is_at(&pool.mnt);
+        pool.unmount();
         has_only_the_first(&pool, &first, cost);
-    }
+        is_unfinished
+    });
+    assert!(was_committed, "no kill left anything to undo");
 
     pool.sh("peelfs receive <../one-two").ok();
     pool.mounted_without(&[], || second.is_at(&pool.mnt));

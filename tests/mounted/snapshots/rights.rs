@@ -1,9 +1,9 @@
 //! Nobody can change a snapshot, and nobody gains rights through one.
 
-use std::fs::{self, File};
+use std::fs;
 use std::os::unix::fs::MetadataExt;
 
-use rustix::fs::{FallocateFlags, OFlags, fallocate};
+use rustix::fs::OFlags;
 use rustix::io::Errno;
 
 use super::views::{SNAPSHOTS, Tree, names, snapshot};
@@ -31,6 +31,7 @@ fn every_change_to_a_snapshot_is_refused_even_to_root() {
         "touch file",
         "touch -d 2001-01-01 dir",
         "truncate -s 0 file",
+        "fallocate -l 1M file",
         "chmod 600 file",
         "chmod 700 .",
         "chown 1003 file",
@@ -62,7 +63,6 @@ fn every_change_to_a_snapshot_is_refused_even_to_root() {
     assert_eq!(truncate.unwrap_err(), Errno::ROFS);
     assert_eq!(rustix::fs::rename(&file, &outside), Err(Errno::ROFS));
     assert_eq!(rustix::fs::link(&file, &outside), Err(Errno::XDEV));
-    assert!(fallocate(File::open(&file).unwrap(), FallocateFlags::empty(), 0, 9999).is_err());
     assert!(fs::rename(pool.mnt.join(".peelfs"), &outside).is_err());
 
     remount(&pool);

@@ -8,7 +8,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use super::views::list;
-use crate::harness::{Directory, Pool, Process, eventually};
+use crate::harness::{Directory, Outcome, Pool, Process, eventually};
 
 const DOCS: &str = include_str!("../../../docs/running.md");
 
@@ -57,7 +57,7 @@ impl<'a> Samba<'a> {
         );
         fs::write(pool.folder.join("smb.conf"), config).unwrap();
 
-        // The server's time zone must not matter. It takes a socket on its input for a client.
+        // The server's time zone must not matter.
         let mut server = pool.spawn(
             "mkdir samba/private-dir
              TZ=EST5 exec smbd --foreground --no-process-group -s \"$PWD/smb.conf\" -l \"$PWD/samba\"",
@@ -69,7 +69,7 @@ impl<'a> Samba<'a> {
         Samba { pool, port, _server: server }
     }
 
-    fn client(&self, share: &str, commands: &str) -> crate::harness::Outcome {
+    fn client(&self, share: &str, commands: &str) -> Outcome {
         let flags = format!("-s smb.conf -p {} -U %", self.port);
         self.pool.sh(&format!("smbclient {flags} //127.0.0.1/{share} -c '{commands}'"))
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::views::{Tree, list, names, snapshot};
 use crate::gauges::{mib, small_pool};
-use crate::harness::{Directory, Files, MIB, Pool, Process, Sandbox, eventually};
+use crate::harness::{Directory, Files, MIB, Outcome, Pool, Process, Sandbox, eventually};
 use crate::posix::suites::DATA;
 
 /// A shell command that receives into this pool, from any folder.
@@ -100,7 +100,7 @@ fn fsx_and_renames_between_incremental_sends_give_identical_trees() {
     from.sh("mkdir -p mnt/{a,b/inner}; peelfs snapshot create 0").ok();
     replicate(&from, &to, "0");
 
-    // Each snapshot but the last of a round catches fsx in the middle of its work.
+    // The first snapshots of a round race with fsx, and the last one has its final file.
     let mut count = 0;
     for seed in 1..=3 {
         let script = format!("fsx -f {DATA:?}/fsx.toml -N 600 -S {seed} mnt/fsx");
@@ -142,7 +142,11 @@ fn large_sender(sandbox: &Sandbox) -> Pool<'_> {
 /// Starts to send `one` to a reader that stops early on, until [`resume`]. It ends as `send` does.
 fn stalled_send<'a>(pool: &Pool<'a>) -> Process<'a> {
     let send = pool.spawn(
-        "peelfs send one | { head -c 100000; touch stalled; until [[ -e resume ]]; do sleep 0.1; done; cat; } >stream",
+        "peelfs send one | {
+             head -c 100000; touch stalled
+             until [[ -e resume ]]; do sleep 0.05; done
+             cat
+         } >stream",
     );
     eventually("the stream begins", || pool.folder.join("stalled").exists());
     send
@@ -180,21 +184,30 @@ fn a_send_fails_if_its_output_is_closed_or_full() {
     check();
 }
 
-#[test]
-fn a_send_fails_if_its_pool_is_unmounted_or_its_snapshot_deleted() {
-    let sandbox = sandbox!();
-    let to = sandbox.pool(2, Directory, "");
-    for event in ["peelfs unmount mnt; peelfs mount mnt", "peelfs snapshot delete one"] {
-        let from = large_sender(&sandbox);
-        let send = stalled_send(&from);
-        from.sh(&format!("timeout 40 bash -ec '{event}'")).ok();
-        resume(&from);
+/// Runs a script during a send, which must then fail with a stream that no pool takes.
+#[track_caller]
+fn interrupted_send(sandbox: &Sandbox, script: &str) -> Outcome {
+    let (from, to) = (large_sender(sandbox), sandbox.pool(2, Directory, ""));
+    let send = stalled_send(&from);
+    from.sh(script).ok();
+    resume(&from);
+    let outcome = send.wait();
 
-        let outcome = send.wait();
-        eprintln!("{outcome}");
-        assert!(outcome.code != Some(0) && !outcome.stderr.is_empty());
-        from.sh(&format!("{} <stream", receive_into(&to))).exits(1).says(&["cut short"]);
-        assert_eq!(from.status()["state"], "healthy");
-    }
+    from.sh(&format!("{} <stream", receive_into(&to))).exits(1).says(&["cut short"]);
     assert!(names(&to).is_empty());
+    assert_eq!(from.status()["state"], "healthy");
+    outcome.exits(1)
+}
+
+#[test]
+fn a_send_fails_if_its_snapshot_is_deleted() {
+    let sandbox = sandbox!();
+    interrupted_send(&sandbox, "peelfs snapshot delete one").says(&["has been deleted"]);
+}
+
+#[test]
+fn a_send_fails_if_its_pool_is_unmounted_and_does_not_blame_the_drives() {
+    let sandbox = sandbox!();
+    let outcome = interrupted_send(&sandbox, "peelfs unmount mnt");
+    assert!(!outcome.stderr.is_empty() && !outcome.stderr.contains("drives"), "{outcome}");
 }
