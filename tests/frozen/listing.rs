@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 pub type Listing = BTreeMap<PathBuf, File>;
 
+#[derive(Clone)]
 pub struct File {
     pub mode: u32,
     pub links: u64,
@@ -17,6 +18,12 @@ pub struct File {
     pub xattrs: BTreeMap<Vec<u8>, Vec<u8>>,
     /// A regular file's bytes, or a symlink's target.
     pub contents: Vec<u8>,
+}
+
+impl File {
+    pub fn is_directory(&self) -> bool {
+        self.mode & libc::S_IFMT == libc::S_IFDIR
+    }
 }
 
 pub fn of(top: &Path) -> Listing {
@@ -74,7 +81,7 @@ fn comparable(listing: &Listing) -> BTreeMap<&PathBuf, String> {
         let File { mode, links, owner, device, modified, xattrs, contents } = file;
         let owner = is_root.then_some(owner);
         // Filesystems count a directory's links in different ways.
-        let links = (mode & libc::S_IFMT != libc::S_IFDIR).then_some(links);
+        let links = (!file.is_directory()).then_some(links);
         let contents = (contents.len(), twox_hash::XxHash3_64::oneshot(contents));
         format!("{mode:o} {links:?} {owner:?} {device} {modified:?} {xattrs:?} {contents:?}")
     };

@@ -22,13 +22,8 @@ pub struct Store {
 }
 
 impl Store {
-    /// The drives must agree on their forks.
     pub fn open(paths: &[PathBuf]) -> Store {
-        let pool = label(&paths[0]).0;
-        let files = ["peelfs/commit-a", "peelfs/commit-b"];
-        let files = paths.iter().flat_map(|path| files.map(|file| path.join(file)));
-        let records = files.filter_map(|file| Record::read(&file, pool));
-        let record = records.max_by_key(|record| record.stamp).unwrap();
+        let (pool, record) = (label(&paths[0]).0, Record::newest(paths));
         let mut store = Store {
             pool,
             drives: paths.iter().map(|path| (label(path).1, path.clone())).collect(),
@@ -37,10 +32,10 @@ impl Store {
             incomplete: Cell::new(0),
             stripes: RefCell::default(),
         };
-        let snapshot: Vec<u8> =
-            store.record.snapshot.iter().flat_map(|&block| store.block(block)).collect();
-        if !snapshot.is_empty() {
-            for (id, segment) in whole(&snapshot, Entries::read).segments {
+        let base: Vec<u8> =
+            store.record.base.iter().flat_map(|&block| store.block(block)).collect();
+        if !base.is_empty() {
+            for (id, segment) in whole(&base, Entries::read).segments {
                 if !store.record.changes.gone.contains(&id) {
                     store.segments.entry(id).or_insert(segment);
                 }

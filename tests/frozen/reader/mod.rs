@@ -1,10 +1,20 @@
-//! A second reader of pools, written from docs/format.md. It shares no code with peelfs, so it
-//! keeps that page true. It panics at whatever it does not expect.
+//! A second reader of pools and streams, written from docs/format.md and docs/streams.md. It shares
+//! no code with peelfs, so it keeps those pages true. It panics at whatever it does not expect.
 
+mod audit;
 mod columns;
 mod files;
+mod inode;
 mod record;
+mod snapshots;
+mod stream;
+mod tree;
 mod wire;
 
+pub use audit::audit;
 pub use columns::Store;
-pub use files::Tree;
+pub use files::Files;
+pub use record::{Record, SNAPSHOTS};
+pub use snapshots::{Reason, Snapshot, snapshots, versions};
+pub use stream::Replica;
+pub use tree::Tree;

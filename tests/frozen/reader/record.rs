@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::wire::{Address, Id, Pair, Wire, checksum, whole};
 
@@ -16,19 +16,32 @@ pub fn label(drive: &Path) -> (Id, Id) {
     (id(words[2]), id(words[4]))
 }
 
+/// Feature bit 0.
+pub const SNAPSHOTS: u64 = 1;
+
 pub struct Record {
+    pub features: u64,
     pub stamp: Pair,
     pub forks: usize,
     /// The drive in each slot.
     pub members: BTreeMap<u64, Id>,
-    pub snapshot: Vec<Address>,
+    pub base: Vec<Address>,
     pub changes: Entries,
     pub root: Vec<u8>,
 }
 
 impl Record {
+    /// The drives must agree on their forks.
+    pub fn newest(drives: &[PathBuf]) -> Record {
+        let pool = label(&drives[0]).0;
+        let files = ["peelfs/commit-a", "peelfs/commit-b"];
+        let files = drives.iter().flat_map(|path| files.map(|file| path.join(file)));
+        let records = files.filter_map(|file| Record::read(&file, pool));
+        records.max_by_key(|record| record.stamp).unwrap()
+    }
+
     /// `None` if the file is empty or torn.
-    pub fn read(file: &Path, pool: Id) -> Option<Record> {
+    fn read(file: &Path, pool: Id) -> Option<Record> {
         let bytes = fs::read(file).ok()?;
         let mut header = Wire(bytes.get(..64)?);
         let (magic, owner, version) = (header.take(8), header.id(), header.u32());
@@ -38,11 +51,12 @@ impl Record {
         if (of_header, of_body) != (checksum(0, &bytes[..56]), checksum(0, body)) {
             return None;
         }
-        assert_eq!((magic, owner, version, features), (&b"PEELFSCR"[..], pool, 1, 0));
-        Some(whole(body, Record::body))
+        assert_eq!((magic, owner, version), (&b"PEELFSCR"[..], pool, 1));
+        assert_eq!(features & !SNAPSHOTS, 0, "an unknown feature");
+        Some(whole(body, |body| Record::body(body, features)))
     }
 
-    fn body(wire: &mut Wire) -> Record {
+    fn body(wire: &mut Wire, features: u64) -> Record {
         let (stamp, _changed, _changed_before) = (wire.pair(), wire.pair(), wire.pair());
         let forks = wire.list(|fork| (fork.num(), fork.pair(), fork.list(Wire::id)));
         let _participants = wire.list(Wire::id);
@@ -63,10 +77,11 @@ impl Record {
         });
         let _next_sequence = wire.num();
         Record {
+            features,
             stamp,
             forks: forks.len(),
             members: members.into_iter().collect(),
-            snapshot: wire.list(Wire::address),
+            base: wire.list(Wire::address),
             changes: Entries::read(wire),
             root: wire.blob().to_vec(),
         }

@@ -88,6 +88,14 @@ impl<'a> Wire<'a> {
         self.nums().into()
     }
 
+    pub fn time(&mut self) -> (i64, i64) {
+        (self.num() as i64, self.u32().into())
+    }
+
+    pub fn rest(&mut self) -> &'a [u8] {
+        std::mem::take(&mut self.0)
+    }
+
     pub fn address(&mut self) -> Address {
         let segment = self.pair();
         let [start, span, offset, length] = self.nums();
