@@ -248,7 +248,10 @@ fn a_daemon_of_the_last_release_is_seen_respected_and_unmounted() {
 #[test]
 fn the_last_release_is_kept_out_of_a_mounted_pool_and_told_why() {
     let sandbox = sandbox!(Tool(RELEASED));
-    let pool = sandbox.pool(3, Directory, "");
+    // It would refuse a pool from today's `init` for its format, whether that is mounted or not.
+    let pool = sandbox.blank_drives(&[Directory; 3]);
+    pool.sh(&format!("{RELEASED:?} init d?")).ok();
+    pool.configure(&format!("log = {:?}", pool.log_file()));
     pool.sh("mkdir second; peelfs mount mnt").ok();
     for command in ["mount second", "scrub", "drive offline d0", "status", "unmount mnt"] {
         pool.sh(&format!("{RELEASED:?} {command}")).exits(1).says(&["same version of peelfs"]);
