@@ -80,6 +80,8 @@ fn comparable(listing: &Listing) -> BTreeMap<&PathBuf, String> {
     let line = |file: &File| {
         let File { mode, links, owner, device, modified, xattrs, contents } = file;
         let owner = is_root.then_some(owner);
+        // `extract` leaves out setuid where it cannot give the owner.
+        let mode = if is_root { *mode } else { mode & !libc::S_ISUID };
         // Filesystems count a directory's links in different ways.
         let links = (!file.is_directory()).then_some(links);
         let contents = (contents.len(), twox_hash::XxHash3_64::oneshot(contents));
