@@ -172,13 +172,6 @@ fn a_full_pool_refuses_to_add_to_its_history_and_still_deletes_a_snapshot() {
     fs.snapshots().delete(&[snapshot]).unwrap();
     fs.snapshots().free_deleted().unwrap();
     assert_eq!(fs.snapshots().bytes_freed(), 300_000);
-    eprintln!(
-        "{:?} {:?} {:?} {:?}",
-        fs.space(),
-        fs.store().free_space(),
-        fs.store().usage(),
-        fs.store().to_compact(0.03, true)
-    );
     write(&fs, create(&fs, "more"), 0, 50_000);
     fs.snapshots().create(None, Kind::Manual, Time::default()).unwrap();
 }
