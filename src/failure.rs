@@ -62,7 +62,10 @@ impl Display for Failure {
 impl From<store::Error> for Failure {
     fn from(error: store::Error) -> Self {
         match error {
-            store::Error::Refused(_) => Self::usage(error),
+            store::Error::Refused(_)
+            | store::Error::NeedsKey
+            | store::Error::WrongKey
+            | store::Error::NotEncrypted => Self::usage(error),
             _ if error.is_unavailable() => Self::new(Exit::Unavailable, error),
             _ => Self::failed(error),
         }

@@ -24,6 +24,10 @@ pub enum Bug {
     ForgetOldValues,
     /// Deleting a snapshot drops the versions that an earlier one reads too.
     ExpireEveryVersion,
+    /// A mount draws no secret of its own, so segments with the same id get the same key.
+    ShareSegmentKeys,
+    /// An encrypted pool's stripes are written in the clear.
+    SkipSealing,
     /// A race: a commit notes which version it has made durable only when it ends, so it claims the
     /// changes that were made while it was waiting for the drives.
     ReadVersionLate,

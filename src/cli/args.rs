@@ -7,7 +7,7 @@ use clap::{Parser, Subcommand};
 use super::mounting::{fstab, mount, unmount};
 use super::setup::{CodeArgs, import, init};
 use super::snapshots::{SnapshotCommand, stream};
-use super::{code, demo, extract, maintain, manual, status};
+use super::{code, demo, extract, key, maintain, manual, status};
 
 const AFTER_HELP: &str = "\
 Exit codes: 0 done or healthy, 1 failed, 2 bad usage or config, 3 degraded, 4 data unavailable or lost.
@@ -20,6 +20,9 @@ pub struct Cli {
     /// The pool's config [default: $PEELFS_CONFIG, ./peelfs.toml, ~/.config/peelfs/peelfs.toml, /etc/peelfs/peelfs.toml]
     #[arg(long, global = true, value_name = "FILE", display_order = 100)]
     pub config: Option<PathBuf>,
+    /// Read an encrypted pool's passphrase or recovery key from this file
+    #[arg(long, global = true, value_name = "FILE", display_order = 101)]
+    pub key_file: Option<PathBuf>,
     #[command(subcommand)]
     pub command: Command,
 }
@@ -63,6 +66,9 @@ pub enum Command {
     Send(stream::SendArgs),
     /// Read what `send` wrote from standard input, into a pool that is not mounted
     Receive,
+    /// Add, remove or list the keys of an encrypted pool
+    #[command(subcommand)]
+    Key(key::KeyCommand),
     /// Turn on the format's new features; older releases then refuse the pool
     Upgrade,
     /// Write a lost config again from the drives

@@ -122,7 +122,7 @@ impl Demo {
             fs::create_dir(dir).map_err(Failure::cannot("create", dir))?;
         }
         let file = self.folder.path().join("peelfs.toml");
-        say(init::create(Draft::new(&file, &drives), &drives, Some(Protection::Tolerate(2)))?);
+        say(init::create(Draft::new(&file, &drives), &drives, Some(Protection::Tolerate(2)), &[])?);
         self.config = Config::load(&file)?;
         self.mount()
     }

@@ -6,6 +6,7 @@ mod args;
 mod code;
 mod demo;
 mod extract;
+mod key;
 mod maintain;
 mod manual;
 mod mounting;

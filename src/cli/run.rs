@@ -28,12 +28,13 @@ fn run(cli: Cli) -> Result<Exit> {
     let from_environment = std::env::var_os("PEELFS_CONFIG").filter(|file| !file.is_empty());
     let named = cli.config.or(from_environment.map(PathBuf::from));
     let named = named.as_deref();
-    let config = || config::locate::load(named);
+    let key_file = cli.key_file.as_deref();
+    let config = || config::locate::load(named).map(|config| config.with_key_file(key_file));
 
     match cli.command {
         Command::Demo(args) => demo::run(&args),
-        Command::Init(args) => init::run(named, args),
-        Command::Mount(args) => mount::run(named, args),
+        Command::Init(args) => init::run(named, key_file, args),
+        Command::Mount(args) => mount::run(named, key_file, args),
         Command::Unmount(args) => unmount::run(&args),
         Command::Sync => daemon::mount::sync(&config()?).map(|()| Exit::Done),
         Command::Status(args) => status::run(config()?, &args),
@@ -50,11 +51,12 @@ fn run(cli: Cli) -> Result<Exit> {
         Command::Snapshot(command) => command.run(&config()?),
         Command::Send(args) => stream::send(&config()?, args),
         Command::Receive => stream::receive(&config()?),
+        Command::Key(command) => command.run(&config()?),
         Command::Upgrade => maintain::upgrade(&config()?),
-        Command::Import(args) => import::run(named, &args),
+        Command::Import(args) => import::run(named, key_file, &args),
         Command::Extract(args) => extract::run(&config()?, &args),
         Command::Code(command) => code::run(command),
-        Command::MountHelper(args) => fstab::run(named, args),
+        Command::MountHelper(args) => fstab::run(named, key_file, args),
         Command::Manual(args) => manual::run(&args, Cli::command),
     }
 }

@@ -84,6 +84,10 @@ impl Draft {
         self.document["pool"] = toml_edit::value(pool.to_string());
     }
 
+    pub fn set_encrypted(&mut self) {
+        self.document["encrypted"] = toml_edit::value(true);
+    }
+
     /// Leaves one of `tolerate` and `code`, carrying the comments of what it replaces.
     pub fn set_protection(&mut self, protection: &Protection) {
         let (key, other, mut value) = match protection {

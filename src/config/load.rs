@@ -31,6 +31,9 @@ impl Config {
         if config.hook.is_some() || config.log.is_some() {
             config.require_trust("sets `hook` or `log`")?;
         }
+        if config.key.has_source() {
+            config.require_trust("sets `key_file` or `key_command`")?;
+        }
         Ok(config)
     }
 
@@ -63,7 +66,7 @@ impl Config {
     pub fn reload(&self) -> Result<Config> {
         let now = Config::load_from(&self.file, self.origin)?;
         self.require_same(&now)?;
-        Ok(now)
+        Ok(now.with_key_file(self.key.given_file.as_deref()))
     }
 
     /// Fails if the file, as read `now`, has become another pool's or another user's.

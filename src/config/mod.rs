@@ -4,6 +4,7 @@
 //! read the data is on the drives, and they win where the two disagree.
 
 pub mod edit;
+mod key;
 mod load;
 pub mod locate;
 mod parse;

@@ -12,13 +12,16 @@ use super::{path, size, snapshots};
 use crate::failure::{Failure, Result};
 use crate::printable::show;
 
-const KEYS: [&str; 10] = [
+const KEYS: [&str; 13] = [
     "pool",
     "drives",
     "tolerate",
     "code",
     "hook",
     "log",
+    "encrypted",
+    "key_file",
+    "key_command",
     "read_cache",
     "node_cache",
     "drive_timeout",
@@ -117,6 +120,15 @@ fn set(config: &mut Config, key: &str, item: &Item) -> Result<(), String> {
         "hook" => config.hook = Some(string()?.to_owned()),
         "log" if string()?.trim().eq_ignore_ascii_case("syslog") => config.log = None,
         "log" => config.log = Some(path::written_in(&config.file, string()?)?),
+        "encrypted" => {
+            config.key.is_encrypted =
+                item.as_bool().ok_or_else(|| must_be("true or false, without quotes"))?;
+        }
+        "key_file" | "key_command" if config.key.has_source() => {
+            return Err("give `key_file` or `key_command`, not both".into());
+        }
+        "key_file" => config.key.file = Some(path::written_in(&config.file, string()?)?),
+        "key_command" => config.key.command = Some(string()?.to_owned()),
         "read_cache" => config.read_cache = Some(cache()?),
         "node_cache" => config.node_cache = Some(cache()?),
         "drive_timeout" => {

@@ -1,8 +1,9 @@
 //! What a config says.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use super::key::KeySettings;
 use super::protection::Protection;
 use super::snapshots::SnapshotSettings;
 use crate::account::{Account, Owner};
@@ -35,6 +36,7 @@ pub struct Config {
     /// A shell command to run on events.
     pub hook: Option<String>,
     pub log: Option<PathBuf>,
+    pub key: KeySettings,
     pub snapshots: SnapshotSettings,
     pub(super) read_cache: Option<usize>,
     pub(super) node_cache: Option<usize>,
@@ -42,6 +44,17 @@ pub struct Config {
 }
 
 impl Config {
+    /// A config that is yet to be written, and so says nothing.
+    pub fn unwritten(file: PathBuf) -> Config {
+        Config { file, ..Config::default() }
+    }
+
+    /// Adds the `--key-file` of the command line, if there was one.
+    pub fn with_key_file(mut self, file: Option<&Path>) -> Config {
+        self.key.given_file = file.map(Path::to_owned);
+        self
+    }
+
     /// The user whose rights root takes on to do what this config says: to run its hook, to write
     /// its log, and to change it.
     pub fn author(&self) -> Option<Account> {

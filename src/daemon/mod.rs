@@ -13,6 +13,7 @@
 //! | [`pool`] | an open pool, its background threads, and what each request does to it |
 //! | [`schedule`] | the snapshots that the config asks for |
 //! | [`monitor`] | noticing changes in the drives, and reporting them as status and events |
+//! | [`key`] | getting the key of an encrypted pool |
 //! | [`breach`] | stopping at the last commit when an invariant is broken |
 //! | [`Purpose`] | why a pool is open, and so what to advise after a panic |
 //! | [`log`] | the log, with the duration of each request |
@@ -21,6 +22,7 @@
 pub mod breach;
 pub mod control;
 pub mod host;
+pub mod key;
 pub mod log;
 pub mod monitor;
 pub mod mount;

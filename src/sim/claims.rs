@@ -53,8 +53,13 @@ impl World {
             self.rng.shuffle(&mut copies);
             let (gone, kept) = copies.split_at(margin as usize);
             let volumes = kept.iter().map(|disk| disk.clone() as Arc<dyn Volume>).collect();
-            let store =
-                Store::open(volumes, self.rig.pool, Access::ReadOnly, self.rig.tuning.clone());
+            let store = Store::open(
+                volumes,
+                self.rig.pool,
+                Access::ReadOnly,
+                self.rig.unlock.clone(),
+                self.rig.tuning.clone(),
+            );
             let view = store.map_err(Into::into).and_then(Fs::open).and_then(|fs| observe(&fs));
             let gone: Vec<_> = gone.iter().map(|disk| disk.path()).collect();
             let view = view.unwrap_or_else(|error| panic!("{gone:?} could not be spared: {error}"));

@@ -17,6 +17,7 @@ mod operation;
 mod races;
 pub mod rig;
 pub mod scenarios;
+mod secrecy;
 mod seeds;
 pub mod snapshots;
 mod trace;

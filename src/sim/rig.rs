@@ -8,7 +8,9 @@ use crate::clock;
 use crate::drive::sim::{Disk, Fault, Power};
 use crate::drive::{PoolId, Volume};
 use crate::fs::{self, Fs};
-use crate::store::{Access, Policy, Store, Tuning};
+use crate::store::{
+    Access, KeyCost, KeyKind, Passphrase, Policy, Store, Tuning, Unlock, crypto_watch,
+};
 
 /// Enough for the largest writes that the simulator makes.
 pub const BALLAST: u64 = 640 << 10;
@@ -18,21 +20,43 @@ pub struct Rig {
     pub power: Arc<Mutex<Power>>,
     pub pool: PoolId,
     pub tuning: Tuning,
+    /// What it is opened with.
+    pub unlock: Unlock,
     pub rng: fastrand::Rng,
     /// How many disks have been made.
     made: usize,
+}
+
+pub fn passphrase(words: &str) -> Passphrase {
+    Passphrase::new(words.as_bytes()).expect("it is not empty")
+}
+
+/// The pools of half of the seeds are encrypted.
+pub fn key_for(seed: u64) -> Option<Passphrase> {
+    (seed % 2 == 1).then(|| passphrase("simulated"))
 }
 
 impl Rig {
     /// Every size is tiny, so that a few operations fill stripes, segments and nodes. The times are
     /// those of production, on a simulated clock.
     pub fn new(seed: u64, sizes: &[u64], policy: Policy) -> Self {
+        Self::with_key(seed, sizes, policy, None)
+    }
+
+    /// With a key, the pool is encrypted.
+    pub fn with_key(seed: u64, sizes: &[u64], policy: Policy, key: Option<Passphrase>) -> Self {
         clock::simulated::start();
-        Self::on_running_clock(seed, sizes, policy)
+        crypto_watch::start(seed);
+        Self::on_running_clock(seed, sizes, policy, key)
     }
 
     /// For a second pool, which must not disturb the timers of the first.
-    pub fn on_running_clock(seed: u64, sizes: &[u64], policy: Policy) -> Self {
+    pub fn on_running_clock(
+        seed: u64,
+        sizes: &[u64],
+        policy: Policy,
+        key: Option<Passphrase>,
+    ) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed);
         let stripe_pages = rng.u32(2..=6);
         let column = u64::from(stripe_pages * rng.u32(2..=4)) << 12;
@@ -49,6 +73,7 @@ impl Rig {
             unsynced_bytes: [32 << 10, 1 << 20][rng.usize(..2)],
             node_bytes: rng.usize(100..1000),
             carried_bytes: [0, 4 << 10, 32 << 10][rng.usize(..3)],
+            key_cost: KeyCost::LEAST,
             ..Tuning::default()
         };
         let mut rig = Self {
@@ -56,12 +81,14 @@ impl Rig {
             power: Arc::default(),
             pool: PoolId([0; 16]),
             tuning,
+            unlock: key.clone().map_or(Unlock::Unencrypted, Unlock::With),
             rng,
             made: 0,
         };
         sizes.iter().for_each(|&size| drop(rig.add_disk(size)));
-        rig.pool =
-            Store::create(rig.volumes(), policy, &rig.tuning).expect("cannot create the pool");
+        let keys = Vec::from_iter(key.as_ref().map(|key| (KeyKind::Passphrase, key)));
+        rig.pool = Store::create(rig.volumes(), policy, &keys, &rig.tuning)
+            .expect("cannot create the pool");
         rig
     }
 
@@ -84,11 +111,23 @@ impl Rig {
 
     pub fn open_store(&mut self, access: Access) -> crate::store::Result<Arc<Store>> {
         self.tuning.seed = Some(self.rng.u64(..));
-        Store::open(self.volumes(), self.pool, access, self.tuning.clone())
+        Store::open(self.volumes(), self.pool, access, self.unlock.clone(), self.tuning.clone())
     }
 
     pub fn open(&mut self, access: Access) -> fs::Result<Arc<Fs>> {
         Fs::open(self.open_store(access)?)
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        matches!(self.unlock, Unlock::With(_))
+    }
+
+    /// Opens it once with something other than its usual key.
+    pub fn open_with(&mut self, access: Access, unlock: Unlock) -> fs::Result<Arc<Fs>> {
+        let usual = std::mem::replace(&mut self.unlock, unlock);
+        let opened = self.open(access);
+        self.unlock = usual;
+        opened
     }
 
     /// Has exactly these disks at their paths.

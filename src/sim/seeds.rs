@@ -14,6 +14,7 @@ fn simulate(seed: u64, plant: impl FnOnce(&World)) -> std::thread::Result<()> {
         plant(&world);
         (0..STEPS).for_each(|_| world.step());
         world.converge();
+        world.plaintexts.check(&world.rig);
         world.lose_any_tolerable_set();
         world.rot_past_the_tolerance();
     }))
@@ -50,6 +51,16 @@ fn a_skipped_sync_is_caught() {
 #[test]
 fn a_skipped_checksum_is_caught() {
     assert!((0..20).any(|seed| simulate(seed, |_| Bug::SkipChecksums.plant()).is_err()));
+}
+
+#[test]
+fn plaintext_on_a_drive_is_caught() {
+    let mut world = World::new(1);
+    Bug::SkipSealing.plant();
+    (0..40).for_each(|_| world.work());
+    world.sync(true);
+    let panic = catch_unwind(AssertUnwindSafe(|| world.plaintexts.check(&world.rig))).unwrap_err();
+    assert!(panic.downcast::<String>().unwrap().contains("holds plaintext"));
 }
 
 #[test]

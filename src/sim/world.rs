@@ -12,7 +12,8 @@ use peelfs::code::Code;
 use super::job::Job;
 use super::model::{Model, observe};
 use super::operation::Operation;
-use super::rig::{BALLAST, Rig};
+use super::rig::{BALLAST, Rig, key_for};
+use super::secrecy::{Plaintexts, maintain_without_key};
 use super::snapshots::Replica;
 use super::trace::note;
 use crate::clock;
@@ -45,6 +46,8 @@ pub struct World {
     pub cut_is_final: bool,
     /// The pool that a snapshot was last sent to.
     pub replica: Option<Replica>,
+    /// What must not be on the drives, if the pool is encrypted.
+    pub plaintexts: Plaintexts,
 }
 
 pub fn random_policy(rng: &mut Rng, drives: usize) -> Policy {
@@ -87,7 +90,7 @@ impl World {
         let policy = random_policy(&mut rng, drives);
         let sizes: Vec<_> = (0..drives).map(|_| random_size(&mut rng, tight)).collect();
         let budget = policy.tolerate();
-        let mut rig = Rig::new(seed, &sizes, policy);
+        let mut rig = Rig::with_key(seed, &sizes, policy, key_for(seed));
         // These pools have one folder. In some, it is surveyed only once the drives are in use.
         if seed.is_multiple_of(3) {
             rig.tuning.files_surveyed_first = 0;
@@ -111,6 +114,7 @@ impl World {
             outage: false,
             cut_is_final: false,
             replica: None,
+            plaintexts: Plaintexts::default(),
         }
     }
 
@@ -209,6 +213,7 @@ impl World {
     }
 
     pub fn apply(&mut self, operation: &Operation) {
+        self.plaintexts.note(operation);
         let mut next = self.model().clone();
         let (expected, got) = (next.apply(operation), operation.run(&self.fs));
         note!("{operation:?}: {:?}", got.as_ref().map(Vec::len));
@@ -326,6 +331,13 @@ impl World {
         let retired = self.fs.store().reshaper().take_retired();
         self.rig.disks.retain(|disk| !retired.iter().any(|path| path == disk.path()));
         self.wait_for_disks();
+        if self.rig.is_encrypted() {
+            self.plaintexts.check(&self.rig);
+            if let Some(job) = [Job::Heal, Job::Scrub].get(self.rng.usize(..6)) {
+                maintain_without_key(&mut self.rig, *job);
+                self.wait_for_disks();
+            }
+        }
         for access in [Access::ReadWrite, Access::ReadWrite, Access::Force] {
             self.rig.disks.iter().for_each(|disk| disk.platter().truth.restart());
             let opened = self.rig.open(access).and_then(|fs| Ok((observe(&fs)?, fs)));

@@ -30,6 +30,30 @@ pub enum Error {
     /// What is needed may be on a drive that is away, or that did not answer.
     #[error("part of segment {segment} is on drives that are away or silent; see `peelfs status`")]
     OutOfReach { segment: SegmentId },
+    /// Its pages verify, but they are not what was sealed under the pool's key.
+    #[error(
+        "part of segment {segment} fails authentication, so it was altered on the drives; restore \
+         the file from a backup"
+    )]
+    Forged { segment: SegmentId },
+    #[error(
+        "the key is right, but the newest commit record fails authentication, so it was altered \
+         on the drives; try again without any drive that others could write to"
+    )]
+    ForgedRoot,
+    #[error(
+        "the pool is encrypted, and this needs its key; pass --key-file FILE, or set `key_file` or \
+         `key_command` in the config. With `encrypted = true` there, a terminal is asked for it"
+    )]
+    NeedsKey,
+    #[error("wrong key: it is none of this pool's passphrases or recovery keys")]
+    WrongKey,
+    #[error(
+        "the drives claim that the pool is not encrypted, although a key was given or the config \
+         expects one. If it was made with --encrypt, they have been tampered with. If not, leave \
+         out the key, and the config's `encrypted`"
+    )]
+    NotEncrypted,
     /// Stripes are synced on too few drives to be decoded.
     #[error("too few drives took the latest writes; they are kept in memory; see `peelfs status`")]
     Unsynced,
@@ -64,7 +88,7 @@ impl Error {
 
     /// Whether data is lost for good, so that no drive's return would help.
     pub fn is_lost(&self) -> bool {
-        matches!(self, Self::Unreadable { .. } | Self::Malformed(_))
+        matches!(self, Self::Unreadable { .. } | Self::Malformed(_) | Self::Forged { .. })
     }
 
     /// Whether data is out of reach or lost, as opposed to a request being wrong.
@@ -78,6 +102,9 @@ impl Error {
                 | Self::Refused(_)
                 | Self::Diverged(_)
                 | Self::Interrupted
+                | Self::NeedsKey
+                | Self::WrongKey
+                | Self::NotEncrypted
         )
     }
 }

@@ -6,6 +6,7 @@ mod drives;
 use std::sync::Arc;
 
 use super::commit::{Access, Committer, Recovery, choose_record, create_pool};
+use super::crypto::{KeyKind, Passphrase, Sealing, Unlock};
 use super::error::{Error, Result};
 use super::format::{Author, Policy, Record};
 use super::members::{
@@ -28,6 +29,7 @@ pub struct Store {
     peers: Arc<Peers>,
     /// What the chosen record held for the layer above, until that layer takes it.
     opening_root: Mutex<Vec<u8>>,
+    sealing: Arc<Sealing>,
     segments: Arc<SegmentTable>,
     members: Arc<Membership>,
     discovery: Arc<Discovery>,
@@ -41,20 +43,23 @@ pub struct Store {
 }
 
 impl Store {
-    /// Makes an empty pool of blank directories. On failure they are blank again.
+    /// Makes an empty pool of blank directories. On failure they are blank again. With any `keys`,
+    /// it is encrypted.
     pub fn create(
         volumes: Vec<Arc<dyn Volume>>,
         policy: Policy,
+        keys: &[(KeyKind, &Passphrase)],
         tuning: &Tuning,
     ) -> Result<PoolId> {
-        create_pool(volumes, policy, tuning)
+        create_pool(volumes, policy, keys, tuning)
     }
 
-    /// Opens a pool at the newest state that its drives hold.
+    /// Opens a pool at the newest state that its drives hold. Nothing is written unless `unlock` fits it.
     pub fn open(
         volumes: Vec<Arc<dyn Volume>>,
         pool: PoolId,
         access: Access,
+        unlock: Unlock,
         tuning: Tuning,
     ) -> Result<Arc<Self>> {
         check_descriptors(volumes.len()).map_err(Error::Shortage)?;
@@ -71,8 +76,12 @@ impl Store {
         let drives: Vec<_> = found.iter().map(|probed| probed.drive.clone()).collect();
         let opened = choose_record(&found, &paths).and_then(|record| {
             let mut rng = tuning.rng();
-            let author = Author { epoch: next_epoch(&record, &found)?, salt: rng.u32(..) };
-            let store = Self::assemble((pool, &record, author), tuning, peers, paths, rng.fork());
+            let epoch = next_epoch(&record, &found)?;
+            let sealed = (record.settings.key_slots.as_ref(), &record.root[..]);
+            let sealing = Sealing::open(pool, sealed, unlock, epoch)?;
+            let author = Author { epoch: sealing.epoch().unwrap_or(epoch), salt: rng.u32(..) };
+            let store =
+                Self::assemble((pool, &record, author), sealing, tuning, peers, paths, rng.fork());
             store.recovery().run(record, found, access, rng.u64(..))?;
             Ok(Arc::new(store))
         });
@@ -89,7 +98,7 @@ impl Store {
         &self.tuning
     }
 
-    /// The root of the record that the pool was opened at. It is empty for a new pool.
+    /// The root of the record that the pool was opened at. It is empty for a new or a locked pool.
     pub fn take_root(&self) -> Vec<u8> {
         std::mem::take(&mut self.opening_root.lock())
     }
@@ -97,12 +106,13 @@ impl Store {
     /// Makes the parts, as `record` describes them. No drive is attached yet.
     fn assemble(
         mount @ (pool, record, author): (PoolId, &Record, Author),
+        sealing: Sealing,
         tuning: Tuning,
         peers: Arc<Peers>,
         paths: Vec<ConfiguredPath>,
         rng: fastrand::Rng,
     ) -> Self {
-        let tuning = Arc::new(tuning);
+        let (tuning, sealing) = (Arc::new(tuning), Arc::new(sealing));
         let segments = Arc::new(SegmentTable::new(Table::from_record(record, author)));
         let members = Arc::new(Membership::new(Roster::from_record(record, paths)));
         let (t, m, s) = (|| tuning.clone(), || members.clone(), || segments.clone());
@@ -110,9 +120,16 @@ impl Store {
         let discovery = Arc::new(Discovery::new(pool, t(), peers.clone(), m(), s()));
         let allocator = Arc::new(Allocator::new(t(), peers.clone(), m(), s()));
         let (d, a) = (|| discovery.clone(), || allocator.clone());
-        let log = Arc::new(LogWriter::new(pool, t(), m(), s(), d(), a()));
-        let reader =
-            Arc::new(StripeReader::new(pool, &tuning, m(), s(), d(), log.unsynced().clone()));
+        let log = Arc::new(LogWriter::new(pool, t(), m(), s(), d(), a(), sealing.clone()));
+        let reader = Arc::new(StripeReader::new(
+            pool,
+            &tuning,
+            m(),
+            s(),
+            d(),
+            log.unsynced().clone(),
+            sealing.clone(),
+        ));
         let committer = Arc::new(Committer::new(mount, t(), m(), s(), d(), log.clone()));
         let enlister = Enlister::new(pool, peers.clone(), rng);
 
@@ -129,7 +146,8 @@ impl Store {
                 committer.clone(),
                 enlister,
             ),
-            opening_root: Mutex::leaf(record.root.clone()),
+            opening_root: Mutex::leaf(sealing.opening_root(&record.root)),
+            sealing,
             tuning,
             peers,
             segments,

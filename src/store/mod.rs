@@ -17,10 +17,12 @@
 //! | [`space`] | `Allocator` | placement, free space and the reserve |
 //! | [`members`] | `Membership`, `Discovery` | which drives the pool has, where, and in what state |
 //! | [`segments`] | `SegmentTable` | each segment's columns, live bytes, synced lengths and damage |
+//! | [`crypto`] | `Sealing` | key slots, and sealing stripes and the root |
 //! | [`format`] | | the bytes on the drives |
 //! | [`history`] | | which record is the newest, and which drives may write one |
 
 mod commit;
+mod crypto;
 mod error;
 mod facade;
 mod format;
@@ -38,6 +40,11 @@ mod tuning;
 mod write;
 
 pub use commit::{Access, Draft};
+#[cfg(test)]
+pub use crypto::KeyCost;
+#[cfg(test)]
+pub use crypto::watch as crypto_watch;
+pub use crypto::{KeyKind, KeySlot, KeySlots, Passphrase, Unlock};
 pub use error::{Error, Result};
 pub use facade::Store;
 pub use format::{Address, Class, Feature, Policy, ScrubPosition, SegmentId, TREE_COST};

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use super::crypto::KeyCost;
+
 #[derive(Clone, Debug)]
 pub struct Tuning {
     /// Bytes of tree nodes kept in memory.
@@ -35,6 +37,8 @@ pub struct Tuning {
     pub node_bytes: usize,
     /// Bytes of changes that an fsync may carry in the commit record itself.
     pub carried_bytes: usize,
+    /// What each try of a new passphrase is to cost.
+    pub key_cost: KeyCost,
 }
 
 impl Default for Tuning {
@@ -55,6 +59,7 @@ impl Default for Tuning {
             unsynced_bytes: 128 << 20,
             node_bytes: 8 << 10,
             carried_bytes: 64 << 10,
+            key_cost: KeyCost::USUAL,
         }
     }
 }

@@ -18,8 +18,18 @@ const MOST_ROUNDS_WHEN_FULL: usize = 100;
 /// The user is told if the pool has grown by more than one part in this many of what was sorted.
 const NOTABLE_GROWTH: u64 = 8;
 
-/// Moves the live blocks out of segments, and gives their space back.
+/// Moves the live blocks out of segments, and gives their space back. Without the key it only says so.
 pub fn relocate(run: &mut Run, segments: &[DueSegment]) -> Result<()> {
+    if run.store().is_locked() {
+        let why = "some data is due to be moved, which needs the key; that is done once the pool \
+                   is mounted, or by `peelfs heal --key-file FILE`";
+        let remarks = &mut run.outcome().remarks;
+        if !remarks.iter().any(|remark| remark == why) {
+            remarks.push(why.to_owned());
+        }
+        return Ok(());
+    }
+
     run.expect(segments.iter().map(|segment| segment.live).sum());
     let mut nodes = VictimNodes::of(segments);
     for_each_segment(run, segments, |run, segment| {

@@ -36,6 +36,10 @@ pub fn conclude(run: &mut Run) -> Result<()> {
     let doubtful = doubtful_segments(run);
     if doubtful.is_empty() {
         check_space(run)?;
+    } else if run.store().is_locked() {
+        let why = "some stripes cannot be read, and without the key the files in them cannot be \
+                   named; run `peelfs scrub --key-file FILE`, or scrub while the pool is mounted";
+        run.outcome().unfinished.push(why.to_owned());
     } else {
         let unreadable = fs.unreadable_paths(&doubtful);
         if unreadable.is_empty() && fs.prune_lost_nodes(&doubtful)? {

@@ -6,6 +6,7 @@ mod harness;
 mod daemon;
 mod damage;
 mod drives;
+mod encryption;
 mod gauges;
 mod layout;
 mod posix;

@@ -17,7 +17,7 @@ use crate::cli::output::warn;
 use crate::config::{self, Config};
 use crate::daemon::control::Lock;
 use crate::daemon::host::{Layout, directories};
-use crate::daemon::{Purpose, mount, pool};
+use crate::daemon::{Purpose, key, mount, pool};
 use crate::failure::{Exit, Failure, Result};
 use crate::fs::{self, Fs, Ino, ROOT, Snapshot};
 use crate::printable::show;
@@ -48,6 +48,7 @@ struct Source {
 pub fn run(config: &Config, args: &Args) -> Result<Exit> {
     let dest = config::path::absolute(&args.dest)?;
     Layout::of(&config.drives).check_outside("the destination", &dest)?;
+    let unlock = key::unlock_for_files(config)?;
 
     // A rescue only reads, so it goes on even where the pool cannot be locked.
     let lock = Lock::try_take(config).inspect_err(|failure| warn(&failure.message));
@@ -58,7 +59,7 @@ pub fn run(config: &Config, args: &Args) -> Result<Exit> {
         }
     }
 
-    let store = pool::salvage(config, Purpose::Extract { dest: &dest })?;
+    let store = pool::salvage(config, unlock, Purpose::Extract { dest: &dest })?;
     if let Some(why) = store.health().read_only {
         warn(&why);
     }

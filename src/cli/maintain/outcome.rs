@@ -84,6 +84,7 @@ pub fn summary(request: &Request, report: &Report) -> String {
         | Request::Status(_)
         | Request::Sync
         | Request::Upgrade
+        | Request::Keys(_)
         | Request::Snapshots(_) => "Done.".to_owned(),
     }
 }

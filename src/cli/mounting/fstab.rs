@@ -50,7 +50,7 @@ pub fn recognise(mut words: Vec<OsString>) -> Vec<OsString> {
     words
 }
 
-pub fn run(named: Option<&Path>, mut args: Args) -> Result<Exit> {
+pub fn run(named: Option<&Path>, key_file: Option<&Path>, mut args: Args) -> Result<Exit> {
     let named = if args.source.is_absolute() { Some(&*args.source) } else { named };
     args.options.insert(0, DEFAULT_WAIT.to_owned());
     let request = mount::Args::background(&args.mountpoint, args.options);
@@ -62,7 +62,7 @@ pub fn run(named: Option<&Path>, mut args: Args) -> Result<Exit> {
     if args.fake || there.is_some_and(|mount| mount.pool == pool && !mount.is_dead()) {
         return Ok(Exit::Done);
     }
-    mount::run(named, request)
+    mount::run(named, key_file, request)
 }
 
 #[cfg(test)]

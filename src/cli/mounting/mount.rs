@@ -1,17 +1,21 @@
 //! `peelfs mount`. In the background, the daemon is this program run again.
 
 use std::ffi::OsString;
+use std::fs::File;
 use std::io::{self, BufRead, BufReader, Write};
+use std::os::fd::AsFd;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use crate::config::{self, Config, Origin};
+use crate::daemon::key;
 use crate::daemon::mount::{self, Settings};
 use crate::failure::{Exit, Failure, Result};
 use crate::fuse;
 use crate::printable::{show, word};
+use crate::store::{Passphrase, Unlock};
 
 #[derive(clap::Args, Default)]
 pub struct Args {
@@ -30,6 +34,9 @@ pub struct Args {
     /// The parent found the config by itself, so the user has not vouched for it
     #[arg(long, hide = true, requires = "daemon")]
     found: bool,
+    /// The parent writes the key to standard input
+    #[arg(long, hide = true, requires = "daemon")]
+    keyed: bool,
     /// An existing directory outside the drives
     mountpoint: PathBuf,
 }
@@ -80,18 +87,20 @@ impl Args {
     }
 }
 
-pub fn run(named: Option<&Path>, args: Args) -> Result<Exit> {
+pub fn run(named: Option<&Path>, key_file: Option<&Path>, args: Args) -> Result<Exit> {
     if args.daemon {
         return Ok(be_daemon(named, &args));
     }
 
     let (config, settings) = args.resolve(named)?;
+    let unlock = key::unlock_for_files(&config.clone().with_key_file(key_file))?;
     if args.foreground {
         // A daemon's working directory would keep a drive from being unmounted.
         let _ = std::env::set_current_dir("/");
-        mount::serve(&config, settings, || {})?;
+        mount::serve(&config, settings, unlock, || {})?;
     } else {
-        daemon_for(&config, &settings, &args.options).and_then(start)?;
+        let key = if let Unlock::With(key) = unlock { Some(key) } else { None };
+        start(daemon_for(&config, &settings, &args.options)?, key)?;
     }
     Ok(Exit::Done)
 }
@@ -102,7 +111,7 @@ pub fn start_quietly(config: &Config, mountpoint: &Path) -> Result<()> {
         Args::background(mountpoint, Vec::new()).resolve(Some(&config.file))?;
     let mut command = daemon_for(&config, &settings, &[])?;
     command.stderr(Stdio::null());
-    start(command)
+    start(command, None)
 }
 
 fn cannot_start(error: io::Error) -> Failure {
@@ -126,8 +135,16 @@ fn daemon_for(config: &Config, settings: &Settings, options: &[String]) -> Resul
 }
 
 /// Starts the daemon, and returns once it has mounted the pool or failed to.
-fn start(mut command: Command) -> Result<()> {
+fn start(mut command: Command, key: Option<Passphrase>) -> Result<()> {
+    // Arguments and the environment can be seen by others, so the key goes through a pipe.
+    if key.is_some() {
+        command.arg("--keyed").stdin(Stdio::piped());
+    }
     let mut daemon = command.spawn().map_err(cannot_start)?;
+    if let Some((mut pipe, key)) = daemon.stdin.take().zip(key) {
+        // This fails only if the daemon has ended, which is reported below.
+        let _ = pipe.write_all(key.bytes());
+    }
 
     // The daemon reports the outcome as one line. Waiting for a failed daemon to exit would not do,
     // since a hung drive can keep it alive for ever.
@@ -147,7 +164,8 @@ fn be_daemon(named: Option<&Path>, args: &Args) -> Exit {
 
     let mut is_ready = false;
     let outcome = args.resolve(named).and_then(|(config, settings)| {
-        mount::serve(&config, settings, || {
+        let unlock = if args.keyed { key_from_parent()? } else { Unlock::Unencrypted };
+        mount::serve(&config, settings, unlock, || {
             is_ready = true;
             leave_parent(&Ok(()));
         })
@@ -162,6 +180,12 @@ fn be_daemon(named: Option<&Path>, args: &Args) -> Exit {
         leave_parent(&outcome);
     }
     failure.exit
+}
+
+/// Reads past the buffer of standard input, which would keep a copy of the key.
+fn key_from_parent() -> Result<Unlock> {
+    let pipe = File::from(io::stdin().as_fd().try_clone_to_owned().map_err(cannot_start)?);
+    key::from_reader(pipe, "the key from `peelfs mount`").map(Unlock::With)
 }
 
 /// Detaches from the terminal, and gives the parent the outcome to exit with.

@@ -5,14 +5,14 @@ use std::path::{Path, PathBuf};
 use crate::cli::output::{say, warn};
 use crate::config::edit::Draft;
 use crate::config::{self, Protection};
-use crate::daemon::Purpose;
 use crate::daemon::host::{Layout, directories};
 use crate::daemon::monitor::drives::{describe, shares_path};
 use crate::daemon::pool::open_store;
+use crate::daemon::{Purpose, key};
 use crate::drive::{Label, PoolId};
 use crate::failure::{Exit, Failure, Result};
 use crate::printable::{count, show, word};
-use crate::store::{Access, DriveHealth, Health, Tuning};
+use crate::store::{Access, DriveHealth, Health, Tuning, Unlock};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -21,17 +21,22 @@ pub struct Args {
     drives: Vec<PathBuf>,
 }
 
-pub fn run(named: Option<&Path>, args: &Args) -> Result<Exit> {
+pub fn run(named: Option<&Path>, key_file: Option<&Path>, args: &Args) -> Result<Exit> {
     let file = config::locate::vacant(named)?;
     let drives: Vec<_> =
         args.drives.iter().map(|path| config::path::drive(path)).collect::<Result<_>>()?;
     Layout::of(&drives).check_apart()?;
     let labels = read_labels(&drives);
     let pool = common_pool(&labels)?;
-    let store = open_store(&drives, pool, Access::Salvage, Tuning::default(), Purpose::Import)?;
+    let unlock = key_file.map(key::from_file).transpose()?.map_or(Unlock::Either, Unlock::With);
+    let store =
+        open_store(&drives, pool, Access::Salvage, unlock, Tuning::default(), Purpose::Import)?;
 
     let mut draft = Draft::new(&file, &drives);
     draft.set_pool(pool);
+    if store.is_encrypted() {
+        draft.set_encrypted();
+    }
     if let Some(protection) = Protection::describing(&store.policy(), None) {
         draft.set_protection(&protection);
     }

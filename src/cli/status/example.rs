@@ -18,7 +18,7 @@ pub fn example() -> Status {
         pool: "ab".into(),
         code: "bcode:n=6".into(),
         tolerate: 2,
-        space: Some(Space { total: 4 << 30, available: 3 << 30, files: 7 }),
+        space: Some(Space { total: 4 << 30, available: 3 << 30, files: Some(7) }),
         drives: vec![
             Drive {
                 size: 1 << 30,

@@ -63,7 +63,9 @@ pub fn render(status: &Status) -> String {
     if let Some(space) = &status.space {
         metrics.single("size_bytes", "Usable size.", space.total);
         metrics.single("available_bytes", "Usable space left.", space.available);
-        metrics.single("files", "Files, directories and links.", space.files);
+        if let Some(files) = space.files {
+            metrics.single("files", "Files, directories and links.", files);
+        }
     }
     if let Some(snapshots) = &status.snapshots {
         metrics.single("snapshots", "How many snapshots there are.", snapshots.count);

@@ -84,7 +84,14 @@ fn facts(status: &Status) -> Vec<Vec<String>> {
                 bar(space.total.saturating_sub(space.available), space.total)
             )
         };
-        facts.push(("space", format!("{usage}; {}", count(space.files as usize, "file"))));
+        let files = space.files.map(|files| format!("; {}", count(files as usize, "file")));
+        facts.push(("space", usage + &files.unwrap_or_default()));
+    }
+    if status.encrypted {
+        let is_locked = status.space.as_ref().is_some_and(|space| space.files.is_none());
+        let note =
+            if is_locked { "; files and snapshots are not counted without the key" } else { "" };
+        facts.push(("data", format!("encrypted{note}")));
     }
     if let Some(snapshots) = status.snapshots.as_ref().filter(|snapshots| snapshots.count > 0) {
         let held = bytes(snapshots.held);

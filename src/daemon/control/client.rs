@@ -12,10 +12,12 @@ use super::exchange::{Attempt, LONGEST_WAIT, ask, in_use, pause};
 use super::lock::Lock;
 use crate::config::Config;
 use crate::daemon::host::Layout;
+use crate::daemon::key;
 use crate::daemon::monitor::status::{Job, Status};
 use crate::daemon::pool::{self, Answer, OnProgress, Pool, Report, Request, Update};
 use crate::failure::{Failure, Result};
 use crate::printable::show;
+use crate::store::{self, Unlock};
 
 /// The pool's status. Without a daemon it is read from the drives, which takes no lock.
 pub fn status(config: &Config) -> Result<Status> {
@@ -30,7 +32,8 @@ pub fn status(config: &Config) -> Result<Status> {
     Ok(status)
 }
 
-/// Fails if the holder has the pool open on none of the config's drives.
+/// Fails if the holder has the pool open on none of the config's drives, or has it open
+/// unencrypted although a key is expected.
 ///
 /// A copy of a pool's drives has the same pool id, and so the same sockets. A request for the copy
 /// must not be done to the original.
@@ -40,6 +43,10 @@ fn require_same_drives(config: &Config) -> Result<()> {
     let Attempt::Answered(Answer::Status(status)) = asked else {
         return Ok(());
     };
+
+    if config.key.is_expected() && !status.encrypted {
+        return Err(store::Error::NotEncrypted.into());
+    }
 
     let theirs: Vec<PathBuf> =
         status.drives.iter().map(|drive| drive.path.clone().into()).collect();
@@ -87,14 +94,25 @@ pub fn request(config: &Config, request: Request, progress: OnProgress) -> Resul
         require_same_drives(config)?;
     }
 
+    let mut unlock = None;
     loop {
         match ask(|| Connection::to_pool(config), &request, LONGEST_WAIT, progress)? {
             Attempt::Answered(answer) => return Ok(answer),
             Attempt::Busy(holder) => return Err(in_use(holder)),
-            Attempt::Nobody => match Lock::try_take(config)? {
-                Some(lock) => return execute_here(config, lock, request, progress),
-                None => pause(),
-            },
+            Attempt::Nobody => {
+                // The key comes first, so that the lock is not held while somebody types.
+                let key = match unlock.take() {
+                    Some(key) => key,
+                    None if request.needs_key() => key::unlock_for_files(config)?,
+                    None if matches!(request, Request::Keys(_)) => key::unlock_without_key(config),
+                    None => key::unlock_for_upkeep(config)?,
+                };
+                match Lock::try_take(config)? {
+                    Some(lock) => return execute_here(config, lock, key, request, progress),
+                    None => unlock = Some(key),
+                }
+                pause();
+            }
         }
     }
 }
@@ -103,13 +121,14 @@ pub fn request(config: &Config, request: Request, progress: OnProgress) -> Resul
 fn execute_here(
     config: &Config,
     lock: Lock,
+    unlock: Unlock,
     request: Request,
     progress: OnProgress,
 ) -> Result<Answer> {
     // The last holder may have changed the list of drives.
     let config = config.reload()?;
     let _acting = lock.act_as_owner()?;
-    let pool = Pool::open(&config, lock.owner(), request.access(), None)?;
+    let pool = Pool::open(&config, lock.owner(), request.access(), unlock, None)?;
     if let Err(failure) = pool.start() {
         let _ = lock.close(&pool);
         return Err(failure);

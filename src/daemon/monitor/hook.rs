@@ -14,6 +14,7 @@ use super::status::{State, margin};
 use crate::account::{self, Account};
 use crate::config::Config;
 use crate::daemon::host::threads;
+use crate::daemon::key;
 use crate::failure::Result;
 use crate::store::Health;
 
@@ -103,6 +104,7 @@ impl Hook {
 
         command
             .args(["-c", line])
+            .env_remove(key::CREDENTIALS)
             .env("PEELFS_EVENT", event.kind.name())
             .env("PEELFS_MESSAGE", event.message)
             .env("PEELFS_CONFIG", &self.config)

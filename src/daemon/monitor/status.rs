@@ -31,6 +31,8 @@ pub struct Status {
     pub snapshots: Option<Snapshots>,
     #[serde(default)]
     pub features: Vec<String>,
+    #[serde(default)]
+    pub encrypted: bool,
     pub job: Option<Job>,
     pub drives: Vec<Drive>,
     pub warnings: Vec<String>,
@@ -49,7 +51,8 @@ pub enum State {
 pub struct Space {
     pub total: u64,
     pub available: u64,
-    pub files: u64,
+    /// Unknown while an encrypted pool is locked.
+    pub files: Option<u64>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -187,7 +190,7 @@ impl Status {
              healthy"
                 .to_owned()
         });
-        let snapshots = fs.map(Fs::snapshot_counters);
+        let snapshots = fs.filter(|_| !store.is_locked()).map(Fs::snapshot_counters);
         let restoring = snapshots.and_then(|snapshots| snapshots.restoring).map(|_| {
             "a rollback or a `receive` is unfinished. The files can be read, but take no changes \
              until `peelfs heal` or the next mount has put them back. That needs a little free space; \
@@ -208,10 +211,11 @@ impl Status {
             space: fs.map(Fs::space).map(|space| Space {
                 total: space.total,
                 available: space.available,
-                files: space.files,
+                files: (!store.is_locked()).then_some(space.files),
             }),
             snapshots: snapshots
                 .map(|it| Snapshots { count: it.count.into(), held: it.held_bytes }),
+            encrypted: store.is_encrypted(),
             features: store.features().present().map(|feature| feature.name().to_owned()).collect(),
             drives: health.drives.iter().map(|drive| Drive::of(drive, &health.drives)).collect(),
             warnings: (read_only.chain(stalled).chain(health.warnings.iter().cloned()))

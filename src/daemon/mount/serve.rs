@@ -21,7 +21,7 @@ use crate::drive::{self, PoolId};
 use crate::failure::{Failure, Result};
 use crate::fuse;
 use crate::printable::show;
-use crate::store::Access;
+use crate::store::{Access, Unlock};
 
 /// How to mount a pool.
 pub struct Settings {
@@ -34,7 +34,12 @@ pub struct Settings {
 }
 
 /// Mounts the pool, calls `ready`, and returns once it is unmounted and closed.
-pub fn serve(config: &Config, mut settings: Settings, ready: impl FnOnce()) -> Result<()> {
+pub fn serve(
+    config: &Config,
+    mut settings: Settings,
+    unlock: Unlock,
+    ready: impl FnOnce(),
+) -> Result<()> {
     let id = config.pool()?;
     check_fuse(Path::new("/dev/fuse"))?;
     let point = config::path::real(&settings.mountpoint);
@@ -49,7 +54,7 @@ pub fn serve(config: &Config, mut settings: Settings, ready: impl FnOnce()) -> R
         (true, false) => Access::ReadOnly,
         (true, true) => Access::Salvage,
     };
-    let pool = Pool::open(&config, lock.owner(), access, Some(&point))?;
+    let pool = Pool::open(&config, lock.owner(), access, unlock, Some(&point))?;
     if let Some(why) = pool.store().health().read_only {
         tracing::warn!("mounting read-only: {why}");
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use crossbeam_channel::{RecvTimeoutError, Sender};
 use tracing::Span;
 
-use super::request::{Answer, HEARTBEAT, OnProgress, Report, Request, Update};
+use super::request::{Answer, HEARTBEAT, KeyRequest, OnProgress, Report, Request, Update};
 use super::running::Pool;
 use super::{reshape, snapshots};
 use crate::daemon::host::{probe, threads};
@@ -104,6 +104,7 @@ fn dispatch(pool: &Pool, request: Request, output: &mut dyn Write) -> Result<Ans
             pool.fs().give_back()?;
             return Ok(Answer::Report(Report::default()));
         }
+        Request::Keys(request) => return keys(pool, request),
         Request::Upgrade => return upgrade(pool),
         Request::Snapshots(request) => {
             // A closed pool has let go of its drives, and whatever fails then would blame those.
@@ -149,6 +150,31 @@ fn upgrade(pool: &Pool) -> Result<Answer> {
         format!("{name} is {condition}, and learns of the upgrade when it is back")
     });
     Ok(Answer::Upgraded { added, warnings: warnings.collect() })
+}
+
+fn keys(pool: &Pool, request: KeyRequest) -> Result<Answer> {
+    let slots = || {
+        pool.store().key_slots().ok_or_else(|| {
+            Failure::usage("the pool is not encrypted, so it has no keys").and(
+                "To encrypt its files, `peelfs send` them to a pool from `peelfs init --encrypt`.",
+            )
+        })
+    };
+    let KeyRequest::Change { from, to } = request else {
+        return Ok(Answer::Keys { slots: slots()?, warnings: Vec::new() });
+    };
+
+    if let Err(error) = pool.fs().change_key_slots(&from, to) {
+        let failure = Failure::from(error);
+        return Err(match slots()? == from {
+            true => failure,
+            false => failure.and("The change may still take effect; check `peelfs key list`."),
+        });
+    }
+    let warnings = absent_drives(pool).into_iter().map(|(name, condition)| {
+        format!("{name} is {condition}, and still opens with the keys that the pool had before")
+    });
+    Ok(Answer::Keys { slots: slots()?, warnings: warnings.collect() })
 }
 
 /// What to call each member that takes no writes, and its condition.

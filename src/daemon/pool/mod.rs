@@ -15,7 +15,7 @@ mod unopened;
 
 pub use execute::{execute, output_refused};
 pub use open::{open_store, salvage};
-pub use request::{Answer, HEARTBEAT, OnProgress, Report, Request, Update};
+pub use request::{Answer, HEARTBEAT, KeyRequest, OnProgress, Report, Request, Update};
 pub use running::Pool;
 pub use snapshot_request::{Listed, PathChange, SnapshotAnswer, SnapshotRequest};
 pub use unopened::status_from_drives;

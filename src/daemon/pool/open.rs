@@ -7,22 +7,23 @@ use crate::config::Config;
 use crate::daemon::{Purpose, breach};
 use crate::drive::{self, PoolId};
 use crate::failure::Result;
-use crate::store::{Access, Store, Tuning};
+use crate::store::{Access, Store, Tuning, Unlock};
 
 /// Opens the store on these directories. From here on, a panic ends the process.
 pub fn open_store(
     drives: &[PathBuf],
     pool: PoolId,
     access: Access,
+    unlock: Unlock,
     tuning: Tuning,
     purpose: Purpose,
 ) -> Result<Arc<Store>> {
     breach::die_on_panic(purpose);
     let volumes = drives.iter().map(|path| drive::directory(path)).collect();
-    Ok(Store::open(volumes, pool, access, tuning)?)
+    Ok(Store::open(volumes, pool, access, unlock, tuning)?)
 }
 
 /// Opens whatever can be opened, without ever writing.
-pub fn salvage(config: &Config, purpose: Purpose) -> Result<Arc<Store>> {
-    open_store(&config.drives, config.pool()?, Access::Salvage, config.tuning(), purpose)
+pub fn salvage(config: &Config, unlock: Unlock, purpose: Purpose) -> Result<Arc<Store>> {
+    open_store(&config.drives, config.pool()?, Access::Salvage, unlock, config.tuning(), purpose)
 }

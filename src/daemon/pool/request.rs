@@ -14,7 +14,7 @@ use super::snapshot_request::{SnapshotAnswer, SnapshotRequest};
 use crate::config::Protection;
 use crate::daemon::monitor::status::{Job, Status};
 use crate::printable::{text, word};
-use crate::store::Access;
+use crate::store::{Access, KeySlots};
 use crate::upkeep::Outcome;
 
 /// How often progress is reported while a request is being worked on.
@@ -57,6 +57,18 @@ pub enum Request {
     },
     Upgrade,
     Snapshots(SnapshotRequest),
+    Keys(KeyRequest),
+}
+
+/// Neither of these carries a secret.
+#[derive(Clone, Serialize, Deserialize)]
+pub enum KeyRequest {
+    List,
+    /// It is refused unless the pool still has the slots `from`.
+    Change {
+        from: KeySlots,
+        to: KeySlots,
+    },
 }
 
 impl Request {
@@ -64,8 +76,15 @@ impl Request {
     pub fn access(&self) -> Access {
         match self {
             Request::Snapshots(request) if request.only_reads() => Access::ReadOnly,
+            Request::Keys(KeyRequest::List) => Access::ReadOnly,
             _ => Access::ReadWrite,
         }
+    }
+
+    /// Whether it reads or moves files, which in an encrypted pool takes the key.
+    pub fn needs_key(&self) -> bool {
+        use Request::{Compact, Rebalance, Recode, Remove, Snapshots};
+        matches!(self, Compact | Rebalance | Recode(_) | Remove(_) | Snapshots(_))
     }
 
     /// A span to do this request in. Whoever does it records the field `result`.
@@ -102,6 +121,8 @@ impl Display for Request {
             }
             Request::Upgrade => f.write_str("upgrade"),
             Request::Snapshots(request) => request.fmt(f),
+            Request::Keys(KeyRequest::List) => f.write_str("key list"),
+            Request::Keys(KeyRequest::Change { .. }) => f.write_str("key change"),
         }
     }
 }
@@ -116,6 +137,10 @@ pub enum Answer {
         warnings: Vec<String>,
     },
     Snapshots(SnapshotAnswer),
+    Keys {
+        slots: KeySlots,
+        warnings: Vec<String>,
+    },
 }
 
 /// What a request did, in bytes. This is also the output of `scrub --json`.

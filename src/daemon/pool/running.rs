@@ -20,7 +20,7 @@ use crate::failure::{Failure, Result};
 use crate::fs::{Fs, Time};
 use crate::fuse::Writeback;
 use crate::printable::text;
-use crate::store::{Access, DriveHealth, Store};
+use crate::store::{Access, DriveHealth, Store, Unlock};
 use crate::upkeep::Upkeep;
 
 /// How often the filesystem is asked whether a checkpoint is due.
@@ -59,6 +59,7 @@ impl Pool {
         config: &Config,
         owner: Option<&Account>,
         access: Access,
+        unlock: Unlock,
         mountpoint: Option<&Path>,
     ) -> Result<Arc<Pool>> {
         let id = config.pool()?;
@@ -66,7 +67,7 @@ impl Pool {
             Some(point) => Purpose::Mount { pool: id, config: &config.file, point },
             None => Purpose::Maintain,
         };
-        let store = open_store(&config.drives, id, access, config.tuning(), purpose)?;
+        let store = open_store(&config.drives, id, access, unlock, config.tuning(), purpose)?;
         let fs = Fs::open(store.clone())?;
 
         Ok(Arc::new(Pool {

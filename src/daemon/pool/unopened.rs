@@ -6,15 +6,16 @@ use std::time::Duration;
 
 use super::open::salvage;
 use crate::config::Config;
-use crate::daemon::Purpose;
 use crate::daemon::host::owner::Trust;
 use crate::daemon::host::{mounts, probe};
 use crate::daemon::monitor::hazards::Locations;
 use crate::daemon::monitor::status::{Drive, Status};
+use crate::daemon::{Purpose, key};
 use crate::drive::{self, Label, PoolId};
 use crate::failure::{Failure, Result};
 use crate::fs::Fs;
 use crate::printable::{show, text};
+use crate::store;
 
 const LABEL_TIME_OUT: Duration = Duration::from_secs(3);
 
@@ -27,7 +28,10 @@ pub fn status_from_drives(config: &Config) -> Result<Status> {
     drive::check_descriptors(config.drives.len()).map_err(Failure::failed)?;
 
     let (configured, locations) = (config.protection.as_ref(), Locations::default());
-    let mut status = match salvage(config, Purpose::Inspect).inspect(|store| store.survey()) {
+    let opened = salvage(config, key::unlock_for_upkeep(config)?, Purpose::Inspect);
+    let mut status = match opened.inspect(|store| store.survey()) {
+        // A mistyped key says nothing of the pool's health.
+        Err(failure) if failure == store::Error::WrongKey.into() => return Err(failure),
         Err(failure) => status_from_labels(config)?.unavailable(failure),
         Ok(store) => match Fs::open(store.clone()) {
             Ok(fs) => Status::collect(&store, Some(&fs), configured, &locations),

@@ -247,6 +247,11 @@ impl Platter {
     }
 
     /// The bytes of its column files.
+    /// Every file, with its name.
+    pub fn files(&self) -> impl Iterator<Item = (&str, &[u8])> {
+        self.image.files.iter().map(|(name, file)| (&name[..], &file.bytes[..]))
+    }
+
     pub fn column_bytes(&self) -> u64 {
         let columns = self.image.files.iter().filter(|(name, _)| name.contains('/'));
         columns.map(|(_, file)| file.bytes.len() as u64).sum()

@@ -14,7 +14,7 @@ use crate::fs::txn::{
     Checkpointer, NoReclaim, Reclaim, SharedState, Space, SpaceAccount, State, Transactions,
     WriteBehind,
 };
-use crate::store::{DueSegment, SegmentId, Store};
+use crate::store::{DueSegment, KeySlots, SegmentId, Store};
 
 /// A filesystem on a store. It has no state or lock of its own.
 pub struct Fs {
@@ -44,11 +44,15 @@ pub struct Fs {
 impl Fs {
     /// In a new pool, this makes the root directory, owned by the caller. A rollback that was
     /// interrupted is finished first, and a `receive` is undone.
+    ///
+    /// On a locked store it can only commit. Whatever needs the tree fails, and says that it needs the key.
     pub fn open(store: Arc<Store>) -> Result<Arc<Self>> {
         let state = State::load(&store, &store.take_root())?;
         let fs = Self::assemble(store, Arc::new(SharedState::new(state)));
-        fs.snapshots.resume_restoring();
-        fs.reaper.queue_stored_orphans();
+        if !fs.store.is_locked() {
+            fs.snapshots.resume_restoring();
+            fs.reaper.queue_stored_orphans();
+        }
         Ok(Arc::new(fs))
     }
 
@@ -215,6 +219,13 @@ impl Fs {
     pub fn upgrade(&self) -> Result<()> {
         self.store.upgrade()?;
         self.checkpointer.checkpoint()
+    }
+
+    /// Replaces the key slots. A power cut leaves either set. Once this has returned, no present drive
+    /// has the old one.
+    pub fn change_key_slots(&self, from: &KeySlots, to: KeySlots) -> Result<()> {
+        self.store.change_key_slots(from, to)?;
+        self.checkpointer.overwrite_both_records()
     }
 
     pub fn snapshots(&self) -> &Snapshots {

@@ -86,6 +86,12 @@ impl Checkpointer {
         self.commit(&mut progress, CommitKind::Checkpoint)
     }
 
+    /// Commits twice, whatever has changed, so that both record files of each present drive are new.
+    pub fn overwrite_both_records(&self) -> Result<()> {
+        let mut progress = self.lock();
+        (0..2).try_for_each(|_| self.commit(&mut progress, CommitKind::Fsync))
+    }
+
     /// Checkpoints, and waits until the files of the dead segments are gone from the drives.
     pub fn checkpoint_and_delete(&self) -> Result<()> {
         self.checkpoint()?;

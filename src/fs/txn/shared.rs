@@ -54,7 +54,12 @@ impl SharedState {
     /// Runs `look` with the state locked for reading. If it needs a tree node that is not in memory,
     /// that is read without the lock, and `look` runs again.
     pub fn read<T>(&self, mut look: impl FnMut(&State) -> Result<T>) -> Result<T> {
-        self.retry(|loader| loader.without_waiting(|| look(&self.state.read())))
+        self.retry(|loader| {
+            loader.without_waiting(|| {
+                let state = self.state.read();
+                state.require_unlocked().and_then(|()| look(&state))
+            })
+        })
     }
 
     /// Locks the state for a look that needs no tree node.

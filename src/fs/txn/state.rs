@@ -8,7 +8,7 @@ use crate::fs::error::Result;
 use crate::fs::format::{Counters, Ino, ROOT};
 use crate::fs::history::{Catalog, Effects, Files, FilesMut, History};
 use crate::fs::names::{Entries, Inodes, InodesMut, NewFile, Xattrs};
-use crate::store::{Address, SegmentId, Store, TREE_COST};
+use crate::store::{self, Address, SegmentId, Store, TREE_COST};
 use crate::tree::{FrozenTree, Superseded, Tree};
 use crate::wire::Reader;
 
@@ -28,6 +28,9 @@ pub struct State {
     version: u64,
     /// Whether the last commit has begun, so that no change may be accepted any more.
     is_closed: bool,
+    /// Whether the pool was opened without its key. This state is then an empty stand-in, which
+    /// nothing may read or change, and in whose place the store commits the sealed root.
+    is_locked: bool,
     /// While the state is frozen, the addresses that later changes have freed.
     deferred_frees: Option<Vec<Address>>,
 }
@@ -62,6 +65,10 @@ pub(super) struct PartsMut<'a> {
 impl State {
     /// Decodes what [`FrozenState::save`] wrote. An empty `root` means a new pool.
     pub fn load(store: &Arc<Store>, root: &[u8]) -> Result<Self> {
+        if store.is_locked() {
+            let parts = (Tree::new(store.clone()), WriteBuffer::default(), Counters::new());
+            return Ok(Self { is_locked: true, ..Self::of(parts, 0) });
+        }
         if root.is_empty() {
             return Ok(Self::with_root_directory(store));
         }
@@ -77,7 +84,24 @@ impl State {
         if counters.snapshots().restoring.is_some() {
             buffer.clear();
         }
-        Ok(Self { tree, buffer, counters, version: 0, is_closed: false, deferred_frees: None })
+        Ok(Self::of((tree, buffer, counters), 0))
+    }
+
+    fn of((tree, buffer, counters): (Tree, WriteBuffer, Counters), version: u64) -> Self {
+        Self {
+            tree,
+            buffer,
+            counters,
+            version,
+            is_closed: false,
+            is_locked: false,
+            deferred_frees: None,
+        }
+    }
+
+    /// Fails if the files are sealed under a key that was not given.
+    pub(super) fn require_unlocked(&self) -> Result<()> {
+        if self.is_locked { Err(store::Error::NeedsKey.into()) } else { Ok(()) }
     }
 
     /// The state of a new pool. The root directory belongs to whoever runs this.
@@ -92,8 +116,7 @@ impl State {
 
         // Making the directory counts as a change, unless it could never be committed.
         let version = u64::from(!store.is_read_only());
-        let buffer = WriteBuffer::default();
-        Self { tree, buffer, counters, version, is_closed: false, deferred_frees: None }
+        Self::of((tree, WriteBuffer::default(), counters), version)
     }
 
     /// What a commit would save if it wrote nothing first.

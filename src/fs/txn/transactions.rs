@@ -92,6 +92,7 @@ impl Transactions {
         demand: Demand,
         change: impl FnOnce(&mut Txn) -> Result<T>,
     ) -> Result<T> {
+        state.require_unlocked()?;
         if demand == Demand::Snapshot {
             let flushed = state.flush(&self.store).all();
             self.state.record_written(state);

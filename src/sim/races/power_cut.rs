@@ -34,7 +34,13 @@ impl PowerCut {
     pub fn check(self, rig: &Rig) {
         note!("mounting after the power cut at moment {}", self.history.now());
         let volumes = self.disks.into_iter().map(|disk| disk as Arc<dyn Volume>).collect();
-        let store = Store::open(volumes, rig.pool, Access::ReadWrite, rig.tuning.clone());
+        let store = Store::open(
+            volumes,
+            rig.pool,
+            Access::ReadWrite,
+            rig.unlock.clone(),
+            rig.tuning.clone(),
+        );
         let fs = store.map_err(Into::into).and_then(Fs::open);
         let fs = fs.unwrap_or_else(|error| panic!("data is lost after a power cut: {error}"));
 

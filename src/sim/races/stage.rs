@@ -85,7 +85,12 @@ impl Stage {
         Limits::NONE.impose();
         let mut rng = Rng::with_seed(!run.seed);
         let (count, tolerate) = SHAPES[rng.usize(..SHAPES.len())];
-        let rig = Rig::new(run.seed, &vec![size; count], Policy::Auto { tolerate });
+        let rig = Rig::with_key(
+            run.seed,
+            &vec![size; count],
+            Policy::Auto { tolerate },
+            crate::sim::rig::key_for(run.seed),
+        );
         note!("{count} drives, tolerating {tolerate}: {:?}", rig.tuning);
 
         let mut victims = rig.disks.clone();

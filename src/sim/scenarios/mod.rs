@@ -2,6 +2,7 @@
 
 mod damage;
 mod drives;
+mod encryption;
 mod files;
 mod histories;
 mod large_pools;

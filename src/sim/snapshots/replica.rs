@@ -18,7 +18,12 @@ pub struct Replica {
 
 impl Replica {
     pub fn new(seed: u64) -> Self {
-        let mut rig = Rig::on_running_clock(seed, &[64 << 20; 2], Policy::Auto { tolerate: 1 });
+        let mut rig = Rig::on_running_clock(
+            seed,
+            &[64 << 20; 2],
+            Policy::Auto { tolerate: 1 },
+            crate::sim::rig::key_for(seed / 2),
+        );
         Self { fs: rig.open(Access::ReadWrite).expect("cannot open a new pool") }
     }
 

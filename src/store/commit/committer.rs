@@ -8,13 +8,14 @@ use super::acknowledged::Acknowledged;
 use super::garbage::collect_garbage;
 use super::publish::Publisher;
 use crate::drive::{DriveId, Pending, PoolId};
+use crate::store::crypto::KeySlots;
 use crate::store::error::{Error, Result};
 use crate::store::format::{Author, DamageList, Notes, Record};
 use crate::store::history::{Fork, History, Stamp};
 use crate::store::members::{Availability, Discovery, Member, Membership};
 use crate::store::segments::{SegmentTable, Table, TableDraft};
 use crate::store::tuning::Tuning;
-use crate::store::write::{LogWriter, Stream};
+use crate::store::write::LogWriter;
 use crate::sync::{Mutex, Rank};
 
 /// A record can carry this many entries of the widest code.
@@ -40,8 +41,9 @@ pub struct Committer {
 
 struct CommitState {
     publisher: Publisher,
-    /// The hash of the last acknowledged root, and the commit that last changed the root.
+    /// The hash of the last acknowledged root, its key slots, and the commit that last changed either.
     root_hash: u64,
+    key_slots: Option<KeySlots>,
     root_changed: Stamp,
     /// The known damage as the notes hold it, and the version of it that this is.
     listed_damage: Option<(u64, DamageList)>,
@@ -77,6 +79,7 @@ impl Committer {
         let state = CommitState {
             publisher: Publisher::new(pool, tuning.clone(), members.clone(), discovery),
             root_hash: XxHash3_64::oneshot(&record.root),
+            key_slots: record.settings.key_slots.clone(),
             root_changed: record.history.changed,
             listed_damage: None,
             deletions: Vec::new(),
@@ -204,9 +207,11 @@ impl Committer {
         state.publisher.publish(&mut record, |record, roster, quorum| {
             let last = roster.history();
             let stamp = Stamp { epoch: self.author.epoch, commit: last.stamp.commit + 1 };
+            // A new key is a promise like a file's contents, which no other branch may overwrite.
+            let is_changed = is_root_new || roster.settings().key_slots != state.key_slots;
             roster.set_history(History {
                 stamp,
-                changed: if is_root_new { stamp } else { changed_before },
+                changed: if is_changed { stamp } else { changed_before },
                 changed_before,
                 forks: last.forks.clone(),
                 participants: quorum.participants.clone(),
@@ -217,6 +222,7 @@ impl Committer {
         })?;
 
         (state.root_hash, state.root_changed) = (root_hash, record.history.changed);
+        state.key_slots.clone_from(&record.settings.key_slots);
         self.status.lock().acknowledged = Acknowledged::of(&record);
         self.segments.edit().set_committed(revision);
         self.members.edit().note_acknowledged(&record);
@@ -253,7 +259,7 @@ impl Committer {
         let new_base = self.segments.edit().begin_new_base();
         let (mut rest, mut blocks, mut written) = (new_base.encoded.clone(), Vec::new(), Ok(()));
         while !rest.is_empty() && written.is_ok() {
-            written = self.log.append(Stream::Tree, (1, rest.len()), |allocation| {
+            written = self.log.append_base(rest.len(), |allocation| {
                 blocks.push(allocation);
                 vec![rest.split_to(allocation.len as usize)]
             });

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use crate::drive::{Drive, DriveId, Label, Peers, PoolId, Prober, Volume, check_descriptors};
+use crate::store::crypto::{KeyKind, KeySlots, Passphrase, first_keys};
 use crate::store::error::{Error, Result};
 use crate::store::format::{MOST_DRIVES, MemberRecord, MemberSlot, Policy, Record};
 use crate::store::members::{RecordFiles, RecordWrite, claim, wipe};
@@ -13,6 +14,7 @@ use crate::store::tuning::Tuning;
 pub fn create_pool(
     volumes: Vec<Arc<dyn Volume>>,
     policy: Policy,
+    keys: &[(KeyKind, &Passphrase)],
     tuning: &Tuning,
 ) -> Result<PoolId> {
     if volumes.len() > MOST_DRIVES {
@@ -23,13 +25,14 @@ pub fn create_pool(
 
     let mut rng = tuning.rng();
     let (pool, peers) = (PoolId::random(&mut rng), Peers::new(tuning.timeout));
+    let sealed = (!keys.is_empty()).then(|| first_keys(pool, keys, tuning.key_cost)).transpose()?;
     let mut drives = Vec::new();
     let claimed = volumes.into_iter().try_for_each(|volume| {
         let (prober, drive) = (Prober::new(volume, &peers), DriveId::random(&mut rng));
         drives.push((prober.path().to_owned(), claim(&prober, Label { pool, drive }, &peers)?));
         Ok(())
     });
-    let made = claimed.and_then(|()| write_first_record(pool, policy, &drives, tuning));
+    let made = claimed.and_then(|()| write_first_record(pool, policy, sealed, &drives, tuning));
 
     for (_, drive) in drives {
         if made.is_err() {
@@ -41,10 +44,11 @@ pub fn create_pool(
     made.map(|()| pool)
 }
 
-/// Writes it to both record files of each drive.
+/// Writes it to both record files of each drive. `sealed` has an encrypted pool's slots and root.
 fn write_first_record(
     pool: PoolId,
     policy: Policy,
+    sealed: Option<(KeySlots, Vec<u8>)>,
     drives: &[(PathBuf, Arc<Drive>)],
     tuning: &Tuning,
 ) -> Result<()> {
@@ -52,7 +56,10 @@ fn write_first_record(
         space: drive.space(),
         ..MemberRecord::new(MemberSlot(slot), drive.label().drive, path.clone())
     });
-    let record = Record::first(policy, members.collect());
+    let mut record = Record::first(policy, members.collect());
+    if let Some((slots, root)) = sealed {
+        (record.settings.key_slots, record.root) = (Some(slots), root);
+    }
     let write = RecordWrite::new(pool, &record, tuning);
 
     drives.iter().try_for_each(|(path, drive)| {

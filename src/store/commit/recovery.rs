@@ -163,7 +163,7 @@ impl Recovery<'_> {
     fn read_base(&self, record: &Record) -> Result<Entries> {
         let mut bytes = Vec::new();
         for &block in &record.base {
-            bytes.extend_from_slice(&self.reader.begin_read(block).finish()?);
+            bytes.extend_from_slice(&self.reader.read_base(block)?);
         }
         if bytes.is_empty() {
             return Ok(Entries::default());

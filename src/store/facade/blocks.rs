@@ -8,6 +8,7 @@ use bytes::Bytes;
 use super::Store;
 use crate::drive::Drive;
 use crate::store::commit::Draft;
+use crate::store::crypto::units;
 use crate::store::error::Result;
 use crate::store::format::{Address, SegmentId};
 use crate::store::read::{Prefetched, Reading, Sequence};
@@ -72,7 +73,15 @@ impl Store {
     }
 
     pub fn follows(&self, block: &Address, next: &Address) -> bool {
-        self.segments.view().get(block.segment).is_some_and(|s| s.is_followed_by(block, next))
+        let as_stored = |block: &Address| {
+            if !self.sealing.is_encrypted() {
+                return *block;
+            }
+            let [start, end] = [block.bytes().start, block.bytes().end].map(units::stored_len);
+            Address { offset: start as u32, len: (end - start) as u32, ..*block }
+        };
+        let (block, next) = (as_stored(block), as_stored(next));
+        self.segments.view().get(block.segment).is_some_and(|s| s.is_followed_by(&block, &next))
     }
 
     /// How many columns a segment has, if it exists.
@@ -134,6 +143,7 @@ impl Store {
     }
 
     pub fn commit(&self, draft: Draft, root: Vec<u8>) -> Result<()> {
+        let root = self.sealing.root_to_store(root, |epoch| self.segments.view().has_epoch(epoch));
         self.committer.commit(draft, root)
     }
 

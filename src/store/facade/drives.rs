@@ -1,7 +1,8 @@
 //! What upkeep and the daemon ask of the store: its health, its drives, repairs and reshaping.
 
 use super::Store;
-use crate::store::error::Result;
+use crate::store::crypto::KeySlots;
+use crate::store::error::{Error, Result};
 use crate::store::format::{Features, Policy};
 use crate::store::repair::Repairer;
 use crate::store::reshape::Reshaper;
@@ -33,6 +34,33 @@ impl Store {
     pub fn upgrade(&self) -> Result<()> {
         self.ensure_writable()?;
         self.members.edit().set_features(Features::all());
+        Ok(())
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.sealing.is_encrypted()
+    }
+
+    /// Whether the pool is encrypted, and was opened without its key.
+    pub fn is_locked(&self) -> bool {
+        self.sealing.is_locked()
+    }
+
+    pub fn key_slots(&self) -> Option<KeySlots> {
+        self.members.view().settings().key_slots.clone()
+    }
+
+    /// Replaces the key slots, if they are still those that the new ones were made `from`. That is
+    /// durable with the next commit.
+    pub fn change_key_slots(&self, from: &KeySlots, to: KeySlots) -> Result<()> {
+        self.ensure_writable()?;
+        let mut roster = self.members.edit();
+        if roster.settings().key_slots.as_ref() != Some(from) {
+            let why =
+                "the pool's keys were changed meanwhile; check `peelfs key list`, and try again";
+            return Err(Error::Refused(why.to_owned()));
+        }
+        roster.set_key_slots(to.checked()?);
         Ok(())
     }
 

@@ -25,7 +25,7 @@ pub struct Record {
     pub base: Vec<Address>,
     /// The entries of the segment table that differ from the base.
     pub changes: Entries,
-    /// The state of the layer above. The store gives these bytes no meaning.
+    /// The state of the layer above. In an encrypted pool it is sealed.
     pub root: Vec<u8>,
     /// `None` if the record was written by a release that keeps no notes, or if they are damaged.
     pub notes: Option<Notes>,
@@ -44,6 +44,7 @@ impl Record {
                 restripe: None,
                 next_slot: members.len() as u32,
                 features: Features::all(),
+                key_slots: None,
             },
             members,
             next_sequence: 0,

@@ -6,7 +6,8 @@ use peelfs::code::Code;
 
 use super::address::SegmentId;
 use super::layout::{self, Layout};
-use super::version::Features;
+use super::version::{Feature, Features};
+use crate::store::crypto::KeySlots;
 use crate::wire::{self, Put, Reader};
 
 /// The most columns that a code chosen by [`Policy::Auto`] has.
@@ -20,6 +21,8 @@ pub struct PoolSettings {
     pub next_slot: u32,
     /// These are stored in the record's header, where every release looks for them.
     pub features: Features,
+    /// A pool has these from its first record on if it is encrypted, and otherwise never.
+    pub key_slots: Option<KeySlots>,
 }
 
 /// How new segments get their code.
@@ -94,6 +97,7 @@ impl PoolSettings {
         };
         same_name
             && self.policy == other.policy
+            && self.key_slots == other.key_slots
             && (self.restripe, self.next_slot, self.features)
                 == (other.restripe, other.next_slot, other.features)
     }
@@ -115,6 +119,10 @@ impl PoolSettings {
             out.number(restripe.level);
         }
         out.number(self.next_slot);
+        if self.features.has(Feature::Encryption) {
+            out.number(self.key_slots.is_some());
+            self.key_slots.iter().for_each(|slots| slots.put(out));
+        }
     }
 
     pub(super) fn get(from: &mut Reader, features: Features) -> wire::Result<Self> {
@@ -125,6 +133,9 @@ impl PoolSettings {
         };
         let restripe = from
             .option(|from| Ok(Restripe { before: SegmentId::get(from)?, level: from.flag()? }))?;
-        Ok(Self { policy, restripe, next_slot: from.number()?, features })
+        let next_slot = from.number()?;
+        let key_slots =
+            if features.has(Feature::Encryption) { from.option(KeySlots::get)? } else { None };
+        Ok(Self { policy, restripe, next_slot, features, key_slots })
     }
 }

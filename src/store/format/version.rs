@@ -6,6 +6,8 @@ pub const FORMAT: u32 = 1;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Feature {
     Snapshots = 0,
+    /// Records say whether the pool is encrypted. Most pools with this bit are not.
+    Encryption = 2,
 }
 
 /// The feature bits in a record's header. A pool gains bits only when its owner upgrades it.
@@ -13,11 +15,12 @@ pub enum Feature {
 pub struct Features(pub(super) u64);
 
 impl Feature {
-    const ALL: [Self; 1] = [Self::Snapshots];
+    const ALL: [Self; 2] = [Self::Snapshots, Self::Encryption];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Snapshots => "snapshots",
+            Self::Encryption => "key-slots",
         }
     }
 

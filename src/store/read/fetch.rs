@@ -2,6 +2,8 @@
 
 use super::columns::{ColumnPages, ColumnReader};
 use super::decode::DecodeRequest;
+use crate::drive::Buffer;
+use crate::store::crypto::{Cipher, units};
 use crate::store::error::{Error, Result};
 use crate::store::format::Address;
 
@@ -10,15 +12,21 @@ pub(super) struct Fetch {
     requests: Vec<DecodeRequest>,
     /// The pages that were not in the cache, until they are asked for.
     uncached: Vec<ColumnPages>,
+    /// If the requests are for sealed units: their key, and the block that is wanted of them.
+    sealed: Option<Box<(Cipher, Address)>>,
 }
 
 impl Fetch {
-    /// Takes what it can from the cache, and asks no drive yet.
-    pub fn new(mut reader: ColumnReader, block: &Address) -> Self {
-        let requests = DecodeRequest::for_bytes(reader.layout(), block.stripe, block.bytes());
+    /// Takes what it can from the cache, and asks no drive yet. `stored` is what is to be decoded.
+    pub fn new(
+        mut reader: ColumnReader,
+        stored: &Address,
+        sealed: Option<(Cipher, Address)>,
+    ) -> Self {
+        let requests = DecodeRequest::for_bytes(reader.layout(), stored.stripe, stored.bytes());
         let mut uncached = requests.iter().flat_map(|r| r.pages_needed(&reader)).collect();
         reader.borrow(&mut uncached);
-        Self { reader, requests, uncached }
+        Self { reader, requests, uncached, sealed: sealed.map(Box::new) }
     }
 
     /// Whether all its pages are being read ahead, or have been.
@@ -31,7 +39,21 @@ impl Fetch {
     }
 
     /// `out` has the block's length.
-    pub fn finish(mut self, mut out: &mut [u8]) -> Result<()> {
+    pub fn finish(mut self, out: &mut [u8]) -> Result<()> {
+        let Some((cipher, block)) = self.sealed.take().map(|sealed| *sealed) else {
+            return self.decode(out);
+        };
+        let mut stored = Buffer::new(self.requests.iter().map(DecodeRequest::output_len).sum());
+        self.decode(&mut stored)?;
+
+        let place = (block.stripe.start, block.offset as usize);
+        match units::open(&cipher, place, &mut stored, out) {
+            true => Ok(()),
+            false => Err(Error::Forged { segment: block.segment }),
+        }
+    }
+
+    fn decode(mut self, mut out: &mut [u8]) -> Result<()> {
         let segment = self.reader.segment().id;
         for request in &self.requests {
             let (part, rest) = out.split_at_mut(request.output_len());

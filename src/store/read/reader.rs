@@ -11,6 +11,7 @@ use super::fetch::Fetch;
 use super::pages::{OnDamage, PageLoader};
 use super::streaks::Streaks;
 use crate::drive::{Buffer, PoolId};
+use crate::store::crypto::{Sealing, units};
 use crate::store::error::{Error, Result};
 use crate::store::format::{Address, SegmentId};
 use crate::store::members::{Discovery, Membership};
@@ -27,13 +28,15 @@ const STREAK_PART: usize = 6;
 const OVERDRAFT: usize = 16 << 20;
 
 /// Invariant: every byte that it returns is either the one that was appended, still in memory, or
-/// comes from pages whose checksums were right.
+/// comes from pages whose checksums were right. In an encrypted pool it has been authenticated too,
+/// unless it was asked for with [`StripeReader::read_base`].
 pub struct StripeReader {
     pool: PoolId,
     members: Arc<Membership>,
     segments: Arc<SegmentTable>,
     discovery: Arc<Discovery>,
     unsynced: Arc<UnsyncedStripes>,
+    sealing: Arc<Sealing>,
     cache: Arc<PageCache>,
     streaks: Streaks,
     /// How much memory the callers of [`StripeReader::prefetch`] may hold between them.
@@ -47,6 +50,8 @@ pub struct StripeReader {
 pub struct Reading<'a> {
     reader: &'a StripeReader,
     address: Address,
+    /// Whether the block is one of the segment table's base, which is never sealed.
+    is_base: bool,
     /// The membership generation when it began.
     generation: u64,
     progress: Progress,
@@ -66,6 +71,7 @@ impl StripeReader {
         segments: Arc<SegmentTable>,
         discovery: Arc<Discovery>,
         unsynced: Arc<UnsyncedStripes>,
+        sealing: Arc<Sealing>,
     ) -> Self {
         let for_streaks = tuning.read_cache / STREAK_PART;
         Self {
@@ -74,6 +80,7 @@ impl StripeReader {
             segments,
             discovery,
             unsynced,
+            sealing,
             cache: Arc::default(),
             streaks: Streaks::new(for_streaks),
             prefetch_capacity: tuning.read_cache - for_streaks,
@@ -83,12 +90,21 @@ impl StripeReader {
 
     /// Sends a block's requests, so that several blocks can be under way at once.
     pub fn begin_read(&self, address: Address) -> Reading<'_> {
+        self.begin(address, false)
+    }
+
+    /// Reads a block of the segment table's base.
+    pub fn read_base(&self, address: Address) -> Result<Bytes> {
+        self.begin(address, true).finish()
+    }
+
+    fn begin(&self, address: Address, is_base: bool) -> Reading<'_> {
         let generation = self.members.view().generation();
         let progress = match self.unsynced.read(&address) {
             Some(bytes) => Progress::Done(bytes),
-            None => self.fetch(address).map_or(Progress::NotStarted, Progress::Started),
+            None => self.fetch(address, is_base).map_or(Progress::NotStarted, Progress::Started),
         };
-        Reading { reader: self, address, generation, progress }
+        Reading { reader: self, address, is_base, generation, progress }
     }
 
     /// Begins to read blocks that will be asked for soon, in the order that suits each disk.
@@ -96,6 +112,21 @@ impl StripeReader {
     /// It takes blocks from the front of the list until they need `most_bytes` of memory, and returns
     /// a handle for each that it took. A block stays in memory for as long as its handle is kept.
     pub fn prefetch(&self, blocks: &[Address], most_bytes: usize) -> Vec<Prefetched> {
+        if !self.sealing.is_encrypted() {
+            return self.prefetch_stored(blocks, most_bytes);
+        }
+        let table = self.segments.view();
+        let stored = blocks.iter().map(|block| {
+            let capacity = table.get(block.segment).map(|it| it.layout.capacity(block.stripe));
+            capacity.and_then(|capacity| units_of(block, capacity)).unwrap_or(*block)
+        });
+        let stored: Vec<_> = stored.collect();
+        drop(table);
+        self.prefetch_stored(&stored, most_bytes)
+    }
+
+    /// The same for ranges of the bytes that the drives hold.
+    fn prefetch_stored(&self, blocks: &[Address], most_bytes: usize) -> Vec<Prefetched> {
         if blocks.is_empty() {
             return Vec::new();
         }
@@ -134,25 +165,37 @@ impl StripeReader {
         Some(ColumnReader::new(loader, segment, &roster))
     }
 
-    fn fetch(&self, address: Address) -> Result<Fetch> {
-        let Address { segment, stripe, .. } = address;
+    fn fetch(&self, block: Address, is_base: bool) -> Result<Fetch> {
+        let Address { segment, stripe, .. } = block;
         let columns = self.columns(segment, OnDamage::ScheduleRepair);
         let columns = columns.ok_or(Error::Unreadable { segment })?.with_cache(&self.cache);
         let capacity = columns.layout().capacity(stripe);
-        if stripe.end() > columns.segment().len || address.bytes().end > capacity {
-            return Err(Malformed("block address").into());
-        }
+        let cipher = if is_base { None } else { self.sealing.cipher_to_open(segment)? };
+        let stored = if cipher.is_some() { units_of(&block, capacity) } else { Some(block) };
+        let address = stored
+            .filter(|it| stripe.end() <= columns.segment().len && it.bytes().end <= capacity)
+            .ok_or(Malformed("block address"))?;
 
-        let mut fetch = Fetch::new(columns, &address);
+        let mut fetch = Fetch::new(columns, &address, cipher.map(|cipher| (cipher, block)));
         if self.streaks.note_read(&address, fetch.is_cached()) && self.streaks.fits(capacity) {
             let whole = Address { offset: 0, len: capacity as u32, ..address };
-            if let Some(stripe) = self.prefetch(&[whole], capacity).pop() {
+            if let Some(stripe) = self.prefetch_stored(&[whole], capacity).pop() {
                 self.streaks.keep(whole, stripe);
             }
         }
         fetch.start();
         Ok(fetch)
     }
+}
+
+/// Where the sealed units that hold a block are, if it lies within a stripe of this capacity.
+fn units_of(block: &Address, capacity: usize) -> Option<Address> {
+    let stored = units::covering(&block.bytes(), capacity)?;
+    Some(Address {
+        offset: stored.start.try_into().ok()?,
+        len: stored.len().try_into().ok()?,
+        ..*block
+    })
 }
 
 impl Reading<'_> {
@@ -167,7 +210,7 @@ impl Reading<'_> {
     /// Waits for the block's bytes, and puts them in `out`, which has their length.
     pub fn finish_into(self, out: &mut [u8]) -> Result<()> {
         let reader = self.reader;
-        let from_the_start = |out: &mut [u8]| reader.fetch(self.address)?.finish(out);
+        let from_the_start = |out: &mut [u8]| reader.fetch(self.address, self.is_base)?.finish(out);
         let first = match self.progress {
             Progress::Done(bytes) => {
                 out.copy_from_slice(&bytes);

@@ -108,6 +108,12 @@ impl Table {
         self.all().filter(|segment| !segment.dead)
     }
 
+    /// Whether any segment that a mount with this epoch began is left.
+    pub fn has_epoch(&self, epoch: u32) -> bool {
+        let first = self.segments.range(SegmentId { epoch, sequence: 0 }..).next();
+        first.is_some_and(|(id, _)| id.epoch == epoch)
+    }
+
     /// The segments that hold live blocks.
     pub fn in_use(&self) -> impl Iterator<Item = &Segment> {
         self.all().filter(|segment| segment.live > 0)

@@ -7,6 +7,7 @@ use super::capacity::capacity;
 use super::codes::Codes;
 use super::share::{SEGMENTS_IN_RESERVE, Share, shares};
 use crate::drive::Refill;
+use crate::store::crypto::units;
 use crate::store::format::{Class, Layout, MemberSlot, Policy, TREE_COST};
 use crate::store::members::Roster;
 use crate::store::segments::{NewSegment, Table};
@@ -114,7 +115,18 @@ impl<'a> SpaceMap<'a> {
 
     /// What a full stripe of a segment begun now would hold.
     pub fn next_stripe_capacity(&self, class: Class) -> Option<usize> {
-        self.next_layout(class).map(|layout| layout.full_capacity(self.tuning.stripe_pages))
+        let stored = self.next_layout(class)?.full_capacity(self.tuning.stripe_pages);
+        Some(self.without_tags(stored as u64) as usize)
+    }
+
+    /// The bytes of blocks that fit in so many bytes of stripes.
+    fn without_tags(&self, stored: u64) -> u64 {
+        if self.roster.settings().key_slots.is_some() { units::plain_len(stored) } else { stored }
+    }
+
+    /// The bytes of blocks that fit on drives with these many bytes free.
+    fn capacity(&self, policy: &Policy, free: Vec<u64>) -> u64 {
+        self.without_tags(capacity(policy, free))
     }
 
     /// The code that new data would get if every staying member were present and had space.
@@ -181,20 +193,21 @@ impl<'a> SpaceMap<'a> {
     /// The bytes of data that would fit on today's drives if each had `extra` more bytes free.
     pub(super) fn free_with(&self, extra: impl Fn(MemberSlot) -> u64) -> u64 {
         let candidates = self.in_use(self.candidates(|share| extra(share.slot)));
-        capacity(self.roster.policy(), candidates.iter().map(|c| c.usable).collect())
+        self.capacity(self.roster.policy(), candidates.iter().map(|c| c.usable).collect())
     }
 
     /// The bytes of data that an empty pool would take under `policy`, and `without` one member.
     pub fn capacity_if_empty(&self, policy: &Policy, without: Option<MemberSlot>) -> u64 {
         let mut candidates = self.candidates(|share| share.used.total());
         candidates.retain(|candidate| Some(candidate.share.slot) != without);
-        capacity(policy, candidates.iter().map(|candidate| candidate.usable).collect())
+        self.capacity(policy, candidates.iter().map(|candidate| candidate.usable).collect())
     }
 
     pub fn free_space(&self) -> FreeSpace {
         let (policy, in_use) = (self.roster.policy(), self.in_use(self.candidates(|_| 0)));
-        let as_data =
-            |bytes: fn(&Candidate) -> u64| capacity(policy, in_use.iter().map(bytes).collect());
+        let as_data = |bytes: fn(&Candidate) -> u64| {
+            self.capacity(policy, in_use.iter().map(bytes).collect())
+        };
         let segment = as_data(|candidate| candidate.share.column);
         let in_segments = (SEGMENTS_IN_RESERVE - 1) * segment + segment.max(self.table.largest());
 

@@ -12,8 +12,9 @@ use super::syncs::SyncQueue;
 use super::unsynced::UnsyncedStripes;
 use crate::clock;
 use crate::drive::{Drive, PAGE, Pending, PoolId};
+use crate::store::crypto::{Sealing, units};
 use crate::store::error::{Error, Result};
-use crate::store::format::{Address, Class, SegmentId};
+use crate::store::format::{Address, Class, Layout, SegmentId};
 use crate::store::members::{Discovery, Membership};
 use crate::store::segments::SegmentTable;
 use crate::store::space::{Allocator, Ballast, Placement};
@@ -44,6 +45,7 @@ pub struct LogWriter {
     segments: Arc<SegmentTable>,
     discovery: Arc<Discovery>,
     allocator: Arc<Allocator>,
+    sealing: Arc<Sealing>,
     unsynced: Arc<UnsyncedStripes>,
     syncs: SyncQueue,
     turn: Mutex<()>,
@@ -61,6 +63,7 @@ impl LogWriter {
         segments: Arc<SegmentTable>,
         discovery: Arc<Discovery>,
         allocator: Arc<Allocator>,
+        sealing: Arc<Sealing>,
     ) -> Self {
         let unsynced = Arc::<UnsyncedStripes>::default();
         let syncs = SyncQueue::new(members.clone(), segments.clone(), unsynced.clone());
@@ -73,6 +76,7 @@ impl LogWriter {
             segments,
             discovery,
             allocator,
+            sealing,
             unsynced,
             syncs,
             turn,
@@ -94,7 +98,7 @@ impl LogWriter {
         // The lock is only tried, because `quiesce` holds it while it waits for drives.
         let open = self.open.try_lock();
         let open = open.and_then(|open| Some(open[stream as usize].as_ref()?.layout().clone()));
-        let of_open = open.map(|layout| layout.full_capacity(self.tuning.stripe_pages));
+        let of_open = open.map(|layout| self.full_capacity(&layout, self.sealing.is_encrypted()));
 
         // Every write asks this, so the answer for data comes from the figures that are kept.
         let of_next = || match stream.class() {
@@ -126,7 +130,7 @@ impl LogWriter {
         Ok(AppendTurn { _turn: turn })
     }
 
-    /// Appends one stripe, for up to `wanted` bytes but for at least `least`. Once the pool is open,
+    /// Appends one stripe, for at least the first of `sizes` and at most the second. Once the pool is open,
     /// the caller has to have the [turn](LogWriter::take_turn). This never waits for a drive, so the caller should
     /// [throttle](LogWriter::throttle) itself first.
     ///
@@ -135,7 +139,35 @@ impl LogWriter {
     pub fn append(
         &self,
         stream: Stream,
+        sizes: (usize, usize),
+        fill: impl FnOnce(Address) -> Vec<Bytes>,
+    ) -> Result<()> {
+        if self.sealing.is_locked() {
+            return Err(Error::NeedsKey);
+        }
+        self.append_stripe(stream, sizes, self.sealing.is_encrypted(), fill)
+    }
+
+    /// The same for the segment table's base. That is never sealed, so that upkeep needs no key.
+    pub fn append_base(
+        &self,
+        wanted: usize,
+        fill: impl FnOnce(Address) -> Vec<Bytes>,
+    ) -> Result<()> {
+        self.append_stripe(Stream::Tree, (1, wanted), false, fill)
+    }
+
+    /// The bytes of blocks that a stripe holds at most.
+    fn full_capacity(&self, layout: &Layout, is_sealed: bool) -> usize {
+        let stored = layout.full_capacity(self.tuning.stripe_pages);
+        if is_sealed { units::plain_len(stored as u64) as usize } else { stored }
+    }
+
+    fn append_stripe(
+        &self,
+        stream: Stream,
         (least, wanted): (usize, usize),
+        is_sealed: bool,
         fill: impl FnOnce(Address) -> Vec<Bytes>,
     ) -> Result<()> {
         self.members.view().check_writable()?;
@@ -150,10 +182,12 @@ impl LogWriter {
             None => current.insert(self.begin(stream.class())?),
         };
 
-        let len = wanted.min(open.layout().full_capacity(self.tuning.stripe_pages)).max(least);
-        let (id, stripe) = (open.id(), open.next_stripe(len));
+        let len = wanted.min(self.full_capacity(open.layout(), is_sealed)).max(least);
+        let id = open.id();
+        let stripe = open.next_stripe(if is_sealed { units::stored_len(len) } else { len });
+        let cipher = if is_sealed { self.sealing.cipher_to_seal(id)? } else { None };
         let parts = fill(Address { segment: id, stripe, offset: 0, len: len as u32 });
-        let filled = Arc::new(UnsyncedStripe::new(stripe, open.layout(), parts));
+        let filled = Arc::new(UnsyncedStripe::new(stripe, open.layout(), parts, cipher));
         assert!((1..=len).contains(&filled.len()), "a stripe's blocks do not fit their allocation");
 
         let mut unsynced = self.unsynced.lock();

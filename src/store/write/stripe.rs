@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 
 use crate::drive::{Buffer, PAGE, PoolId};
+use crate::store::crypto::{Cipher, units};
 use crate::store::format::{ColumnFile, Layout, Stripe};
 
 /// Its bytes never change, so a column that is sent again is the same as the first time.
@@ -14,25 +15,31 @@ pub struct UnsyncedStripe {
     capacity: usize,
     /// Each part, and the offset in the stripe at which it ends.
     parts: Vec<(usize, Bytes)>,
+    /// What it is sealed with on its way to the drives, if it is. In memory it stays plaintext.
+    cipher: Option<Cipher>,
 }
 
 /// A stripe on its way to the drives. Only their jobs hold it, so the fragments that had to be copied
 /// are freed once the columns have been computed, which is long before the stripe is synced.
 pub struct Outgoing {
     unsynced: Arc<UnsyncedStripe>,
-    /// The stripe cut into fragments, by the first drive that needs them.
+    /// The stripe sealed and cut into fragments, by the first drive that needs them.
     fragments: OnceLock<Vec<Bytes>>,
 }
 
 impl UnsyncedStripe {
-    pub fn new(stripe: Stripe, layout: &Layout, parts: Vec<Bytes>) -> Self {
+    pub fn new(stripe: Stripe, layout: &Layout, parts: Vec<Bytes>, cipher: Option<Cipher>) -> Self {
         let with_ends = parts.into_iter().scan(0, |end, part| {
             *end += part.len();
             Some((*end, part))
         });
         let unsynced =
-            Self { stripe, capacity: layout.capacity(stripe), parts: with_ends.collect() };
-        assert!(unsynced.len() <= unsynced.capacity, "a stripe was given more than it can hold");
+            Self { stripe, capacity: layout.capacity(stripe), parts: with_ends.collect(), cipher };
+        let stored = match unsynced.cipher {
+            Some(_) => units::stored_len(unsynced.len()),
+            None => unsynced.len(),
+        };
+        assert!(stored <= unsynced.capacity, "a stripe was given more than it can hold");
         unsynced
     }
 
@@ -63,6 +70,25 @@ impl UnsyncedStripe {
             pieces => Buffer::join(pieces, range.len()),
         }
     }
+
+    /// What the drives are to hold of it, cut into fragments. Sealing gives the same bytes each time.
+    fn fragments(&self, layout: &Layout) -> Vec<Bytes> {
+        let size = layout.cell_size(self.stripe);
+        let ranges = layout.ranks.iter().map(|rank| rank * size..(rank + 1) * size);
+        let cipher = self.cipher.as_ref();
+        #[cfg(test)]
+        let cipher = cipher.filter(|_| !crate::planted::Bug::SkipSealing.is_planted());
+        let Some(cipher) = cipher else {
+            return ranges.map(|range| self.slice(range)).collect();
+        };
+
+        let mut sealed = Buffer::new(self.capacity);
+        units::seal(cipher, self.stripe.start, &mut sealed, |offset, unit| {
+            unit.copy_from_slice(&self.slice(offset..offset + unit.len()));
+        });
+        let sealed = Bytes::from_owner(sealed);
+        ranges.map(|range| sealed.slice(range)).collect()
+    }
 }
 
 impl Outgoing {
@@ -78,8 +104,7 @@ impl Outgoing {
     pub fn encode(&self, pool: PoolId, file: ColumnFile, layout: &Layout) -> Buffer {
         let stripe = self.stripe();
         let size = layout.cell_size(stripe);
-        let cut = |rank: &usize| self.unsynced.slice(rank * size..(rank + 1) * size);
-        let fragments = self.fragments.get_or_init(|| layout.ranks.iter().map(cut).collect());
+        let fragments = self.fragments.get_or_init(|| self.unsynced.fragments(layout));
         let fragment = |number: usize| &fragments[number][..];
 
         // A cell of one fragment is taken as it is. The others are XORed together first.

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::{Dismissed, Roster};
 use crate::drive::{Drive, Prober};
+use crate::store::crypto::KeySlots;
 use crate::store::format::{
     DriveName, Features, MemberRecord, MemberSlot, Policy, Restripe, SegmentId,
 };
@@ -35,6 +36,11 @@ impl Roster {
 
     pub fn set_features(&mut self, features: Features) {
         self.settings.features = features;
+    }
+
+    pub fn set_key_slots(&mut self, slots: KeySlots) {
+        assert!(self.settings.key_slots.is_some(), "an unencrypted pool was given key slots");
+        self.settings.key_slots = Some(slots);
     }
 
     /// Sets the goal of moving the segments before `before`. An unfinished rebalance goes on too.
