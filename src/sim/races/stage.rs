@@ -11,7 +11,7 @@ use super::pool::{FILES, LARGE, Pool, SPAN};
 use crate::clock::{self, tasks};
 use crate::drive::Limits;
 use crate::sim::operation::Operation;
-use crate::sim::rig::{BALLAST, Rig};
+use crate::sim::rig::{BALLAST, Rig, key_for};
 use crate::sim::trace::note;
 use crate::store::{Access, Policy};
 
@@ -89,7 +89,7 @@ impl Stage {
             run.seed,
             &vec![size; count],
             Policy::Auto { tolerate },
-            crate::sim::rig::key_for(run.seed),
+            key_for(run.seed),
         );
         note!("{count} drives, tolerating {tolerate}: {:?}", rig.tuning);
 

@@ -130,9 +130,9 @@ impl LogWriter {
         Ok(AppendTurn { _turn: turn })
     }
 
-    /// Appends one stripe, for at least the first of `sizes` and at most the second. Once the pool is open,
-    /// the caller has to have the [turn](LogWriter::take_turn). This never waits for a drive, so the caller should
-    /// [throttle](LogWriter::throttle) itself first.
+    /// Appends one stripe, for at least the first of `sizes` and at most the second. Once the pool
+    /// is open, the caller has to have the [turn](LogWriter::take_turn). This never waits for a drive,
+    /// so the caller should [throttle](LogWriter::throttle) itself first.
     ///
     /// `fill` is given the address of the whole allocation, and returns the bytes that go at its
     /// start: at least one. They can be read back at once, and are durable after the next commit.

@@ -3,6 +3,7 @@
 use super::support::{assert_whole, encrypted, write};
 use crate::drive::Volume;
 use crate::fs::{Error, NewFile, ROOT, Writer};
+use crate::sim::rig::passphrase;
 use crate::sim::scenarios::support::{create, read};
 use crate::store::{self, Access, Unlock};
 use crate::upkeep::Upkeep;
@@ -59,7 +60,7 @@ fn a_heal_without_the_key_says_what_it_leaves_for_later() {
     let locked = heal(Unlock::Locked);
     assert!(locked.failure().is_none() && locked.moved == 0, "{locked:?}");
     assert!(matches!(&locked.remarks[..], [remark] if remark.contains("needs the key")));
-    assert!(heal(Unlock::With(crate::sim::rig::passphrase("old"))).moved > 0);
+    assert!(heal(Unlock::With(passphrase("old"))).moved > 0);
 }
 
 #[test]
