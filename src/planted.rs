@@ -24,6 +24,8 @@ pub enum Bug {
     ForgetOldValues,
     /// Deleting a snapshot drops the versions that an earlier one reads too.
     ExpireEveryVersion,
+    /// Reclaiming reports that it has freed the space, and frees none.
+    ReclaimNothing,
     /// A race: a commit notes which version it has made durable only when it ends, so it claims the
     /// changes that were made while it was waiting for the drives.
     ReadVersionLate,

@@ -161,5 +161,5 @@ fn the_power_may_fail_at_any_write_of_taking_or_deleting_a_snapshot() {
 
 #[test]
 fn the_power_may_fail_at_any_write_of_a_rollback_or_a_receive() {
-    cut_at_every_write(21..23, 2, |world| world.receive_from_replica(b'A'));
+    cut_at_every_write(21..26, 2, |world| world.receive_from_replica(b'A'));
 }

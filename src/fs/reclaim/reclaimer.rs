@@ -99,6 +99,10 @@ impl Reclaimer {
             return Ok(());
         }
         let _span = debug_span!("reclaim", wanted, free).entered();
+        #[cfg(test)]
+        if crate::planted::Bug::ReclaimNothing.is_planted() {
+            return Ok(());
+        }
 
         self.commit_deletions()?;
         self.store.measure();

@@ -27,6 +27,9 @@ const MAX_TREE_MEMORY: usize = 32 << 20;
 const MAX_PENDING_TREE_BYTES: u64 = 96 << 20;
 /// The buffer is emptied once this many bytes in it have been overwritten, to free their memory.
 const MAX_OVERWRITTEN_BYTES: usize = 96 << 20;
+/// A change is refused once it has had space freed this often. On a pool that is full to the last
+/// segment, the space may be gone again each time that the change comes to use it.
+const MAX_RECLAIMS: u32 = 64;
 
 /// What a change asks of the free space.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,11 +64,13 @@ pub(super) struct Applicant {
     demand: Demand,
     /// It has waited for a prerequisite already.
     has_waited: bool,
+    /// How often it has had space freed.
+    reclaims: u32,
 }
 
 impl Applicant {
     pub fn new(demand: Demand) -> Self {
-        Self { demand, has_waited: false }
+        Self { demand, has_waited: false, reclaims: 0 }
     }
 }
 
@@ -166,6 +171,13 @@ impl Admission {
             }
 
             drop((state, _turn));
+            if matches!(prerequisite, Prerequisite::FreeSpace(_)) && demand.needs_free_space() {
+                applicant.reclaims += 1;
+                if applicant.reclaims > MAX_RECLAIMS {
+                    self.explain_refusal();
+                    return Err(Error::NoSpace);
+                }
+            }
             self.meet(prerequisite, demand)?;
             applicant.has_waited = true;
         }

@@ -9,6 +9,7 @@ use super::support::{FILE_BYTES, create, errors, idle, read, states, twenty_file
 use crate::clock;
 use crate::drive::sim::{Fault, Quirks};
 use crate::fs::{Error, Fs, NewFile, ROOT, Writer};
+use crate::planted::Bug;
 use crate::sim::operation::noise;
 use crate::sim::rig::Rig;
 use crate::store::{self, Access, DriveState, Policy};
@@ -75,6 +76,36 @@ fn running_out_of_inodes_is_refused_in_time_and_named_and_deleting_helps() {
     assert!(read(&fs, "file").unwrap() == accepted);
     fs.remove(ROOT, b"file", false).unwrap();
     assert!(fill(&fs, "again", |_| {}).len() > accepted.len() * 8 / 10);
+}
+
+#[test]
+fn a_pool_that_is_mounted_without_a_drive_keeps_its_reserve() {
+    let mut rig = with_quirks(71, &[8 << 20; 3], 2, Quirks::default());
+    rig.tuning.ballast_bytes = (2 << 20, 2 << 20);
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    create(&fs, "file");
+    fs.fsync().unwrap();
+    let whole = fs.store().free_space().reserve;
+    rig.disks[2].platter().arm(0, Fault::Leave { yanked: false });
+    create(&fs, "without the drive");
+    fs.close().unwrap();
+
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    create(&fs, "after the mount");
+    fs.fsync().unwrap();
+    assert!(whole > 2_000_000, "{whole}");
+    assert_eq!(fs.store().free_space().reserve, whole);
+}
+
+#[test]
+fn a_write_is_refused_if_the_space_that_is_freed_for_it_never_turns_up() {
+    let mut rig = with_quirks(72, &[3 << 20; 3], 1, Quirks::default());
+    let fs = rig.open(Access::ReadWrite).unwrap();
+
+    Bug::ReclaimNothing.plant();
+    let accepted = fill(&fs, "file", |_| {});
+    Bug::remove();
+    assert!(read(&fs, "file").unwrap() == accepted);
 }
 
 /// A 4+2 pool that was filled with small files, of which every third has been deleted.

@@ -33,7 +33,7 @@ pub fn shares(roster: &Roster, table: &Table, tuning: &Tuning) -> Vec<Share> {
     let present: Vec<_> = roster.staying().filter_map(|m| Some(m.writable()?.space())).collect();
     let space_of = |member: &Member| match member.writable() {
         Some(drive) => drive.space(),
-        None => space_of_absent(member.space(), &present),
+        None => with_ballast(space_of_absent(member.space(), &present), &present),
     };
     let spaces: Vec<_> = roster.staying().map(space_of).collect();
 
@@ -60,6 +60,16 @@ fn space_of_absent(last: Space, present: &[Space]) -> Space {
     };
     let same = present.iter().filter(|space| space.device != 0).find(is_same);
     same.map_or(last, |same| Space { free: same.free, device: same.device, ..last })
+}
+
+/// A drive's ballast is not stored either. One that has been absent since the mount is taken to have
+/// as much as the others. If it had none, the reserve would leave out theirs, and writes would use it.
+fn with_ballast(absent: Space, present: &[Space]) -> Space {
+    let usual = present.iter().map(|space| space.full_ballast).filter(|&bytes| bytes > 0).min();
+    match (absent.full_ballast, usual) {
+        (0, Some(usual)) => Space { ballast: usual, full_ballast: usual, ..absent },
+        _ => absent,
+    }
 }
 
 impl Share {
