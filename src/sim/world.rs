@@ -234,7 +234,11 @@ impl World {
 
     pub fn may_be_full(&self) -> bool {
         let drives = self.fs.store().health().drives;
-        let is_limited = |row: &DriveHealth| self.disk(&row.path).platter().quirks.inodes.is_some();
+        let is_limited = |row: &DriveHealth| {
+            let disk = self.disk(&row.path);
+            let platter = disk.platter();
+            platter.quirks.inodes.is_some() || platter.is_crowded()
+        };
         self.is_excused()
             || drives.iter().any(|row| row.member && (row.free < 2 << 20 || is_limited(row)))
     }

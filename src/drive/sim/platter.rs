@@ -176,6 +176,11 @@ impl Platter {
             && self.busy.iter().all(|busy| is_over(busy.end))
     }
 
+    /// Whether another program has filled it, whatever free space it reports.
+    pub fn is_crowded(&self) -> bool {
+        self.others > 0
+    }
+
     pub fn has_left(&self) -> bool {
         matches!(self.fault, Some(Fault::Leave { .. })) && self.armed.is_none()
     }

@@ -1,8 +1,7 @@
 //! Giving block numbers to the bytes of a newly written stripe.
 
 use super::manifests;
-use crate::fs::error::Result;
-use crate::fs::format::{Block, Counters, Prefix};
+use crate::fs::format::{Block, Counters};
 use crate::store::Address;
 use crate::tree::Tree;
 
@@ -20,12 +19,6 @@ pub struct NewStripe {
 }
 
 impl NewStripe {
-    /// Fails if the tree has a gap where the blocks or the manifest of the next stripe would go.
-    pub fn require_storable(tree: &Tree, counters: &Counters) -> Result<()> {
-        tree.require_leaf(&Prefix::blocks().numbered(counters.next_block() + 1))?;
-        Ok(tree.require_leaf(&Prefix::after_manifests())?)
-    }
-
     pub fn new(address: Address, counters: &mut Counters) -> Self {
         let first_number = counters.take_block_numbers(address.len.into()).start;
         Self { address, first_number, entered: 0 }

@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 
-use super::new_stripe::NewStripe;
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{Block, Counters, Prefix};
 use crate::fs::scan::{self, Partial};
@@ -92,9 +91,10 @@ impl<'a> BlockTableMut<'a> {
         self.tree
     }
 
-    /// See [`NewStripe::require_storable`].
+    /// Fails if the tree has a gap where the blocks or the manifest of the next stripe would go.
     pub fn require_storable(&self) -> Result<()> {
-        NewStripe::require_storable(self.tree, self.counters)
+        self.tree.require_leaf(&Prefix::blocks().numbered(self.counters.next_block() + 1))?;
+        Ok(self.tree.require_leaf(&Prefix::after_manifests())?)
     }
 
     /// Counts one more extent that refers to a range of numbers.
