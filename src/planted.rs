@@ -28,6 +28,8 @@ pub enum Bug {
     ShareSegmentKeys,
     /// An encrypted pool's stripes are written in the clear.
     SkipSealing,
+    /// Reclaiming reports that it has freed the space, and frees none.
+    ReclaimNothing,
     /// A race: a commit notes which version it has made durable only when it ends, so it claims the
     /// changes that were made while it was waiting for the drives.
     ReadVersionLate,
