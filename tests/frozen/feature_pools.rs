@@ -4,7 +4,9 @@
 use std::collections::BTreeSet;
 
 use crate::harness::{Need, are_met};
-use crate::reader::{Files, Reason, SNAPSHOTS, Snapshot, Store, Tree, snapshots, versions};
+use crate::reader::{
+    Files, KEY_SLOTS, Reason, SNAPSHOTS, Snapshot, Store, Tree, snapshots, versions,
+};
 use crate::streams::receive;
 use crate::thawed::Thawed;
 
@@ -29,7 +31,8 @@ impl Subject {
         let store = Store::open(&pool.drives());
         let tree = Tree::read(&store);
         let list = snapshots(&tree);
-        assert_ne!(store.record.features & SNAPSHOTS, 0);
+        assert_eq!(store.record.features, SNAPSHOTS | KEY_SLOTS);
+        assert!(store.record.key_slots.is_empty());
         assert!(tree.top_level > 0);
         is_special(&tree, &list);
 

@@ -15,12 +15,14 @@ pub struct Thawed {
     sandbox: Sandbox,
     /// All copies of a pool share its lock, so their tests take turns by locking the archive.
     turn: Option<File>,
+    /// The key of an encrypted pool, once it is imported.
+    key: Option<Vec<u8>>,
 }
 
 impl Thawed {
     /// The files of a set, without a pool.
     pub fn files(set: &str) -> Thawed {
-        let thawed = Thawed { sandbox: Sandbox::new(), turn: None };
+        let thawed = Thawed { sandbox: Sandbox::new(), turn: None, key: None };
         let unpack = format!(
             "mkdir drives away files mnt
              ((EUID == 0)) || devices=--exclude=device-*
@@ -54,6 +56,14 @@ impl Thawed {
     /// Writes the config.
     pub fn import(&self) {
         self.sh("peelfs import drives/*; echo 'log = \"daemon.log\"' >>peelfs.toml").ok();
+    }
+
+    /// Writes the config of an encrypted pool. Both readers then take the key from this file.
+    pub fn import_with_key(&mut self, file: &str) {
+        self.import();
+        let file = self.path(file);
+        self.sh(&format!("echo 'key_file = {file:?}' >>peelfs.toml")).ok();
+        self.key = Some(fs::read(file).unwrap());
     }
 
     /// The drives that are present, in order of name.
@@ -106,7 +116,10 @@ impl Thawed {
 
     /// The same, by the reader that shares no code with peelfs.
     fn read_independently(&self, snapshot: Option<&str>) -> Listing {
-        let store = Store::open(&self.drives());
+        let mut store = Store::open(&self.drives());
+        if let Some(key) = &self.key {
+            store = store.unlock(key).expect("the key opens no slot");
+        }
         let tree = Tree::read(&store);
         audit(&tree);
 

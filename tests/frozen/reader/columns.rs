@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::PathBuf;
 
+use super::encryption::Secrets;
 use super::record::{Entries, Record, Segment, label};
 use super::wire::{Address, Id, Pair, Wire, checksum, whole};
 
@@ -18,6 +19,8 @@ pub struct Store {
     pub segments: BTreeMap<Pair, Segment>,
     /// How many of the stripes read so far lacked a column.
     pub incomplete: Cell<usize>,
+    /// An encrypted pool has them once it is unlocked.
+    secrets: Option<Secrets>,
     stripes: RefCell<BTreeMap<(Pair, u64), Vec<u8>>>,
 }
 
@@ -30,6 +33,7 @@ impl Store {
             segments: record.changes.segments.clone(),
             record,
             incomplete: Cell::new(0),
+            secrets: None,
             stripes: RefCell::default(),
         };
         let base: Vec<u8> =
@@ -44,9 +48,23 @@ impl Store {
         store
     }
 
+    /// Puts the plain root into the record, and unseals every block from now on. The base of the table,
+    /// which is not sealed, has been read already. Returns `None` if the key opens no slot.
+    pub fn unlock(mut self, key: &[u8]) -> Option<Store> {
+        let master =
+            self.record.key_slots.iter().rev().find_map(|slot| slot.open(self.pool, key))?;
+        let (secrets, root) = Secrets::unseal_root(self.pool, master, &self.record.root);
+        (self.secrets, self.record.root) = (Some(secrets), root);
+        self.stripes.get_mut().clear();
+        Some(self)
+    }
+
     pub fn block(&self, at: Address) -> Vec<u8> {
         let mut stripes = self.stripes.borrow_mut();
-        let stripe = stripes.entry((at.segment, at.start)).or_insert_with(|| self.stripe(at));
+        let stripe = stripes.entry((at.segment, at.start)).or_insert_with(|| match &self.secrets {
+            Some(secrets) => secrets.unseal_stripe(at, &self.stripe(at)),
+            None => self.stripe(at),
+        });
         stripe[at.offset as usize..][..at.length as usize].to_vec()
     }
 

@@ -3,6 +3,7 @@
 
 mod audit;
 mod columns;
+mod encryption;
 mod files;
 mod inode;
 mod record;
@@ -14,7 +15,7 @@ mod wire;
 pub use audit::audit;
 pub use columns::Store;
 pub use files::Files;
-pub use record::{Record, SNAPSHOTS};
+pub use record::{KEY_SLOTS, Record, SNAPSHOTS};
 pub use snapshots::{Reason, Snapshot, snapshots, versions};
 pub use stream::Replica;
 pub use tree::Tree;

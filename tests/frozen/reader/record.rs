@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use super::encryption::KeySlot;
 use super::wire::{Address, Id, Pair, Wire, checksum, whole};
 
 /// The ids of the pool and of the drive.
@@ -18,11 +19,15 @@ pub fn label(drive: &Path) -> (Id, Id) {
 
 /// Feature bit 0.
 pub const SNAPSHOTS: u64 = 1;
+/// Feature bit 2.
+pub const KEY_SLOTS: u64 = 1 << 2;
 
 pub struct Record {
     pub features: u64,
     pub stamp: Pair,
     pub forks: usize,
+    /// There are none unless the pool is encrypted.
+    pub key_slots: Vec<KeySlot>,
     /// The drive in each slot.
     pub members: BTreeMap<u64, Id>,
     pub base: Vec<Address>,
@@ -52,7 +57,7 @@ impl Record {
             return None;
         }
         assert_eq!((magic, owner, version), (&b"PEELFSCR"[..], pool, 1));
-        assert_eq!(features & !SNAPSHOTS, 0, "an unknown feature");
+        assert_eq!(features & !(SNAPSHOTS | KEY_SLOTS), 0, "an unknown feature");
         Some(whole(body, |body| Record::body(body, features)))
     }
 
@@ -68,6 +73,7 @@ impl Record {
         }
         let _restripe = wire.opt(|goal| (goal.pair(), goal.flag()));
         let _next_seat = wire.num();
+        let key_slots = if features & KEY_SLOTS == 0 { None } else { wire.opt(KeySlot::read_list) };
         let members = wire.list(|member| {
             let (slot, id, _path) = (member.num(), member.id(), member.blob());
             let (_offline, _draining) = (member.flag(), member.flag());
@@ -80,6 +86,7 @@ impl Record {
             features,
             stamp,
             forks: forks.len(),
+            key_slots: key_slots.unwrap_or_default(),
             members: members.into_iter().collect(),
             base: wire.list(Wire::address),
             changes: Entries::read(wire),

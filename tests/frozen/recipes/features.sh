@@ -93,9 +93,10 @@ change_last() {
 
 # Does a step in both places. What it has modified gets a time of its own, and nothing else is touched.
 clock=1000000000
+plain=files/live
 step() {
     clock=$((clock + 1000))
-    for top in mnt files/live; do
+    for top in mnt "$plain"; do
         (
             cd "$top"
             "$1"
@@ -159,7 +160,6 @@ sync mnt/last
 kill -KILL "$daemon"
 umount --lazy mnt
 pack drives snapshots
-pack_files
 
 # It has deleted all its snapshots once, and then received both streams, with another code than their
 # sender.
@@ -184,3 +184,42 @@ kill -KILL "$receiver"
 wait "$receiver" || true
 exec 3>&-
 pack drives interrupted
+
+# Ciphertext does not compress, so the encrypted pool has fewer bytes. The tests search its drives for
+# the word "confidential", and for the zeros that `lines` writes.
+make_confidential_files() {
+    lines large 240 >large
+    mkdir many
+    for number in {1..100}; do echo "confidential $number" >"many/confidential-$number"; done
+    ln -s confidential-target symlink
+    setfattr -n user.confidential -v confidential-value large
+}
+
+# This goes into a later stripe of the same segment, whose start is part of its nonces.
+add_confidential_file() { lines added 40 >confidential-added; }
+
+change_confidential_files() {
+    overwrite large 9001 overwritten 30
+    rm many/confidential-3?
+}
+
+# NFKC changes the combining accent, the ligature and the full-width digits of this passphrase.
+printf 'cafe\xcc\x81 \xef\xac\x81le \xef\xbc\x94\xef\xbc\x92\n' >files/passphrase
+new_pool 3 --tolerate 1 --encrypt --key-file files/passphrase >printed
+grep -Eio '([0-9a-f]{4,8}-){7,}[0-9a-f]{4,8}' printed >files/recovery
+
+# It is written by two mounts, one with each key, and has a snapshot from the first.
+plain=files/encrypted-live
+mkdir "$plain"
+peelfs mount --key-file files/passphrase mnt
+step make_confidential_files
+peelfs snapshot create confidential-snapshot
+cp -a "$plain" files/encrypted-snapshot
+step add_confidential_file
+peelfs unmount mnt
+peelfs mount --key-file files/recovery mnt
+step change_confidential_files
+peelfs unmount mnt
+pack drives encrypted
+
+pack_files
