@@ -32,8 +32,8 @@ pub enum Error {
     OutOfReach { segment: SegmentId },
     /// Its pages verify, but they are not what was sealed under the pool's key.
     #[error(
-        "part of segment {segment} fails authentication, so it was altered on the drives; restore \
-         the file from a backup"
+        "part of segment {segment} fails authentication, so it was altered on the drives; before \
+         any heal, take each drive offline in turn and read it again, since the others may have it"
     )]
     Forged { segment: SegmentId },
     #[error(

@@ -18,14 +18,15 @@ const MOST_ROUNDS_WHEN_FULL: usize = 100;
 /// The user is told if the pool has grown by more than one part in this many of what was sorted.
 const NOTABLE_GROWTH: u64 = 8;
 
+pub const MOVING_NEEDS_KEY: &str = "some data is due to be moved, which needs the key; that is done \
+                                    once the pool is mounted, or by `peelfs heal --key-file FILE`";
+
 /// Moves the live blocks out of segments, and gives their space back. Without the key it only says so.
 pub fn relocate(run: &mut Run, segments: &[DueSegment]) -> Result<()> {
     if run.store().is_locked() {
-        let why = "some data is due to be moved, which needs the key; that is done once the pool \
-                   is mounted, or by `peelfs heal --key-file FILE`";
         let remarks = &mut run.outcome().remarks;
-        if !remarks.iter().any(|remark| remark == why) {
-            remarks.push(why.to_owned());
+        if !remarks.iter().any(|remark| remark == MOVING_NEEDS_KEY) {
+            remarks.push(MOVING_NEEDS_KEY.to_owned());
         }
         return Ok(());
     }
