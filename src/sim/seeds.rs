@@ -25,7 +25,8 @@ fn seeds_lose_nothing() {
     let bounds = range.split_once("..").and_then(|(a, b)| Some(a.parse().ok()?..b.parse().ok()?));
     let seeds = bounds.expect("PEELFS_SEEDS must look like 0..100");
     let failed = seeds.filter(|&seed| simulate(seed, |_| {}).is_err());
-    let failed: Vec<u64> = failed.inspect(|seed| eprintln!("seed {seed} failed")).take(20).collect();
+    let failed: Vec<u64> =
+        failed.inspect(|seed| eprintln!("seed {seed} failed")).take(20).collect();
     assert!(failed.is_empty(), "these seeds failed: {failed:?}");
 }
 

@@ -117,13 +117,20 @@ struct Gains {
     /// The least that the pool has used after a round, since it was last changed by anything else.
     least_used: Option<u64>,
     futile_rounds: usize,
+    /// How many changes users had made when the rounds began to be counted.
+    changes: u64,
 }
 
 impl Gains {
-    fn record(&mut self, fs: &Fs) {
-        let used = fs.store().health().drives.iter().map(|drive| drive.used).sum();
+    fn note_changes(&mut self, changes: u64) {
+        if changes != self.changes {
+            *self = Self { changes, ..Self::default() };
+        }
+    }
+
+    fn record(&mut self, used: u64) {
         if self.least_used.is_none_or(|least| used < least) {
-            *self = Self { least_used: Some(used), futile_rounds: 0 };
+            (self.least_used, self.futile_rounds) = (Some(used), 0);
         } else {
             self.futile_rounds += 1;
         }
@@ -147,6 +154,7 @@ impl Background {
             fs.catch_up();
         }
         self.note_requests(fs.requests());
+        self.gains.note_changes(fs.changes());
         if self.idle.as_ref().is_some_and(|idle| idle.version == version || began < idle.until) {
             // Sorting is the least urgent work, and falls due by the clock and not by a change.
             return self.is_quiet && compact::sort::next_finished_file(fs, board);
@@ -176,9 +184,7 @@ impl Background {
 
     /// Falling quiet is a reason to search for work again.
     fn note_requests(&mut self, requests: u64) {
-        if self.requests.take_if(|(before, _)| *before != requests).is_some() {
-            self.gains = Gains::default();
-        }
+        self.requests.take_if(|(before, _)| *before != requests);
         let (_, since) = *self.requests.get_or_insert((requests, clock::now()));
         let was_quiet = std::mem::replace(&mut self.is_quiet, clock::since(since) >= QUIET_AFTER);
         self.idle.take_if(|_| self.is_quiet && !was_quiet);
@@ -216,7 +222,9 @@ impl Background {
             }
             Ok(_) => {
                 match job.must_gain {
-                    true => self.gains.record(fs),
+                    true => self
+                        .gains
+                        .record(fs.store().health().drives.iter().map(|drive| drive.used).sum()),
                     false => self.gains = Gains::default(),
                 }
                 let before: BTreeSet<_> = segments.iter().map(work_of).collect();
@@ -225,5 +233,24 @@ impl Background {
             }
         }
         true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn compaction_that_gains_nothing_ends_until_a_file_changes() {
+        let mut gains = Gains::default();
+        (100..120).rev().for_each(|used| gains.record(used));
+        assert!(!gains.have_ended());
+
+        (0..MAX_FUTILE_ROUNDS as u64).for_each(|round| gains.record(100 + (round + 1) % 2));
+        gains.note_changes(0);
+        assert!(gains.have_ended());
+
+        gains.note_changes(1);
+        assert!(!gains.have_ended());
     }
 }

@@ -62,6 +62,7 @@ pub struct Shelf {
 }
 
 impl Shelf {
+    /// The server keeps whatever is mounted when it starts, so this has to come before any pool.
     pub fn start(scratch: &Path) -> Self {
         let mut server = Command::new(std::env::current_exe().unwrap());
         server.arg(SERVE).stdin(Stdio::piped()).stdout(Stdio::piped());
@@ -94,5 +95,7 @@ impl Drop for Shelf {
     fn drop(&mut self) {
         // Waiting closes the server's input first, which ends it.
         drop(self.server.wait());
+        let images = (0..DISKS).map(|number| image(&self.scratch, number));
+        drop(Command::new("umount").arg("--lazy").args(images).output());
     }
 }

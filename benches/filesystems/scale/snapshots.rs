@@ -22,6 +22,8 @@ const SNAPSHOTS: usize = 1000;
 const CHANGED: usize = 100;
 /// How many operations one sample of live work has.
 const SAMPLE: usize = 2 * CROWD;
+/// Live work deletes files below this number, so nothing else counts on them.
+const DELETED: usize = FILES / 10;
 const LARGE_MIB: usize = 32;
 
 /// Work on the live files of a pool. It is given numbers that no earlier round has had.
@@ -54,11 +56,14 @@ fn overwrite(pool: &Pool, numbers: impl Iterator<Item = usize>) {
 /// Overwrites files all over the pool, which differ for each seed.
 fn change_some(pool: &Pool, seed: usize) {
     let mut rng = fastrand::Rng::with_seed(seed as u64);
-    let stretch = FILES / CHANGED;
-    overwrite(pool, (0..CHANGED).map(|index| index * stretch + rng.usize(..stretch)));
+    let stretch = (FILES - DELETED) / CHANGED;
+    overwrite(pool, (0..CHANGED).map(|index| DELETED + index * stretch + rng.usize(..stretch)));
 }
 
 pub fn run(scratch: &Path) {
+    let mut shelf = Shelf::start(scratch);
+    let disks = shelf.blank_devices(WIDTH);
+
     let folders = ["with", "without"].map(|name| scratch.join(name));
     let (pool, devices) = Pool::with_files(&folders[0], FILES, CROWD);
     let (plain, plain_devices) = Pool::empty(&folders[1], FILES, CROWD);
@@ -71,10 +76,10 @@ pub fn run(scratch: &Path) {
     }
     print_commits(&pool, &devices);
 
-    let mut shelf = Shelf::start(scratch);
-    let disks = shelf.blank_devices(WIDTH);
     let in_ram = [false, true].map(|is_cold| time_commands(&pool, is_cold));
-    pool.peelfs.unmount();
+    print_live_work([&plain, &pool]);
+    [&pool, &plain].into_iter().for_each(|pool| pool.peelfs.unmount());
+
     for (from, to) in devices.iter().zip(&disks) {
         run!(
             "dd",
@@ -89,12 +94,6 @@ pub fn run(scratch: &Path) {
     pool.peelfs.unmount();
     print_commands([in_ram, on_disks].concat());
 
-    pool.peelfs.mount(&devices);
-    plain.stop();
-    plain.time_mount();
-    print_live_work([&plain, &pool]);
-
-    [&pool, &plain].into_iter().for_each(|pool| pool.peelfs.unmount());
     drop((devices, plain_devices));
     folders.iter().for_each(|folder| fs::remove_dir_all(folder).unwrap());
 }
@@ -182,11 +181,14 @@ fn print_commands(columns: Vec<[f64; 3]>) {
         let figures: Vec<_> = columns.iter().map(|column| rounded(column[index])).collect();
         println!("| `{command}` | {} |", figures.join(" | "));
     }
-    println!();
 }
 
 /// The two pools take turns, and each ratio is of two samples that were taken one after the other.
 fn print_live_work(pools: [&Pool; 2]) {
+    for pool in pools {
+        pool.stop();
+        pool.time_mount();
+    }
     println!("| live work, µs | no snapshot | {SNAPSHOTS} snapshots | ratio |\n|---|--:|--:|--:|");
     for (label, work) in LIVE_WORK {
         let sample = |pool: &Pool, round: usize| {
@@ -204,9 +206,10 @@ fn print_live_work(pools: [&Pool; 2]) {
             figures
         };
 
-        let pairs: Vec<_> = (0..rounds(41)).map(pair).collect();
+        let pairs: Vec<_> = (0..rounds(21).min(DELETED / SAMPLE)).map(pair).collect();
         let of = |figure: fn(&[f64; 2]) -> f64| median(pairs.iter().map(figure).collect());
         let (without, with) = (rounded(of(|pair| pair[0])), rounded(of(|pair| pair[1])));
         println!("| {label} | {without} | {with} | {:.2} |", of(|pair| pair[1] / pair[0]));
     }
+    println!();
 }

@@ -23,7 +23,7 @@ pub fn execute(
         SnapshotRequest::Create(name) => {
             pool.await_writeback()?;
             let taken = snapshots.create(name.as_deref(), Kind::Manual, Time::now());
-            SnapshotAnswer::Taken(taken.map_err(with_advice)?.name)
+            SnapshotAnswer::Taken(taken.map_err(|error| with_advice(error, MAKE_SPACE))?.name)
         }
         SnapshotRequest::List => list(pool)?,
         SnapshotRequest::Delete(mut names) => {
@@ -44,9 +44,9 @@ pub fn execute(
             let differences = snapshots.diff(&old, new.as_ref())?;
             SnapshotAnswer::Differences(differences.into_iter().map(PathChange::of).collect())
         }
-        SnapshotRequest::Rollback(name) => rewrite(pool, "a rollback", || {
-            snapshots.rollback(&snapshots.named(&name)?, Time::now())
-        })?,
+        SnapshotRequest::Rollback(name) => {
+            rewrite(pool, &ROLLBACK, || snapshots.rollback(&snapshots.named(&name)?, Time::now()))?
+        }
         SnapshotRequest::Send { name, since } => {
             let sent = snapshots.send(&snapshots.named(&name)?, named(since)?.as_ref(), output);
             sent.map_err(|error| match error.is_unavailable() {
@@ -57,7 +57,7 @@ pub fn execute(
             })?;
             SnapshotAnswer::Sent
         }
-        SnapshotRequest::Receive => rewrite(pool, "`receive`", || {
+        SnapshotRequest::Receive => rewrite(pool, &RECEIVE, || {
             snapshots.receive(&mut BufReader::with_capacity(INPUT_BUFFER, std::io::stdin()))
         })?,
     })
@@ -103,11 +103,34 @@ fn require_unmounted(pool: &Pool, what: &str) -> Result<()> {
     .and(format!("First run: peelfs unmount {}", word(&point))))
 }
 
-fn with_advice(error: fs::Error) -> Failure {
+const MAKE_SPACE: &str = "Delete snapshots or files, or add a drive.";
+
+/// What to tell the user about a command that rewrites the live files.
+struct Rewriting {
+    name: &'static str,
+    if_full: &'static str,
+    if_unfinished: &'static str,
+}
+
+const ROLLBACK: Rewriting = Rewriting {
+    name: "a rollback",
+    if_full: "Keep this snapshot. Add a drive, delete other snapshots, or copy its files out with \
+              `peelfs extract --snapshot`.",
+    if_unfinished: "If `peelfs snapshot list` shows no new snapshot, run it again. If it shows one, \
+                    the files read as rolled back, and take no changes until `peelfs heal` or the \
+                    next mount has finished that.",
+};
+
+const RECEIVE: Rewriting = Rewriting {
+    name: "`receive`",
+    if_full: MAKE_SPACE,
+    if_unfinished: "The files can be read, but take no changes until `peelfs heal` or the next \
+                    mount has put them back.",
+};
+
+fn with_advice(error: fs::Error, if_full: &str) -> Failure {
     match error {
-        fs::Error::NoSpace => {
-            Failure::from(error).and("Delete snapshots or files, or add a drive.")
-        }
+        fs::Error::NoSpace => Failure::from(error).and(if_full),
         error => error.into(),
     }
 }
@@ -115,16 +138,16 @@ fn with_advice(error: fs::Error) -> Failure {
 /// Does a rollback or a `receive`. After a failure, it adds what has become of the files.
 fn rewrite(
     pool: &Pool,
-    what: &str,
+    what: &Rewriting,
     work: impl FnOnce() -> fs::Result<Snapshot>,
 ) -> Result<SnapshotAnswer> {
-    require_unmounted(pool, what)?;
+    require_unmounted(pool, what.name)?;
     let before = pool.fs().snapshot_counters().count;
 
     work().map(|taken| SnapshotAnswer::Taken(taken.name)).map_err(|error| {
-        let (failure, counters) = (with_advice(error), pool.fs().snapshot_counters());
+        let (failure, counters) = (with_advice(error, what.if_full), pool.fs().snapshot_counters());
         if counters.restoring.is_some() {
-            failure.and("The files can be read, but take no changes until `peelfs heal` or the next mount has put them back.")
+            failure.and(what.if_unfinished)
         } else if counters.count > before {
             failure.and("It may have taken effect all the same. If so, `peelfs snapshot list` shows a new snapshot.")
         } else {

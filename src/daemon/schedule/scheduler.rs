@@ -76,18 +76,20 @@ impl Scheduler {
     fn attempt(&self, fs: &Fs, now: Time, prepare: impl FnOnce() -> Result<()>) -> Result<()> {
         let snapshots = fs.snapshots();
         let mut list = snapshots.list()?;
+        let mut taken = Ok(());
         if rules::is_due(self.schedule, &list, now) {
-            prepare()?;
-            list.push(snapshots.create(None, Kind::Scheduled, now)?);
+            let new = prepare().and_then(|()| Ok(snapshots.create(None, Kind::Scheduled, now)?));
+            taken = new.map(|new| list.push(new));
         }
 
+        // If the pool was too full to take one, deleting the surplus may be what helps.
         let mut surplus = rules::surplus(self.schedule, &list);
         surplus.retain(|snapshot| !snapshots.is_being_sent(snapshot));
         if !surplus.is_empty() {
             snapshots.delete(&surplus)?;
             snapshots.free_deleted()?;
         }
-        Ok(())
+        taken
     }
 
     /// Why the schedule is not being kept, if it is not.
@@ -225,6 +227,31 @@ mod tests {
 
         pool.change_at(MARCH + 1000 * HOUR);
         assert_eq!(pool.names().len(), 1);
+    }
+
+    #[test]
+    fn a_manual_snapshot_does_not_stand_in_for_a_scheduled_one() {
+        let pool = Pool::new(24, 0, 0, 0);
+        pool.change_at(MARCH);
+        pool.change_at(MARCH + 1);
+        pool.fs.snapshots().create(Some("mine"), Kind::Manual, Time::default()).unwrap();
+
+        (1..4).for_each(|hour| pool.round(MARCH + hour * HOUR));
+        assert_eq!(pool.names(), ["2027-03-01T00-00-00Z", "mine", "2027-03-01T01-00-00Z"]);
+    }
+
+    #[test]
+    fn the_surplus_is_deleted_even_if_no_snapshot_can_be_taken() {
+        let mut pool = Pool::new(5, 0, 0, 0);
+        (0..5).for_each(|hour| pool.change_at(MARCH + hour * HOUR));
+        let five = pool.names();
+
+        pool.scheduler = Scheduler::new(Schedule { hourly: 2, ..Schedule::default() }).unwrap();
+        pool.fs.setattr(ROOT, &SetAttr::default()).unwrap();
+        let now = Time { secs: MARCH + 5 * HOUR, nanos: 0 };
+        pool.scheduler.round(&pool.fs, now, || Err(Failure::failed("the pool is full")));
+        assert_eq!(pool.names(), five[3..]);
+        assert!(pool.scheduler.warning(&pool.fs).unwrap().ends_with("the pool is full"));
     }
 
     #[test]

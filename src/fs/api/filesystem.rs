@@ -161,6 +161,11 @@ impl Fs {
         self.state.summary().requests
     }
 
+    /// The same for changes alone.
+    pub fn changes(&self) -> u64 {
+        self.state.summary().changes
+    }
+
     /// Returns once every change made before the call would survive a power cut.
     pub fn fsync(&self) -> Result<()> {
         self.checkpointer.fsync()

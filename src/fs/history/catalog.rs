@@ -148,7 +148,8 @@ impl<'a> CatalogMut<'a> {
         let counters = self.counters.snapshots_mut();
         (counters.last_number, counters.latest) = (number, Some(horizon));
         counters.count += u32::from(kind != Kind::Undo);
-        counters.is_unchanged = true;
+        // The schedule still has to take one of its own, since a person may delete theirs at any time.
+        counters.is_unchanged |= kind != Kind::Manual;
         Ok(snapshot)
     }
 

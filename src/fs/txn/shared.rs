@@ -22,6 +22,8 @@ pub struct Summary {
     pub snapshots: SnapshotCounters,
     /// How many reads and changes users have asked for.
     pub requests: u64,
+    /// How many of those were changes.
+    pub changes: u64,
 }
 
 /// The state behind its lock. Anyone may read it, and only `txn` may write it.
@@ -46,6 +48,7 @@ impl SharedState {
             files: state.counters().files(),
             snapshots: *state.counters().snapshots(),
             requests: 0,
+            changes: 0,
         };
         let any_tree = state.tree().stored();
         Self { state: RwLock::new(Rank::FsState, state), summary: Mutex::leaf(summary), any_tree }
@@ -102,6 +105,7 @@ impl SharedState {
             files: state.counters().files(),
             snapshots: *state.counters().snapshots(),
             requests: summary.requests + u64::from(is_request),
+            changes: summary.changes + u64::from(is_request),
         };
     }
 
