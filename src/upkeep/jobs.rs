@@ -111,7 +111,8 @@ impl Upkeep {
 
             let outcome = run.outcome();
             let lacked_key = outcome.remarks.iter().any(|it| it == compact::MOVING_NEEDS_KEY);
-            let for_lack_of_key = format!("the work is not finished: {}", compact::MOVING_NEEDS_KEY);
+            let for_lack_of_key =
+                format!("the work is not finished: {}", compact::MOVING_NEEDS_KEY);
             match reshaper.unfinished().map(|why| if lacked_key { for_lack_of_key } else { why }) {
                 Some(why) if outcome.failure().is_none() => {
                     return Err(store::Error::Refused(why).into());

@@ -64,6 +64,18 @@ fn a_heal_without_the_key_says_what_it_leaves_for_later() {
 }
 
 #[test]
+fn an_interrupted_recode_is_said_to_wait_for_the_key_and_not_for_space() {
+    let mut rig = encrypted(1, 4, 1);
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    Upkeep::new(fs.clone()).recode(store::Policy::Auto { tolerate: 2 }).unwrap();
+    fs.close().unwrap();
+
+    let fs = rig.open_with(Access::ReadWrite, Unlock::Locked).unwrap();
+    let why = Upkeep::new(fs).finish().unwrap_err().to_string();
+    assert!(why.contains("needs the key") && !why.contains("space"), "{why}");
+}
+
+#[test]
 fn a_scrub_without_the_key_says_that_it_cannot_name_the_lost_files() {
     let mut rig = encrypted(1, 2, 1);
     let fs = rig.open(Access::ReadOnly).unwrap();
