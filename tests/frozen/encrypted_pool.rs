@@ -111,7 +111,8 @@ fn both_readers_refuse_an_altered_unit_whose_page_checksum_is_right() {
     let store = unlock(&pool, &key).unwrap();
     let refusal = catch_unwind(AssertUnwindSafe(|| store.block(at))).unwrap_err();
     assert_eq!(refusal.downcast_ref::<String>().unwrap(), "a unit has a wrong tag");
-    pool.sh("peelfs extract out").exits(1).says(&["large"]);
+    pool.sh("peelfs extract out").exits(4).says(&["damaged: /large"]);
+    assert!(!pool.path("out/large").exists());
 }
 
 #[test]
