@@ -82,7 +82,8 @@ fn drives_that_are_restored_from_an_old_backup_catch_up() {
     let sandbox = sandbox!();
     let pool = sandbox.pool(6, Directory, "--tolerate 2");
     let files = back_up_and_move_on(&pool);
-    pool.sh("rm -r d0 d1; cp -a backup/d0 backup/d1 .").ok();
+    // The daemon takes up a drive as soon as it sees it, so a copy has to appear all at once.
+    pool.sh("rm -r d0 d1; mv -T backup/d0 d0 && mv -T backup/d1 d1").ok();
     files.verify();
     pool.sh("peelfs heal").ok();
     pool.await_state("healthy", 2);
