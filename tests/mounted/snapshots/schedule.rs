@@ -14,12 +14,14 @@ const SEVERAL_ROUNDS: Duration = Duration::from_secs(2);
 fn a_scheduled_snapshot_is_taken_only_of_a_pool_that_has_changed() {
     let sandbox = sandbox!();
     let pool = small_pool(&sandbox);
-    pool.sh("echo old >mnt/file; peelfs snapshot create mine
-         printf '[snapshots]\nhourly = 1\n' >>peelfs.toml")
-        .ok();
+    // A received snapshot leaves the pool unchanged. A manual one does not stand in for the schedule.
+    pool.sh("echo old >mnt/file && peelfs snapshot create mine && peelfs send mine >stream").ok();
+    pool.sh("peelfs snapshot delete mine && rm mnt/file").ok();
+    pool.unmount();
+    pool.sh("peelfs receive <stream && printf '[snapshots]\nhourly = 1\n' >>peelfs.toml").ok();
 
     // This hour has no scheduled snapshot yet, so only the lack of changes holds one back.
-    remount(&pool);
+    pool.mount();
     pool.sh("cat mnt/file").ok();
     sleep(SEVERAL_ROUNDS);
     assert_eq!(names(&pool), ["mine"]);
@@ -27,7 +29,7 @@ fn a_scheduled_snapshot_is_taken_only_of_a_pool_that_has_changed() {
     pool.sh("mv mnt/file mnt/moved").ok();
     eventually("a snapshot is taken", || names(&pool).len() > 1);
     let taken = list(&pool);
-    assert_eq!([&taken[0]["kind"], &taken[1]["kind"]], ["manual", "scheduled"]);
+    assert_eq!([&taken[0]["kind"], &taken[1]["kind"]], ["received", "scheduled"]);
     let name = taken[1]["name"].as_str().unwrap();
     assert!(jiff::civil::DateTime::strptime("%Y-%m-%dT%H-%M-%SZ", name).is_ok(), "{name}");
     Tree::of(&pool.mnt).is_at(&snapshot(&pool, name));
