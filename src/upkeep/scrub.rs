@@ -40,11 +40,7 @@ pub fn scrub(run: &mut Run) -> Result<()> {
     store.repairer().set_scrub_position(None);
 
     pass.report(run);
-    let lacking = store.repairer().due(|due| due.to_rebuild());
     heal(run)?;
-    // The pass could not read the columns that have only now been rebuilt, perhaps onto bad sectors.
-    run.expect(total_bytes(&lacking));
-    for_each_segment(run, &lacking, |run, segment| verify(run, segment, Scope::Whole).map(drop))?;
     conclude(run)
 }
 

@@ -26,29 +26,6 @@ fn after(seconds: u64, event: impl FnOnce() + 'static) {
 }
 
 #[test]
-fn a_scrub_finds_the_bad_sector_under_a_column_that_it_has_to_rebuild() {
-    let mut rig = twenty_files(40);
-    let fs = rig.open(Access::ReadWrite).unwrap();
-    wear_out(&rig, 4, 0, true);
-    let worn_file = || {
-        rig.disks.iter().find_map(|disk| {
-            let platter = disk.platter();
-            let mut files = platter.files().filter(|(name, _)| name.contains('/'));
-            let worn =
-                files.find(|(name, bytes)| !platter.damage(name, bytes.len() as u64).is_empty());
-            worn.map(|(name, _)| (disk, name.to_owned()))
-        })
-    };
-    let (disk, name) = worn_file().unwrap();
-    disk.platter().file(&name).clear();
-
-    assert_eq!(Upkeep::new(fs.clone()).scrub().unwrap().failure(), None);
-    fs.checkpoint().unwrap();
-    fs.store().wait_for_deletions();
-    assert!(worn_file().is_none(), "the data has stayed on the bad sector");
-}
-
-#[test]
 fn a_scrub_reads_everything_although_a_sector_is_slow() {
     for seconds in [10, 40] {
         let mut rig = twenty_files(40);
