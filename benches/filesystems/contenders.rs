@@ -51,9 +51,7 @@ pub fn format(name: &str, scratch: &Path, devices: &[Device]) -> Box<dyn Contend
     output(Command::new("wipefs").arg("--all").args(devices.iter().map(|device| &device.path)));
     match name {
         "peelfs" => Box::new(Peelfs::format(scratch, devices)),
-        "encrypted" => Box::new(Peelfs::format_encrypted(scratch, devices)),
-        "btrfs" => Box::new(Btrfs::format(scratch.join("mount"), devices)),
-        "gocryptfs" => Box::new(Gocryptfs::format(scratch, devices)),
+        "btrfs" => Box::new(Btrfs::format(scratch, devices)),
         "zfs-fuse" => Box::new(Zfs::format(scratch, devices)),
         "ext4" => Box::new(Ext4::format(scratch, &devices[0])),
         "null-fuse" => Box::new(NullFuse::format(scratch)),
@@ -79,13 +77,6 @@ fn mount_ext4(device: &Device, folder: &Path) {
         &device.path,
         folder
     );
-}
-
-/// Returns the path of a file with a passphrase.
-fn write_key_file(scratch: &Path) -> String {
-    let path = scratch.join("key");
-    fs::write(&path, "only for the benchmark\n").unwrap();
-    path.to_str().unwrap().to_owned()
 }
 
 /// One plain disk.
@@ -172,25 +163,12 @@ impl Peelfs {
     }
 
     pub fn format(scratch: &Path, devices: &[Device]) -> Self {
-        Self::format_with(scratch, devices, &[])
-    }
-
-    fn format_encrypted(scratch: &Path, devices: &[Device]) -> Self {
-        let key_file = write_key_file(scratch);
-        let pool = Self::format_with(scratch, devices, &["--encrypt", "--key-file", &key_file]);
-
-        let config = scratch.join("peelfs.toml");
-        let text = fs::read_to_string(&config).unwrap();
-        fs::write(config, format!("key_file = {key_file:?}\n{text}")).unwrap();
-        pool
-    }
-
-    fn format_with(scratch: &Path, devices: &[Device], options: &[&str]) -> Self {
         let pool = Self { scratch: scratch.to_owned(), width: devices.len() };
         drop(fs::remove_file(scratch.join("peelfs.toml")));
         (0..pool.width).for_each(|number| pool.make_drive(number, &devices[number]));
-        let mut init = pool.command(&["init", "--tolerate", "2"]);
-        output(init.args(options).args((0..pool.width).map(|n| pool.drive(n))));
+        output(
+            pool.command(&["init", "--tolerate", "2"]).args((0..pool.width).map(|n| pool.drive(n))),
+        );
         pool.unmount_drives();
         pool
     }
@@ -246,11 +224,11 @@ struct Btrfs {
 }
 
 impl Btrfs {
-    fn format(mount: PathBuf, devices: &[Device]) -> Self {
+    fn format(scratch: &Path, devices: &[Device]) -> Self {
         let paths = devices.iter().map(|device| &device.path);
         let words = ["-q", "-f", "--nodiscard", "-d", "raid6", "-m", "raid1c3"];
         output(Command::new("mkfs.btrfs").args(words).args(paths));
-        Self { mount }
+        Self { mount: scratch.join("mount") }
     }
 }
 
@@ -290,41 +268,6 @@ impl Contender for Btrfs {
                 &self.mount
             );
         }))
-    }
-}
-
-/// gocryptfs with its defaults, on btrfs.
-struct Gocryptfs {
-    below: Btrfs,
-    key_file: String,
-    mount: PathBuf,
-}
-
-impl Gocryptfs {
-    fn format(scratch: &Path, devices: &[Device]) -> Self {
-        let (below, key_file) =
-            (Btrfs::format(scratch.join("below"), devices), write_key_file(scratch));
-        fs::create_dir_all(&below.mount).unwrap();
-        below.mount(devices);
-        run!("gocryptfs", "-q", "-init", "-passfile", &key_file, &below.mount);
-        below.unmount();
-        Self { below, key_file, mount: scratch.join("mount") }
-    }
-}
-
-impl Contender for Gocryptfs {
-    fn mount(&self, devices: &[Device]) {
-        self.below.mount(devices);
-        let mut mount = Command::new("gocryptfs");
-        mount.args(["-q", "-passfile", &self.key_file]).args([&self.below.mount, &self.mount]);
-        // Its daemon may keep the output open, so that is not waited for.
-        assert!(mount.stdout(Stdio::null()).stderr(Stdio::null()).status().unwrap().success());
-    }
-
-    fn unmount(&self) {
-        run!("umount", &self.mount);
-        let unmounted = || Command::new("umount").arg(&self.below.mount).output().unwrap();
-        wait_until("gocryptfs to end", || unmounted().status.success());
     }
 }
 

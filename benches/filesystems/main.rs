@@ -4,7 +4,6 @@ mod chart;
 mod compare;
 mod contenders;
 mod disks;
-mod encryption;
 mod machine;
 mod null;
 mod scale;
@@ -15,7 +14,8 @@ mod work;
 use std::path::Path;
 use std::process::ExitCode;
 
-const USAGE: &str = "usage: scripts/bench [disks [--chart FILE] [NAME...] | compare [NAME...] | scale [NAME...] | encryption]";
+const USAGE: &str =
+    "usage: scripts/bench [disks [--chart FILE] [NAME...] | compare [NAME...] | scale [NAME...]]";
 
 fn main() -> ExitCode {
     let Some(scratch) = std::env::var_os("PEELFS_BENCH_SCRATCH") else {
@@ -46,7 +46,6 @@ fn dispatch(scratch: &Path, words: &[&str]) -> Result<(), String> {
         ["disks", words @ ..] => disks::run(scratch, words, None)?,
         ["compare", words @ ..] => compare::run(scratch, words)?,
         ["scale", words @ ..] => scale::run(scratch, words)?,
-        ["encryption"] => encryption::run(scratch),
         [disks::shelf::SERVE] => disks::shelf::serve(scratch),
         _ => return Err(USAGE.to_owned()),
     }
