@@ -38,7 +38,7 @@ fn has_shape(pool: &Pool, files: &Files, count: usize, tolerate: usize) {
     let config = fs::read_to_string(pool.folder.join("peelfs.toml")).unwrap();
     assert!(COMMENTS.iter().all(|c| config.contains(c)), "{config}");
     for (index, drive) in pool.drives.iter().enumerate() {
-        let is_listed = config.contains(&format!("d{index}\""));
+        let is_listed = config.contains(&format!("/d{index}\""));
         assert_eq!(is_listed, index < count, "{config}");
         assert_eq!(drive.columns().is_empty(), index >= count, "d{index}");
     }
