@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Parser, Subcommand};
 
 use super::mounting::{fstab, mount, unmount};
-use super::setup::{CodeArgs, import, init};
+use super::setup::{import, init};
 use super::snapshots::{SnapshotCommand, stream};
 use super::{code, demo, extract, key, maintain, manual, status};
 
@@ -54,9 +54,8 @@ pub enum Command {
     /// Add, remove, replace or let go of a drive
     #[command(subcommand)]
     Drive(maintain::DriveCommand),
-    /// Change the code of new and existing data
-    #[command(mut_group("CodeArgs", |group| group.required(true)))]
-    Recode(CodeArgs),
+    /// Change the code or the compression of new and existing data
+    Recode(maintain::RecodeArgs),
     /// Restripe existing data over today's drives
     Rebalance,
     /// Take, list, compare, delete or go back to snapshots
@@ -98,6 +97,10 @@ mod tests {
             ("init --tolerate 1 --code any2 a b", false),
             ("recode", false),
             ("recode --code any2", true),
+            ("recode --compress zstd:3", true),
+            ("recode --tolerate 2 --compress none", true),
+            ("recode --tolerate 2 --code any2", false),
+            ("init --compress lz4", false),
             ("status --json --prometheus", false),
             ("drive replace a b --config c", true),
             ("--config c mount -o ro -o allow_other,noatime m", true),

@@ -22,6 +22,7 @@ use crate::daemon::pool::Request;
 use crate::daemon::{breach, control, mount};
 use crate::failure::{Exit, Failure, Result};
 use crate::printable::{show, word};
+use crate::store::Compression;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -122,7 +123,8 @@ impl Demo {
             fs::create_dir(dir).map_err(Failure::cannot("create", dir))?;
         }
         let file = self.folder.path().join("peelfs.toml");
-        say(init::create(Draft::new(&file, &drives), &drives, Some(Protection::Tolerate(2)), &[])?);
+        let settings = (Some(Protection::Tolerate(2)), Compression::USUAL);
+        say(init::create(Draft::new(&file, &drives), &drives, settings, &[])?);
         self.config = Config::load(&file)?;
         self.mount()
     }

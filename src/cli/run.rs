@@ -43,10 +43,7 @@ fn run(cli: Cli) -> Result<Exit> {
         Command::Scrub { json: true } => maintain::scrub_as_json(&config()?),
         Command::Compact => maintain::run(&config()?, Request::Compact),
         Command::Drive(command) => command.run(&config()?),
-        Command::Recode(args) => {
-            let protection = args.protection()?.expect("clap requires one of the two");
-            maintain::run(&config()?, Request::Recode(protection))
-        }
+        Command::Recode(args) => maintain::run(&config()?, args.request()?),
         Command::Rebalance => maintain::run(&config()?, Request::Rebalance),
         Command::Snapshot(command) => command.run(&config()?),
         Command::Send(args) => stream::send(&config()?, args),

@@ -3,8 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
+use super::blocks::Occupancy;
 use super::error::Result;
-use super::format::{ChangeKey, Extent, Ino, Prefix, ROOT, VersionKey};
+use super::format::{ChangeKey, Extent, Ino, Place, Prefix, ROOT, VersionKey};
 use super::handles::list_orphans;
 use super::history::Version;
 use super::scan;
@@ -34,13 +35,20 @@ pub fn audit(state: &State, store: &Store) -> Result<()> {
     }
 
     let (mut saved, mut held_bytes) = (audit_history(state)?, 0);
-    let mut addresses = state.tree().stored().addresses()?;
+    let (mut addresses, mut bytes_saved) = (state.tree().stored().addresses()?, 0);
+    let mut occupancy = Occupancy::new(|place: Place, live| {
+        assert!(live <= place.used(), "filler of {place:?} is in use");
+        addresses.push(place.address.part(0, place.charge(live)));
+        bytes_saved += live - place.charge(live);
+    });
     for block in state.blocks().overlapping(&(0..u64::MAX))? {
         live.add(block.numbers(), -(block.live_refs() as i64));
         saved.add(block.numbers(), -(block.saved_refs as i64));
         held_bytes += block.held_bytes();
-        addresses.push(block.address);
+        occupancy.add(&block);
     }
+    occupancy.finish();
+    assert_eq!(state.counters().bytes_saved(), bytes_saved);
     assert!(live.is_balanced() && saved.is_balanced(), "reference counts are off");
     assert_eq!(state.counters().snapshots().held_bytes, held_bytes);
 

@@ -20,6 +20,7 @@
 //! | [`names`] | inodes, directory entries and xattrs |
 //! | [`history`] | the keys of files as they are, and as each snapshot has them |
 //! | [`blocks`] | the block table, reference counts, and moving blocks |
+//! | [`frames`] | compressing and decompressing |
 //! | [`scan`] | reading ranges of keys around nodes that cannot be read |
 //! | [`format`](mod@format) | keys and values as plain data |
 //!
@@ -54,6 +55,7 @@ mod damage;
 mod data;
 mod error;
 mod format;
+mod frames;
 mod handles;
 mod history;
 mod names;

@@ -15,7 +15,7 @@ use super::world::{World, random_policy, random_quirks, random_size};
 use crate::drive::Volume;
 use crate::drive::sim::{Disk, Fault, Image};
 use crate::fs::Error;
-use crate::store::Access;
+use crate::store::{Access, Compression};
 use crate::upkeep::Upkeep;
 
 const FAULTS: [Fault; 13] = [
@@ -121,7 +121,8 @@ impl World {
                     return;
                 }
                 self.budget = self.budget.min(policy.tolerate());
-                self.upkeep.recode(policy)
+                let compressions = [Compression::None, Compression::USUAL, Compression::Zstd(3)];
+                self.upkeep.recode(policy, compressions.get(self.rng.usize(..5)).copied())
             }
             _ => self.upkeep.rebalance(),
         };

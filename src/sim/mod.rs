@@ -13,7 +13,7 @@ mod faults;
 pub mod fuzz;
 mod job;
 mod model;
-mod operation;
+pub mod operation;
 mod races;
 pub mod rig;
 pub mod scenarios;

@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use libc::{S_IFDIR, S_IFLNK, S_IFMT, S_IFREG};
 
-use super::operation::{Operation, Path, SNAPSHOT_LETTERS, TARGET, noise, resolve, xattr_name};
+use super::operation::{
+    Operation, Path, SNAPSHOT_LETTERS, TARGET, contents, noise, resolve, xattr_name,
+};
 use crate::fs::{Error, Fs, Ino, ROOT, Rename, Result};
 
 #[derive(Clone, Default, PartialEq, Eq)]
@@ -232,7 +234,7 @@ impl Model {
             Operation::Remove(path, as_dir) => self.remove(path, *as_dir)?,
             Operation::Rename(from, to, how) => self.rename(from, to, *how)?,
             Operation::Write(path, offset, len, seed) => {
-                self.regular(path)?.overwrite(*offset, &noise(*seed, *len + 1));
+                self.regular(path)?.overwrite(*offset, &contents(*seed, *len + 1));
             }
             Operation::Read(path, offset, len) if SNAPSHOT_LETTERS.contains(&path[0]) => {
                 let read = Operation::Read(path[1..].to_vec(), *offset, *len);

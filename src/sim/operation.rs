@@ -57,6 +57,37 @@ pub fn noise(seed: u64, len: usize) -> Vec<u8> {
     bytes
 }
 
+/// Bytes that compress to about a third.
+pub fn prose(seed: u64, len: usize) -> Vec<u8> {
+    let mut rng = Rng::with_seed(seed);
+    let mut bytes = Vec::with_capacity(len + 8);
+    while bytes.len() < len {
+        let words =
+            ["drive ", "stripe ", "of ", "the ", "column ", "peels ", "a ", "lost ", "page. "];
+        bytes.extend(words[rng.usize(..words.len())].bytes());
+        bytes.extend((rng.u8(..2) == 0).then(|| rng.alphanumeric() as u8));
+    }
+    bytes.truncate(len);
+    bytes
+}
+
+/// What a write with this seed writes: noise, prose, zeros, or stretches of each. It always begins with
+/// noise, by which it can be found.
+pub fn contents(seed: u64, len: usize) -> Vec<u8> {
+    let (mut rng, mut bytes) = (Rng::with_seed(!seed), noise(seed, 16));
+    let longest = [2_000, 20_000, 200_000][rng.usize(..3)];
+    while bytes.len() < len {
+        let stretch = rng.usize(1..longest).min(len - bytes.len());
+        bytes.extend(match rng.u8(..8) {
+            0 => vec![0; stretch],
+            1..=3 => noise(rng.u64(..), stretch),
+            _ => prose(rng.u64(..), stretch),
+        });
+    }
+    bytes.truncate(len);
+    bytes
+}
+
 pub fn xattr_name(last: u8) -> Vec<u8> {
     [b"user.", &[b'0' + last][..]].concat()
 }
@@ -141,7 +172,7 @@ impl Operation {
             Self::Write(path, offset, len, seed) => fs.write(
                 resolve(fs, path)?,
                 *offset as u64,
-                &noise(*seed, *len + 1),
+                &contents(*seed, *len + 1),
                 Writer::Ordinary,
             ),
             Self::Read(path, offset, len) => {

@@ -9,7 +9,7 @@ use crate::drive::sim::{Disk, Fault, Power};
 use crate::drive::{PoolId, Volume};
 use crate::fs::{self, Fs};
 use crate::store::{
-    Access, KeyCost, KeyKind, Passphrase, Policy, Store, Tuning, Unlock, crypto_watch,
+    Access, Compression, KeyCost, KeyKind, Passphrase, Policy, Store, Tuning, Unlock, crypto_watch,
 };
 
 /// Enough for the largest writes that the simulator makes.
@@ -31,9 +31,13 @@ pub fn passphrase(words: &str) -> Passphrase {
     Passphrase::new(words.as_bytes()).expect("it is not empty")
 }
 
-/// The pools of half of the seeds are encrypted.
-pub fn key_for(seed: u64) -> Option<Passphrase> {
-    (seed % 2 == 1).then(|| passphrase("simulated"))
+/// What a pool does to its data: how it compresses, and the key if it encrypts.
+pub type Transforms = (Compression, Option<Passphrase>);
+
+/// The pools of half of the seeds are encrypted, and three in five compress.
+pub fn transforms_for(seed: u64) -> Transforms {
+    let compression = if seed % 5 < 3 { Compression::USUAL } else { Compression::None };
+    (compression, (seed % 2 == 1).then(|| passphrase("simulated")))
 }
 
 impl Rig {
@@ -45,9 +49,13 @@ impl Rig {
 
     /// With a key, the pool is encrypted.
     pub fn with_key(seed: u64, sizes: &[u64], policy: Policy, key: Option<Passphrase>) -> Self {
+        Self::with_transforms(seed, sizes, policy, (Compression::None, key))
+    }
+
+    pub fn with_transforms(seed: u64, sizes: &[u64], policy: Policy, how: Transforms) -> Self {
         clock::simulated::start();
         crypto_watch::start(seed);
-        Self::on_running_clock(seed, sizes, policy, key)
+        Self::on_running_clock(seed, sizes, policy, how)
     }
 
     /// For a second pool, which must not disturb the timers of the first.
@@ -55,7 +63,7 @@ impl Rig {
         seed: u64,
         sizes: &[u64],
         policy: Policy,
-        key: Option<Passphrase>,
+        (compression, key): Transforms,
     ) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed);
         let stripe_pages = rng.u32(2..=6);
@@ -73,6 +81,7 @@ impl Rig {
             unsynced_bytes: [32 << 10, 1 << 20][rng.usize(..2)],
             node_bytes: rng.usize(100..1000),
             carried_bytes: [0, 4 << 10, 32 << 10][rng.usize(..3)],
+            frame_bytes: [1000, 4 << 10, 16 << 10][(seed % 7 % 3) as usize],
             key_cost: KeyCost::LEAST,
             ..Tuning::default()
         };
@@ -87,7 +96,7 @@ impl Rig {
         };
         sizes.iter().for_each(|&size| drop(rig.add_disk(size)));
         let keys = Vec::from_iter(key.as_ref().map(|key| (KeyKind::Passphrase, key)));
-        rig.pool = Store::create(rig.volumes(), policy, &keys, &rig.tuning)
+        rig.pool = Store::create(rig.volumes(), (policy, compression), &keys, &rig.tuning)
             .expect("cannot create the pool");
         rig
     }

@@ -12,7 +12,7 @@ use peelfs::code::Code;
 use super::job::Job;
 use super::model::{Model, observe};
 use super::operation::Operation;
-use super::rig::{BALLAST, Rig, key_for};
+use super::rig::{BALLAST, Rig, transforms_for};
 use super::secrecy::{Plaintexts, maintain_without_key};
 use super::snapshots::Replica;
 use super::trace::note;
@@ -90,7 +90,7 @@ impl World {
         let policy = random_policy(&mut rng, drives);
         let sizes: Vec<_> = (0..drives).map(|_| random_size(&mut rng, tight)).collect();
         let budget = policy.tolerate();
-        let mut rig = Rig::with_key(seed, &sizes, policy, key_for(seed));
+        let mut rig = Rig::with_transforms(seed, &sizes, policy, transforms_for(seed));
         // These pools have one folder. In some, it is surveyed only once the drives are in use.
         if seed.is_multiple_of(3) {
             rig.tuning.files_surveyed_first = 0;

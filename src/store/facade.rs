@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::commit::{Access, Committer, Recovery, choose_record, create_pool};
 use super::crypto::{KeyKind, Passphrase, Sealing, Unlock};
 use super::error::{Error, Result};
-use super::format::{Author, Policy, Record};
+use super::format::{Author, Compression, Policy, Record};
 use super::members::{
     ConfiguredPath, Discovery, FirstSurvey, Membership, ProbeResult, ProbedDrive, Roster, probe,
 };
@@ -47,11 +47,11 @@ impl Store {
     /// it is encrypted.
     pub fn create(
         volumes: Vec<Arc<dyn Volume>>,
-        policy: Policy,
+        settings: (Policy, Compression),
         keys: &[(KeyKind, &Passphrase)],
         tuning: &Tuning,
     ) -> Result<PoolId> {
-        create_pool(volumes, policy, keys, tuning)
+        create_pool(volumes, settings, keys, tuning)
     }
 
     /// Opens a pool at the newest state that its drives hold. Nothing is written unless `unlock` fits it.

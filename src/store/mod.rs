@@ -47,7 +47,9 @@ pub use crypto::watch as crypto_watch;
 pub use crypto::{KeyKind, KeySlot, KeySlots, Passphrase, Unlock};
 pub use error::{Error, Result};
 pub use facade::Store;
-pub use format::{Address, Class, Feature, Policy, ScrubPosition, SegmentId, TREE_COST};
+pub use format::{
+    Address, Class, Compression, Feature, Policy, ScrubPosition, SegmentId, TREE_COST,
+};
 pub use read::Prefetched;
 pub use repair::{PoolVersion, RepairBacklog, RepairStep, Scope, Shortfall, Skipped};
 pub use reshape::Reshaper;

@@ -68,7 +68,7 @@ fn a_page_verifies_only_in_its_own_place() {
 
 #[test]
 fn an_unknown_format_or_feature_is_refused_and_left_alone() {
-    for (byte, words) in [(24, "version 3"), (40, "features (0x2)")] {
+    for (byte, words) in [(24, "version 3"), (41, "features (0x200)")] {
         let mut rig = used_pool();
         let mut platter = rig.disks[4].platter();
         let record = platter.file("commit-a");

@@ -35,6 +35,8 @@ pub struct Tuning {
     pub unsynced_bytes: usize,
     /// The size that tree nodes aim for.
     pub node_bytes: usize,
+    /// Files are compressed in frames that begin at multiples of this. The format allows 64 KiB.
+    pub frame_bytes: usize,
     /// Bytes of changes that an fsync may carry in the commit record itself.
     pub carried_bytes: usize,
     /// What each try of a new passphrase is to cost.
@@ -58,6 +60,7 @@ impl Default for Tuning {
             record_file_bytes: 256 << 10,
             unsynced_bytes: 128 << 20,
             node_bytes: 8 << 10,
+            frame_bytes: 64 << 10,
             carried_bytes: 64 << 10,
             key_cost: KeyCost::USUAL,
         }

@@ -8,7 +8,7 @@ use indicatif::HumanBytes;
 
 use super::heal::for_each_segment;
 use super::run::Run;
-use crate::fs::{Result, VictimNodes};
+use crate::fs::{Error, Result, VictimNodes};
 use crate::store::{self, Class, DueSegment, LAST_RESORT};
 
 /// How often `compact` sorts and then compacts, at most, unless the sorting runs out of space.
@@ -24,9 +24,9 @@ pub const MOVING_NEEDS_KEY: &str = "some data is due to be moved, which needs th
 /// Moves the live blocks out of segments, and gives their space back. Without the key it only says so.
 pub fn relocate(run: &mut Run, segments: &[DueSegment]) -> Result<()> {
     if run.store().is_locked() {
-        let remarks = &mut run.outcome().remarks;
-        if !remarks.iter().any(|remark| remark == MOVING_NEEDS_KEY) {
-            remarks.push(MOVING_NEEDS_KEY.to_owned());
+        let outcome = run.outcome();
+        if !std::mem::replace(&mut outcome.lacked_key, true) {
+            outcome.remarks.push(MOVING_NEEDS_KEY.to_owned());
         }
         return Ok(());
     }
@@ -47,6 +47,20 @@ pub fn relocate_in_order(run: &mut Run, segments: &[DueSegment]) -> Result<()> {
     relocate(run, &segments)
 }
 
+/// Relocates the segments whose frames have so many overwritten bytes that it is worth it.
+fn repack_sparse_frames(run: &mut Run) -> Result<()> {
+    if run.fs().bytes_saved() == 0 {
+        return Ok(());
+    }
+    let slack = run.fs().slack_by_segment(|| run.check())?;
+    let mut segments = run.store().repairer().due(|due| due.to_scrub());
+    segments.retain(|segment| {
+        slack.get(&segment.id).is_some_and(|&it| it as f64 >= segment.live as f64 * LAST_RESORT)
+    });
+    // On a pool that is too full for this, compacting what is plainly dead may still help.
+    relocate_in_order(run, &segments).or_else(Error::unless_full)
+}
+
 /// Puts scattered files in order, and gives back all the dead space that it is worth moving blocks for.
 pub fn compact(run: &mut Run) -> Result<()> {
     let (fs, store) = (run.fs(), run.store());
@@ -55,6 +69,7 @@ pub fn compact(run: &mut Run) -> Result<()> {
     let before = used();
     fs.catch_up();
     fs.give_back()?;
+    repack_sparse_frames(run)?;
 
     // Sorting leaves dead space. Compacting may make space for more sorting, and may take a part out
     // of a file's run. So they take turns until one of them has nothing to do.

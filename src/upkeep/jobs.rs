@@ -3,6 +3,8 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use indicatif::HumanBytes;
+
 use super::background::Background;
 use super::board::{JobBoard, Origin};
 use super::conclude::conclude;
@@ -11,7 +13,7 @@ use super::run::Run;
 use super::{compact, heal, reshape, scrub};
 use crate::drive::Volume;
 use crate::fs::{Fs, Result};
-use crate::store::{self, Policy, Reshaper};
+use crate::store::{self, Compression, Policy, Reshaper};
 use crate::sync::{Mutex, Rank};
 
 pub struct Upkeep {
@@ -92,8 +94,19 @@ impl Upkeep {
         self.decide(|reshaper| reshaper.replace_drive(old, new))
     }
 
-    pub fn recode(&self, policy: Policy) -> Result<()> {
-        self.decide(|reshaper| reshaper.recode(policy))
+    /// Without a `compression`, data keeps the one that it has.
+    pub fn recode(&self, policy: Policy, compression: Option<Compression>) -> Result<()> {
+        self.decide(|reshaper| {
+            let (saved, available) = (self.fs.bytes_saved(), self.fs.space().available);
+            if compression == Some(Compression::None) && saved > available {
+                return Err(store::Error::Refused(format!(
+                    "without compression the data would take {} more, but only {} is free",
+                    HumanBytes(saved),
+                    HumanBytes(available)
+                )));
+            }
+            reshaper.recode(policy, compression, || self.fs.bytes_saved() > 0)
+        })
     }
 
     pub fn rebalance(&self) -> Result<()> {
@@ -110,7 +123,7 @@ impl Upkeep {
             conclude(run)?;
 
             let outcome = run.outcome();
-            let lacked_key = outcome.remarks.iter().any(|it| it == compact::MOVING_NEEDS_KEY);
+            let lacked_key = outcome.lacked_key;
             let for_lack_of_key =
                 format!("the work is not finished: {}", compact::MOVING_NEEDS_KEY);
             match reshaper.unfinished().map(|why| if lacked_key { for_lack_of_key } else { why }) {

@@ -33,6 +33,8 @@ pub struct Outcome {
     pub unfinished: Vec<String>,
     /// What else the user should know of it.
     pub remarks: Vec<String>,
+    /// Data was due to be moved, and the pool is locked.
+    pub lacked_key: bool,
 }
 
 impl Outcome {

@@ -9,7 +9,7 @@ use super::report::{Ended, Outcome, Progress};
 use crate::clock;
 use crate::drive::DriveId;
 use crate::fs::{Error, Fs, Result};
-use crate::store::{self, DueSegment, RepairBacklog, RepairStep, Store};
+use crate::store::{self, DueSegment, RepairBacklog, RepairStep, SegmentId, Store};
 
 /// The longest pause between two steps of a job.
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
@@ -31,6 +31,8 @@ pub struct Run<'a> {
     left_to_heal: Option<RepairBacklog>,
     /// The drives that must lack nothing at its end, even if they have left by then.
     answers_for: BTreeSet<DriveId>,
+    /// The segments of which it has rebuilt columns, in the jobs within it too.
+    rebuilt: BTreeSet<SegmentId>,
     /// The membership generation in which it was allowed to move blocks unasked.
     moves_in: Option<u64>,
     /// When the last step ended, and how many requests users had made by then.
@@ -55,6 +57,7 @@ impl<'a> Run<'a> {
             outcome: Outcome::default(),
             left_to_heal: None,
             answers_for: BTreeSet::new(),
+            rebuilt: BTreeSet::new(),
             moves_in: None,
             last_step: clock::now(),
             requests: fs.requests(),
@@ -74,11 +77,15 @@ impl<'a> Run<'a> {
 
     /// Runs another job in the middle of this one.
     pub fn execute_within(
-        &self,
+        &mut self,
         job: &'static str,
         work: impl FnOnce(&mut Self) -> Result<()>,
     ) -> Result<Outcome> {
-        Self::execute((self.fs, self.board), job, self.ticket.origin, work)
+        Self::execute((self.fs, self.board), job, self.ticket.origin, |within| {
+            let result = work(within);
+            self.rebuilt.append(&mut within.rebuilt);
+            result
+        })
     }
 
     pub fn fs(&self) -> &'a Fs {
@@ -114,6 +121,15 @@ impl<'a> Run<'a> {
     /// Notes that whatever is left to heal has been tried.
     pub fn note_healed(&mut self) {
         self.left_to_heal = self.store().repairer().backlog();
+    }
+
+    pub fn note_rebuilt(&mut self, id: SegmentId) {
+        self.rebuilt.insert(id);
+    }
+
+    /// The segments that it has rebuilt since the last call.
+    pub fn take_rebuilt(&mut self) -> BTreeSet<SegmentId> {
+        std::mem::take(&mut self.rebuilt)
     }
 
     /// Fails if the job is to stop.

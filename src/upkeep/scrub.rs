@@ -40,8 +40,26 @@ pub fn scrub(run: &mut Run) -> Result<()> {
     store.repairer().set_scrub_position(None);
 
     pass.report(run);
-    heal(run)?;
+    heal_and_read_back(run)?;
     conclude(run)
+}
+
+/// Heals, and checks every segment that has been rebuilt since the scrub began. A new column may have
+/// been written onto a bad sector, which only reading it shows.
+fn heal_and_read_back(run: &mut Run) -> Result<()> {
+    for _ in 0..MOST_ATTEMPTS {
+        heal(run)?;
+        let rebuilt = run.take_rebuilt();
+        if rebuilt.is_empty() {
+            return Ok(());
+        }
+
+        let mut segments = run.store().repairer().due(|due| due.to_scrub());
+        segments.retain(|segment| rebuilt.contains(&segment.id));
+        run.expect(total_bytes(&segments));
+        for_each_segment(run, &segments, |run, it| verify(run, it, Scope::Whole).map(drop))?;
+    }
+    heal(run)
 }
 
 /// The segments that an interrupted scrub has yet to check, if what it did check still counts.

@@ -3,9 +3,11 @@
 mod command;
 mod drive;
 mod outcome;
+mod recode;
 mod upgrade;
 
 pub use command::{run, scrub_as_json};
 pub use drive::DriveCommand;
 pub use outcome::summary;
+pub use recode::RecodeArgs;
 pub use upgrade::upgrade;

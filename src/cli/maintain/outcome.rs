@@ -59,6 +59,10 @@ pub fn summary(request: &Request, report: &Report) -> String {
         Request::Compact => format!("Freed {} by moving {moved}.", bytes(report.freed)),
         Request::Rebalance => format!("Rebalanced; moved {moved}."),
         Request::Recode(protection) => format!("All data now has `{protection}`; moved {moved}."),
+        Request::Recompress(compression, protection) => {
+            let code = protection.iter().map(|it| format!("`{it}` and ")).collect::<String>();
+            format!("All data now has {code}the compression `{compression}`; moved {moved}.")
+        }
         Request::Offline(path) => format!(
             "{} is offline and can be unmounted. Take it back with: peelfs drive online {}",
             show(path),

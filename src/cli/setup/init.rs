@@ -16,7 +16,7 @@ use crate::drive::{self, PoolId};
 use crate::failure::{Exit, Failure, Result};
 use crate::fs::Fs;
 use crate::printable::{count, show, word};
-use crate::store::{Access, KeyKind, Passphrase, Store, Tuning, Unlock};
+use crate::store::{Access, Compression, KeyKind, Passphrase, Store, Tuning, Unlock};
 
 #[derive(clap::Args)]
 #[command(
@@ -25,6 +25,9 @@ use crate::store::{Access, KeyKind, Passphrase, Store, Tuning, Unlock};
 pub struct Args {
     #[command(flatten)]
     code: CodeArgs,
+    /// How to compress: zstd, zstd:LEVEL with a level from 1 to 19, or none
+    #[arg(long, value_name = "HOW", default_value_t = Compression::USUAL)]
+    compress: Compression,
     /// Encrypt the pool: ask for a passphrase, and print a recovery key
     #[arg(long)]
     encrypt: bool,
@@ -53,7 +56,7 @@ pub fn run(named: Option<&Path>, key_file: Option<&Path>, args: Args) -> Result<
     let config = config.with_key_file(key_file);
     let keys = first_keys(&config, args.encrypt, &drives)?;
     let borrowed: Vec<_> = keys.iter().map(|(kind, key)| (*kind, key)).collect();
-    let summary = create(draft, &drives, protection, &borrowed)?;
+    let summary = create(draft, &drives, (protection, args.compress), &borrowed)?;
     // The pool is closed and its config is saved, so the hook's advice would be wrong from here on.
     breach::unwind_on_panic();
 
@@ -93,7 +96,7 @@ fn first_keys(
 pub fn create(
     mut draft: Draft,
     drives: &[PathBuf],
-    asked: Option<Protection>,
+    (asked, compression): (Option<Protection>, Compression),
     keys: &[(KeyKind, &Passphrase)],
 ) -> Result<String> {
     Layout::of(drives).check_apart()?;
@@ -105,7 +108,7 @@ pub fn create(
 
     breach::die_on_panic(Purpose::Create);
     let volumes = drives.iter().map(|path| drive::directory(path)).collect();
-    let pool = Store::create(volumes, policy.clone(), keys, &Tuning::default())?;
+    let pool = Store::create(volumes, (policy.clone(), compression), keys, &Tuning::default())?;
     draft.set_pool(pool);
     if !keys.is_empty() {
         draft.set_encrypted();

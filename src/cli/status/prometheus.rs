@@ -71,6 +71,20 @@ pub fn render(status: &Status) -> String {
         metrics.single("snapshots", "How many snapshots there are.", snapshots.count);
         metrics.single("snapshot_bytes", "File data that only snapshots hold.", snapshots.held);
     }
+    if let Some(compression) = &status.compression {
+        metrics.single(
+            "data_stored_bytes",
+            "What file data takes, before parity.",
+            compression.stored,
+        );
+        if let Some(bytes) = compression.uncompressed {
+            metrics.single(
+                "data_uncompressed_bytes",
+                "What it would take without compression.",
+                bytes,
+            );
+        }
+    }
     if let Some(job) = &status.job {
         metrics.family(
             "job_done_bytes",

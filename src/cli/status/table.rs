@@ -7,7 +7,7 @@ use console::{Style, style};
 
 use super::advice;
 use crate::cli::output::{align, bytes};
-use crate::daemon::monitor::status::{Drive, State, Status};
+use crate::daemon::monitor::status::{Compression, Drive, State, Status};
 use crate::printable::{count, show};
 
 /// `earlier` is a status from so long ago, to take rates from. `config` is the file that the advised
@@ -87,6 +87,7 @@ fn facts(status: &Status) -> Vec<Vec<String>> {
         let files = space.files.map(|files| format!("; {}", count(files as usize, "file")));
         facts.push(("space", usage + &files.unwrap_or_default()));
     }
+    facts.extend(status.compression.as_ref().and_then(compression).map(|it| ("compression", it)));
     if status.encrypted {
         let is_locked = status.space.as_ref().is_some_and(|space| space.files.is_none());
         let note =
@@ -113,6 +114,21 @@ fn facts(status: &Status) -> Vec<Vec<String>> {
         ));
     }
     facts.into_iter().map(|(name, fact)| vec![style(name).dim().to_string(), fact]).collect()
+}
+
+/// Says nothing of a pool that neither compresses nor holds compressed data.
+fn compression(compression: &Compression) -> Option<String> {
+    let Compression { setting, stored, uncompressed, ratio } = compression;
+    let is_on = setting != "none";
+    match uncompressed.zip(*ratio).filter(|&(full, _)| full > *stored || (is_on && full > 0)) {
+        Some((full, ratio)) => Some(format!(
+            "{}, ratio {ratio:.2}: {} of file data takes {}",
+            show(setting),
+            bytes(full),
+            bytes(*stored)
+        )),
+        None => is_on.then(|| show(setting)),
+    }
 }
 
 fn row(drive: &Drive, with_id: bool, earlier: Option<(&Status, Duration)>) -> Vec<String> {

@@ -33,6 +33,8 @@ pub struct Status {
     pub features: Vec<String>,
     #[serde(default)]
     pub encrypted: bool,
+    #[serde(default)]
+    pub compression: Option<Compression>,
     pub job: Option<Job>,
     pub drives: Vec<Drive>,
     pub warnings: Vec<String>,
@@ -60,6 +62,18 @@ pub struct Snapshots {
     pub count: u64,
     /// The bytes of file data that snapshots hold and no live file does.
     pub held: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Compression {
+    /// What new data gets: `none` or `zstd:LEVEL`.
+    pub setting: String,
+    /// The bytes that file data takes, before parity.
+    pub stored: u64,
+    /// What it would take without compression. Unknown while an encrypted pool is locked.
+    pub uncompressed: Option<u64>,
+    /// That divided by `stored`, or 1 in an empty pool.
+    pub ratio: Option<f64>,
 }
 
 /// A running job and its progress in bytes.
@@ -129,6 +143,15 @@ impl State {
             State::Degraded => Exit::Degraded,
             State::Unavailable => Exit::Unavailable,
         }
+    }
+}
+
+impl Compression {
+    fn of(store: &Store, fs: Option<&Fs>) -> Self {
+        let stored = store.file_data_bytes();
+        let uncompressed = fs.filter(|_| !store.is_locked()).map(|fs| stored + fs.bytes_saved());
+        let ratio = uncompressed.map(|bytes| bytes.max(1) as f64 / stored.max(1) as f64);
+        Self { setting: store.compression().to_string(), stored, uncompressed, ratio }
     }
 }
 
@@ -216,6 +239,7 @@ impl Status {
             snapshots: snapshots
                 .map(|it| Snapshots { count: it.count.into(), held: it.held_bytes }),
             encrypted: store.is_encrypted(),
+            compression: Some(Compression::of(store, fs)),
             features: store.features().present().map(|feature| feature.name().to_owned()).collect(),
             drives: health.drives.iter().map(|drive| Drive::of(drive, &health.drives)).collect(),
             warnings: (read_only.chain(stalled).chain(health.warnings.iter().cloned()))

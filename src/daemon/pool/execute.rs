@@ -120,7 +120,10 @@ fn dispatch(pool: &Pool, request: Request, output: &mut dyn Write) -> Result<Ans
             upkeep.rebalance()?;
             upkeep.finish()?.into()
         }
-        Request::Recode(protection) => reshape::recode(pool, &protection)?,
+        Request::Recode(protection) => reshape::recode(pool, Some(&protection), None)?,
+        Request::Recompress(compression, protection) => {
+            reshape::recode(pool, protection.as_ref(), Some(compression))?
+        }
         Request::Offline(path) => reshape::set_offline(pool, &path, true)?,
         Request::Online(path) => reshape::set_offline(pool, &path, false)?,
         Request::Add(path) => reshape::add(pool, &path)?,

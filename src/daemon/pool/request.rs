@@ -14,7 +14,7 @@ use super::snapshot_request::{SnapshotAnswer, SnapshotRequest};
 use crate::config::Protection;
 use crate::daemon::monitor::status::{Job, Status};
 use crate::printable::{text, word};
-use crate::store::{Access, KeySlots};
+use crate::store::{Access, Compression, KeySlots};
 use crate::upkeep::Outcome;
 
 /// How often progress is reported while a request is being worked on.
@@ -47,6 +47,8 @@ pub enum Request {
     Compact,
     Rebalance,
     Recode(Protection),
+    /// A recode that changes the compression, and perhaps the code too.
+    Recompress(Compression, Option<Protection>),
     Offline(PathBuf),
     Online(PathBuf),
     Add(PathBuf),
@@ -83,8 +85,8 @@ impl Request {
 
     /// Whether it reads or moves files, which in an encrypted pool takes the key.
     pub fn needs_key(&self) -> bool {
-        use Request::{Compact, Rebalance, Recode, Remove, Snapshots};
-        matches!(self, Compact | Rebalance | Recode(_) | Remove(_) | Snapshots(_))
+        use Request::{Compact, Rebalance, Recode, Recompress, Remove, Snapshots};
+        matches!(self, Compact | Rebalance | Recode(_) | Recompress(..) | Remove(_) | Snapshots(_))
     }
 
     /// A span to do this request in. Whoever does it records the field `result`.
@@ -112,6 +114,10 @@ impl Display for Request {
             Request::Compact => f.write_str("compact"),
             Request::Rebalance => f.write_str("rebalance"),
             Request::Recode(protection) => write!(f, "recode to={}", word(protection.to_string())),
+            Request::Recompress(compression, protection) => {
+                write!(f, "recode compress={compression}")?;
+                protection.iter().try_for_each(|it| write!(f, " to={}", word(it.to_string())))
+            }
             Request::Offline(drive) => write!(f, "offline drive={}", word(drive)),
             Request::Online(drive) => write!(f, "online drive={}", word(drive)),
             Request::Add(drive) => write!(f, "add drive={}", word(drive)),

@@ -10,19 +10,32 @@ use crate::daemon::host::{Layout, directories};
 use crate::daemon::monitor::drives::as_id;
 use crate::failure::{Failure, Result};
 use crate::printable::show;
-use crate::store::Policy;
+use crate::store::{Compression, Policy};
 use crate::{drive, fs};
 
-/// Gives the pool a new code, and moves all data to it.
-pub fn recode(pool: &Pool, asked: &Protection) -> Result<Report> {
-    let drives = pool.drives();
-    let policy = asked.policy(drives.iter().filter(|drive| drive.member).count())?;
-    pool.config_file().check_writable()?;
-    pool.upkeep().recode(policy.clone())?;
+/// Gives the pool a new code or compression, or both, and moves all data to that.
+pub fn recode(
+    pool: &Pool,
+    asked: Option<&Protection>,
+    compression: Option<Compression>,
+) -> Result<Report> {
+    if let Some(asked) = asked {
+        let policy = asked.policy(pool.drives().iter().filter(|drive| drive.member).count())?;
+        pool.config_file().check_writable()?;
+        pool.upkeep().recode(policy.clone(), compression)?;
+        // From here on the pool has the new code, even if moving old data is interrupted.
+        record_policy(pool, &policy, Some(asked))?;
+    } else {
+        pool.upkeep().recode(pool.store().policy(), compression)?;
+    }
 
-    // From here on the pool has the new code, even if moving old data is interrupted.
-    record_policy(pool, &policy, Some(asked))?;
-    Ok(pool.upkeep().finish()?.into())
+    // Compacting to make space does not decompress, and so can take data out of the recode's reach.
+    let mut report = Report::from(pool.upkeep().finish()?);
+    if compression == Some(Compression::None) && pool.fs().bytes_saved() > 0 {
+        let why = "some data is still compressed; run `peelfs recode --compress none` again";
+        report.unfinished.push(why.to_owned());
+    }
+    Ok(report)
 }
 
 /// Writes the policy into the config, if a config can express it.

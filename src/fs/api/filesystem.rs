@@ -1,6 +1,6 @@
 //! Putting the filesystem's parts together, and the methods that concern the pool as a whole.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use crate::fs::damage::{PathChecker, Pruner, Unreadable};
@@ -8,7 +8,9 @@ use crate::fs::error::Result;
 use crate::fs::format::SnapshotCounters;
 use crate::fs::handles::{CachedHoles, GrownFiles, LookupCounts, OpenFiles};
 use crate::fs::ops::{Attributes, FileReader, FileWriter, Namespace};
-use crate::fs::reclaim::{Expirer, Mover, Pace, Reaper, Reclaimer, Sorter, VictimNodes};
+use crate::fs::reclaim::{
+    Expirer, Mover, Pace, Reaper, Reclaimer, Sorter, VictimNodes, slack_by_segment,
+};
 use crate::fs::snapshots::Snapshots;
 use crate::fs::txn::{
     Checkpointer, NoReclaim, Reclaim, SharedState, Space, SpaceAccount, State, Transactions,
@@ -247,6 +249,19 @@ impl Fs {
         self.reclaimer.relocate(victim, nodes, pace)
     }
 
+    /// By how much compression has made the stored file data shorter. This never waits.
+    pub fn bytes_saved(&self) -> u64 {
+        self.state.summary().bytes_saved
+    }
+
+    /// See [`slack_by_segment`].
+    pub fn slack_by_segment(
+        &self,
+        check: impl Fn() -> Result<()>,
+    ) -> Result<BTreeMap<SegmentId, u64>> {
+        slack_by_segment(&self.transactions, check)
+    }
+
     pub fn sorter(&self) -> &Sorter {
         &self.sorter
     }
@@ -285,7 +300,7 @@ impl Fs {
     /// Where a file's stored bytes are, in its order.
     pub fn addresses(&self, ino: crate::fs::Ino) -> Result<Vec<crate::store::Address>> {
         let pieces = self.state.read(|state| state.extents(ino).locate(&(0..u64::MAX)))?;
-        Ok(pieces.iter().map(|piece| piece.address).collect())
+        Ok(pieces.iter().map(|piece| piece.place.address).collect())
     }
 
     /// The bytes of changes that the last checkpoint could not store in the tree.

@@ -47,7 +47,9 @@ impl Cursor {
         let mut live = Vec::new();
         for run in &runs {
             let blocks = BlockTable::new(tree).overlapping(run)?;
-            live.extend(blocks.into_iter().filter(|block| block.address.segment == self.segment));
+            live.extend(
+                blocks.into_iter().filter(|block| block.place.address.segment == self.segment),
+            );
         }
 
         // After a failure the same entry is read again.
@@ -104,13 +106,13 @@ pub fn rebuild_unreadable(tree: &mut Tree) -> Result<()> {
     let mut rebuilt = BTreeMap::<_, (Address, Vec<_>)>::new();
 
     BlockTable::new(tree).for_each(|block| {
-        let stripe = (block.address.segment, block.address.stripe);
+        let stripe = (block.place.address.segment, block.place.address.stripe);
         let scan_fails = || {
-            let keys = family_of(&block.address).all();
+            let keys = family_of(&block.place.address).all();
             tree.scan(&keys.start, &keys.end, |_, _| Ok(true)).is_err()
         };
         if *is_unreadable.entry(stripe).or_insert_with(scan_fails) {
-            let (_, runs) = rebuilt.entry(stripe).or_insert((block.address, Vec::new()));
+            let (_, runs) = rebuilt.entry(stripe).or_insert((block.place.address, Vec::new()));
             runs.push(block.numbers());
         }
     })?;

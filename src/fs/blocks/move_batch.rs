@@ -1,95 +1,155 @@
 //! Writing live blocks to a new address.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
-use bytes::Bytes;
+use rangemap::RangeSet;
 
 use super::manifests;
-use super::table::{BlockTable, BlockTableMut};
+use super::parcel::{Cargo, Parcel};
+use super::table::BlockTableMut;
 use crate::fs::error::Result;
-use crate::fs::format::Block;
-use crate::store::{Store, Stream};
+use crate::fs::format::{Block, Place};
+use crate::store::{Address, Store, Stream};
 
-/// Blocks that have been read and are waiting to be written elsewhere.
+/// Parcels that are waiting to be written.
 ///
-/// They were read without the lock, so they may have been freed, split, shared or moved since.
+/// They were read without the lock, so their blocks may have been freed, split, shared or moved since.
 /// [`MoveBatch::write_stripe`] checks each against the block table again.
-///
-/// Invariant: each block comes with exactly as many bytes as it is long.
 #[derive(Default)]
 pub struct MoveBatch {
-    blocks: VecDeque<(Block, Bytes)>,
+    parcels: Vec<Parcel>,
+    bytes: usize,
+    source_bytes: u64,
+}
+
+/// A parcel, and the entries of the block table that it still stands for. There is at least one.
+struct Load {
+    parcel: Parcel,
+    blocks: Vec<Block>,
 }
 
 impl MoveBatch {
-    pub fn push(&mut self, block: Block, bytes: Bytes) {
-        assert_eq!(bytes.len(), block.address.len as usize, "a moved block changed its length");
-        self.blocks.push_back((block, bytes));
+    pub fn push(&mut self, parcel: Parcel) {
+        self.bytes += parcel.len();
+        self.source_bytes += u64::from(parcel.source.place.address.len);
+        self.parcels.push(parcel);
     }
 
+    /// The most bytes that it has to write.
     pub fn bytes(&self) -> usize {
-        self.blocks.iter().map(|(_, bytes)| bytes.len()).sum()
+        self.bytes
+    }
+
+    /// The bytes that were read for it.
+    pub fn source_bytes(&self) -> u64 {
+        self.source_bytes
     }
 
     /// Writes one stripe from the front of the batch, and points the block table at it. Returns the
-    /// blocks that are still to be moved.
+    /// parcels that are still to be moved.
     pub fn write_stripe(&self, store: &Store, table: &mut BlockTableMut) -> Result<Self> {
-        let mut rest = self.still_live(BlockTable::new(table.tree()))?;
-        let wanted = rest.bytes();
-        if wanted == 0 {
-            return Ok(rest);
-        }
+        let mut loads = self.still_live(table)?;
+        let Some(first) = loads.front() else {
+            return Ok(Self::default());
+        };
         table.require_storable()?;
 
+        let least = if first.parcel.is_divisible() { 1 } else { first.len() };
+        let wanted: u64 = loads.iter().map(Load::len).sum();
         let mut moves = Vec::new();
-        store.append(Stream::Moved, (1, wanted), |allocation| {
+        store.append(Stream::Moved, (least as usize, wanted as usize), |allocation| {
             let (mut parts, mut used, capacity) = (Vec::new(), 0, u64::from(allocation.len));
-            while used < capacity
-                && let Some((block, bytes)) = rest.pop_up_to(capacity - used)
-            {
-                let len = bytes.len() as u64;
-                moves.push((block, allocation.part(used, len)));
-                parts.push(bytes);
-                used += len;
+            while let Some(load) = pop_up_to(&mut loads, capacity - used, table) {
+                let to = allocation.part(used, load.len());
+                used += load.len();
+                parts.extend(load.parcel.parts(&load.blocks));
+                moves.push((load, to));
             }
             parts
         })?;
 
-        let runs = moves.iter().map(|(block, to)| table.move_front(block, *to)).collect();
-        let (_, stripe) = moves[0];
-        manifests::put(table.tree(), stripe, runs);
+        let runs = moves.iter().flat_map(|(load, to)| load.enter(*to, table)).collect();
+        manifests::put(table.tree(), moves[0].1, runs);
+
+        let mut rest = Self::default();
+        loads.into_iter().for_each(|load| rest.push(load.parcel));
         Ok(rest)
     }
 
     /// The parts of the batch that are still live, and still at the address that they were read from.
-    fn still_live(&self, table: BlockTable) -> Result<Self> {
-        #[cfg(test)]
-        if crate::planted::Bug::MoveStaleBlocks.is_planted() {
-            return Ok(Self { blocks: self.blocks.clone() });
-        }
+    /// No block is in two of them, even if it was read twice.
+    fn still_live(&self, table: &mut BlockTableMut) -> Result<VecDeque<Load>> {
+        let (mut loads, mut claimed) = (VecDeque::new(), RangeSet::new());
+        for parcel in &self.parcels {
+            #[cfg(test)]
+            if crate::planted::Bug::MoveStaleBlocks.is_planted() && parcel.is_divisible() {
+                loads.push_back(Load::of_one(parcel.source, parcel));
+                continue;
+            }
 
-        let mut live = Self::default();
-        for (read, bytes) in &self.blocks {
-            for current in table.overlapping(&read.numbers())? {
-                let as_read = read.clip(&current.numbers());
-                if as_read.is_some_and(|as_read| as_read.address == current.address) {
-                    let skip = (current.start - read.start) as usize;
-                    live.push(current, bytes.slice(skip..skip + current.address.len as usize));
-                }
+            let mut blocks = table.isolate(&parcel.source)?;
+            blocks.retain(|block| !claimed.overlaps(&block.numbers()));
+            claimed.extend(blocks.iter().map(Block::numbers));
+
+            if parcel.is_divisible() {
+                loads.extend(blocks.into_iter().map(|block| Load::of_one(block, parcel)));
+            } else if !blocks.is_empty() {
+                loads.push_back(Load { parcel: parcel.clone(), blocks });
             }
         }
-        Ok(live)
+        Ok(loads)
+    }
+}
+
+/// Takes the first load if it has at most `max` bytes, or that many of them if it can be divided.
+fn pop_up_to(loads: &mut VecDeque<Load>, max: u64, table: &mut BlockTableMut) -> Option<Load> {
+    if loads.front()?.len() <= max {
+        return loads.pop_front();
     }
 
-    /// Takes the first block and up to `max` of its bytes. The rest of it stays in the batch.
-    fn pop_up_to(&mut self, max: u64) -> Option<(Block, Bytes)> {
-        let (block, mut bytes) = self.blocks.pop_front()?;
-        let len = max.min(bytes.len() as u64);
-        let front = bytes.split_to(len as usize);
+    let Load { parcel, blocks } = &loads[0];
+    let block = *blocks.first().filter(|_| parcel.is_divisible() && max > 0)?;
+    let back = block.clip(&(block.start + max..u64::MAX))?;
+    let front = table.split(&block, &(block.start..back.start))?;
 
-        if let Some(rest) = block.clip(&(block.start + len..u64::MAX)) {
-            self.blocks.push_front((rest, bytes));
+    let [front, back] = [front, back].map(|part| Load::of_one(part, parcel));
+    loads[0] = back;
+    Some(front)
+}
+
+impl Load {
+    /// One block out of a divisible parcel.
+    fn of_one(block: Block, parcel: &Parcel) -> Self {
+        Self { parcel: parcel.only(block), blocks: vec![block] }
+    }
+
+    /// How many bytes it writes.
+    fn len(&self) -> u64 {
+        match &self.parcel.cargo {
+            Cargo::Plain(_) => self.blocks.iter().map(Block::len).sum(),
+            Cargo::Frame { bytes, .. } => bytes.len() as u64,
         }
-        Some((block, front))
+    }
+
+    /// Points its blocks at the address that its parts were written to, and returns the runs of
+    /// numbers that are there.
+    fn enter(&self, to: Address, table: &mut BlockTableMut) -> Vec<Range<u64>> {
+        let source = &self.parcel.source;
+        match self.parcel.cargo {
+            Cargo::Plain(_) => {
+                let mut skip = 0;
+                table.relocate(&self.blocks, |block| {
+                    skip += block.len();
+                    Place::plain(to.part(skip - block.len(), block.len()))
+                });
+                self.blocks.iter().map(Block::numbers).collect()
+            }
+            Cargo::Frame { used, .. } => {
+                let frame = Place::of_frame(to, source.len(), used);
+                table.relocate(&self.blocks, |it| frame.part(it.start - source.start, it.len()));
+                vec![source.numbers()]
+            }
+        }
     }
 }

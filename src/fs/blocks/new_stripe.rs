@@ -1,7 +1,9 @@
 //! Giving block numbers to the bytes of a newly written stripe.
 
+use std::ops::Range;
+
 use super::manifests;
-use crate::fs::format::{Block, Counters};
+use crate::fs::format::{Block, Counters, Place};
 use crate::store::Address;
 use crate::tree::Tree;
 
@@ -12,27 +14,34 @@ use crate::tree::Tree;
 pub struct NewStripe {
     /// The bytes that were appended.
     address: Address,
-    /// The block number of the stripe's first byte.
-    first_number: u64,
-    /// How many of the bytes have been entered.
+    /// How many of them have been entered.
     entered: u64,
+    /// The block numbers that those have got.
+    numbers: Range<u64>,
 }
 
 impl NewStripe {
-    pub fn new(address: Address, counters: &mut Counters) -> Self {
-        let first_number = counters.take_block_numbers(address.len.into()).start;
-        Self { address, first_number, entered: 0 }
+    pub fn new(address: Address, counters: &Counters) -> Self {
+        Self { address, entered: 0, numbers: counters.next_block()..counters.next_block() }
     }
 
-    /// Enters the next `len` bytes as a block with one reference, and returns its first number.
-    pub fn add_block(&mut self, tree: &mut Tree, len: u64) -> u64 {
-        let start = self.first_number + self.entered;
-        let block =
-            Block { start, refs: 1, saved_refs: 0, address: self.address.part(self.entered, len) };
+    /// Enters the next `stored` bytes as a block of `len` bytes with one reference, and returns its
+    /// first number. If they are fewer than `len`, they are a frame.
+    pub fn add_block(
+        &mut self,
+        (tree, counters): (&mut Tree, &mut Counters),
+        stored: u64,
+        len: u64,
+    ) -> u64 {
+        let address = self.address.part(self.entered, stored);
+        let place =
+            if stored == len { Place::plain(address) } else { Place::of_frame(address, len, len) };
+        let block = Block::new(counters.take_block_numbers(len).start, place);
         tree.put(block.key(), block.encode());
+        counters.change_bytes_saved(0, len - stored);
 
-        self.entered += len;
-        start
+        (self.entered, self.numbers.end) = (self.entered + stored, block.end());
+        block.start
     }
 
     /// Stores the manifest.
@@ -42,8 +51,6 @@ impl NewStripe {
             u64::from(self.address.len),
             "a stripe's blocks do not add up to it"
         );
-
-        let numbers = self.first_number..self.first_number + self.entered;
-        manifests::put(tree, self.address, vec![numbers]);
+        manifests::put(tree, self.address, vec![self.numbers]);
     }
 }

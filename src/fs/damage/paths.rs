@@ -211,8 +211,10 @@ impl<'a> PathChecker<'a> {
                 Ok((end, state.extents(file.ino).locate(&(rest.start..end))?))
             })?;
 
-            for piece in pieces.iter().filter(|it| self.suspects.contains(&it.address.segment)) {
-                match self.reader.read(file.ino, piece.offset, piece.address.len as usize) {
+            for piece in
+                pieces.iter().filter(|it| self.suspects.contains(&it.place.address.segment))
+            {
+                match self.reader.read(file.ino, piece.offset, piece.place.len() as usize) {
                     Err(error) if error.is_lost() => return Err(error),
                     // After a piece that is only out of reach, a later one may still be lost.
                     read => result = result.and(read.map(drop)),

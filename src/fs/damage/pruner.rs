@@ -10,14 +10,15 @@ use std::sync::Arc;
 use tracing::debug_span;
 
 use super::reachable::Reachable;
+use crate::fs::blocks::Occupancy;
 use crate::fs::error::Result;
-use crate::fs::format::{Ino, Prefix, ROOT};
+use crate::fs::format::{Ino, Place, Prefix, ROOT};
 use crate::fs::handles::LookupCounts;
 use crate::fs::history::History;
 use crate::fs::reclaim::{Expirer, Reaper};
 use crate::fs::scan;
 use crate::fs::txn::{Checkpointer, State, Transactions, Txn};
-use crate::store::{self, Address, SegmentId, Store};
+use crate::store::{self, SegmentId, Store};
 use crate::tree::LostNode;
 
 /// Prunes lost nodes, in a single transaction that walks the whole tree.
@@ -63,8 +64,11 @@ impl Pruner {
             // Some blocks and nodes were known only to the lost nodes, so nothing could ever free
             // them one by one. The live bytes are counted afresh instead, for the same commit. That
             // fails if other nodes are lost too, and is then left to the pruning of those.
-            if let Ok((live, held_bytes)) = count_live_bytes(txn) {
-                txn.files_mut().counters().snapshots_mut().held_bytes = held_bytes;
+            if let Ok(Census { live, held_bytes, bytes_saved }) = Census::take(txn) {
+                let mut files = txn.files_mut();
+                let counters = files.counters();
+                counters.snapshots_mut().held_bytes = held_bytes;
+                counters.change_bytes_saved(counters.bytes_saved(), bytes_saved);
                 self.store.free_all_but(live);
             }
             Ok(orphans)
@@ -144,18 +148,32 @@ fn remove_unless_recovered(txn: &mut Txn, lost: &[LostNode], recoveries: u64) ->
     txn.remove_lost_nodes(lost)
 }
 
-/// The bytes in each segment that the tree or the block table refers to, and those that only the history
-/// does. Fails if either has a gap.
-fn count_live_bytes(state: &State) -> Result<(BTreeMap<SegmentId, u64>, u64)> {
-    let (mut live, mut held_bytes) = (BTreeMap::new(), 0);
-    let mut count = |address: Address| {
-        *live.entry(address.segment).or_default() += u64::from(address.len);
-    };
+/// What the tree and the block table refer to.
+#[derive(Default)]
+struct Census {
+    live: BTreeMap<SegmentId, u64>,
+    /// The bytes that only the history refers to.
+    held_bytes: u64,
+    bytes_saved: u64,
+}
 
-    state.tree().stored().addresses()?.into_iter().for_each(&mut count);
-    let gap = state.blocks().for_each(|block| {
-        held_bytes += block.held_bytes();
-        count(block.address);
-    })?;
-    gap.map_or(Ok((live, held_bytes)), Err)
+impl Census {
+    /// Fails if the tree has a gap.
+    fn take(state: &State) -> Result<Self> {
+        let mut census = Self::default();
+        for node in state.tree().stored().addresses()? {
+            *census.live.entry(node.segment).or_default() += u64::from(node.len);
+        }
+
+        let mut occupancy = Occupancy::new(|place: Place, live| {
+            *census.live.entry(place.address.segment).or_default() += place.charge(live);
+            census.bytes_saved += live - place.charge(live);
+        });
+        let gap = state.blocks().for_each(|block| {
+            census.held_bytes += block.held_bytes();
+            occupancy.add(&block);
+        })?;
+        occupancy.finish();
+        gap.map_or(Ok(census), Err)
+    }
 }

@@ -139,17 +139,13 @@ impl WriteBuffer {
         chunks.map(|(&place, bytes)| (place, bytes))
     }
 
-    /// Drops the first `len` bytes of a chunk, which are in a stripe now. Panics if there are fewer.
-    pub(super) fn remove_flushed(&mut self, (ino, offset): Place, len: usize) {
-        self.generation += 1;
-        let bytes = self.take(ino, offset);
-        assert!(bytes.len() >= len, "{len} bytes at {offset} of {ino:?} are not buffered");
+    /// Drops a range whose bytes are in a stripe now. Panics unless all of them were buffered.
+    pub(super) fn remove_flushed(&mut self, ino: Ino, range: &Range<u64>) {
+        let removed = self.remove(ino, range);
+        assert!(removed == range.end - range.start, "bytes {range:?} of {ino:?} are not buffered");
 
-        let end = offset + len as u64;
-        self.put(ino, end, bytes.slice(len..));
-        self.flushed_to = Some((ino, end));
+        self.flushed_to = Some((ino, range.end));
         self.recent.record_flush(ino);
-        self.reset_if_empty();
     }
 
     /// Panics if any of the chunk's range is buffered already.

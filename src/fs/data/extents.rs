@@ -4,22 +4,21 @@ use std::ops::Range;
 
 use crate::fs::blocks::BlockTable;
 use crate::fs::error::Result;
-use crate::fs::format::{Extent, Ino, Part, Prefix};
+use crate::fs::format::{Extent, Ino, Part, Place, Prefix};
 use crate::fs::history::Files;
 use crate::fs::scan::{self, BATCH, Partial};
-use crate::store::Address;
 
-/// Bytes that are consecutive both in a file and in the store.
+/// Bytes that are consecutive both in a file and in the store, or in one frame.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Piece {
     /// Where they begin in the file.
     pub offset: u64,
-    pub address: Address,
+    pub place: Place,
 }
 
 impl Piece {
     pub fn offsets(&self) -> Range<u64> {
-        self.offset..self.offset + u64::from(self.address.len)
+        self.offset..self.offset + self.place.len()
     }
 }
 
@@ -74,10 +73,7 @@ impl<'a> Extents<'a> {
             let numbers = extent.numbers();
             let blocks = BlockTable::new(self.files.tree()).covering(&numbers)?;
             pieces.extend(blocks.iter().filter_map(|block| block.clip(&numbers)).map(|block| {
-                Piece {
-                    offset: extent.offset + (block.start - extent.block),
-                    address: block.address,
-                }
+                Piece { offset: extent.offset + (block.start - extent.block), place: block.place }
             }));
         }
         Ok(pieces)

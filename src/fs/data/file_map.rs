@@ -10,8 +10,10 @@ use super::buffer::{Chunk, WriteBuffer};
 use super::extents::{Extents, Piece};
 use crate::drive::Buffer;
 use crate::fs::error::Result;
+use crate::fs::frames;
 use crate::fs::scan::BATCH;
 use crate::store::{Address, Store};
+use crate::wire::Malformed;
 
 /// How many pieces of one read are requested from the drives at once.
 const MAX_IN_FLIGHT: usize = 64;
@@ -48,7 +50,7 @@ impl FileMap {
     }
 
     pub fn addresses(&self) -> Vec<Address> {
-        self.stored.iter().map(|piece| piece.address).collect()
+        self.stored.iter().map(|piece| piece.place.address).collect()
     }
 
     /// Whether both maps need the same bytes from the store.
@@ -76,17 +78,38 @@ impl FileMap {
         let within = |offsets: Range<u64>| {
             (offsets.start - self.range.start) as usize..(offsets.end - self.range.start) as usize
         };
+
+        // The pieces of one frame need only one read.
+        let mut pieces = self.stored.clone();
+        pieces.sort_by_key(|piece| piece.place.address);
+        let groups: Vec<_> = pieces.chunk_by(|a, b| a.place.address == b.place.address).collect();
+
         Buffer::build(len, |out| {
             self.holes().into_iter().for_each(|hole| out[within(hole)].fill(0));
             for chunk in &self.buffered {
                 out[within(chunk.offsets())].copy_from_slice(&chunk.bytes);
             }
 
-            for pieces in self.stored.chunks(MAX_IN_FLIGHT) {
-                let _span = debug_span!("read_blocks", blocks = pieces.len()).entered();
-                let reads: Vec<_> = pieces.iter().map(|p| store.begin_read(p.address)).collect();
-                for (piece, read) in pieces.iter().zip(reads) {
-                    read.finish_into(&mut out[within(piece.offsets())])?;
+            for groups in groups.chunks(MAX_IN_FLIGHT) {
+                let _span = debug_span!("read_blocks", blocks = groups.len()).entered();
+                let reads = groups.iter().map(|pieces| store.begin_read(pieces[0].place.address));
+                for (pieces, read) in groups.iter().zip(reads.collect::<Vec<_>>()) {
+                    match pieces {
+                        [piece] if !piece.place.is_frame() => {
+                            read.finish_into(&mut out[within(piece.offsets())])?;
+                        }
+                        [piece] if piece.place == piece.place.whole() => {
+                            frames::decompress(&read.finish()?, &mut out[within(piece.offsets())])?;
+                        }
+                        _ => {
+                            let content = frames::unpack(&pieces[0].place, read.finish()?)?;
+                            for piece in *pieces {
+                                let bytes = content.get(piece.place.within_whole());
+                                let bytes = bytes.ok_or(Malformed("block table"))?;
+                                out[within(piece.offsets())].copy_from_slice(bytes);
+                            }
+                        }
+                    }
                 }
             }
             Ok(())

@@ -2,11 +2,12 @@
 
 use tracing::debug_span;
 
-use super::buffer::{Chunk, WriteBuffer};
+use super::buffer::WriteBuffer;
+use super::plan::{Run, StripePlan};
 use super::sweep::FlushRequest;
 use crate::fs::blocks::NewStripe;
 use crate::fs::error::Result;
-use crate::fs::format::{Counters, Extent, Ino};
+use crate::fs::format::{Counters, Extent};
 use crate::fs::history::put_new;
 use crate::store::{Store, Stream};
 use crate::tree::Tree;
@@ -32,47 +33,46 @@ impl<'a> Flush<'a> {
         Self { store, tree, buffer, counters }
     }
 
-    /// Empties the buffer. On failure, what has not been appended stays buffered.
+    /// Empties the buffer, and compresses nothing. On failure, what has not been appended stays buffered.
     pub fn all(&mut self) -> Result<()> {
         while !self.buffer.is_empty() {
-            self.stripe(FlushRequest::everything(self.buffer))?;
+            let stripe_bytes = self.store.stripe_capacity(Stream::Fresh);
+            let request = FlushRequest::everything(self.buffer);
+            self.stripe(StripePlan::new(request, self.buffer, stripe_bytes))?;
         }
         Ok(())
     }
 
-    /// Appends one stripe, which may hold fewer bytes than were requested.
-    pub fn stripe(&mut self, request: FlushRequest) -> Result<()> {
+    /// Appends one stripe, which may hold fewer bytes than were planned.
+    pub fn stripe(&mut self, plan: StripePlan) -> Result<()> {
         let _span = debug_span!("flush_stripe", buffered = self.buffer.bytes()).entered();
         self.buffer.set_backlog(self.store.free_space().backlog as usize);
 
-        let mut appended = None;
-        self.store.append(Stream::Fresh, (1, request.max_bytes()), |allocation| {
-            let chunks = request.choose(self.buffer, allocation.len as usize);
-            let parts = chunks.iter().map(|(_, chunk)| chunk.bytes.clone()).collect();
-            appended = Some((allocation.part(0, total_len(&chunks)), chunks));
-            parts
+        let planned = plan.confirm(self.buffer);
+        let Some(least) = planned.first().map(Run::least_stored_len) else {
+            return Ok(());
+        };
+        let wanted: u64 = planned.iter().map(Run::stored_len).sum();
+
+        let (mut appended, mut runs) = (None, Vec::new());
+        self.store.append(Stream::Fresh, (least as usize, wanted as usize), |allocation| {
+            let mut used = 0;
+            runs.extend(planned.into_iter().map_while(|run| {
+                run.fit(u64::from(allocation.len) - used).inspect(|run| used += run.stored_len())
+            }));
+            appended = Some(allocation.part(0, used));
+            runs.iter().flat_map(Run::stored).cloned().collect()
         })?;
-        let (address, chunks) = appended.expect("a successful append fills its stripe");
+        let address = appended.expect("a successful append fills its stripe");
 
-        // Chunks that follow each other in a file become one block and one extent.
         let mut stripe = NewStripe::new(address, self.counters);
-        for run in
-            chunks.chunk_by(|(a_ino, a), (b_ino, b)| a_ino == b_ino && a.offsets().end == b.offset)
-        {
-            let ((ino, first), len) = (&run[0], total_len(run));
-            let extent =
-                Extent { offset: first.offset, len, block: stripe.add_block(self.tree, len) };
-            put_new(self.tree, self.counters, extent.key(*ino), extent.encode());
-
-            for (_, chunk) in run {
-                self.buffer.remove_flushed((*ino, chunk.offset), chunk.bytes.len());
-            }
+        for run in runs {
+            let block = stripe.add_block((self.tree, self.counters), run.stored_len(), run.len());
+            let extent = Extent { offset: run.offsets.start, len: run.len(), block };
+            put_new(self.tree, self.counters, extent.key(run.ino), extent.encode());
+            self.buffer.remove_flushed(run.ino, &run.offsets);
         }
         stripe.finish(self.tree);
         Ok(())
     }
-}
-
-fn total_len(chunks: &[(Ino, Chunk)]) -> u64 {
-    chunks.iter().map(|(_, chunk)| chunk.bytes.len() as u64).sum()
 }

@@ -11,6 +11,7 @@
 //! | [`ContentsMut`] | writing, punching and sharing, which keep the two apart |
 //! | [`RecentWrites`](writes::RecentWrites) | noticing which writers will go on |
 //! | [`FlushRequest`] | when a stripe is due, and which bytes go into it |
+//! | [`StripePlan`] | those bytes, while they are compressed |
 //! | [`Flush`] | moving bytes from the buffer into a stripe |
 //! | [`FileMap`] | where the bytes of one read are, and fetching them |
 //! | [`ReadAhead`] | fetching blocks before sequential readers ask for them |
@@ -20,6 +21,7 @@ mod contents;
 mod extents;
 mod file_map;
 mod flush;
+mod plan;
 mod read_ahead;
 mod sequential;
 mod sweep;
@@ -30,5 +32,6 @@ pub use contents::ContentsMut;
 pub use extents::Extents;
 pub use file_map::{FileMap, first_data};
 pub use flush::Flush;
+pub use plan::StripePlan;
 pub use read_ahead::{Located, ReadAhead};
 pub use sweep::FlushRequest;

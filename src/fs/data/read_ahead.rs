@@ -110,7 +110,7 @@ impl ReadAhead {
 
         let Located { offsets, pieces, is_last } = ahead;
         let wanted = if is_last { &pieces[..] } else { up_to_a_seek(&pieces) };
-        blocks.extend(wanted.iter().map(|piece| piece.address));
+        blocks.extend(wanted.iter().map(|piece| piece.place.address));
         let mut kept = self.store.prefetch(&blocks, room);
 
         let handles = kept.split_off(own.min(kept.len()));
@@ -177,7 +177,7 @@ impl Readers {
 fn up_to_a_seek(pieces: &[Piece]) -> &[Piece] {
     let (Some(first), Some(last)) = (pieces.first(), pieces.last()) else { return pieces };
     let jumps = |pair: &[Piece]| {
-        let (from, to) = (pair[0].address, pair[1].address);
+        let (from, to) = (pair[0].place.address, pair[1].place.address);
         from.segment != to.segment
             || !(from.stripe.start..=from.stripe.end()).contains(&to.stripe.start)
     };

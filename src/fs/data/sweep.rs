@@ -55,7 +55,7 @@ impl FlushRequest {
     }
 
     /// Keeps nothing back.
-    pub(super) fn everything(buffer: &WriteBuffer) -> Self {
+    pub fn everything(buffer: &WriteBuffer) -> Self {
         Self { max_bytes: buffer.bytes(), horizon: 0 }
     }
 
@@ -144,7 +144,7 @@ mod tests {
         fn flush(&mut self, request: FlushRequest) {
             let chunks = request.choose(&self.buffer, request.max_bytes().min(STRIPE));
             for (ino, chunk) in &chunks {
-                self.buffer.remove_flushed((*ino, chunk.offset), chunk.bytes.len());
+                self.buffer.remove_flushed(*ino, &chunk.offsets());
             }
             self.stripes.push(chunks.iter().map(|(ino, chunk)| (*ino, chunk.offsets())).collect());
         }

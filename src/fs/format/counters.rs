@@ -10,6 +10,8 @@ use crate::wire::{self, Put, Reader};
 pub const FIRST_COOKIE: u64 = 3;
 /// No real pool counts this far. Refusing more on load means that counting on cannot overflow.
 const MAX_LOADED: u64 = i64::MAX as u64;
+/// It stands in for the snapshot counters, which never begin with it.
+const NO_SNAPSHOTS: u8 = 0;
 
 /// The next unused number of each kind, and the count of files. Every commit record holds them.
 ///
@@ -21,6 +23,7 @@ pub struct Counters {
     next_cookie: u64,
     next_block: u64,
     files: u64,
+    bytes_saved: u64,
     snapshots: SnapshotCounters,
 }
 
@@ -32,6 +35,7 @@ impl Counters {
             next_cookie: FIRST_COOKIE,
             next_block: 0,
             files: 0,
+            bytes_saved: 0,
             snapshots: SnapshotCounters::default(),
         }
     }
@@ -46,6 +50,7 @@ impl Counters {
             next_cookie: counter()?,
             next_block: counter()?,
             files: counter()?,
+            bytes_saved: 0,
             snapshots: SnapshotCounters::default(),
         })
     }
@@ -56,14 +61,23 @@ impl Counters {
         }
     }
 
-    /// The counters of the snapshots come at the very end of the root, if they are there at all.
-    pub fn decode_snapshots(&mut self, from: &mut Reader) -> wire::Result<()> {
-        self.snapshots = SnapshotCounters::get(from)?;
+    /// The counters that need feature bits come at the very end of the root, if they are there at all.
+    pub fn decode_tail(&mut self, from: &mut Reader) -> wire::Result<()> {
+        if from.rest().first() == Some(&NO_SNAPSHOTS) {
+            from.take(1)?;
+        } else {
+            self.snapshots = SnapshotCounters::get(from)?;
+        }
+        self.bytes_saved = if from.rest().is_empty() { 0 } else { from.number()? };
         Ok(())
     }
 
-    pub fn encode_snapshots(&self, out: &mut Vec<u8>) {
+    pub fn encode_tail(&self, out: &mut Vec<u8>) {
         self.snapshots.put(out);
+        if self.bytes_saved > 0 {
+            out.extend((self.snapshots.last_number == 0).then_some(NO_SNAPSHOTS));
+            out.number(self.bytes_saved);
+        }
     }
 
     pub fn snapshots(&self) -> &SnapshotCounters {
@@ -72,6 +86,16 @@ impl Counters {
 
     pub fn snapshots_mut(&mut self) -> &mut SnapshotCounters {
         &mut self.snapshots
+    }
+
+    /// By how much the stored file data is shorter than it would be without compression.
+    pub fn bytes_saved(&self) -> u64 {
+        self.bytes_saved
+    }
+
+    /// This is only reported too, so a wrong count is no reason to stop.
+    pub fn change_bytes_saved(&mut self, from: u64, to: u64) {
+        self.bytes_saved = self.bytes_saved.saturating_add(to).saturating_sub(from);
     }
 
     pub fn next_ino(&self) -> Ino {

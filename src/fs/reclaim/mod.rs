@@ -5,6 +5,7 @@
 //! | [`Reaper`] | frees the blocks of deleted and truncated files, which leaves dead space |
 //! | [`Expirer`] | does the same for deleted snapshots |
 //! | [`VictimNodes`] | finds the tree nodes in the segments that are to be emptied |
+//! | [`slack_by_segment`] | finds the segments whose frames are much overwritten |
 //! | [`Mover`] | moves the live blocks out of a segment, so that it can be deleted |
 //! | [`Reclaimer`] | uses those until enough space is free |
 //! | [`Sorter`] | has the mover put scattered files in order |
@@ -14,6 +15,7 @@ mod mover;
 mod reaper;
 mod reclaimer;
 mod sort;
+mod sparse_frames;
 mod victim_nodes;
 
 pub use expirer::Expirer;
@@ -21,4 +23,5 @@ pub use mover::{Mover, Pace};
 pub use reaper::Reaper;
 pub use reclaimer::Reclaimer;
 pub use sort::{Search, Sorter, Stretch};
+pub use sparse_frames::slack_by_segment;
 pub use victim_nodes::VictimNodes;

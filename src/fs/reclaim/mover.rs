@@ -7,11 +7,11 @@ use bytes::Bytes;
 use tracing::debug_span;
 
 use super::victim_nodes::VictimNodes;
-use crate::fs::blocks::{MoveBatch, manifests};
+use crate::fs::blocks::{MoveBatch, Parcel, manifests};
 use crate::fs::error::{Error, Result};
 use crate::fs::format::Block;
 use crate::fs::txn::{Demand, Transactions};
-use crate::store::{self, Class, DueSegment, Store, Stream};
+use crate::store::{self, Class, Compression, DueSegment, Store, Stream};
 
 /// How many tree nodes one transaction marks for moving.
 const NODES_PER_TRANSACTION: usize = 64;
@@ -20,6 +20,13 @@ const MAX_COPIED_BYTES: usize = 256 << 10;
 
 /// Is told how many bytes have just been moved. It may sleep, and returns false to stop the move.
 pub type Pace<'a> = &'a mut dyn FnMut(u64) -> bool;
+
+/// Whether a move may write more bytes than it leaves dead, as taking compression off data does.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Growth {
+    Forbidden,
+    Allowed,
+}
 
 /// Empties segments, and moves the blocks of scattered files. Its caller checks that there is space.
 ///
@@ -40,6 +47,7 @@ impl Mover {
         &self,
         victim: &DueSegment,
         nodes: &mut VictimNodes,
+        growth: Growth,
         pace: Pace,
     ) -> Result<()> {
         let _span =
@@ -48,7 +56,7 @@ impl Mover {
 
         let moved = match victim.class {
             Class::Tree => self.move_nodes(victim, nodes, pace),
-            Class::Data => self.move_data(victim, pace),
+            Class::Data => self.move_data(victim, growth, pace),
         };
         match moved {
             Err(Error::Store(
@@ -72,45 +80,50 @@ impl Mover {
     }
 
     /// Reads the segment one manifest at a time, and writes whenever a full stripe has been read.
-    fn move_data(&self, victim: &DueSegment, pace: Pace) -> Result<()> {
+    fn move_data(&self, victim: &DueSegment, growth: Growth, pace: Pace) -> Result<()> {
         let mut manifests = manifests::Cursor::new(victim.id);
         let mut batch = MoveBatch::default();
 
         loop {
             let next = self.transactions.read(|state| manifests.next_live_blocks(state.tree()))?;
-            let Some(blocks) = next else {
+            let Some(mut blocks) = next else {
                 return self.write_while_at_least(1, &mut batch, pace);
             };
 
-            self.read_into(&mut batch, &blocks);
-            self.write_while_at_least(self.store.stripe_capacity(Stream::Moved), &mut batch, pace)?;
+            // A frame is read once for all of its blocks. Those that cannot be read stay.
+            blocks.dedup_by_key(|block| block.place.address);
+            let _span = debug_span!("read_blocks", blocks = blocks.len()).entered();
+            let stripe_bytes = self.store.stripe_capacity(Stream::Moved);
+            for (block, read) in self.read_all(&blocks) {
+                if let Ok(bytes) = read {
+                    self.pack(&mut batch, block, bytes, growth)?;
+                    self.write_while_at_least(stripe_bytes, &mut batch, pace)?;
+                }
+            }
         }
     }
 
-    /// Writes blocks to the end of the log in the order given. None may be given twice, or lie in an
-    /// open segment. `pace` is also called before the first stripe. It fails at the first block that
+    /// Writes blocks to the end of the log in the order given, each with the rest of its frame.
+    /// None may lie in an open segment. `pace` is also called before the first stripe. It fails at the first block that
     /// is still in use and cannot be read.
     pub(super) fn move_in_order(&self, blocks: &[Block], pace: Pace) -> Result<()> {
         let _span = debug_span!("move_in_order", blocks = blocks.len()).entered();
         let stripe_bytes = self.store.stripe_capacity(Stream::Moved);
-        let (mut batch, mut waiting) = (MoveBatch::default(), 0);
+        let mut batch = MoveBatch::default();
         let mut write = |min_bytes, batch: &mut MoveBatch| match pace(0) {
             true => self.write_while_at_least(min_bytes, batch, pace),
             false => Err(Error::Stopped),
         };
 
-        let reads = self.store.read_all(blocks.iter().map(|block| block.address));
-        for (&block, read) in blocks.iter().zip(reads) {
+        for (block, read) in self.read_all(blocks) {
             match read {
-                Ok(bytes) => batch.push(block, unpinned(bytes)),
-                Err(error) if self.is_in_same_segment(&block)? => return Err(error.into()),
+                Ok(bytes) => self.pack(&mut batch, block, bytes, Growth::Forbidden)?,
+                Err(error) if self.is_in_same_segment(&block.whole())? => return Err(error.into()),
                 Err(_) => continue,
             }
 
-            waiting += block.address.len as usize;
-            if waiting >= stripe_bytes {
+            if batch.bytes() >= stripe_bytes {
                 write(stripe_bytes, &mut batch)?;
-                waiting = batch.bytes();
             }
         }
         write(1, &mut batch)
@@ -120,18 +133,52 @@ impl Mover {
     fn is_in_same_segment(&self, found: &Block) -> Result<bool> {
         let blocks =
             self.transactions.read(|state| state.blocks().overlapping(&found.numbers()))?;
-        Ok(blocks.iter().any(|block| block.address.segment == found.address.segment))
+        Ok(blocks.iter().any(|block| block.place.address.segment == found.place.address.segment))
     }
 
-    /// Adds the blocks that can be read to a batch. The state is not locked meanwhile.
-    fn read_into(&self, batch: &mut MoveBatch, blocks: &[Block]) {
-        let _span = debug_span!("read_blocks", blocks = blocks.len()).entered();
-        let reads = self.store.read_all(blocks.iter().map(|block| block.address));
-        for (&block, read) in blocks.iter().zip(reads) {
-            if let Ok(bytes) = read {
-                batch.push(block, unpinned(bytes));
-            }
+    /// Each block with what is stored at its address. The state is not locked meanwhile.
+    fn read_all<'a>(
+        &'a self,
+        blocks: &'a [Block],
+    ) -> impl Iterator<Item = (&'a Block, store::Result<Bytes>)> {
+        blocks.iter().zip(self.store.read_all(blocks.iter().map(|block| block.place.address)))
+    }
+
+    /// Adds to a batch what is to be written for a block, and for the rest of its frame. That is what
+    /// was `stored`, unless a recode wants another compression or much of the frame is dead.
+    fn pack(
+        &self,
+        batch: &mut MoveBatch,
+        block: &Block,
+        stored: Bytes,
+        growth: Growth,
+    ) -> Result<()> {
+        let (stored, whole) = (unpinned(stored), block.whole());
+        let conversion = self.store.conversion_of(block.place.address.segment);
+        let conversion =
+            conversion.filter(|&to| to != Compression::None || growth == Growth::Allowed);
+
+        if !block.place.is_frame() {
+            let level = conversion.and_then(Compression::level);
+            let parcels = Parcel::of_plain(whole, stored, level, self.store.tuning().frame_bytes);
+            parcels.into_iter().for_each(|parcel| batch.push(parcel));
+            return Ok(());
         }
+
+        let live = match block.place.is_alone() {
+            true => vec![*block],
+            false => self.transactions.read(|state| state.blocks().in_frame_of(block)?.whole())?,
+        };
+        let for_sparse = || {
+            let level = self.store.compression().level();
+            let is_sparse = block.place.is_sparse(live.iter().map(Block::len).sum());
+            is_sparse.then(|| level.map_or(Compression::USUAL, Compression::Zstd))
+        };
+        batch.push(match conversion.or_else(for_sparse) {
+            Some(compression) => Parcel::repacked(whole, stored, &live, compression),
+            None => Parcel::of_frame(whole, stored),
+        });
+        Ok(())
     }
 
     /// Writes stripes from a batch for as long as it has at least `min_bytes`.
@@ -145,7 +192,7 @@ impl Mover {
             debug_span!("throttle").in_scope(|| self.store.throttle())?;
 
             let rest = self.transactions.run(Demand::Upkeep, |txn| txn.move_blocks(batch))?;
-            if !pace((batch.bytes() - rest.bytes()) as u64) {
+            if !pace(batch.source_bytes() - rest.source_bytes()) {
                 return Err(Error::Stopped);
             }
             *batch = rest;

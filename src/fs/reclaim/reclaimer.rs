@@ -6,12 +6,12 @@ use std::sync::Arc;
 use tracing::debug_span;
 
 use super::expirer::Expirer;
-use super::mover::{Mover, Pace};
+use super::mover::{Growth, Mover, Pace};
 use super::reaper::Reaper;
 use super::victim_nodes::VictimNodes;
 use crate::fs::error::{Error, Result};
 use crate::fs::txn::{Checkpointer, Reclaim, SpaceAccount};
-use crate::store::{DueSegment, LAST_RESORT, Store};
+use crate::store::{Class, Compression, DueSegment, LAST_RESORT, Store, Stream};
 use crate::sync::{Mutex, MutexGuard, Rank};
 
 /// Compaction gives up after this many rounds in a row that gained nothing.
@@ -25,7 +25,7 @@ const EXTRA_SEGMENTS: u64 = 4;
 /// Invariants:
 /// - Only one thread reclaims at a time.
 /// - A segment is begun only if there is space for all of its live blocks. One that is left half
-///   moved would take space and free none.
+///   moved would take space and free none. Only decompressing may stop halfway.
 pub struct Reclaimer {
     store: Arc<Store>,
     space: SpaceAccount,
@@ -86,7 +86,27 @@ impl Reclaimer {
             return Err(Error::NoSpace);
         }
 
-        self.mover.empty_segment(victim, nodes, pace)
+        let is_decompressed = self.store.conversion_of(victim.id) == Some(Compression::None);
+        if victim.class == Class::Data && is_decompressed {
+            return self.decompress(victim, nodes, pace);
+        }
+        self.mover.empty_segment(victim, nodes, Growth::Forbidden, pace)
+    }
+
+    /// How much space this takes is not known beforehand. So it asks for that of each stripe as a
+    /// write does, and never uses the reserve.
+    fn decompress(&self, victim: &DueSegment, nodes: &mut VictimNodes, pace: Pace) -> Result<()> {
+        let stripe = self.store.stripe_capacity(Stream::Moved) as u64;
+        let make_room = || self.reclaim(self.space.unclaimed().reserve + stripe);
+        make_room()?;
+
+        let mut room = Ok(());
+        let moved = self.mover.empty_segment(victim, nodes, Growth::Allowed, &mut |bytes| {
+            let goes_on = pace(bytes);
+            room = make_room();
+            goes_on && room.is_ok()
+        });
+        room.and(moved)
     }
 
     fn free(&self) -> u64 {
@@ -161,7 +181,8 @@ impl Reclaimer {
             // The first segment may take all the free space. Later ones leave some for the tree.
             let needed = victim.live + if emptied_any { 2 * space.segment } else { 0 };
             if self.free() >= needed && self.store.is_safe_to_move(&victim) {
-                let emptied = self.mover.empty_segment(&victim, &mut nodes, &mut |_| true);
+                let emptied =
+                    self.mover.empty_segment(&victim, &mut nodes, Growth::Forbidden, &mut |_| true);
                 emptied.or_else(Error::unless_full)?;
                 expected_free += victim.bytes;
                 emptied_any = true;

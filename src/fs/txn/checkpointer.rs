@@ -16,11 +16,12 @@ use tracing::debug_span;
 use super::schedule::Schedule;
 use super::shared::SharedState;
 use super::state::{FrozenState, State};
+use super::write_behind::WriteBehind;
 use crate::fs::error::{Error, Result};
 use crate::fs::format::Counters;
 #[cfg(test)]
 use crate::planted::Bug;
-use crate::store::{Draft, SegmentId, Store};
+use crate::store::{AppendTurn, Draft, SegmentId, Store};
 use crate::sync::{Mutex, MutexGuard, Rank};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,6 +41,7 @@ enum CommitKind {
 pub struct Checkpointer {
     store: Arc<Store>,
     state: Arc<SharedState>,
+    write_behind: WriteBehind,
     /// Locked for the whole of a commit.
     progress: Mutex<Progress>,
 }
@@ -57,7 +59,8 @@ impl Checkpointer {
         let saved_counters = *state.peek().counters();
         let progress =
             Progress { durable_version: 0, saved_counters, schedule: Schedule::default() };
-        Self { store, state, progress: Mutex::new(Rank::Checkpoint, progress) }
+        let write_behind = WriteBehind::new(store.clone(), state.clone());
+        Self { store, state, write_behind, progress: Mutex::new(Rank::Checkpoint, progress) }
     }
 
     /// Returns once every change made before the call would survive a power cut.
@@ -173,7 +176,7 @@ impl Checkpointer {
         let without_manifests = self.delete_manifests_of_emptied_segments()?;
 
         let turn = self.store.take_turn()?;
-        let (mut frozen, writes_tree) = self.freeze(kind, without_manifests)?;
+        let (mut frozen, writes_tree) = self.freeze(&turn, kind, without_manifests)?;
 
         // From here on other requests are served, and their changes collect for the next commit.
         let version = frozen.version;
@@ -218,6 +221,7 @@ impl Checkpointer {
     /// whether the tree is to be written. It waits for no drive while it has the lock.
     fn freeze(
         &self,
+        turn: &AppendTurn,
         kind: CommitKind,
         mut without_manifests: BTreeSet<SegmentId>,
     ) -> Result<(FrozenState, bool)> {
@@ -226,6 +230,11 @@ impl Checkpointer {
             CommitKind::Fsync => self.store.tuning().carried_bytes,
             CommitKind::Checkpoint => 0,
         };
+        let must_flush = |state: &State| state.saved_size() > max_carried || max_carried == 0;
+        if must_flush(&self.state.peek()) {
+            // What stops this is met again below, where it may not matter.
+            drop(self.write_behind.flush_compressed(turn));
+        }
 
         self.state.retry(|loader| {
             // If earlier stripes cannot be synced, this commit may be the one that deletes them.
@@ -235,7 +244,7 @@ impl Checkpointer {
             let tidied = loader.without_waiting(|| {
                 // If there is no space, the record carries what could not be written. So files can
                 // still be deleted from drives that other programs have filled.
-                if state.saved_size() > max_carried || max_carried == 0 {
+                if must_flush(&state) {
                     state.flush(&self.store).all().or_else(Error::unless_full)?;
                 }
                 self.mark_empty_segments_dead(&mut state, &mut without_manifests)

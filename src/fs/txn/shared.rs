@@ -19,6 +19,8 @@ pub struct Summary {
     /// See [`State::pending_bytes`].
     pub pending_bytes: u64,
     pub files: u64,
+    /// See [`Counters::bytes_saved`](crate::fs::format::Counters::bytes_saved).
+    pub bytes_saved: u64,
     pub snapshots: SnapshotCounters,
     /// How many reads and changes users have asked for.
     pub requests: u64,
@@ -46,6 +48,7 @@ impl SharedState {
             dirty_since: (state.pending_bytes() > 0).then_some(now),
             pending_bytes: state.pending_bytes(),
             files: state.counters().files(),
+            bytes_saved: state.counters().bytes_saved(),
             snapshots: *state.counters().snapshots(),
             requests: 0,
             changes: 0,
@@ -108,6 +111,7 @@ impl SharedState {
             dirty_since: summary.dirty_since.or(Some(now)),
             pending_bytes: state.pending_bytes(),
             files: state.counters().files(),
+            bytes_saved: state.counters().bytes_saved(),
             snapshots: *state.counters().snapshots(),
             requests: summary.requests + u64::from(is_request),
             changes: summary.changes + u64::from(is_request),
@@ -116,7 +120,9 @@ impl SharedState {
 
     /// Updates the summary after buffered bytes or the tree have been appended to the store.
     pub(super) fn record_written(&self, state: &State) {
-        self.summary.lock().pending_bytes = state.pending_bytes();
+        let mut summary = self.summary.lock();
+        summary.pending_bytes = state.pending_bytes();
+        summary.bytes_saved = state.counters().bytes_saved();
     }
 
     /// Records that a checkpoint has taken in every change so far. The state has to be locked.

@@ -50,7 +50,7 @@ impl FrozenState {
         self.counters.encode(&mut out);
         self.tree.save(&mut out);
         out.extend_from_slice(&self.saved_buffer);
-        self.counters.encode_snapshots(&mut out);
+        self.counters.encode_tail(&mut out);
         out
     }
 }
@@ -77,7 +77,7 @@ impl State {
         let mut counters = Counters::decode(from)?;
         let tree = Tree::load(store.clone(), from)?;
         let mut buffer = WriteBuffer::load(from)?;
-        counters.decode_snapshots(from)?;
+        counters.decode_tail(from)?;
         from.end()?;
 
         // These bytes are of a `receive` that is to be undone, and must not show meanwhile.
@@ -126,7 +126,7 @@ impl State {
         self.counters.encode(&mut out);
         self.tree.save(&mut out);
         self.buffer.save(&mut out);
-        self.counters.encode_snapshots(&mut out);
+        self.counters.encode_tail(&mut out);
         out
     }
 

@@ -6,7 +6,7 @@ use tracing::debug_span;
 
 use super::shared::SharedState;
 use super::state::State;
-use crate::fs::data::FlushRequest;
+use crate::fs::data::{FlushRequest, StripePlan};
 use crate::fs::error::{Error, Result};
 use crate::fs::format::Ino;
 use crate::store::{self, AppendTurn, Store, Stream};
@@ -18,12 +18,15 @@ const LIMIT_FOR_SMALL_WRITES: usize = 60 << 20;
 /// Writes of at least this size leave part of the buffer to smaller ones, which then need not wait
 /// for the drives behind a copy.
 pub(super) const LARGE_WRITE: u64 = 64 << 10;
+/// How often the buffer is compressed before it is emptied. Each round takes what was written during
+/// the one before.
+const MOST_ROUNDS: usize = 4;
 
 /// Appends buffered bytes to the store, on the thread of the writer who filled the buffer.
 ///
 /// If the drives are behind, it waits for them before it locks the state. That slows the writers of
 /// large files to the speed of the drives, and holds up neither readers nor those who save a small
-/// file meanwhile.
+/// file meanwhile. It compresses without the lock too.
 #[derive(Clone)]
 pub struct WriteBehind {
     store: Arc<Store>,
@@ -68,32 +71,78 @@ impl WriteBehind {
         next: impl Fn(&State) -> Option<FlushRequest>,
         take_turn: impl Fn() -> Option<store::Result<AppendTurn<'a>>>,
     ) {
-        let is_due = || next(&self.state.peek()).is_some();
-        while is_due()
+        while next(&self.state.peek()).is_some()
             && let Some(turn) = take_turn()
         {
-            // Another writer may have flushed the stripe in the meantime.
-            let flushed = turn.map_err(Error::from).and_then(|turn| match is_due() {
-                true => self.flush(&turn, |state| match next(state) {
-                    Some(request) => state.flush(&self.store).stripe(request),
-                    None => Ok(()),
-                }),
-                false => Ok(()),
-            });
-
-            if let Err(error) = flushed {
+            if let Err(error) = turn.map_err(Error::from).and_then(|it| self.flush_next(&it, &next))
+            {
                 return tracing::debug!("buffered writes have to wait: {error}");
             }
         }
     }
 
     pub fn flush_all(&self) -> Result<()> {
-        self.flush(&self.store.take_turn()?, |state| state.flush(&self.store).all())
+        let turn = self.store.take_turn()?;
+        self.flush_compressed(&turn)?;
+        self.throttle()?;
+        self.under_lock(&turn, |state| state.flush(&self.store).all())
     }
 
-    fn flush(&self, _: &AppendTurn, flush: impl FnOnce(&mut State) -> Result<()>) -> Result<()> {
-        debug_span!("throttle").in_scope(|| self.store.throttle())?;
+    /// If the pool compresses, appends nearly all of the buffer. Whoever is about to empty the buffer
+    /// under the lock calls this first, since what is left by then is stored as it is.
+    pub(super) fn flush_compressed(&self, turn: &AppendTurn) -> Result<()> {
+        if self.store.compression().level().is_none() {
+            return Ok(());
+        }
 
+        let everything = |state: &State| Some(FlushRequest::everything(state.buffer()));
+        for round in 0..MOST_ROUNDS {
+            let mut left = self.state.peek().buffer().bytes() as u64;
+            if round > 0 && left < self.store.tuning().frame_bytes as u64 {
+                break;
+            }
+            while left > 0 {
+                let flushed = self.flush_next(turn, everything)?;
+                left = if flushed == 0 { 0 } else { left.saturating_sub(flushed) };
+            }
+        }
+        Ok(())
+    }
+
+    /// Appends the stripe that is `next`, unless another writer has flushed it in the meantime. Returns
+    /// how many bytes were planned for it.
+    fn flush_next(
+        &self,
+        turn: &AppendTurn,
+        next: impl Fn(&State) -> Option<FlushRequest>,
+    ) -> Result<u64> {
+        if next(&self.state.peek()).is_none() {
+            return Ok(0);
+        }
+        self.throttle()?;
+
+        let state = self.state.peek();
+        let plan = next(&state).map(|it| StripePlan::new(it, state.buffer(), self.stripe_bytes()));
+        drop(state);
+        let Some(mut plan) = plan else { return Ok(0) };
+
+        if let Some(level) = self.store.compression().level() {
+            let frame_bytes = self.store.tuning().frame_bytes as u64;
+            debug_span!("compress").in_scope(|| plan.compress(level, frame_bytes));
+        }
+        let bytes = plan.bytes();
+        self.under_lock(turn, |state| state.flush(&self.store).stripe(plan)).map(|()| bytes)
+    }
+
+    fn throttle(&self) -> Result<()> {
+        Ok(debug_span!("throttle").in_scope(|| self.store.throttle())?)
+    }
+
+    fn under_lock(
+        &self,
+        _: &AppendTurn,
+        flush: impl FnOnce(&mut State) -> Result<()>,
+    ) -> Result<()> {
         let mut state = self.state.write();
         let flushed = self.state.loader().without_waiting(|| flush(&mut state));
         self.state.record_written(&state);

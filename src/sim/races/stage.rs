@@ -11,7 +11,7 @@ use super::pool::{FILES, LARGE, Pool, SPAN};
 use crate::clock::{self, tasks};
 use crate::drive::Limits;
 use crate::sim::operation::Operation;
-use crate::sim::rig::{BALLAST, Rig, key_for};
+use crate::sim::rig::{BALLAST, Rig, transforms_for};
 use crate::sim::trace::note;
 use crate::store::{Access, Policy};
 
@@ -85,11 +85,11 @@ impl Stage {
         Limits::NONE.impose();
         let mut rng = Rng::with_seed(!run.seed);
         let (count, tolerate) = SHAPES[rng.usize(..SHAPES.len())];
-        let rig = Rig::with_key(
+        let rig = Rig::with_transforms(
             run.seed,
             &vec![size; count],
             Policy::Auto { tolerate },
-            key_for(run.seed),
+            transforms_for(run.seed),
         );
         note!("{count} drives, tolerating {tolerate}: {:?}", rig.tuning);
 

@@ -60,7 +60,7 @@ fn leave_dead_space(fs: &Arc<Fs>) {
 }
 
 fn leave_a_recode(fs: &Arc<Fs>) {
-    Upkeep::new(fs.clone()).recode(Policy::Auto { tolerate: 3 }).unwrap();
+    Upkeep::new(fs.clone()).recode(Policy::Auto { tolerate: 3 }, None).unwrap();
 }
 
 /// Whether every file is whole again once the right drives are back.

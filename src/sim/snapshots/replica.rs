@@ -9,7 +9,7 @@ use super::checks::describe;
 use crate::fs::{Fs, Kind, ROOT, Snapshot, Time};
 use crate::sim::model::Model;
 use crate::sim::operation::{Operation, created_at};
-use crate::sim::rig::{Rig, key_for};
+use crate::sim::rig::{Rig, transforms_for};
 use crate::store::{Access, Policy};
 
 pub struct Replica {
@@ -22,7 +22,7 @@ impl Replica {
             seed,
             &[64 << 20; 2],
             Policy::Auto { tolerate: 1 },
-            key_for(seed / 2),
+            transforms_for(seed / 2),
         );
         Self { fs: rig.open(Access::ReadWrite).expect("cannot open a new pool") }
     }

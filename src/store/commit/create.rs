@@ -6,14 +6,14 @@ use std::sync::Arc;
 use crate::drive::{Drive, DriveId, Label, Peers, PoolId, Prober, Volume, check_descriptors};
 use crate::store::crypto::{KeyKind, KeySlots, Passphrase, first_keys};
 use crate::store::error::{Error, Result};
-use crate::store::format::{MOST_DRIVES, MemberRecord, MemberSlot, Policy, Record};
+use crate::store::format::{Compression, MOST_DRIVES, MemberRecord, MemberSlot, Policy, Record};
 use crate::store::members::{RecordFiles, RecordWrite, claim, wipe};
 use crate::store::tuning::Tuning;
 
 /// Labels the directories, and gives them the pool's first record. On failure they are blank again.
 pub fn create_pool(
     volumes: Vec<Arc<dyn Volume>>,
-    policy: Policy,
+    (policy, compression): (Policy, Compression),
     keys: &[(KeyKind, &Passphrase)],
     tuning: &Tuning,
 ) -> Result<PoolId> {
@@ -32,7 +32,8 @@ pub fn create_pool(
         drives.push((prober.path().to_owned(), claim(&prober, Label { pool, drive }, &peers)?));
         Ok(())
     });
-    let made = claimed.and_then(|()| write_first_record(pool, policy, sealed, &drives, tuning));
+    let made = claimed
+        .and_then(|()| write_first_record(pool, (policy, compression), sealed, &drives, tuning));
 
     for (_, drive) in drives {
         if made.is_err() {
@@ -47,7 +48,7 @@ pub fn create_pool(
 /// Writes it to both record files of each drive. `sealed` has an encrypted pool's slots and root.
 fn write_first_record(
     pool: PoolId,
-    policy: Policy,
+    (policy, compression): (Policy, Compression),
     sealed: Option<(KeySlots, Vec<u8>)>,
     drives: &[(PathBuf, Arc<Drive>)],
     tuning: &Tuning,
@@ -57,6 +58,7 @@ fn write_first_record(
         ..MemberRecord::new(MemberSlot(slot), drive.label().drive, path.clone())
     });
     let mut record = Record::first(policy, members.collect());
+    record.settings.compression = compression;
     if let Some((slots, root)) = sealed {
         (record.settings.key_slots, record.root) = (Some(slots), root);
     }

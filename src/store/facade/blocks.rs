@@ -162,6 +162,11 @@ impl Store {
         self.allocator.usage()
     }
 
+    /// The bytes that file data takes, before parity.
+    pub fn file_data_bytes(&self) -> u64 {
+        self.segments.view().file_data()
+    }
+
     pub fn measure(&self) {
         self.log.measure();
     }

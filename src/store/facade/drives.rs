@@ -3,7 +3,7 @@
 use super::Store;
 use crate::store::crypto::KeySlots;
 use crate::store::error::{Error, Result};
-use crate::store::format::{Features, Policy};
+use crate::store::format::{Compression, Features, Policy, SegmentId};
 use crate::store::repair::Repairer;
 use crate::store::reshape::Reshaper;
 use crate::store::status::Health;
@@ -23,6 +23,17 @@ impl Store {
 
     pub fn policy(&self) -> Policy {
         self.members.view().policy().clone()
+    }
+
+    pub fn compression(&self) -> Compression {
+        self.members.view().settings().compression
+    }
+
+    /// The compression that an unfinished recode wants for a segment's data, if there is one.
+    pub fn conversion_of(&self, id: SegmentId) -> Option<Compression> {
+        let roster = self.members.view();
+        let goal = roster.settings().restripe;
+        goal.filter(|goal| goal.converts && id < goal.before).map(|_| roster.settings().compression)
     }
 
     pub fn features(&self) -> Features {

@@ -25,5 +25,5 @@ pub use notes::{DamageList, NOTES_FRAME_BYTES, NotedDamage, Notes, Overflow, Scr
 pub use page::{PAYLOAD, stripe_of};
 pub use record::Record;
 pub use segment::{Class, Column, Entries, Segment, TREE_COST};
-pub use settings::{Policy, PoolSettings, Restripe, WIDEST_CODE};
+pub use settings::{Compression, Policy, PoolSettings, Restripe, WIDEST_CODE};
 pub use version::{Feature, Features};

@@ -5,7 +5,7 @@ use super::header::{Author, Header, frame};
 use super::member::{MOST_DRIVES, MemberRecord, get_drive_id, put_drive_ids};
 use super::notes::Notes;
 use super::segment::Entries;
-use super::settings::{Policy, PoolSettings};
+use super::settings::{Compression, Policy, PoolSettings};
 use super::version::Features;
 use crate::drive::{Buffer, DriveId, PAGE, PoolId};
 use crate::store::history::{Fork, History, Quorum, Stamp, VotingRule};
@@ -41,6 +41,7 @@ impl Record {
             earlier_rules: Vec::new(),
             settings: PoolSettings {
                 policy,
+                compression: Compression::None,
                 restripe: None,
                 next_slot: members.len() as u32,
                 features: Features::all(),

@@ -1,8 +1,11 @@
 //! What the user has decided for the pool as a whole.
 
+use std::fmt;
+use std::str::FromStr;
 use std::sync::Arc;
 
 use peelfs::code::Code;
+use serde::{Deserialize, Serialize};
 
 use super::address::SegmentId;
 use super::layout::{self, Layout};
@@ -16,6 +19,7 @@ pub const WIDEST_CODE: usize = 32;
 #[derive(Clone)]
 pub struct PoolSettings {
     pub policy: Policy,
+    pub compression: Compression,
     pub restripe: Option<Restripe>,
     /// The slot that the next drive to be added gets. Slots are never reused.
     pub next_slot: u32,
@@ -34,6 +38,15 @@ pub enum Policy {
     Fixed(Arc<Code>),
 }
 
+/// How new file data is compressed. The store only keeps this for the filesystem.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub enum Compression {
+    None,
+    /// With a level from 1 to [`Compression::MOST_LEVEL`].
+    Zstd(u8),
+}
+
 /// The goal of a recode or rebalance that has not finished.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Restripe {
@@ -41,6 +54,66 @@ pub struct Restripe {
     pub before: SegmentId,
     /// It is a rebalance: even segments with the right code move, unless they span all the drives.
     pub level: bool,
+    /// All file data moves, and gets the pool's compression on the way.
+    pub converts: bool,
+}
+
+impl Compression {
+    /// What a new pool gets unless its owner says otherwise.
+    pub const USUAL: Self = Self::Zstd(1);
+    /// Higher levels of zstd differ only on inputs that are far longer than a frame.
+    const MOST_LEVEL: u8 = 19;
+
+    pub fn level(self) -> Option<u8> {
+        match self {
+            Self::None => None,
+            Self::Zstd(level) => Some(level),
+        }
+    }
+
+    fn zstd(level: u8) -> Option<Self> {
+        (1..=Self::MOST_LEVEL).contains(&level).then_some(Self::Zstd(level))
+    }
+}
+
+impl FromStr for Compression {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let most = Self::MOST_LEVEL;
+        match text.split_once(':') {
+            None if text == "none" => Ok(Self::None),
+            None if text == "zstd" => Ok(Self::USUAL),
+            Some(("zstd", level)) => (level.parse().ok().and_then(Self::zstd))
+                .ok_or(format!("the level of zstd is a number from 1 to {most}")),
+            _ => {
+                Err(format!("it is `zstd`, `zstd:LEVEL` with a level from 1 to {most}, or `none`"))
+            }
+        }
+    }
+}
+
+impl fmt::Display for Compression {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::None => f.write_str("none"),
+            Self::Zstd(level) => write!(f, "zstd:{level}"),
+        }
+    }
+}
+
+impl From<Compression> for String {
+    fn from(compression: Compression) -> Self {
+        compression.to_string()
+    }
+}
+
+impl TryFrom<String> for Compression {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
 }
 
 impl Policy {
@@ -97,6 +170,7 @@ impl PoolSettings {
         };
         same_name
             && self.policy == other.policy
+            && self.compression == other.compression
             && self.key_slots == other.key_slots
             && (self.restripe, self.next_slot, self.features)
                 == (other.restripe, other.next_slot, other.features)
@@ -119,6 +193,10 @@ impl PoolSettings {
             out.number(restripe.level);
         }
         out.number(self.next_slot);
+        if self.features.has(Feature::Compression) {
+            out.number(self.compression.level().unwrap_or(0));
+            out.number(self.restripe.is_some_and(|restripe| restripe.converts));
+        }
         if self.features.has(Feature::Encryption) {
             out.number(self.key_slots.is_some());
             self.key_slots.iter().for_each(|slots| slots.put(out));
@@ -131,11 +209,31 @@ impl PoolSettings {
         } else {
             Policy::Auto { tolerate: from.number()? }
         };
-        let restripe = from
-            .option(|from| Ok(Restripe { before: SegmentId::get(from)?, level: from.flag()? }))?;
+        let restripe = from.option(|from| Ok((SegmentId::get(from)?, from.flag()?)))?;
         let next_slot = from.number()?;
+
+        let (zstd_level, converts) = match features.has(Feature::Compression) {
+            true => (from.number()?, from.flag()?),
+            false => (0, false),
+        };
+        let compression = Compression::zstd(zstd_level).unwrap_or(Compression::None);
+        from.require(compression.level().unwrap_or(0) == zstd_level)?;
+        from.require(restripe.is_some() || !converts)?;
+        let restripe = restripe.map(|(before, level)| Restripe { before, level, converts });
+
         let key_slots =
             if features.has(Feature::Encryption) { from.option(KeySlots::get)? } else { None };
-        Ok(Self { policy, restripe, next_slot, features, key_slots })
+        Ok(Self { policy, compression, restripe, next_slot, features, key_slots })
+    }
+}
+
+#[test]
+fn a_compression_is_read_as_it_is_shown_and_nothing_else_is() {
+    for text in ["none", "zstd:1", "zstd:19"] {
+        assert_eq!(text.parse::<Compression>().unwrap().to_string(), text);
+    }
+    assert_eq!("zstd".parse(), Ok(Compression::Zstd(1)));
+    for text in ["", "lz4", "zstd:", "zstd:0", "zstd:20", "zstd:-1", "zstd:257", "none:1"] {
+        assert!(text.parse::<Compression>().unwrap_err().contains("1 to 19"), "{text}");
     }
 }

@@ -6,6 +6,8 @@ pub const FORMAT: u32 = 1;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Feature {
     Snapshots = 0,
+    /// Records say how new data is compressed, and the block table may name frames.
+    Compression = 1,
     /// Records say whether the pool is encrypted. Most pools with this bit are not.
     Encryption = 2,
 }
@@ -15,11 +17,12 @@ pub enum Feature {
 pub struct Features(pub(super) u64);
 
 impl Feature {
-    const ALL: [Self; 2] = [Self::Snapshots, Self::Encryption];
+    const ALL: [Self; 3] = [Self::Snapshots, Self::Compression, Self::Encryption];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Snapshots => "snapshots",
+            Self::Compression => "compression",
             Self::Encryption => "key-slots",
         }
     }

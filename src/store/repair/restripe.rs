@@ -60,7 +60,7 @@ impl Goal<'_> {
             return false;
         };
         match &self.settings.policy {
-            _ if segment.class == Class::Tree => true,
+            _ if segment.class == Class::Tree || restripe.converts => true,
             Policy::Fixed(wanted) => restripe.level || wanted != code,
             // It moves even if it cannot be wider yet, since that frees space on the full drives.
             Policy::Auto { .. } if restripe.level && code.width() < self.widest => true,

@@ -8,7 +8,7 @@ use super::enlist::Enlister;
 use crate::drive::Volume;
 use crate::store::commit::Committer;
 use crate::store::error::{Result, size};
-use crate::store::format::Policy;
+use crate::store::format::{Compression, Feature, Policy, Restripe};
 use crate::store::members::{Discovery, Dismissed, Member, Membership, wipe};
 use crate::store::repair::to_restripe;
 use crate::store::segments::{DueSegment, SegmentTable};
@@ -147,18 +147,36 @@ impl Reshaper {
     }
 
     /// New data takes the policy at once, and old data becomes due to be moved.
-    pub fn recode(&self, policy: Policy) -> Result<()> {
+    ///
+    /// With a `compression`, the same goes for that. `has_frames` is asked, while nothing is being
+    /// appended, whether any data is compressed. If none is, `none` has nothing to convert.
+    pub fn recode(
+        &self,
+        policy: Policy,
+        compression: Option<Compression>,
+        has_frames: impl FnOnce() -> bool,
+    ) -> Result<()> {
         self.discovery.ensure_writable()?;
+        let wants_zstd = compression.is_some_and(|wanted| wanted != Compression::None);
+        if wants_zstd && !self.members.view().settings().features.has(Feature::Compression) {
+            let why = "this pool was made by an older release, and cannot hold compressed data \
+                       until you run `peelfs upgrade`";
+            return refuse(why.to_owned());
+        }
         let staying = self.members.view().staying().count();
         policy.verify(staying).or_else(refuse)?;
 
+        // A stripe that is being compressed in the old way has to be in the log before the goal is set.
+        let _turn = self.log.take_turn()?;
+        let converts = wants_zstd || (compression.is_some() && has_frames());
         let (mut roster, table) = (self.members.edit(), self.segments.view());
         if let absent @ 1.. = roster.absent().count() {
             return Err(roster.too_few(absent, |_| true));
         }
         checks::check_fit(&self.allocator.map(&roster, &table), &table, &policy, None)?;
         roster.set_policy(policy);
-        roster.begin_restripe(table.next_id(), false);
+        compression.inspect(|&compression| roster.set_compression(compression));
+        roster.begin_restripe(Restripe { before: table.next_id(), level: false, converts });
         Ok(())
     }
 
@@ -166,8 +184,9 @@ impl Reshaper {
         self.discovery.ensure_writable()?;
         let mut roster = self.members.edit();
         // If every segment has to span all the drives anyway, moving it cannot level them.
-        let can_level = roster.policy().fewest_drives() < roster.staying().count();
-        roster.begin_restripe(self.segments.view().next_id(), can_level);
+        let level = roster.policy().fewest_drives() < roster.staying().count();
+        let before = self.segments.view().next_id();
+        roster.begin_restripe(Restripe { before, level, converts: false });
         Ok(())
     }
 

@@ -187,6 +187,11 @@ impl Table {
         self.totals.of(slot)
     }
 
+    /// See [`Totals::file_data`].
+    pub fn file_data(&self) -> u64 {
+        self.totals.file_data()
+    }
+
     /// The most live bytes that any segment has held since the pool was opened.
     pub fn largest(&self) -> u64 {
         self.totals.largest()
@@ -285,6 +290,7 @@ pub fn audit(table: &Table, mut blocks: Vec<Address>) {
     table.all().for_each(|segment| totals.add(segment));
     let mut slots = (0..=crate::store::format::MOST_DRIVES as u32).map(MemberSlot);
     assert!(slots.all(|slot| totals.of(slot) == table.usage(slot)));
+    assert_eq!(totals.file_data(), table.file_data());
 
     let mut index = Index::default();
     table.all().for_each(|segment| index.refile(segment, None, Some(Standing::of(segment))));

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::store::format::{MemberSlot, Segment};
+use crate::store::format::{Class, MemberSlot, Segment};
 
 /// The bytes of one member's column files.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -24,6 +24,7 @@ impl SlotUsage {
 pub(super) struct Totals {
     slots: BTreeMap<MemberSlot, SlotUsage>,
     damaged: u64,
+    file_data: u64,
     largest: u64,
 }
 
@@ -35,6 +36,11 @@ impl Totals {
     /// How many segments hold live blocks and are damaged.
     pub fn damaged(&self) -> u64 {
         self.damaged
+    }
+
+    /// The live bytes of the segments that hold file data.
+    pub fn file_data(&self) -> u64 {
+        self.file_data
     }
 
     /// The most live bytes that any segment has held since the pool was opened.
@@ -53,6 +59,7 @@ impl Totals {
 
     fn apply(&mut self, segment: &Segment, change: impl Fn(&mut u64, u64)) {
         change(&mut self.damaged, (segment.damaged && segment.live > 0).into());
+        change(&mut self.file_data, if segment.class == Class::Data { segment.live } else { 0 });
 
         for (index, column) in segment.columns.iter().enumerate() {
             let durable = segment.layout.file_len(index, segment.durable);

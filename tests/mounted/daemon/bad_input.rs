@@ -83,7 +83,7 @@ fn only_directories_that_share_a_device_get_a_warning() {
     let together = sandbox.blank_drives(&[Directory, Directory, Tmpfs(32)]);
     let warning = together.sh("peelfs init d0 d1 d2").exits(0);
     warning.says(&["same device", "d0", "d1"]);
-    assert!(!warning.stderr.contains("d2"), "{warning}");
+    assert!(!warning.stderr.contains("/d2"), "{warning}");
 
     let apart = sandbox.blank_drives(&[Tmpfs(32); 3]);
     assert_eq!(apart.sh("peelfs init d0 d1 d2").exits(0).stderr, "");

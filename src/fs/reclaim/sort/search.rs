@@ -26,6 +26,8 @@ const MAX_SHARED_RANGES: usize = 1 << 18;
 /// and the others are judged as if they had a hole there. Files are met in the order of their inode
 /// numbers, so every search of all files decides alike, and none undoes the work of the last. A search
 /// of one file cannot tell which comes first, and leaves shared blocks where they are.
+///
+/// Likewise, a frame goes with the first of its blocks that the search meets.
 pub struct Search {
     /// The files to look at next. The first has been looked at up to `offset`.
     files: VecDeque<Ino>,
@@ -34,7 +36,7 @@ pub struct Search {
     unlisted: Option<Vec<u8>>,
     /// Where the last block of the current file is.
     last: Option<Address>,
-    /// The numbers of the shared blocks that have been met.
+    /// The numbers of the shared blocks and frames that have been met.
     shared: RangeSet<u64>,
     moves_shared: bool,
     stretches: Stretches,
@@ -91,16 +93,18 @@ impl Search {
     }
 
     fn visit(&mut self, store: &Store, block: Block) {
-        if block.live_refs() > 1 {
-            let may_move = self.moves_shared && self.shared.len() < MAX_SHARED_RANGES;
-            if !may_move || self.shared.overlaps(&block.numbers()) {
+        let (is_shared, numbers) = (block.live_refs() > 1, block.whole().numbers());
+        if is_shared || !block.place.is_alone() {
+            let may_move =
+                (self.moves_shared || !is_shared) && self.shared.len() < MAX_SHARED_RANGES;
+            if !may_move || self.shared.overlaps(&numbers) {
                 return;
             }
-            self.shared.insert(block.numbers());
+            self.shared.insert(numbers);
         }
 
-        let last = self.last.replace(block.address);
-        if last.is_some_and(|last| !store.follows(&last, &block.address)) {
+        let last = self.last.replace(block.place.address);
+        if last.is_some_and(|last| !store.follows(&last, &block.place.address)) {
             self.stretches.end_run();
         }
         self.stretches.push(block);

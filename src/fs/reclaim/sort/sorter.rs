@@ -52,12 +52,12 @@ impl Sorter {
         self.store.wake();
         let width = self.store.whole_width().ok_or(store::Error::Interrupted)?;
         let loses_no_column =
-            |block: &Block| self.store.width_of(block.address.segment) <= Some(width);
+            |block: &Block| self.store.width_of(block.place.address.segment) <= Some(width);
         let (movable, left): (Vec<_>, Vec<_>) =
             stretches.iter().partition(|stretch| stretch.blocks.iter().all(loses_no_column));
 
         let blocks = each_once(movable.iter().flat_map(|stretch| &stretch.blocks));
-        let sources: BTreeSet<_> = blocks.iter().map(|block| block.address.segment).collect();
+        let sources: BTreeSet<_> = blocks.iter().map(|block| block.place.address.segment).collect();
         self.store.close_segments(|open| sources.contains(&open));
         self.store.close_if_narrower(Stream::Moved, width);
 
@@ -90,8 +90,8 @@ impl Sorter {
 fn each_once<'a>(blocks: impl Iterator<Item = &'a Block>) -> Vec<Block> {
     let mut seen = RangeSet::new();
     let is_new = |block: &Block| {
-        let is_new = !seen.overlaps(&block.numbers());
-        seen.insert(block.numbers());
+        let is_new = !seen.overlaps(&block.whole().numbers());
+        seen.insert(block.whole().numbers());
         is_new
     };
     blocks.copied().filter(is_new).collect()

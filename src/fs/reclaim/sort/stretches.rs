@@ -22,7 +22,7 @@ impl Stretch {
     }
 
     fn push(&mut self, block: Block) {
-        self.bytes += u64::from(block.address.len);
+        self.bytes += u64::from(block.place.address.len);
         self.blocks.push(block);
     }
 
@@ -120,18 +120,14 @@ impl Stretches {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::fs::format::Place;
     use crate::store::Address;
 
     /// The lengths of the stretches that are found in a file with these runs, where 10 is long.
     fn found(runs: &[u32]) -> Vec<u64> {
         let mut stretches = Stretches::new(10);
         for &len in runs {
-            let block = Block {
-                start: 0,
-                refs: 1,
-                saved_refs: 0,
-                address: Address { len: 1, ..Address::default() },
-            };
+            let block = Block::new(0, Place::plain(Address { len: 1, ..Address::default() }));
             (0..len).for_each(|_| stretches.push(block));
             stretches.end_run();
         }

@@ -67,7 +67,7 @@ fn a_heal_without_the_key_says_what_it_leaves_for_later() {
 fn an_interrupted_recode_is_said_to_wait_for_the_key_and_not_for_space() {
     let mut rig = encrypted(1, 4, 1);
     let fs = rig.open(Access::ReadWrite).unwrap();
-    Upkeep::new(fs.clone()).recode(store::Policy::Auto { tolerate: 2 }).unwrap();
+    Upkeep::new(fs.clone()).recode(store::Policy::Auto { tolerate: 2 }, None).unwrap();
     fs.close().unwrap();
 
     let fs = rig.open_with(Access::ReadWrite, Unlock::Locked).unwrap();

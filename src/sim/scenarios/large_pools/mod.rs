@@ -164,7 +164,7 @@ fn visits_in_a_recode(files: usize) -> (usize, usize) {
     (0..files).for_each(|number| _ = create(&fs, &number.to_string()));
 
     let upkeep = Upkeep::new(fs.clone());
-    upkeep.recode(Policy::Auto { tolerate: 2 }).unwrap();
+    upkeep.recode(Policy::Auto { tolerate: 2 }, None).unwrap();
     assert!(fs.store().reshaper().to_restripe().len() > files / 200);
     let visits = Step::VisitNode.count_in(|| assert_eq!(upkeep.finish().unwrap().failure(), None));
     assert!(fs.store().reshaper().to_restripe().is_empty());

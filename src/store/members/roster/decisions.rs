@@ -8,7 +8,7 @@ use super::{Dismissed, Roster};
 use crate::drive::{Drive, Prober};
 use crate::store::crypto::KeySlots;
 use crate::store::format::{
-    DriveName, Features, MemberRecord, MemberSlot, Policy, Restripe, SegmentId,
+    Compression, DriveName, Features, MemberRecord, MemberSlot, Policy, Restripe,
 };
 use crate::store::members::member::{Attachment, Member, ReplacedDrive};
 use crate::store::members::paths::{ConfiguredPath, ProbeResult};
@@ -34,6 +34,10 @@ impl Roster {
         self.generation += 1;
     }
 
+    pub fn set_compression(&mut self, compression: Compression) {
+        self.settings.compression = compression;
+    }
+
     pub fn set_features(&mut self, features: Features) {
         self.settings.features = features;
     }
@@ -43,10 +47,13 @@ impl Roster {
         self.settings.key_slots = Some(slots);
     }
 
-    /// Sets the goal of moving the segments before `before`. An unfinished rebalance goes on too.
-    pub fn begin_restripe(&mut self, before: SegmentId, level: bool) {
-        let level = level || self.settings.restripe.is_some_and(|earlier| earlier.level);
-        self.settings.restripe = Some(Restripe { before, level });
+    /// What is unfinished of an earlier goal goes on too.
+    pub fn begin_restripe(&mut self, mut goal: Restripe) {
+        if let Some(earlier) = self.settings.restripe {
+            goal.level |= earlier.level;
+            goal.converts |= earlier.converts;
+        }
+        self.settings.restripe = Some(goal);
         self.generation += 1;
     }
 

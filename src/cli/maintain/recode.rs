@@ -1,0 +1,29 @@
+//! `peelfs recode`.
+
+use crate::cli::setup::CodeArgs;
+use crate::daemon::pool::Request;
+use crate::failure::Result;
+use crate::store::Compression;
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("change")
+    .args(["tolerate", "code", "compress"])
+    .multiple(true)
+    .required(true))]
+pub struct RecodeArgs {
+    #[command(flatten)]
+    code: CodeArgs,
+    /// How to compress: zstd, zstd:LEVEL with a level from 1 to 19, or none
+    #[arg(long, value_name = "HOW")]
+    compress: Option<Compression>,
+}
+
+impl RecodeArgs {
+    pub fn request(self) -> Result<Request> {
+        let protection = self.code.protection()?;
+        Ok(match self.compress {
+            Some(compression) => Request::Recompress(compression, protection),
+            None => Request::Recode(protection.expect("clap requires one of the three")),
+        })
+    }
+}
