@@ -127,7 +127,7 @@ impl Turn<'_> {
 /// Measures the contenders and rows that the words name, and prints the table.
 pub fn run(scratch: &Path, words: &[&str]) -> Result<(), String> {
     let mut table = Table::select(&CONTENDERS, ROWS, words)?;
-    let mut devices = Device::several(scratch, WIDTH + 1, DEVICE_MIB);
+    let mut devices = Device::in_memory(WIDTH + 1, DEVICE_MIB);
     let (spare, work) = (devices.pop().unwrap(), Work::new(scratch, LARGE.mib));
 
     let rounds = rounds(5);

@@ -40,6 +40,11 @@ pub trait Contender {
         false
     }
 
+    /// The bytes that file data takes, before parity.
+    fn data_bytes(&self) -> Option<u64> {
+        None
+    }
+
     /// The most MiB that the daemon has had resident since the mount.
     fn peak_memory(&self) -> Option<f64> {
         None
@@ -51,7 +56,14 @@ pub fn format(name: &str, scratch: &Path, devices: &[Device]) -> Box<dyn Contend
     output(Command::new("wipefs").arg("--all").args(devices.iter().map(|device| &device.path)));
     match name {
         "peelfs" => Box::new(Peelfs::format(scratch, devices)),
-        "btrfs" => Box::new(Btrfs::format(scratch, devices)),
+        "uncompressed" => Box::new(Peelfs::format_with(scratch, devices, &["--compress", "none"])),
+        "encrypted" => Box::new(Peelfs::format_encrypted(scratch, devices)),
+        "btrfs" => Box::new(Btrfs::format(scratch.join("mount"), devices)),
+        "btrfs-zstd" => Box::new(Btrfs {
+            options: ",compress=zstd:1",
+            ..Btrfs::format(scratch.join("mount"), devices)
+        }),
+        "gocryptfs" => Box::new(Gocryptfs::format(scratch, devices)),
         "zfs-fuse" => Box::new(Zfs::format(scratch, devices)),
         "ext4" => Box::new(Ext4::format(scratch, &devices[0])),
         "null-fuse" => Box::new(NullFuse::format(scratch)),
@@ -77,6 +89,13 @@ fn mount_ext4(device: &Device, folder: &Path) {
         &device.path,
         folder
     );
+}
+
+/// Returns the path of a file with a passphrase.
+fn write_key_file(scratch: &Path) -> String {
+    let path = scratch.join("key");
+    fs::write(&path, "only for the benchmark\n").unwrap();
+    path.to_str().unwrap().to_owned()
 }
 
 /// One plain disk.
@@ -163,12 +182,25 @@ impl Peelfs {
     }
 
     pub fn format(scratch: &Path, devices: &[Device]) -> Self {
+        Self::format_with(scratch, devices, &[])
+    }
+
+    fn format_encrypted(scratch: &Path, devices: &[Device]) -> Self {
+        let key_file = write_key_file(scratch);
+        let pool = Self::format_with(scratch, devices, &["--encrypt", "--key-file", &key_file]);
+
+        let config = scratch.join("peelfs.toml");
+        let text = fs::read_to_string(&config).unwrap();
+        fs::write(config, format!("key_file = {key_file:?}\n{text}")).unwrap();
+        pool
+    }
+
+    fn format_with(scratch: &Path, devices: &[Device], options: &[&str]) -> Self {
         let pool = Self { scratch: scratch.to_owned(), width: devices.len() };
         drop(fs::remove_file(scratch.join("peelfs.toml")));
         (0..pool.width).for_each(|number| pool.make_drive(number, &devices[number]));
-        output(
-            pool.command(&["init", "--tolerate", "2"]).args((0..pool.width).map(|n| pool.drive(n))),
-        );
+        let mut init = pool.command(&["init", "--tolerate", "2"]);
+        output(init.args(options).args((0..pool.width).map(|n| pool.drive(n))));
         pool.unmount_drives();
         pool
     }
@@ -179,9 +211,13 @@ impl Peelfs {
     }
 
     pub fn pid(&self) -> u64 {
+        self.status()["pid"].as_u64().unwrap()
+    }
+
+    fn status(&self) -> serde_json::Value {
         // The exit code is not 0 while the pool is degraded.
         let status = self.command(&["status", "--json"]).output().unwrap().stdout;
-        serde_json::from_slice::<serde_json::Value>(&status).unwrap()["pid"].as_u64().unwrap()
+        serde_json::from_slice(&status).unwrap()
     }
 }
 
@@ -205,6 +241,13 @@ impl Contender for Peelfs {
         true
     }
 
+    /// This is taken from the column files, so it includes their padding and the tree.
+    fn data_bytes(&self) -> Option<u64> {
+        let status = self.status();
+        let used = status["drives"].as_array()?.iter().map(|drive| drive["used"].as_u64());
+        Some(used.sum::<Option<u64>>()? * (self.width as u64 - 2) / self.width as u64)
+    }
+
     fn peak_memory(&self) -> Option<f64> {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
         let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
@@ -221,14 +264,16 @@ impl Contender for Peelfs {
 
 struct Btrfs {
     mount: PathBuf,
+    /// Further mount options, each after a comma.
+    options: &'static str,
 }
 
 impl Btrfs {
-    fn format(scratch: &Path, devices: &[Device]) -> Self {
+    fn format(mount: PathBuf, devices: &[Device]) -> Self {
         let paths = devices.iter().map(|device| &device.path);
         let words = ["-q", "-f", "--nodiscard", "-d", "raid6", "-m", "raid1c3"];
         output(Command::new("mkfs.btrfs").args(words).args(paths));
-        Self { mount: scratch.join("mount") }
+        Self { mount, options: "" }
     }
 }
 
@@ -240,7 +285,7 @@ impl Contender for Btrfs {
         run!(
             "mount",
             "-o",
-            options.join(",") + ",nodiscard,noatime",
+            options.join(",") + ",nodiscard,noatime" + self.options,
             &present[0].path,
             &self.mount
         );
@@ -248,6 +293,11 @@ impl Contender for Btrfs {
 
     fn unmount(&self) {
         run!("umount", &self.mount);
+    }
+
+    fn data_bytes(&self) -> Option<u64> {
+        let usage = run!("btrfs", "filesystem", "df", "--raw", &self.mount);
+        usage.lines().find(|line| line.starts_with("Data"))?.split("used=").nth(1)?.parse().ok()
     }
 
     fn scrub(&self) -> Option<Job<'_>> {
@@ -268,6 +318,41 @@ impl Contender for Btrfs {
                 &self.mount
             );
         }))
+    }
+}
+
+/// gocryptfs with its defaults, on btrfs.
+struct Gocryptfs {
+    below: Btrfs,
+    key_file: String,
+    mount: PathBuf,
+}
+
+impl Gocryptfs {
+    fn format(scratch: &Path, devices: &[Device]) -> Self {
+        let (below, key_file) =
+            (Btrfs::format(scratch.join("below"), devices), write_key_file(scratch));
+        fs::create_dir_all(&below.mount).unwrap();
+        below.mount(devices);
+        run!("gocryptfs", "-q", "-init", "-passfile", &key_file, &below.mount);
+        below.unmount();
+        Self { below, key_file, mount: scratch.join("mount") }
+    }
+}
+
+impl Contender for Gocryptfs {
+    fn mount(&self, devices: &[Device]) {
+        self.below.mount(devices);
+        let mut mount = Command::new("gocryptfs");
+        mount.args(["-q", "-passfile", &self.key_file]).args([&self.below.mount, &self.mount]);
+        // Its daemon may keep the output open, so that is not waited for.
+        assert!(mount.stdout(Stdio::null()).stderr(Stdio::null()).status().unwrap().success());
+    }
+
+    fn unmount(&self) {
+        run!("umount", &self.mount);
+        let unmounted = || Command::new("umount").arg(&self.below.mount).output().unwrap();
+        wait_until("gocryptfs to end", || unmounted().status.success());
     }
 }
 

@@ -1,11 +1,14 @@
 //! Loop devices, caches, clocks and other programs.
 
 use std::fs::{self, File};
-use std::path::{Path, PathBuf};
+use std::io::Write;
+use std::os::fd::AsRawFd;
+use std::path::PathBuf;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 use memmap2::{Advice, MmapMut};
+use rustix::fs::{MemfdFlags, memfd_create};
 
 pub const MIB: usize = 1 << 20;
 pub const PAGE: usize = 4096;
@@ -95,14 +98,23 @@ pub fn wait_until(what: &str, mut done: impl FnMut() -> bool) {
     }
 }
 
-/// A file of zeros, every page of it touched.
-pub fn image(path: &Path, mib: usize) {
-    run!("dd", "if=/dev/zero", format!("of={}", path.display()), "bs=1M", format!("count={mib}"));
+/// A file of zeros in memory, every page of it touched.
+///
+/// It is on no mounted filesystem. A loop device would keep that one alive, and with it whatever is
+/// mounted below, even the filesystem on the device itself. A benchmark that is killed would then leave
+/// all of those behind for good.
+fn image(mib: usize) -> File {
+    let mut image = File::from(memfd_create("image", MemfdFlags::CLOEXEC).unwrap());
+    let zeros = vec![0; MIB];
+    (0..mib).for_each(|_| image.write_all(&zeros).unwrap());
+    image
 }
 
 /// A loop device. The kernel detaches it when its last user has gone, however the benchmark ends.
 pub struct Device {
     image: PathBuf,
+    /// Keeps an image that is only in memory.
+    _memory: Option<File>,
     /// Empty while the device is detached.
     pub path: String,
     held: Option<File>,
@@ -110,14 +122,17 @@ pub struct Device {
 
 impl Device {
     pub fn attach(image: PathBuf) -> Self {
-        let mut device = Self { image, path: String::new(), held: None };
+        let mut device = Self { image, _memory: None, path: String::new(), held: None };
         device.attach_again();
         device
     }
 
-    pub fn several(folder: &Path, count: usize, mib: usize) -> Vec<Self> {
-        let images = (0..count).map(|number| folder.join(format!("image{number}")));
-        images.inspect(|path| image(path, mib)).map(Self::attach).collect()
+    pub fn in_memory(count: usize, mib: usize) -> Vec<Self> {
+        let attach = |memory: File| {
+            let path = format!("/proc/{}/fd/{}", std::process::id(), memory.as_raw_fd());
+            Self { _memory: Some(memory), ..Self::attach(path.into()) }
+        };
+        (0..count).map(|_| attach(image(mib))).collect()
     }
 
     pub fn is_attached(&self) -> bool {

@@ -9,13 +9,13 @@ mod null;
 mod scale;
 mod small;
 mod table;
+mod transforms;
 mod work;
 
 use std::path::Path;
 use std::process::ExitCode;
 
-const USAGE: &str =
-    "usage: scripts/bench [disks [--chart FILE] [NAME...] | compare [NAME...] | scale [NAME...]]";
+const USAGE: &str = "usage: scripts/bench [disks [--chart FILE] [NAME...] | compare [NAME...] | scale [NAME...] | compression [disks] [NAME...] | encryption [disks] [NAME...]]";
 
 fn main() -> ExitCode {
     let Some(scratch) = std::env::var_os("PEELFS_BENCH_SCRATCH") else {
@@ -46,6 +46,8 @@ fn dispatch(scratch: &Path, words: &[&str]) -> Result<(), String> {
         ["disks", words @ ..] => disks::run(scratch, words, None)?,
         ["compare", words @ ..] => compare::run(scratch, words)?,
         ["scale", words @ ..] => scale::run(scratch, words)?,
+        ["compression", words @ ..] => transforms::COMPRESSION.run(scratch, words)?,
+        ["encryption", words @ ..] => transforms::ENCRYPTION.run(scratch, words)?,
         [disks::shelf::SERVE] => disks::shelf::serve(scratch),
         _ => return Err(USAGE.to_owned()),
     }

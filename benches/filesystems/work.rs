@@ -77,8 +77,12 @@ fn shuffled_pages(files: Files) -> Vec<usize> {
 impl Work {
     /// No file may be larger than `largest_mib`.
     pub fn new(scratch: &Path, largest_mib: usize) -> Self {
-        let (small, bytes) = (SmallFiles::new(scratch), noise(1, largest_mib * MIB));
-        Self { small, mount: scratch.join("mount"), bytes }
+        Self::with_bytes(scratch, noise(1, largest_mib * MIB))
+    }
+
+    /// The large files are cut from `bytes`.
+    pub fn with_bytes(scratch: &Path, bytes: Vec<u8>) -> Self {
+        Self { small: SmallFiles::new(scratch), mount: scratch.join("mount"), bytes }
     }
 
     fn path(&self, files: Files, number: usize) -> PathBuf {

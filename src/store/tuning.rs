@@ -35,7 +35,7 @@ pub struct Tuning {
     pub unsynced_bytes: usize,
     /// The size that tree nodes aim for.
     pub node_bytes: usize,
-    /// Files are compressed in frames that begin at multiples of this. The format allows 64 KiB.
+    /// Written data is compressed in frames that end at multiples of this. The format allows 64 KiB.
     pub frame_bytes: usize,
     /// Bytes of changes that an fsync may carry in the commit record itself.
     pub carried_bytes: usize,

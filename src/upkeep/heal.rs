@@ -141,7 +141,7 @@ fn repair_and_rebuild(run: &mut Run) -> Result<()> {
 
 fn rebuild(run: &mut Run, segment: &DueSegment) -> Result<()> {
     bring_to_rest(run, segment)?;
-    run.note_rebuilt(segment.id);
+    run.rebuilt().insert(segment.id);
     Ok(run.store().repairer().rebuild(segment.id, &mut |step| run.note_repair(step))?)
 }
 

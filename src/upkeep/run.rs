@@ -31,7 +31,7 @@ pub struct Run<'a> {
     left_to_heal: Option<RepairBacklog>,
     /// The drives that must lack nothing at its end, even if they have left by then.
     answers_for: BTreeSet<DriveId>,
-    /// The segments of which it has rebuilt columns, in the jobs within it too.
+    /// The segments of which it, or a job within it, has rebuilt columns that nobody has read since.
     rebuilt: BTreeSet<SegmentId>,
     /// The membership generation in which it was allowed to move blocks unasked.
     moves_in: Option<u64>,
@@ -123,13 +123,8 @@ impl<'a> Run<'a> {
         self.left_to_heal = self.store().repairer().backlog();
     }
 
-    pub fn note_rebuilt(&mut self, id: SegmentId) {
-        self.rebuilt.insert(id);
-    }
-
-    /// The segments that it has rebuilt since the last call.
-    pub fn take_rebuilt(&mut self) -> BTreeSet<SegmentId> {
-        std::mem::take(&mut self.rebuilt)
+    pub fn rebuilt(&mut self) -> &mut BTreeSet<SegmentId> {
+        &mut self.rebuilt
     }
 
     /// Fails if the job is to stop.

@@ -39,27 +39,10 @@ pub fn scrub(run: &mut Run) -> Result<()> {
     visited.and_then(|()| pass.revisit(run)).inspect_err(|_| pass.save_position(store))?;
     store.repairer().set_scrub_position(None);
 
+    pass.answer_for_drives(run);
+    pass.heal_and_read_back(run)?;
     pass.report(run);
-    heal_and_read_back(run)?;
     conclude(run)
-}
-
-/// Heals, and checks every segment that has been rebuilt since the scrub began. A new column may have
-/// been written onto a bad sector, which only reading it shows.
-fn heal_and_read_back(run: &mut Run) -> Result<()> {
-    for _ in 0..MOST_ATTEMPTS {
-        heal(run)?;
-        let rebuilt = run.take_rebuilt();
-        if rebuilt.is_empty() {
-            return Ok(());
-        }
-
-        let mut segments = run.store().repairer().due(|due| due.to_scrub());
-        segments.retain(|segment| rebuilt.contains(&segment.id));
-        run.expect(total_bytes(&segments));
-        for_each_segment(run, &segments, |run, it| verify(run, it, Scope::Whole).map(drop))?;
-    }
-    heal(run)
 }
 
 /// The segments that an interrupted scrub has yet to check, if what it did check still counts.
@@ -160,6 +143,7 @@ impl Pass {
         for _ in 0..MOST_ATTEMPTS {
             let (generation, mut skipped) = (store.membership_generation(), Skipped::new());
             for_each_segment(run, &[*segment], |run, segment| {
+                run.rebuilt().remove(&segment.id);
                 verify(run, segment, Scope::Whole).map(|left| skipped = left)
             })?;
             skipped.retain(|id, _| unread.as_ref().is_none_or(|unread| unread.contains_key(id)));
@@ -195,7 +179,34 @@ impl Pass {
         Ok(())
     }
 
-    /// Says what was not checked, and has the job answer for every drive that was there.
+    /// Has the job answer for every drive that was there.
+    fn answer_for_drives(&self, run: &mut Run) {
+        let drives = run.store().health().drives.into_iter().filter_map(|drive| drive.id);
+        run.answer_for(drives.filter(|id| !self.away.contains(id)));
+    }
+
+    /// Heals, and checks each segment that has been rebuilt since it was last checked. A new column
+    /// may have been written onto a bad sector, which only reading it shows.
+    fn heal_and_read_back(&mut self, run: &mut Run) -> Result<()> {
+        for _ in 0..MOST_ATTEMPTS {
+            heal(run)?;
+            let mut segments = run.store().repairer().due(|due| due.to_scrub());
+            segments.retain(|segment| run.rebuilt().contains(&segment.id));
+            if segments.is_empty() {
+                return Ok(());
+            }
+
+            run.expect(total_bytes(&segments));
+            for segment in segments {
+                let skipped = self.check_segment(run, &segment)?;
+                self.incomplete.retain(|(earlier, _)| earlier.id != segment.id);
+                self.incomplete.push((segment, skipped));
+            }
+        }
+        heal(run)
+    }
+
+    /// Says what was not checked.
     fn report(&self, run: &mut Run) {
         let mut unread = BTreeMap::<DriveId, u64>::new();
         for (&id, bytes) in self.incomplete.iter().flat_map(|(_, skipped)| skipped) {
@@ -208,7 +219,6 @@ impl Pass {
                 run.outcome().remarks.push(format!("{path} is away, so it was not checked"));
                 continue;
             }
-            run.answer_for([id]);
             if let Some(&bytes) = unread.get(&id) {
                 let bytes = HumanBytes(bytes);
                 let why = drive.note.unwrap_or_else(|| "it left or did not answer".to_owned());

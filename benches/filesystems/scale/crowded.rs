@@ -23,7 +23,7 @@ impl Pool {
     pub fn empty(folder: &Path, files: usize, crowd: usize) -> (Self, Vec<Device>) {
         let mount = folder.join("mount");
         fs::create_dir_all(&mount).unwrap();
-        let devices = Device::several(folder, WIDTH, if files > 100_000 { 896 } else { 256 });
+        let devices = Device::in_memory(WIDTH, if files > 100_000 { 896 } else { 256 });
         let pool = Self { peelfs: Peelfs::format(folder, &devices), mount, crowd };
         pool.peelfs.mount(&devices);
         (pool, devices)

@@ -15,7 +15,7 @@ const FILE_MIB: usize = 256;
 
 pub fn run(scratch: &Path) {
     println!("| MiB/s | read | `send` into a pipe | ratio |\n|---|--:|--:|--:|");
-    let devices = Device::several(scratch, WIDTH, 512);
+    let devices = Device::in_memory(WIDTH, 512);
     print_row("in RAM", scratch, &devices, |work| work());
     drop(devices);
 

@@ -31,8 +31,9 @@ pub struct Args {
 pub fn run(mut config: Config, args: &Args) -> Result<Exit> {
     let named = args.config.is_some().then(|| config.file.clone());
     let mut earlier: Option<(Status, Instant)> = None;
+    let mut unlock = None;
     loop {
-        let status = control::status(&config)?;
+        let status = control::status(&config, &mut unlock)?;
         let text = if args.prometheus {
             prometheus::render(&status)
         } else if args.json {

@@ -20,13 +20,18 @@ use crate::printable::show;
 use crate::store::{self, Unlock};
 
 /// The pool's status. Without a daemon it is read from the drives, which takes no lock.
-pub fn status(config: &Config) -> Result<Status> {
+///
+/// `unlock` keeps the key from one call to the next, since a pipe gives it only once.
+pub fn status(config: &Config, unlock: &mut Option<Unlock>) -> Result<Status> {
     let request = Request::Status(config.protection.clone());
     let mut status =
         match ask(|| Connection::to_pool(config), &request, Duration::from_secs(2), &mut |_| true)?
         {
             Attempt::Answered(Answer::Status(status)) => *status,
-            _ => pool::status_from_drives(config)?,
+            _ => {
+                let key = unlock.take().map_or_else(|| key::unlock_for_upkeep(config), Ok)?;
+                pool::status_from_drives(config, unlock.insert(key).clone())?
+            }
         };
     status.warn_of_unlisted(config);
     Ok(status)

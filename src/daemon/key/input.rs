@@ -16,7 +16,7 @@ use crate::store::Passphrase;
 const LONGEST: usize = 64 << 10;
 
 /// Keeps this process's memory out of core dumps, and from other processes of the same user.
-fn forbid_core_dumps() {
+pub(super) fn forbid_core_dumps() {
     // The kernel may make a process dumpable again when a thread changes its user, so there are three
     // guards. A limit of 1 is too small for a file, and also stops dumps into a pipe, which 0 does not.
     let _ = std::fs::write("/proc/self/coredump_filter", "0");
@@ -36,12 +36,14 @@ pub fn from_reader(from: impl Read, origin: &str) -> Result<Passphrase> {
     read(from, origin, |_| false)
 }
 
-/// Reads one line from a terminal.
-pub(super) fn from_terminal(terminal: &File) -> Result<Passphrase> {
-    read(terminal, "the passphrase", |bytes| bytes.ends_with(b"\n"))
+/// Reads one line from a terminal. It may also end with `other_end`, which is then kept.
+pub(super) fn from_terminal(terminal: &File, other_end: u8) -> Result<Passphrase> {
+    read(terminal, "the passphrase", |bytes| {
+        bytes.ends_with(b"\n") || bytes.ends_with(&[other_end])
+    })
 }
 
-fn read(mut from: impl Read, origin: &str, is_whole: fn(&[u8]) -> bool) -> Result<Passphrase> {
+fn read(mut from: impl Read, origin: &str, is_whole: impl Fn(&[u8]) -> bool) -> Result<Passphrase> {
     forbid_core_dumps();
     let (mut bytes, mut len) = (Zeroizing::new(vec![0; LONGEST + 1]), 0);
     while len <= LONGEST && !is_whole(&bytes[..len]) {

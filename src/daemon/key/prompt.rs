@@ -4,7 +4,10 @@ use std::fs::File;
 use std::io::{self, IsTerminal, Write};
 use std::os::unix::fs::OpenOptionsExt;
 
-use rustix::termios::{LocalModes, OptionalActions, tcgetattr, tcsetattr, ttyname};
+use rustix::process::{Signal, kill_current_process_group};
+use rustix::termios::{
+    LocalModes, OptionalActions, SpecialCodeIndex, tcgetattr, tcsetattr, ttyname,
+};
 
 use super::input;
 use crate::failure::{Failure, Result};
@@ -21,11 +24,20 @@ pub(super) fn ask(question: &str) -> Result<Option<Passphrase>> {
     let mut hidden = usual.clone();
     hidden.local_modes.remove(LocalModes::ECHO);
     hidden.local_modes.insert(LocalModes::ECHONL | LocalModes::ICANON);
+    // Ctrl-C only ends the line for now, so that the terminal can be put back before it takes effect.
+    let interrupt = std::mem::take(&mut hidden.special_codes[SpecialCodeIndex::VINTR]);
+    hidden.special_codes[SpecialCodeIndex::VEOL] = interrupt;
     tcsetattr(&terminal, OptionalActions::Now, &hidden).map_err(cannot_ask)?;
 
     let _ = write!(terminal, "{question}: ");
-    let answer = input::from_terminal(&terminal);
+    let answer = input::from_terminal(&terminal, interrupt);
     tcsetattr(&terminal, OptionalActions::Now, &usual).map_err(cannot_ask)?;
+
+    if answer.as_ref().is_ok_and(|answer| answer.bytes().ends_with(&[interrupt])) {
+        let _ = writeln!(terminal);
+        let _ = kill_current_process_group(Signal::INT);
+        return Err(Failure::failed("no passphrase was given"));
+    }
     answer.map(Some)
 }
 

@@ -56,6 +56,8 @@ fn stored(config: &Config) -> Result<Option<Passphrase>> {
     let key = if let Some(file) = &config.key.given_file {
         input::from_file(file)
     } else if let Some(file) = &config.key.file {
+        // As another user, this process could not set all the guards.
+        input::forbid_core_dumps();
         // Root must not read, for another user's config, a file that this user could not.
         let _acting = account::act_as(config.author().as_ref()).map_err(|error| {
             Failure::failed(format!("cannot act as the config's owner: {error}"))
@@ -76,6 +78,8 @@ fn from_command(config: &Config, line: &str) -> Result<Passphrase> {
     let failed = |why: String| {
         Failure::failed(format!("the `key_command` of {} failed: {why}", show(&config.file)))
     };
+    // The command holds the key too, and inherits the guards.
+    input::forbid_core_dumps();
     let folder = config.file.parent().unwrap_or(Path::new("/"));
     let mut command = Command::new("/bin/sh");
     match config.author() {

@@ -6,16 +6,16 @@ use std::time::Duration;
 
 use super::open::salvage;
 use crate::config::Config;
+use crate::daemon::Purpose;
 use crate::daemon::host::owner::Trust;
 use crate::daemon::host::{mounts, probe};
 use crate::daemon::monitor::hazards::Locations;
 use crate::daemon::monitor::status::{Drive, Status};
-use crate::daemon::{Purpose, key};
 use crate::drive::{self, Label, PoolId};
 use crate::failure::{Failure, Result};
 use crate::fs::Fs;
 use crate::printable::{show, text};
-use crate::store;
+use crate::store::{self, Unlock};
 
 const LABEL_TIME_OUT: Duration = Duration::from_secs(3);
 
@@ -23,12 +23,12 @@ const LABEL_TIME_OUT: Duration = Duration::from_secs(3);
 type ProbeResult = Option<io::Result<Option<Label>>>;
 
 /// Opens as much of the pool as it can, and describes that.
-pub fn status_from_drives(config: &Config) -> Result<Status> {
+pub fn status_from_drives(config: &Config, unlock: Unlock) -> Result<Status> {
     // A pool is not unavailable just because this process cannot open it.
     drive::check_descriptors(config.drives.len()).map_err(Failure::failed)?;
 
     let (configured, locations) = (config.protection.as_ref(), Locations::default());
-    let opened = salvage(config, key::unlock_for_upkeep(config)?, Purpose::Inspect);
+    let opened = salvage(config, unlock, Purpose::Inspect);
     let mut status = match opened.inspect(|store| store.survey()) {
         // A mistyped key says nothing of the pool's health.
         Err(failure) if failure == store::Error::WrongKey.into() => return Err(failure),

@@ -12,6 +12,10 @@ use crate::fs::error::Result;
 use crate::fs::format::{Block, Place};
 use crate::store::{Address, Store, Stream};
 
+/// A stripe is written early once its frames hold this many times its size. That bounds the entries that
+/// one transaction changes.
+const MOST_RATIO: u64 = 256;
+
 /// Parcels that are waiting to be written.
 ///
 /// They were read without the lock, so their blocks may have been freed, split, shared or moved since.
@@ -21,6 +25,7 @@ pub struct MoveBatch {
     parcels: Vec<Parcel>,
     bytes: usize,
     source_bytes: u64,
+    content_bytes: u64,
 }
 
 /// A parcel, and the entries of the block table that it still stands for. There is at least one.
@@ -33,12 +38,13 @@ impl MoveBatch {
     pub fn push(&mut self, parcel: Parcel) {
         self.bytes += parcel.len();
         self.source_bytes += u64::from(parcel.source.place.address.len);
+        self.content_bytes += parcel.source.len();
         self.parcels.push(parcel);
     }
 
-    /// The most bytes that it has to write.
-    pub fn bytes(&self) -> usize {
-        self.bytes
+    /// Whether it has `bytes` to write, or stands for so much more that it should not wait for those.
+    pub fn has_at_least(&self, bytes: usize) -> bool {
+        self.bytes >= bytes || self.content_bytes / MOST_RATIO >= bytes as u64
     }
 
     /// The bytes that were read for it.
@@ -56,7 +62,7 @@ impl MoveBatch {
         table.require_storable()?;
 
         let least = if first.parcel.is_divisible() { 1 } else { first.len() };
-        let wanted: u64 = loads.iter().map(Load::len).sum();
+        let wanted = bytes_that_fit(&loads, store.stripe_capacity(Stream::Moved) as u64).max(least);
         let mut moves = Vec::new();
         store.append(Stream::Moved, (least as usize, wanted as usize), |allocation| {
             let (mut parts, mut used, capacity) = (Vec::new(), 0, u64::from(allocation.len));
@@ -88,8 +94,7 @@ impl MoveBatch {
                 continue;
             }
 
-            let mut blocks = table.isolate(&parcel.source)?;
-            blocks.retain(|block| !claimed.overlaps(&block.numbers()));
+            let blocks = table.isolate(&parcel.source, &claimed)?;
             claimed.extend(blocks.iter().map(Block::numbers));
 
             if parcel.is_divisible() {
@@ -100,6 +105,18 @@ impl MoveBatch {
         }
         Ok(loads)
     }
+}
+
+/// How much of a stripe the loads would fill. Asking for no more leaves no gap before the next stripe.
+fn bytes_that_fit(loads: &VecDeque<Load>, capacity: u64) -> u64 {
+    let mut used = 0;
+    for load in loads {
+        if used + load.len() > capacity {
+            return if load.parcel.is_divisible() { capacity } else { used };
+        }
+        used += load.len();
+    }
+    used
 }
 
 /// Takes the first load if it has at most `max` bytes, or that many of them if it can be divided.

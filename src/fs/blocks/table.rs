@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use rangemap::RangeSet;
+
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{Block, Counters, Place, Prefix};
 use crate::fs::scan::{self, Partial};
@@ -154,12 +156,14 @@ impl<'a> BlockTableMut<'a> {
         Ok(())
     }
 
-    /// The blocks that are still where `read` says, cut so that none reaches beyond it.
-    pub(super) fn isolate(&mut self, read: &Block) -> Result<Vec<Block>> {
+    /// The blocks that are still where `read` says, cut so that none reaches beyond it. Those with
+    /// `claimed` numbers are left alone.
+    pub(super) fn isolate(&mut self, read: &Block, claimed: &RangeSet<u64>) -> Result<Vec<Block>> {
         let (numbers, mut blocks) = (read.numbers(), Vec::new());
         for block in BlockTable::new(self.tree).overlapping(&numbers)? {
             let place = |of: &Block, within| of.clip(within).map(|part| part.place);
-            if place(&block, &numbers) != place(read, &block.numbers()) {
+            let has_moved = place(&block, &numbers) != place(read, &block.numbers());
+            if has_moved || claimed.overlaps(&block.numbers()) {
                 continue;
             }
             if let Some(inside) = self.split(&block, &numbers) {

@@ -122,7 +122,7 @@ impl Mover {
                 Err(_) => continue,
             }
 
-            if batch.bytes() >= stripe_bytes {
+            if batch.has_at_least(stripe_bytes) {
                 write(stripe_bytes, &mut batch)?;
             }
         }
@@ -165,7 +165,7 @@ impl Mover {
             return Ok(());
         }
 
-        let live = match block.place.is_alone() {
+        let live = match *block == whole {
             true => vec![*block],
             false => self.transactions.read(|state| state.blocks().in_frame_of(block)?.whole())?,
         };
@@ -188,7 +188,7 @@ impl Mover {
         batch: &mut MoveBatch,
         pace: Pace,
     ) -> Result<()> {
-        while batch.bytes() >= min_bytes {
+        while batch.has_at_least(min_bytes) {
             debug_span!("throttle").in_scope(|| self.store.throttle())?;
 
             let rest = self.transactions.run(Demand::Upkeep, |txn| txn.move_blocks(batch))?;

@@ -78,6 +78,16 @@ impl Reclaimer {
             self.checkpointer.checkpoint_and_delete()?;
         }
 
+        let is_decompressed = self.store.conversion_of(victim.id) == Some(Compression::None);
+        if victim.class == Class::Data && is_decompressed {
+            // Without space for that, the rest moves as it is. The segment may be damaged, or on a
+            // drive that is to go.
+            match self.decompress(victim, nodes, pace) {
+                Err(Error::NoSpace) => {}
+                moved => return moved,
+            }
+        }
+
         // Beside the blocks themselves, the tree and concurrent deletions need some space.
         let wanted = victim.live + 4 * self.space.unclaimed().segment;
         self.reclaim(wanted).or_else(Error::unless_full)?;
@@ -86,10 +96,6 @@ impl Reclaimer {
             return Err(Error::NoSpace);
         }
 
-        let is_decompressed = self.store.conversion_of(victim.id) == Some(Compression::None);
-        if victim.class == Class::Data && is_decompressed {
-            return self.decompress(victim, nodes, pace);
-        }
         self.mover.empty_segment(victim, nodes, Growth::Forbidden, pace)
     }
 

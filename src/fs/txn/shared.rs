@@ -26,6 +26,8 @@ pub struct Summary {
     pub requests: u64,
     /// How many of those were changes.
     pub changes: u64,
+    /// Somebody is emptying the write buffer, and writers keep filling it again.
+    pub is_draining: bool,
 }
 
 /// The state behind its lock. Anyone may read it, and only `txn` may write it.
@@ -52,6 +54,7 @@ impl SharedState {
             snapshots: *state.counters().snapshots(),
             requests: 0,
             changes: 0,
+            is_draining: false,
         };
         let any_tree = state.tree().stored();
         Self { state: RwLock::new(Rank::FsState, state), summary: Mutex::leaf(summary), any_tree }
@@ -115,6 +118,7 @@ impl SharedState {
             snapshots: *state.counters().snapshots(),
             requests: summary.requests + u64::from(is_request),
             changes: summary.changes + u64::from(is_request),
+            is_draining: summary.is_draining,
         };
     }
 
@@ -123,6 +127,10 @@ impl SharedState {
         let mut summary = self.summary.lock();
         summary.pending_bytes = state.pending_bytes();
         summary.bytes_saved = state.counters().bytes_saved();
+    }
+
+    pub(super) fn set_draining(&self, is_draining: bool) {
+        self.summary.lock().is_draining = is_draining;
     }
 
     /// Records that a checkpoint has taken in every change so far. The state has to be locked.

@@ -19,7 +19,7 @@ const LIMIT_FOR_SMALL_WRITES: usize = 60 << 20;
 /// for the drives behind a copy.
 pub(super) const LARGE_WRITE: u64 = 64 << 10;
 /// How often the buffer is compressed before it is emptied. Each round takes what was written during
-/// the one before.
+/// the one before. After the first, large writes wait, since they could outrun zstd for ever.
 const MOST_ROUNDS: usize = 4;
 
 /// Appends buffered bytes to the store, on the thread of the writer who filled the buffer.
@@ -40,6 +40,9 @@ impl WriteBehind {
 
     /// Holds a write of `len` bytes back while a stripe of its file is due, or the buffer is too full.
     pub fn before_write(&self, ino: Ino, len: u64) {
+        if len >= LARGE_WRITE && self.state.summary().is_draining {
+            drop(self.store.take_turn());
+        }
         let limit =
             if len >= LARGE_WRITE { LIMIT_FOR_LARGE_WRITES } else { LIMIT_FOR_SMALL_WRITES };
         self.flush_while(|state| self.overdue(state, ino, limit), || Some(self.store.take_turn()));
@@ -94,13 +97,19 @@ impl WriteBehind {
         if self.store.compression().level().is_none() {
             return Ok(());
         }
+        let flushed = self.flush_in_rounds(turn);
+        self.state.set_draining(false);
+        flushed
+    }
 
+    fn flush_in_rounds(&self, turn: &AppendTurn) -> Result<()> {
         let everything = |state: &State| Some(FlushRequest::everything(state.buffer()));
         for round in 0..MOST_ROUNDS {
             let mut left = self.state.peek().buffer().bytes() as u64;
             if round > 0 && left < self.store.tuning().frame_bytes as u64 {
                 break;
             }
+            self.state.set_draining(round > 0);
             while left > 0 {
                 let flushed = self.flush_next(turn, everything)?;
                 left = if flushed == 0 { 0 } else { left.saturating_sub(flushed) };

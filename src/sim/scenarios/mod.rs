@@ -1,5 +1,6 @@
 //! Scripted scenarios, for cases that random runs would rarely reach.
 
+mod compression;
 mod damage;
 mod drives;
 mod encryption;

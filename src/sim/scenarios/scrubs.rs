@@ -6,6 +6,7 @@ use super::support::{crash, errors, idle, names, twenty_files, wear_out};
 use crate::clock;
 use crate::drive::sim::{Fault, Image};
 use crate::fs::ROOT;
+use crate::sim::operation::noise;
 use crate::sim::rig::Rig;
 use crate::store::{self, Access, Scope};
 use crate::upkeep::Upkeep;
@@ -48,6 +49,26 @@ fn a_scrub_that_loses_a_drive_says_what_it_skipped_and_fails() {
         let failure = upkeep.scrub().unwrap().failure().unwrap_or_default();
         assert!(failure.contains("on /disk2 were not checked"), "{fault:?}: {failure}");
     }
+}
+
+#[test]
+fn a_scrub_reads_back_a_column_that_it_has_rebuilt_onto_a_bad_sector() {
+    let mut rig = twenty_files(43);
+    let disk = rig.disks[wear_out(&rig, 4, 0, true)].clone();
+    let start = noise(4, 16);
+    let worn = |(name, bytes): (&str, &[u8])| {
+        bytes.windows(start.len()).any(|window| window == start).then(|| name.to_owned())
+    };
+    let name = disk.platter().files().find_map(worn).unwrap();
+    disk.platter().file(&name).truncate(4096);
+
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    assert_eq!(Upkeep::new(fs.clone()).scrub().unwrap().failure(), None);
+    assert_eq!(fs.store().health().margin, 2);
+    assert!(
+        disk.platter().files().all(|(left, _)| left != name),
+        "the data is still on the sector"
+    );
 }
 
 #[test]

@@ -33,18 +33,25 @@ pub struct ColumnReader {
     cache: Option<Arc<PageCache>>,
     /// The pool is not read-only, so a drive may be tested with a write.
     may_write: bool,
+    /// A column that is taken to be absent.
+    shunned: Option<usize>,
 }
 
 impl ColumnReader {
     pub(super) fn new(loader: PageLoader, segment: Segment, roster: &Roster) -> Self {
         let columns = (0..segment.columns.len()).map(|c| ColumnSource::new(&segment, c, roster));
         let may_write = !roster.is_read_only();
-        Self { loader, columns: columns.collect(), segment, cache: None, may_write }
+        Self { loader, columns: columns.collect(), segment, cache: None, may_write, shunned: None }
     }
 
     /// Has it use the pages that have been read ahead.
     pub(super) fn with_cache(self, cache: &Arc<PageCache>) -> Self {
         Self { cache: Some(cache.clone()), ..self }
+    }
+
+    /// Has it do without this column, in place of any that it was to do without before.
+    pub(super) fn shun(&mut self, column: usize) {
+        self.shunned = Some(column);
     }
 
     pub fn pool(&self) -> PoolId {
@@ -65,6 +72,9 @@ impl ColumnReader {
 
     /// How well a column would serve a stripe that ends at the position `end`.
     pub(super) fn reliability(&self, column: usize, end: u32) -> Reliability {
+        if self.shunned == Some(column) {
+            return Reliability::Absent;
+        }
         self.columns[column].reliability(self.segment.columns[column].synced >= end)
     }
 

@@ -47,13 +47,26 @@ impl Fetch {
         self.decode(&mut stored)?;
 
         let place = (block.stripe.start, block.offset as usize);
-        match units::open(&cipher, place, &mut stored, out) {
-            true => Ok(()),
-            false => Err(Error::Forged { segment: block.segment }),
+        if units::open(&cipher, place, &mut stored, out) {
+            return Ok(());
         }
+
+        // A page has been altered, and its checksum put right. Only trying shows in which column.
+        let segment = block.segment;
+        for column in 0..self.reader.layout().width() {
+            self.reader.shun(column);
+            if self.decode(&mut stored).is_ok() && units::open(&cipher, place, &mut stored, out) {
+                tracing::warn!(
+                    "column {column} of segment {segment} fails authentication, and was read around; \
+                     somebody may have written to its drive"
+                );
+                return Ok(());
+            }
+        }
+        Err(Error::Forged { segment })
     }
 
-    fn decode(mut self, mut out: &mut [u8]) -> Result<()> {
+    fn decode(&mut self, mut out: &mut [u8]) -> Result<()> {
         let segment = self.reader.segment().id;
         for request in &self.requests {
             let (part, rest) = out.split_at_mut(request.output_len());

@@ -174,6 +174,13 @@ impl Reshaper {
             return Err(roster.too_few(absent, |_| true));
         }
         checks::check_fit(&self.allocator.map(&roster, &table), &table, &policy, None)?;
+
+        // Nothing shows which segments have been converted, except that they are newer than the goal.
+        let now = roster.settings();
+        let is_same = now.policy == policy && compression.is_none_or(|it| it == now.compression);
+        if is_same && now.restripe.is_some_and(|goal| goal.converts) {
+            return Ok(());
+        }
         roster.set_policy(policy);
         compression.inspect(|&compression| roster.set_compression(compression));
         roster.begin_restripe(Restripe { before: table.next_id(), level: false, converts });

@@ -32,6 +32,7 @@ fn skip_to_segments(body: &mut Wire) {
     let _tolerance = body.num();
     let _restripe = body.opt(Wire::nums::<3>);
     let _next_slot = body.num();
+    let _compression = body.nums::<2>();
     assert!(!body.flag(), "the pool must have no key slots");
     let _members = body.list(|member| {
         let _place = (member.num(), member.id(), member.blob(), member.nums::<2>());

@@ -83,7 +83,7 @@ fn scrubs_that_race_with_deletes_repair_nothing_and_charge_no_drive() {
 
     // The pause lets a scrub get into the file before it is deleted.
     pool.sh("while ((SECONDS < 12)); do
-                 head -c 24M /dev/zero >mnt/file; sync mnt/file; sleep 0.0$((RANDOM % 6))
+                 head -c 24M /dev/urandom >mnt/file; sync mnt/file; sleep 0.0$((RANDOM % 6))
                  rm mnt/file; peelfs sync
              done; touch enough")
         .ok();

@@ -58,7 +58,7 @@ fn what_needs_no_drive_is_answered_while_many_requests_wait_for_a_frozen_one() {
 
     pool.drives[2].freeze();
     let start = |n| match n % 2 {
-        0 => format!("dd if=/dev/zero of=mnt/busy/{n} bs=128k count=32 conv=fsync"),
+        0 => format!("dd if=/dev/urandom of=mnt/busy/{n} bs=128k count=32 conv=fsync"),
         _ => format!("echo {n} >mnt/busy/{n}; sync mnt/busy/{n}"),
     };
     let mut waiting: Vec<_> = (0..24).map(|n| pool.spawn(&start(n))).collect();
@@ -86,7 +86,7 @@ fn a_small_file_is_saved_while_a_copy_of_many_photos_waits_for_a_frozen_drive() 
     pool.sh("mkdir mnt/photos; peelfs sync").ok();
 
     pool.drives[4].freeze();
-    let copy = "for n in $(seq 100); do dd if=/dev/zero of=mnt/photos/$n bs=1M count=2; done";
+    let copy = "for n in $(seq 100); do dd if=/dev/urandom of=mnt/photos/$n bs=1M count=2; done";
     let mut copy = pool.spawn(copy);
     let mut photos = 0;
     eventually("the copy is held back", || {
@@ -130,7 +130,7 @@ fn all_drives_being_slow_at_once_drops_none() {
     pool.mount();
     pool.sh("peelfs sync").ok();
     pool.drives.iter().for_each(|drive| drive.freeze());
-    let writer = pool.spawn("dd if=/dev/zero of=mnt/file bs=1M count=2 conv=fsync");
+    let writer = pool.spawn("dd if=/dev/urandom of=mnt/file bs=1M count=2 conv=fsync");
     std::thread::sleep(Duration::from_secs(5));
     pool.drives.iter().for_each(|drive| drive.thaw());
     writer.wait().ok();

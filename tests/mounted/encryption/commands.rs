@@ -12,6 +12,9 @@ fn upkeep_needs_no_key_and_what_does_says_so() {
     assert!(status["space"]["files"].is_null() && status["snapshots"].is_null(), "{status:#}");
     pool.sh("peelfs status --key-file recovery").exits(0).says(&["encrypted", "2 files"]);
     pool.sh("peelfs status --key-file <(echo no)").exits(2).says(&["wrong key"]);
+    let watched =
+        pool.sh("peelfs status --watch --json --key-file <(cat recovery) | head -2").stdout;
+    assert_eq!(watched.matches(r#""files":2"#).count(), 2, "{watched}");
 
     pool.sh("rm -r d0/peelfs/000000; peelfs heal; peelfs scrub
              rm -r d1; mkdir d1 d3; peelfs drive replace d1 d1; peelfs status; mv d2 away")

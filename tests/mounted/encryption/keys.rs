@@ -49,6 +49,12 @@ fn a_terminal_is_asked_and_does_not_show_the_answer() {
     typing(init, &[("New", "sesame"), ("again", "sesamo")]).exits(2).says(&["differ"]);
     let made = typing(init, &[("New", "sesame"), ("again", "sesame")]).ok();
     assert!(made.contains("recovery key") && !made.contains("sesame"), "{made}");
+    let interrupted = "trap : INT; peelfs mount mnt; echo exit $?; stty -a";
+    typing(interrupted, &[("Passphrase", r"-ne 'ses\003'")]).says(&[
+        "exit 130",
+        " echo ",
+        "intr = ^C",
+    ]);
     assert!(!typing("peelfs mount mnt", &[("Passphrase", "sesame")]).ok().contains("sesame"));
     assert!(pool.is_mounted());
 }
@@ -109,4 +115,9 @@ fn root_gets_the_key_of_another_users_config_only_with_that_users_rights() {
     pool.sh("peelfs snapshot list").exits(1).says(&["`key_command`"]);
     pool.sh("env -u PEELFS_CONFIG peelfs snapshot list").exits(2).says(&["another user"]);
     pool.sh("chown nobody recovery; peelfs snapshot list").ok();
+
+    // The command sees the guards against core dumps, which root alone could have set.
+    pool.sh("sed -i 's/cat recovery/grep -qx 00000000 \\/proc\\/self\\/coredump_filter \\&\\& &/' peelfs.toml
+             grep coredump_filter peelfs.toml; peelfs snapshot list")
+        .ok();
 }

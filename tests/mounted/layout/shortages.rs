@@ -176,7 +176,7 @@ fn drives_on_one_filesystem_do_not_grow_the_pool_by_going_away() {
     let pool = sandbox.blank_drives(&[Tmpfs(600)]);
     pool.sh("mkdir d0/{a,b,c,d,e,f}; peelfs init d0/?; peelfs mount mnt").ok();
     let size = df(&pool).0;
-    pool.sh("mv d0/a d0/a.away; mv d0/b d0/b.away; head -c 100M /dev/zero >mnt/file").ok();
+    pool.sh("mv d0/a d0/a.away; mv d0/b d0/b.away; head -c 100M /dev/urandom >mnt/file").ok();
     for _ in ["while mounted", "after a remount"] {
         pool.sh("peelfs sync").ok();
         assert!(df(&pool).0 < size + size / 20, "{} after {size}", df(&pool).0);

@@ -11,6 +11,11 @@ fn passes_pjdfstest_without(lost: &[usize]) {
     let sandbox = sandbox!(Root, Tool("pjdfstest"));
     let pool = sandbox.pool(6, Tmpfs(128), "--tolerate 2");
     pool.pull(lost);
+    passes_pjdfstest(&pool);
+}
+
+/// Mounts the pool for that.
+pub fn passes_pjdfstest(pool: &Pool) {
     let report = pool.sh(&format!(
         "chmod 755 . ..; mkdir other
          peelfs mount -o allow_other,suid,dev mnt

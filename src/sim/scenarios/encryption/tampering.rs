@@ -60,7 +60,8 @@ fn is_caught(fs: &Fs, name: &str, seed: u64) -> bool {
     false
 }
 
-/// Forges each page in turn, and reads all files with these drives.
+/// Forges each page in turn, and reads all files with these drives. If all are there, every file must
+/// be read around the forgery.
 fn forge_each_page(present: &[usize], forgery: impl Fn(&[Vec<u8>], usize) -> Vec<u8>) {
     let mut rig = encrypted(2, 3, 1);
     let (places, payloads): (Vec<_>, Vec<_>) = pages(&rig).into_iter().unzip();
@@ -77,7 +78,12 @@ fn forge_each_page(present: &[usize], forgery: impl Fn(&[Vec<u8>], usize) -> Vec
         }
         forge(&rig, place, &payloads[index]);
     }
-    assert!(caught >= FILES as usize * FILE_BYTES / PAGE, "only {caught} were noticed");
+    match present.len() == rig.disks.len() {
+        true => assert_eq!(caught, 0),
+        false => {
+            assert!(caught >= FILES as usize * FILE_BYTES / PAGE, "only {caught} were noticed")
+        }
+    }
     assert_whole(&rig.open(Access::ReadOnly).unwrap());
 }
 
@@ -94,8 +100,8 @@ fn a_changed_page_never_gives_wrong_bytes() {
 
 #[test]
 fn a_page_from_another_place_never_gives_wrong_bytes() {
-    for distance in [1, 7] {
-        forge_each_page(&[0, 1, 2], |all, index| all[(index + distance) % all.len()].clone());
+    for (present, distance) in [(&[0, 1, 2][..], 1), (&[0, 1], 1), (&[1, 2], 7)] {
+        forge_each_page(present, |all, index| all[(index + distance) % all.len()].clone());
     }
 }
 
