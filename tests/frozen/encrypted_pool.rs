@@ -54,6 +54,10 @@ fn the_reader_decrypts_it_with_either_key_and_without_any_one_drive() {
     let epochs: BTreeSet<_> = tree.blocks.values().map(|block| block.address.segment.0).collect();
     assert!(epochs.len() >= 2, "all data is from one mount");
     assert!(tree.blocks.values().any(|block| block.address.start > 0));
+    assert!(tree.blocks.values().any(|block| block.address.length > 2 * 4096), "too few units");
+    assert!(store.record.level > 0 && tree.bytes_saved > 0 && !tree.frames().is_empty());
+    let base = store.record.base.first().expect("the table has no base");
+    assert!(tree.nodes.iter().any(|node| node.segment == base.segment), "the base is by itself");
 
     assert!(!passphrase.starts_with(NORMALIZED.as_bytes()));
     let retyped = String::from_utf8(recovery.clone()).unwrap().to_uppercase().replace('-', " ");
@@ -92,7 +96,7 @@ fn both_readers_refuse_an_altered_unit_whose_page_checksum_is_right() {
     pool.pull(&pool.drives()[..1]);
     let store = unlock(&pool, &key).unwrap();
     let tree = Tree::read(&store);
-    let live = tree.blocks.values().filter(|block| block.saved_references < block.references);
+    let live = tree.blocks.values().filter(|block| !block.is_held());
     let at = live.map(|block| block.address).max_by_key(|at| at.length).unwrap();
 
     // The header takes one page, and the columns are of equal height.
@@ -115,6 +119,27 @@ fn both_readers_refuse_an_altered_unit_whose_page_checksum_is_right() {
     assert!(!pool.path("out/large").exists());
 }
 
+fn contains(bytes: &[u8], part: &[u8]) -> bool {
+    bytes.windows(part.len()).any(|window| window == part)
+}
+
+/// Whether the first 16 bytes of any of the pool's frames are on its drives as they are.
+fn shows_a_frame(pool: &Thawed, store: &Store) -> bool {
+    pool.sh("find drives -type f -exec cat {} + >everything").ok();
+    let (everything, frames) = (read(pool, "everything"), Tree::read(store).frames());
+    assert!(!frames.is_empty());
+    frames.iter().any(|frame| contains(&everything, &store.block(frame.address)[..16]))
+}
+
+#[test]
+fn no_frame_is_in_its_bytes() {
+    let pool = thaw();
+    assert!(!shows_a_frame(&pool, &unlock(&pool, NORMALIZED.as_bytes()).unwrap()));
+
+    let unencrypted = Thawed::pool("features", "frames");
+    assert!(shows_a_frame(&unencrypted, &Store::open(&unencrypted.drives())));
+}
+
 #[test]
 fn no_name_or_content_is_in_its_bytes() {
     let pool = thaw();
@@ -123,6 +148,12 @@ fn no_name_or_content_is_in_its_bytes() {
     let find = |folder| pool.sh(&format!("grep -rlaF -e confidential -e {zeros} {folder}"));
     find(LIVE).exits(0).says(&["large"]);
     assert_eq!(find("drives").exits(1).stdout, "");
+
+    // Compression alone would not have hidden them.
+    let store = unlock(&pool, NORMALIZED.as_bytes()).unwrap();
+    let tree = Tree::read(&store);
+    let plain: Vec<_> = tree.plain_blocks().flat_map(|block| block.bytes(&store)).collect();
+    assert!(contains(&plain, b"confidential") && contains(&plain, zeros.as_bytes()));
 
     let keys = "-f files/passphrase -f files/recovery -e $(tr -d - <files/recovery)";
     let found = pool.sh(&format!("grep -rlaF {keys} -e '{NORMALIZED}' drives"));

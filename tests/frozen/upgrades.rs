@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use crate::harness::{Need, are_met};
 use crate::listing::assert_same;
-use crate::reader::{KEY_SLOTS, Record, SNAPSHOTS};
+use crate::reader::{ALL_FEATURES, Record};
 use crate::streams::receive;
 use crate::thawed::Thawed;
 
@@ -102,7 +102,8 @@ fn upgrade_without(pool: &Thawed, away: &[PathBuf], tolerance: usize, state: Sta
     let (result, warnings) = upgrade(pool);
     assert!(result.contains("Upgraded") && result.contains("snapshots"), "{result}");
     assert_eq!(warnings.matches("learns of the upgrade").count(), tolerance, "{warnings}");
-    assert_eq!(Record::newest(&pool.drives()).features, SNAPSHOTS | KEY_SLOTS);
+    let record = Record::newest(&pool.drives());
+    assert_eq!((record.features, record.level), (ALL_FEATURES, 0));
     if state == State::Unmounted {
         assert_the_release_leaves_it_alone(pool);
     }
@@ -137,7 +138,7 @@ fn upgrades(name: &str, tolerance: usize, state: State) {
 
     // The drives that were away have rejoined, so as many others can go.
     for drive in away.chunks(1) {
-        assert_eq!(Record::newest(drive).features, SNAPSHOTS | KEY_SLOTS, "{drive:?}");
+        assert_eq!(Record::newest(drive).features, ALL_FEATURES, "{drive:?}");
     }
     pool.pull(&stayed[..away.len().min(stayed.len())]);
     pool.assert_holds(Some("old"), "old-files");

@@ -104,7 +104,7 @@ impl Store {
         column: usize,
         pages: std::ops::Range<usize>,
     ) -> Option<Vec<u8>> {
-        let Segment { salt, code, slots } = &self.segments[&at.segment];
+        let Segment { salt, code, slots, .. } = &self.segments[&at.segment];
         let (epoch, sequence) = at.segment;
         let drive = self.drives.get(self.record.members.get(&slots[column])?)?;
         let name =

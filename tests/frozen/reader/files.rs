@@ -86,8 +86,8 @@ impl<'a> Files<'a> {
             while left > 0 {
                 let (&after, block) = self.tree.blocks.range(number + 1..).next().unwrap();
                 let count = left.min(after - number);
-                let skip = block.address.length - (after - number);
-                let bytes = self.tree.store.block(block.address);
+                let skip = block.length() - (after - number);
+                let bytes = block.bytes(self.tree.store);
                 put(end - left, &bytes[skip as usize..][..count as usize]);
                 (left, number) = (left - count, number + count);
             }

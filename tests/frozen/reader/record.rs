@@ -19,13 +19,20 @@ pub fn label(drive: &Path) -> (Id, Id) {
 
 /// Feature bit 0.
 pub const SNAPSHOTS: u64 = 1;
+/// Feature bit 1.
+pub const COMPRESSION: u64 = 1 << 1;
 /// Feature bit 2.
 pub const KEY_SLOTS: u64 = 1 << 2;
+pub const ALL_FEATURES: u64 = SNAPSHOTS | COMPRESSION | KEY_SLOTS;
 
 pub struct Record {
     pub features: u64,
     pub stamp: Pair,
     pub forks: usize,
+    /// The zstd level for new data, or 0 for none.
+    pub level: u64,
+    /// Whether an unfinished recode is to rewrite all file data with that level.
+    pub is_recompressing: bool,
     /// There are none unless the pool is encrypted.
     pub key_slots: Vec<KeySlot>,
     /// The drive in each slot.
@@ -57,7 +64,7 @@ impl Record {
             return None;
         }
         assert_eq!((magic, owner, version), (&b"PEELFSCR"[..], pool, 1));
-        assert_eq!(features & !(SNAPSHOTS | KEY_SLOTS), 0, "an unknown feature");
+        assert_eq!(features & !ALL_FEATURES, 0, "an unknown feature");
         Some(whole(body, |body| Record::body(body, features)))
     }
 
@@ -73,6 +80,9 @@ impl Record {
         }
         let _restripe = wire.opt(|goal| (goal.pair(), goal.flag()));
         let _next_seat = wire.num();
+        let (level, is_recompressing) =
+            if features & COMPRESSION == 0 { (0, false) } else { (wire.num(), wire.flag()) };
+        assert!(level <= 19);
         let key_slots = if features & KEY_SLOTS == 0 { None } else { wire.opt(KeySlot::read_list) };
         let members = wire.list(|member| {
             let (slot, id, _path) = (member.num(), member.id(), member.blob());
@@ -86,6 +96,8 @@ impl Record {
             features,
             stamp,
             forks: forks.len(),
+            level,
+            is_recompressing,
             key_slots: key_slots.unwrap_or_default(),
             members: members.into_iter().collect(),
             base: wire.list(Wire::address),
@@ -118,6 +130,7 @@ impl Code {
 pub struct Segment {
     pub salt: u32,
     pub code: Code,
+    pub live_bytes: u64,
     /// The slot of each column.
     pub slots: Vec<u64>,
 }
@@ -133,10 +146,10 @@ impl Entries {
         let codes = wire.list(|code| Code::read(code.blob()));
         let segments = wire.list(|wire| {
             let (id, salt, _bits) = (wire.pair(), wire.u32(), wire.u8());
-            let [code, _length, _live] = wire.nums();
+            let [code, _length, live_bytes] = wire.nums();
             let code = codes[code as usize].clone();
             let slots = code.columns.iter().map(|_| wire.nums::<2>()[0]).collect();
-            (id, Segment { salt, code, slots })
+            (id, Segment { salt, code, live_bytes, slots })
         });
         Entries { segments: segments.into_iter().collect(), gone: wire.list(Wire::pair) }
     }

@@ -10,7 +10,7 @@ pub fn checksum(seed: u64, bytes: &[u8]) -> u64 {
     XxHash3_64::oneshot_with_seed(seed, bytes)
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct Address {
     pub segment: Pair,
     pub start: u64,
@@ -73,6 +73,11 @@ impl<'a> Wire<'a> {
 
     pub fn opt<T>(&mut self, item: impl FnOnce(&mut Self) -> T) -> Option<T> {
         self.flag().then(|| item(self))
+    }
+
+    /// A field that may be left out at the end.
+    pub fn unless_ended<T>(&mut self, item: impl FnOnce(&mut Self) -> T) -> Option<T> {
+        (!self.0.is_empty()).then(|| item(self))
     }
 
     pub fn ord(&mut self) -> u64 {

@@ -9,6 +9,11 @@ set -euo pipefail
 # overwrite FILE OFFSET TAG COUNT
 overwrite() { lines "$3" "$4" | dd of="$1" seek="$2" oflag=seek_bytes conv=notrunc status=none; }
 
+# Bytes that do not compress, and are the same each time that they are asked for. noise OFFSET COUNT
+head -c 48000 /dev/urandom >random
+random=$PWD/random
+noise() { dd if="$random" skip="$1" count="$2" iflag=skip_bytes,count_bytes status=none; }
+
 make_files() {
     lines large 1200 >large
     lines shrinking 100 >shrinking
@@ -162,8 +167,8 @@ umount --lazy mnt
 pack drives snapshots
 
 # It has deleted all its snapshots once, and then received both streams, with another code than their
-# sender.
-new_pool 3 --tolerate 1
+# sender and without compression.
+new_pool 3 --tolerate 1 --compress none
 peelfs snapshot create cleared
 peelfs snapshot delete --all
 peelfs receive <full
@@ -185,10 +190,52 @@ wait "$receiver" || true
 exec 3>&-
 pack drives interrupted
 
+make_files_to_convert() {
+    lines large 1200 >large
+    mkdir many
+    for number in {1..150}; do lines "$number" 1 >"many/$number"; done
+}
+
+make_files_to_compress() {
+    noise 40000 8000 | od -An -v -tx1 >refilled
+    lines remnant 250 >remnant
+    noise 0 20000 >noise
+}
+
+# More than an eighth of the frame dies, so `compact` compresses the rest of it again. The frame is of
+# hex digits, since one of `lines` is so short that `compact` would gain too little by it.
+overwrite_much() { overwrite refilled 5001 much 40; }
+
+# One frame is cut in two, and of another fewer bytes are left than it takes up.
+change_after_compacting() {
+    overwrite large 100001 little 4
+    truncate -s 20 remnant
+}
+
+# It never had a snapshot. It began without compression, and a recode has converted its first files.
+plain=files/frames
+mkdir "$plain"
+new_pool 3 --tolerate 1 --compress none
+peelfs mount mnt
+step make_files_to_convert
+peelfs sync
+peelfs recode --compress zstd:7
+step make_files_to_compress
+peelfs sync
+step overwrite_much
+peelfs sync
+peelfs compact
+step change_after_compacting
+peelfs unmount mnt
+pack drives frames
+
 # Ciphertext does not compress, so the encrypted pool has fewer bytes. The tests search its drives for
-# the word "confidential", and for the zeros that `lines` writes.
+# the word "confidential", and for the zeros that `lines` writes. A frame would hide those even without
+# encryption, so `large` goes on after its first frame with a line that has noise around it.
 make_confidential_files() {
-    lines large 240 >large
+    lines large 280 >large
+    truncate -s 64K large
+    { noise 20000 10000 && lines confidential 1 && noise 30000 10000; } >>large
     mkdir many
     for number in {1..100}; do echo "confidential $number" >"many/confidential-$number"; done
     ln -s confidential-target symlink
@@ -208,7 +255,8 @@ printf 'cafe\xcc\x81 \xef\xac\x81le \xef\xbc\x94\xef\xbc\x92\n' >files/passphras
 new_pool 3 --tolerate 1 --encrypt --key-file files/passphrase >printed
 grep -Eio '([0-9a-f]{4,8}-){7,}[0-9a-f]{4,8}' printed >files/recovery
 
-# It is written by two mounts, one with each key, and has a snapshot from the first.
+# It is written with each key, and has a snapshot from its first mount. It is mounted just so often that
+# the last mount writes a base of the segment table, into the segment that has its sealed nodes.
 plain=files/encrypted-live
 mkdir "$plain"
 peelfs mount --key-file files/passphrase mnt
@@ -218,6 +266,12 @@ cp -a "$plain" files/encrypted-snapshot
 step add_confidential_file
 peelfs unmount mnt
 peelfs mount --key-file files/recovery mnt
+for _ in {1..62}; do
+    echo passing >mnt/passing
+    peelfs unmount mnt
+    peelfs mount --key-file files/recovery mnt
+done
+rm mnt/passing
 step change_confidential_files
 peelfs unmount mnt
 pack drives encrypted
