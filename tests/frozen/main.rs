@@ -8,6 +8,7 @@ mod listing;
 mod reader;
 mod thawed;
 
+mod audits;
 mod encrypted_pool;
 mod feature_pools;
 mod streams;
