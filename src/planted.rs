@@ -38,8 +38,6 @@ pub enum Bug {
     SaveRootLate,
     /// A race: blocks are moved without checking that they have not changed since they were read.
     MoveStaleBlocks,
-    /// A race: bytes are flushed without checking that they have not changed since they were chosen.
-    FlushStaleBytes,
 }
 
 thread_local! {

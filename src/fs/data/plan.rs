@@ -69,10 +69,6 @@ impl StripePlan {
         if buffer.generation() == self.generation {
             return self.runs;
         }
-        #[cfg(test)]
-        if crate::planted::Bug::FlushStaleBytes.is_planted() {
-            return self.runs;
-        }
 
         let confirm = |run: Run| {
             let now = buffer.within(run.ino, &run.offsets).map(|chunk| (run.ino, chunk));

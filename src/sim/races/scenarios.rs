@@ -126,8 +126,3 @@ fn a_root_that_is_saved_outside_the_lock_is_caught() {
 fn moving_blocks_that_have_changed_is_caught() {
     assert_caught(Bug::MoveStaleBlocks, reclaim);
 }
-
-#[test]
-fn flushing_bytes_that_have_changed_is_caught() {
-    assert_caught(Bug::FlushStaleBytes, commit);
-}

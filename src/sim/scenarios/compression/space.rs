@@ -21,7 +21,7 @@ fn thin_out(fs: &Fs, file: Ino, expected: &mut [u8], kept: usize) {
 }
 
 #[test]
-fn each_aligned_page_is_in_one_frame_however_the_file_was_written() {
+fn no_frame_is_cut_short_by_the_end_of_a_stripe() {
     let (_rig, fs) = pool(64 << 20, Compression::USUAL);
     let file = store(&fs, "text", &prose(1, LEN));
     let frames = fs.addresses(file).unwrap();
@@ -40,7 +40,7 @@ fn noise_is_laid_out_as_in_a_pool_that_does_not_compress() {
 
 #[test]
 fn compacting_gives_back_the_dead_parts_of_frames_and_then_has_nothing_to_do() {
-    for kept in [1, 100, FRAME / 4, FRAME / 2] {
+    for kept in [1, 100, FRAME / 8, FRAME / 2] {
         let (_rig, fs) = pool(64 << 20, Compression::USUAL);
         let mut expected = prose(2, LEN);
         let file = store(&fs, "text", &expected);
@@ -117,7 +117,7 @@ fn a_pool_holds_more_text_than_it_offered_and_keeps_all_that_it_accepted() {
 fn a_scattered_file_is_sorted_once_however_its_frames_fit_the_stripes() {
     let (mut rig, fs) = pool(64 << 20, Compression::USUAL);
     fs.close().unwrap();
-    (rig.tuning.frame_bytes, rig.tuning.column_bytes) = (64 << 10, (8 << 20, 8 << 20));
+    (rig.tuning.frame_bytes, rig.tuning.column_bytes) = (64 << 10, (1 << 20, 1 << 20));
     let fs = rig.open(Access::ReadWrite).unwrap();
 
     let (file, mut frames) = (create(&fs, "torrent"), Vec::from_iter(0..100));

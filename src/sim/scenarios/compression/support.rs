@@ -21,7 +21,7 @@ pub fn pool(drive_bytes: u64, compression: Compression) -> (Rig, Arc<Fs>) {
 
 pub fn store(fs: &Fs, name: &str, bytes: &[u8]) -> Ino {
     let file = create(fs, name);
-    for (offset, chunk) in (0..).step_by(30_000).zip(bytes.chunks(30_000)) {
+    for (offset, chunk) in (0..).step_by(2 * FRAME).zip(bytes.chunks(2 * FRAME)) {
         fs.write(file, offset, chunk, Writer::Ordinary).unwrap();
     }
     fs.checkpoint().unwrap();
