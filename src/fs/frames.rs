@@ -23,15 +23,17 @@ use crate::wire::Malformed;
 const LEAST_SAVED_PART: usize = 8;
 /// It also has to save this many bytes, which pay for its longer entry in the tree.
 const LEAST_SAVED_BYTES: usize = 64;
-/// After a failure, only this many bytes are tried, until such a sample gets shorter.
-const SAMPLE: usize = 1 << 10;
+/// A sample is so many pieces of so many bytes.
+const SAMPLE: (usize, usize) = (8, 64);
+/// A sample of noise has about 221 different bytes, and fewer than this once in a thousand.
+const VALUES_OF_NOISE: usize = 208;
 /// Each further thread needs this much to do.
 const BYTES_PER_THREAD: usize = 256 << 10;
 const MOST_THREADS: usize = 8;
 
 static CORES: LazyLock<usize> =
     LazyLock::new(|| thread::available_parallelism().map_or(1, NonZero::get));
-/// Making a compressor takes longer than finding that a whole stripe cannot be compressed.
+/// Compressors are kept, since making one takes longer than compressing a small file.
 static IDLE: Mutex<Vec<Compressor<'static>>> = Mutex::new(Vec::new());
 
 /// Makes a frame of each content that is worth it. A content is given as its consecutive parts.
@@ -85,11 +87,21 @@ pub fn decompress(frame: &[u8], content: &mut [u8]) -> Result<()> {
     if len == Some(content.len()) { Ok(()) } else { Err(Malformed("compressed frame").into()) }
 }
 
+/// Whether a sample has nearly every value of a byte. That is far quicker than having zstd try it, but
+/// misses noise that repeats itself. So it is not asked if the bytes before have just made a frame.
+fn looks_like_noise(bytes: &[u8]) -> bool {
+    let ((pieces, len), mut is_seen) = (SAMPLE, [false; 256]);
+    for stretch in bytes.chunks(bytes.len().div_ceil(pieces).max(len)) {
+        stretch.iter().take(len).for_each(|&byte| is_seen[usize::from(byte)] = true);
+    }
+    is_seen.iter().filter(|&&seen| seen).count() >= VALUES_OF_NOISE
+}
+
 /// One thread's compressor. Whatever goes wrong in it only leaves bytes uncompressed.
 struct Packer {
     compressor: Option<Compressor<'static>>,
     scratch: Vec<u8>,
-    has_failed: bool,
+    has_succeeded: bool,
 }
 
 impl Packer {
@@ -100,16 +112,15 @@ impl Packer {
             compressor.set_parameter(CParameter::ChecksumFlag(true)).ok()?;
             Some(compressor)
         });
-        Self { compressor, scratch: Vec::new(), has_failed: false }
+        Self { compressor, scratch: Vec::new(), has_succeeded: false }
     }
 
     fn pack_if_worthwhile(&mut self, parts: &[Bytes]) -> Option<Bytes> {
         let len: usize = parts.iter().map(Bytes::len).sum();
         let most = len.checked_sub((len / LEAST_SAVED_PART).max(LEAST_SAVED_BYTES))?;
 
-        let middle = &parts[parts.len() / 2];
-        if self.has_failed && middle.len() >= 2 * SAMPLE {
-            self.pack(&middle[middle.len() / 2..][..SAMPLE], SAMPLE)?;
+        if !self.has_succeeded && looks_like_noise(&parts[parts.len() / 2]) {
+            return None;
         }
 
         let content = match parts {
@@ -117,7 +128,7 @@ impl Packer {
             parts => Cow::Owned(parts.concat()),
         };
         let frame = self.pack(&content, most);
-        self.has_failed = frame.is_none();
+        self.has_succeeded = frame.is_some();
         frame
     }
 
@@ -155,6 +166,18 @@ mod tests {
                 assert!(back == content(number));
             }
         }
+    }
+
+    #[test]
+    fn only_noise_looks_like_noise() {
+        assert!((0..100).filter(|&seed| looks_like_noise(&noise(seed, 64 << 10))).count() >= 98);
+        let seven_bits: Vec<_> = noise(1, 64 << 10).iter().map(|byte| byte / 2).collect();
+        let half = [noise(1, 32 << 10), prose(1, 32 << 10)].concat();
+        assert!(
+            ![seven_bits, half, prose(1, 64 << 10), Vec::new()]
+                .iter()
+                .any(|it| looks_like_noise(it))
+        );
     }
 
     #[test]

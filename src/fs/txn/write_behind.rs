@@ -59,8 +59,11 @@ impl WriteBehind {
     }
 
     fn overdue(&self, state: &State, ino: Ino, limit: usize) -> Option<FlushRequest> {
+        // A writer may fill one stripe while the one before is being compressed.
+        let stripes = if self.store.compression().level().is_some() { 2 } else { 1 };
         let buffer = state.buffer();
-        let must_wait = buffer.bytes_of(ino) >= self.stripe_bytes() || buffer.cost() > limit;
+        let must_wait =
+            buffer.bytes_of(ino) >= stripes * self.stripe_bytes() || buffer.cost() > limit;
         must_wait.then(|| self.due(state, ino)).flatten()
     }
 
@@ -87,6 +90,9 @@ impl WriteBehind {
     pub fn flush_all(&self) -> Result<()> {
         let turn = self.store.take_turn()?;
         self.flush_compressed(&turn)?;
+        if self.state.peek().buffer().is_empty() {
+            return Ok(());
+        }
         self.throttle()?;
         self.under_lock(&turn, |state| state.flush(&self.store).all())
     }
