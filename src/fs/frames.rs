@@ -25,6 +25,8 @@ const LEAST_SAVED_PART: usize = 8;
 const LEAST_SAVED_BYTES: usize = 64;
 /// A sample is so many pieces of so many bytes.
 const SAMPLE: (usize, usize) = (8, 64);
+/// Each piece lies this much further into its stretch, so that they miss no data that is laid out in pages.
+const STAGGER: usize = 521;
 /// A sample of noise has about 221 different bytes, and fewer than this once in a thousand.
 const VALUES_OF_NOISE: usize = 208;
 /// Each further thread needs this much to do.
@@ -91,8 +93,9 @@ pub fn decompress(frame: &[u8], content: &mut [u8]) -> Result<()> {
 /// misses noise that repeats itself. So it is not asked if the bytes before have just made a frame.
 fn looks_like_noise(bytes: &[u8]) -> bool {
     let ((pieces, len), mut is_seen) = (SAMPLE, [false; 256]);
-    for stretch in bytes.chunks(bytes.len().div_ceil(pieces).max(len)) {
-        stretch.iter().take(len).for_each(|&byte| is_seen[usize::from(byte)] = true);
+    for (index, stretch) in bytes.chunks(bytes.len().div_ceil(pieces).max(len)).enumerate() {
+        let skip = index * STAGGER % (stretch.len().saturating_sub(len) + 1);
+        stretch[skip..].iter().take(len).for_each(|&byte| is_seen[usize::from(byte)] = true);
     }
     is_seen.iter().filter(|&&seen| seen).count() >= VALUES_OF_NOISE
 }
@@ -172,12 +175,21 @@ mod tests {
     fn only_noise_looks_like_noise() {
         assert!((0..100).filter(|&seed| looks_like_noise(&noise(seed, 64 << 10))).count() >= 98);
         let seven_bits: Vec<_> = noise(1, 64 << 10).iter().map(|byte| byte / 2).collect();
+        let padded = (0..16).flat_map(|seed| [noise(seed, 500), vec![0; 3596]].concat()).collect();
         let half = [noise(1, 32 << 10), prose(1, 32 << 10)].concat();
         assert!(
-            ![seven_bits, half, prose(1, 64 << 10), Vec::new()]
+            ![seven_bits, half, padded, prose(1, 64 << 10), Vec::new()]
                 .iter()
                 .any(|it| looks_like_noise(it))
         );
+    }
+
+    #[test]
+    fn noise_that_repeats_itself_is_compressed_only_after_other_data_was() {
+        let repeating = || vec![noise(1, 8000).repeat(8).into()];
+        let contents = [repeating(), vec![prose(1, 8000).into()], repeating(), repeating()];
+        let kept = compress_each(1, &contents).iter().map(Option::is_some).collect::<Vec<_>>();
+        assert_eq!(kept, [false, true, true, true]);
     }
 
     #[test]

@@ -43,7 +43,8 @@ pub enum Error {
     ForgedRoot,
     #[error(
         "the pool is encrypted, and this needs its key; pass --key-file FILE, or set `key_file` or \
-         `key_command` in the config. With `encrypted = true` there, a terminal is asked for it"
+         `key_command` in the config. It is asked for only on a terminal, and if the config has \
+         `encrypted = true`"
     )]
     NeedsKey,
     #[error("wrong key: it is none of this pool's passphrases or recovery keys")]

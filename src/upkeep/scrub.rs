@@ -42,7 +42,19 @@ pub fn scrub(run: &mut Run) -> Result<()> {
     pass.answer_for_drives(run);
     pass.heal_and_read_back(run)?;
     pass.report(run);
-    conclude(run)
+    conclude(run)?;
+
+    if !rebuilt_and_unread(run).is_empty() {
+        let why = "some columns were rebuilt too late to be read back; run `peelfs scrub` again";
+        run.outcome().unfinished.push(why.to_owned());
+    }
+    Ok(())
+}
+
+fn rebuilt_and_unread(run: &mut Run) -> Vec<DueSegment> {
+    let mut segments = run.store().repairer().due(|due| due.to_scrub());
+    segments.retain(|segment| run.rebuilt().contains(&segment.id));
+    segments
 }
 
 /// The segments that an interrupted scrub has yet to check, if what it did check still counts.
@@ -190,8 +202,7 @@ impl Pass {
     fn heal_and_read_back(&mut self, run: &mut Run) -> Result<()> {
         for _ in 0..MOST_ATTEMPTS {
             heal(run)?;
-            let mut segments = run.store().repairer().due(|due| due.to_scrub());
-            segments.retain(|segment| run.rebuilt().contains(&segment.id));
+            let segments = rebuilt_and_unread(run);
             if segments.is_empty() {
                 return Ok(());
             }

@@ -29,6 +29,7 @@ pub fn status_from_drives(config: &Config, unlock: Unlock) -> Result<Status> {
 
     let (configured, locations) = (config.protection.as_ref(), Locations::default());
     let opened = salvage(config, unlock, Purpose::Inspect);
+    let is_reshaping = opened.as_ref().is_ok_and(|store| store.reshaper().is_reshaping());
     let mut status = match opened.inspect(|store| store.survey()) {
         // A mistyped key says nothing of the pool's health.
         Err(failure) if failure == store::Error::WrongKey.into() => return Err(failure),
@@ -40,6 +41,12 @@ pub fn status_from_drives(config: &Config, unlock: Unlock) -> Result<Status> {
             }
         },
     };
+
+    if is_reshaping {
+        let why = "a recode, a rebalance or a drive's removal is unfinished; it goes on while the \
+                   pool is mounted, or with `peelfs heal`";
+        status.warnings.push(why.to_owned());
+    }
 
     let trust = Trust::of(config);
     let mut mounts = mounts::all_of(config.pool()?);

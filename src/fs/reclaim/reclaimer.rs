@@ -83,8 +83,8 @@ impl Reclaimer {
             // Without space for that, the rest moves as it is. The segment may be damaged, or on a
             // drive that is to go.
             match self.decompress(victim, nodes, pace) {
-                Err(Error::NoSpace) => {}
-                moved => return moved,
+                Err(Error::NoSpace) if self.store.is_in_use(victim.id) => {}
+                moved => return moved.or_else(Error::unless_full),
             }
         }
 

@@ -84,6 +84,11 @@ impl Store {
         self.segments.view().get(block.segment).is_some_and(|s| s.is_followed_by(&block, &next))
     }
 
+    /// Whether a segment has live blocks.
+    pub fn is_in_use(&self, id: SegmentId) -> bool {
+        self.segments.view().get(id).is_some_and(|segment| segment.live > 0)
+    }
+
     /// How many columns a segment has, if it exists.
     pub fn width_of(&self, id: SegmentId) -> Option<usize> {
         self.segments.view().get(id).map(|segment| segment.columns.len())

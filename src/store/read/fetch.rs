@@ -57,13 +57,24 @@ impl Fetch {
             self.reader.shun(column);
             if self.decode(&mut stored).is_ok() && units::open(&cipher, place, &mut stored, out) {
                 tracing::warn!(
-                    "column {column} of segment {segment} fails authentication, and was read around; \
-                     somebody may have written to its drive"
+                    "a block of segment {segment} fails authentication, but not without the drive {}; \
+                     somebody may have written to that",
+                    self.reader
+                        .column(column)
+                        .drive()
+                        .map(|it| it.label().drive.to_string())
+                        .unwrap_or_default()
                 );
                 return Ok(());
             }
         }
-        Err(Error::Forged { segment })
+        if self.reader.confirm_all_heard() {
+            return Err(Error::Forged { segment });
+        }
+        tracing::warn!(
+            "a block of segment {segment} fails authentication on the drives that are there"
+        );
+        Err(Error::OutOfReach { segment })
     }
 
     fn decode(&mut self, mut out: &mut [u8]) -> Result<()> {

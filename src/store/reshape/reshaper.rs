@@ -176,6 +176,7 @@ impl Reshaper {
         checks::check_fit(&self.allocator.map(&roster, &table), &table, &policy, None)?;
 
         // Nothing shows which segments have been converted, except that they are newer than the goal.
+        // So asking again keeps the goal.
         let now = roster.settings();
         let is_same = now.policy == policy && compression.is_none_or(|it| it == now.compression);
         if is_same && now.restripe.is_some_and(|goal| goal.converts) {

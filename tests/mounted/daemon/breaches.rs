@@ -83,6 +83,7 @@ fn miscounted_pool(sandbox: &Sandbox) -> (Pool<'_>, Files) {
     let mut files = Files::new(&pool, "files");
     files.write("only", MIB + 5);
     pool.unmount();
+    eventually("the daemon has written its last line", || sandbox.is_vacant());
     take_log(&pool);
 
     for drive in &pool.drives {

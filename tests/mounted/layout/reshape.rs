@@ -181,6 +181,7 @@ fn resumes(is_mounted: bool, before: &str, command: &str, (count, tolerate): (us
     }
     assert_eq!(job.wait().code, None);
     assert!(old_ones_left() > old.len() / 8, "it was all but done");
+    assert!(pool.status()["warnings"].to_string().contains("is unfinished"));
     without_each(&pool, &[vec![0], vec![3]], || files.verify());
 
     pool.mount();

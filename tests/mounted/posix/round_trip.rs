@@ -18,10 +18,16 @@ fn survives_every_loss(pool: &Pool, tolerate: usize) {
     pool.unmount();
 
     let original = attributes(pool, "/usr");
-    for lost in subsets(pool.drives.len(), tolerate) {
+    for (round, lost) in subsets(pool.drives.len(), tolerate).into_iter().enumerate() {
+        // Reading every header each time takes minutes, so that is left to the longer run.
+        let is_thorough = round % 5 == 0 || std::env::var_os("PEELFS_THOROUGH").is_some();
+        let tree = if is_thorough { "include" } else { "include/linux" };
         pool.mounted_without(&lost, || {
             assert!(attributes(pool, "mnt") == original, "attributes differ");
-            pool.sh("diff -rq --no-dereference /usr/include mnt/include; cmp large mnt/large").ok();
+            pool.sh(&format!(
+                "diff -rq --no-dereference /usr/{tree} mnt/{tree}; cmp large mnt/large"
+            ))
+            .ok();
             assert_eq!(pool.status()["margin"], 0);
         });
     }

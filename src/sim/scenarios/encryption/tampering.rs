@@ -11,8 +11,8 @@ use crate::fs::{Error, Fs};
 use crate::planted::Bug;
 use crate::sim::operation::noise;
 use crate::sim::rig::Rig;
-use crate::sim::scenarios::support::{FILE_BYTES, errors, read};
-use crate::store::{self, Access};
+use crate::sim::scenarios::support::{FILE_BYTES, errors, read, states};
+use crate::store::{self, Access, DriveState};
 
 const PAYLOAD: usize = PAGE - 16;
 
@@ -51,8 +51,11 @@ fn forge(rig: &Rig, (disk, name, number): &Place, payload: &[u8]) {
 fn is_caught(fs: &Fs, name: &str, seed: u64) -> bool {
     match read(fs, name) {
         Ok(bytes) => assert!(bytes == noise(seed, FILE_BYTES), "{name} has wrong bytes"),
-        Err(error @ Error::Store(store::Error::Forged { .. })) => {
-            assert!(error.is_lost());
+        Err(
+            error @ Error::Store(store::Error::Forged { .. } | store::Error::OutOfReach { .. }),
+        ) => {
+            // An absent drive may have the right page.
+            assert_eq!(error.is_lost(), !states(fs).contains(&DriveState::Missing));
             return true;
         }
         Err(error) => panic!("{name}: {error}"),
