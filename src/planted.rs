@@ -30,6 +30,12 @@ pub enum Bug {
     SkipSealing,
     /// Reclaiming reports that it has freed the space, and frees none.
     ReclaimNothing,
+    /// Regrouping leaves some blocks where they are.
+    LeaveBlocksAstray,
+    /// What would be lost is worked out as if nothing could be read past the tolerance.
+    ForecastTheWorst,
+    /// The search for small files finds none.
+    CacheNoFiles,
     /// A race: a commit notes which version it has made durable only when it ends, so it claims the
     /// changes that were made while it was waiting for the drives.
     ReadVersionLate,

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use clap::{Parser, Subcommand};
 
 use super::mounting::{fstab, mount, unmount};
+use super::placement::{locate, what_if};
 use super::setup::{import, init};
 use super::snapshots::{SnapshotCommand, stream};
 use super::{code, demo, extract, key, maintain, manual, status};
@@ -54,10 +55,14 @@ pub enum Command {
     /// Add, remove, replace or let go of a drive
     #[command(subcommand)]
     Drive(maintain::DriveCommand),
-    /// Change the code or the compression of new and existing data
+    /// Change the code, the compression or the layout of new and existing data
     Recode(maintain::RecodeArgs),
-    /// Restripe existing data over today's drives
+    /// Spread existing data over today's drives; in the layout `whole`, put each file on one of them
     Rebalance,
+    /// Show which drives a file is on, its margin, and one of its stripes
+    Where(locate::Args),
+    /// List what would be lost without some drives, and change nothing
+    WhatIf(what_if::Args),
     /// Take, list, compare, delete or go back to snapshots
     #[command(subcommand)]
     Snapshot(SnapshotCommand),
@@ -100,6 +105,10 @@ mod tests {
             ("recode --compress zstd:3", true),
             ("recode --tolerate 2 --compress none", true),
             ("recode --tolerate 2 --code any2", false),
+            ("recode --layout whole", true),
+            ("init --layout raid", false),
+            ("what-if", false),
+            ("drive add --cache a", true),
             ("init --compress lz4", false),
             ("status --json --prometheus", false),
             ("drive replace a b --config c", true),

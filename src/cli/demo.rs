@@ -12,6 +12,7 @@ use tempfile::TempDir;
 use super::maintain;
 use super::mounting::mount::start_quietly;
 use super::output::{bytes, say};
+use super::placement::{locate, what_if};
 use super::setup::init;
 use super::status::table;
 use crate::config::edit::Draft;
@@ -21,8 +22,8 @@ use crate::daemon::monitor::status::State;
 use crate::daemon::pool::Request;
 use crate::daemon::{breach, control, mount};
 use crate::failure::{Exit, Failure, Result};
-use crate::printable::{show, word};
-use crate::store::Compression;
+use crate::printable::{count, show, word};
+use crate::store::{Compression, FileLayout};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -59,6 +60,9 @@ pub fn run(args: &Args) -> Result<Exit> {
     demo.verify()?;
     demo.expect(State::Degraded)?;
 
+    demo.step("This is how a file is read meanwhile: peelfs where video-1")?;
+    demo.locate("video-1")?;
+
     demo.step("Drive 2 comes back. Drive 5 is dead, so a blank one takes its place.")?;
     demo.put_back(2)?;
     demo.maintain(Request::Heal)?;
@@ -77,6 +81,15 @@ pub fn run(args: &Args) -> Result<Exit> {
     demo.put_back(4)?;
     demo.maintain(Request::Heal)?;
     demo.expect(State::Healthy)?;
+
+    demo.step("What if three drives died at once? peelfs what-if drive1 drive2 drive3")?;
+    demo.forecast()?;
+
+    demo.step("Moving each file onto one drive, and asking again: peelfs recode --layout whole")?;
+    demo.maintain(Request::Relayout(FileLayout::Whole, None, None))?;
+    demo.forecast()?;
+    demo.locate("video-1")?;
+    demo.verify()?;
 
     if args.keep {
         demo.hand_over();
@@ -123,7 +136,7 @@ impl Demo {
             fs::create_dir(dir).map_err(Failure::cannot("create", dir))?;
         }
         let file = self.folder.path().join("peelfs.toml");
-        let settings = (Some(Protection::Tolerate(2)), Compression::USUAL);
+        let settings = (Some(Protection::Tolerate(2)), Compression::USUAL, FileLayout::Striped);
         say(init::create(Draft::new(&file, &drives), &drives, settings, &[])?);
         self.config = Config::load(&file)?;
         self.mount()
@@ -141,6 +154,27 @@ impl Demo {
     fn maintain(&self, request: Request) -> Result<()> {
         let report = control::maintain(&self.config, request.clone(), &mut |_| {})?;
         say(maintain::summary(&request, &report));
+        Ok(())
+    }
+
+    fn locate(&self, name: &str) -> Result<()> {
+        locate::ask(&self.config, &self.mountpoint.join(name)).map(|it| say(locate::render(&it)))
+    }
+
+    fn forecast(&self) -> Result<()> {
+        let forecast = what_if::ask(&self.config, &[1, 2, 3].map(|number| self.drive(number)))?;
+        let is_lost = |name: &str| forecast.lost.contains(&format!("/{name}"));
+        let (lost, kept): (Vec<_>, Vec<_>) = self.files.iter().partition(|(name, _)| is_lost(name));
+        let size = |files: &[&(String, usize)]| {
+            bytes(files.iter().map(|(_, length)| *length as u64).sum())
+        };
+        say(format!(
+            "That is past the tolerance. {} ({}) would be lost, and {} ({}) could still be extracted.",
+            count(lost.len(), "file"),
+            size(&lost),
+            kept.len(),
+            size(&kept)
+        ));
         Ok(())
     }
 

@@ -11,6 +11,7 @@ mod maintain;
 mod manual;
 mod mounting;
 mod output;
+mod placement;
 mod run;
 mod setup;
 mod snapshots;

@@ -46,6 +46,11 @@ pub fn finish(exit: Exit) -> Exit {
     if exit == Exit::Done { Exit::Failed } else { exit }
 }
 
+/// Says something that is no part of the output which a script reads.
+pub fn remark(message: &str) {
+    to_stderr("", message);
+}
+
 pub fn warn(message: &str) {
     to_stderr("peelfs: warning: ", message);
 }

@@ -7,6 +7,7 @@ use clap::{CommandFactory, Parser};
 
 use super::args::{Cli, Command};
 use super::mounting::{fstab, mount, unmount};
+use super::placement::{locate, what_if};
 use super::setup::{import, init};
 use super::snapshots::stream;
 use super::{code, demo, extract, maintain, manual, output, status};
@@ -45,6 +46,8 @@ fn run(cli: Cli) -> Result<Exit> {
         Command::Drive(command) => command.run(&config()?),
         Command::Recode(args) => maintain::run(&config()?, args.request()?),
         Command::Rebalance => maintain::run(&config()?, Request::Rebalance),
+        Command::Where(args) => locate::run(&config()?, &args),
+        Command::WhatIf(args) => what_if::run(&config()?, &args),
         Command::Snapshot(command) => command.run(&config()?),
         Command::Send(args) => stream::send(&config()?, args),
         Command::Receive => stream::receive(&config()?),

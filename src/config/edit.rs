@@ -15,6 +15,9 @@ use crate::drive::PoolId;
 use crate::failure::{Failure, Result};
 use crate::printable::{show, word};
 
+const DRIVES: &str = "drives";
+const CACHE_DRIVES: &str = "cache_drives";
+
 const TEMPLATE: &str = "\
 # A peelfs pool. If this file is lost, `peelfs import DIR...` writes it again.
 # Change the drives with `peelfs drive`, and the code with `peelfs recode`.
@@ -116,10 +119,24 @@ impl Draft {
 
     /// Returns whether the drive was not listed before.
     pub fn add_drive(&mut self, drive: &Path) -> bool {
-        if self.position(drive).is_some() {
+        self.add_to(DRIVES, drive)
+    }
+
+    /// The same for a cache drive.
+    pub fn add_cache_drive(&mut self, drive: &Path) -> bool {
+        if !self.document.contains_key(CACHE_DRIVES) {
+            self.document[CACHE_DRIVES] =
+                toml_edit::value(Array::from_iter([&*drive.to_string_lossy()]));
+            return true;
+        }
+        self.add_to(CACHE_DRIVES, drive)
+    }
+
+    fn add_to(&mut self, key: &str, drive: &Path) -> bool {
+        if self.position(key, drive).is_some() {
             return false;
         }
-        let list = self.drives();
+        let list = self.list(key);
         // Comments after the last element would end up after the new one.
         let mut tail = String::new();
         if let Some(last) = list.iter_mut().last() {
@@ -139,10 +156,23 @@ impl Draft {
     }
 
     pub fn remove_drive(&mut self, drive: &Path) {
-        let Some(index) = self.position(drive) else {
+        self.remove_from(DRIVES, drive);
+    }
+
+    /// The key goes with the last of them, since release 0.1.0 refuses a config that has it.
+    pub fn remove_cache_drive(&mut self, drive: &Path) {
+        self.remove_from(CACHE_DRIVES, drive);
+        if self.document.get(CACHE_DRIVES).and_then(|it| it.as_array()).is_some_and(Array::is_empty)
+        {
+            self.document.remove(CACHE_DRIVES);
+        }
+    }
+
+    fn remove_from(&mut self, key: &str, drive: &Path) {
+        let Some(index) = self.position(key, drive) else {
             return;
         };
-        let list = self.drives();
+        let list = self.list(key);
         // The text around an element holds its neighbours' comments too, so hand it on.
         let gone = list.remove(index);
         let around = [raw(gone.decor().prefix()), raw(gone.decor().suffix())].concat();
@@ -155,12 +185,12 @@ impl Draft {
         }
     }
 
-    fn drives(&mut self) -> &mut Array {
-        self.document["drives"].as_array_mut().expect("checked when the draft was opened")
+    fn list(&mut self, key: &str) -> &mut Array {
+        self.document[key].as_array_mut().expect("checked when the draft was opened")
     }
 
-    fn position(&self, drive: &Path) -> Option<usize> {
-        let mut list = self.document["drives"].as_array()?.iter();
+    fn position(&self, key: &str, drive: &Path) -> Option<usize> {
+        let mut list = self.document.get(key)?.as_array()?.iter();
         list.position(|value| {
             let written = value.as_str().unwrap_or_default();
             path::written_in(&self.file, written).is_ok_and(|path| path == drive)

@@ -12,9 +12,10 @@ use super::{path, size, snapshots};
 use crate::failure::{Failure, Result};
 use crate::printable::show;
 
-const KEYS: [&str; 13] = [
+const KEYS: [&str; 14] = [
     "pool",
     "drives",
+    "cache_drives",
     "tolerate",
     "code",
     "hook",
@@ -95,14 +96,16 @@ fn set(config: &mut Config, key: &str, item: &Item) -> Result<(), String> {
                 string()?.parse().map_err(|_| must_be("the 32 hex digits that `init` wrote"))?;
             config.pool = Some(id);
         }
-        "drives" => {
+        "drives" | "cache_drives" => {
             let not_a_list = || must_be(r#"a list of paths, such as ["/mnt/a", "/mnt/b"]"#);
             for value in item.as_array().ok_or_else(not_a_list)? {
                 let drive = path::written_in(&config.file, value.as_str().ok_or_else(not_a_list)?)?;
-                if config.drives.contains(&drive) {
+                if config.directories().contains(&drive) {
                     return Err(format!("the drive {} is listed twice", show(&drive)));
                 }
-                config.drives.push(drive);
+                let list =
+                    if key == "drives" { &mut config.drives } else { &mut config.cache_drives };
+                list.push(drive);
             }
         }
         "tolerate" => {

@@ -32,6 +32,7 @@ pub struct Config {
     /// Absent until `init` has run.
     pub(super) pool: Option<PoolId>,
     pub drives: Vec<PathBuf>,
+    pub cache_drives: Vec<PathBuf>,
     pub protection: Option<Protection>,
     /// A shell command to run on events.
     pub hook: Option<String>,
@@ -59,6 +60,11 @@ impl Config {
     /// its log, and to change it.
     pub fn author(&self) -> Option<Account> {
         Account::behind(self.owner)
+    }
+
+    /// The directories of the drives, and then those of the cache drives.
+    pub fn directories(&self) -> Vec<PathBuf> {
+        [&self.drives[..], &self.cache_drives].concat()
     }
 
     /// The pool that this config describes.

@@ -56,6 +56,12 @@ identifier! {
     DriveId
 }
 
+impl DriveId {
+    /// The id of every cache drive. So its label alone keeps it from being taken for a member, and a
+    /// member from being taken for one.
+    pub const CACHE: Self = Self([0xca; 16]);
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Label {
     pub pool: PoolId,

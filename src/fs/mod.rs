@@ -11,9 +11,10 @@
 //! |---|---|
 //! | [`api`] | [`Fs`], which puts the parts together and delegates to them |
 //! | [`damage`] | naming unreadable files, and pruning lost tree nodes |
+//! | [`whereabouts`] | which drives a file is on, and where the small files are |
 //! | [`snapshots`] | taking, deleting, comparing, restoring, sending and receiving snapshots |
 //! | [`ops`] | the operations that users ask for, with the rules of POSIX |
-//! | [`reclaim`] | freeing deleted files, emptying segments, and sorting scattered files |
+//! | [`reclaim`] | freeing deleted files, emptying segments, sorting scattered files, and regrouping |
 //! | [`txn`] | the state and its lock, transactions, **admission of space**, and commits |
 //! | [`handles`] | lookup counts, open files and orphans |
 //! | [`data`] | extents, the write buffer and read-ahead |
@@ -64,6 +65,7 @@ mod reclaim;
 mod scan;
 mod snapshots;
 mod txn;
+mod whereabouts;
 
 pub use api::Fs;
 pub use error::{Error, Result};
@@ -71,5 +73,6 @@ pub use format::{Attr, Entry, Ino, Kind, NAME_MAX, ROOT, Snapshot, Time};
 pub use handles::Writer;
 pub use names::{CAPABILITIES, HIDDEN_NAME, Listing, NewFile, SetXattr};
 pub use ops::{Allocate, Rename, SetAttr};
-pub use reclaim::{Search, Stretch, VictimNodes};
+pub use reclaim::{Effort, Regrouping, Search, Stretch, VictimNodes};
 pub use snapshots::Difference;
+pub use whereabouts::{SmallFiles, Whereabouts};

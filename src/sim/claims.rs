@@ -123,7 +123,12 @@ impl World {
         }
 
         let store = self.fs.store();
-        assert!(job != Job::Finish || store.reshaper().unfinished().is_none());
+        assert!(
+            !matches!(job, Job::Finish | Job::Regroup) || store.reshaper().unfinished().is_none()
+        );
+        if job == Job::Regroup && outcome.remarks.is_empty() {
+            self.check_files_are_whole();
+        }
         let has_read_all =
             job == Job::Scrub && !outcome.remarks.iter().any(|r| r.contains("resumed"));
         for row in store.health().drives.iter().filter(|row| calm.contains(&row.path)) {

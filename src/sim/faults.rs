@@ -15,10 +15,10 @@ use super::world::{World, random_policy, random_quirks, random_size};
 use crate::drive::Volume;
 use crate::drive::sim::{Disk, Fault, Image};
 use crate::fs::Error;
-use crate::store::{Access, Compression};
+use crate::store::{Access, Compression, FileLayout};
 use crate::upkeep::Upkeep;
 
-const FAULTS: [Fault; 13] = [
+pub const FAULTS: [Fault; 13] = [
     Fault::Leave { yanked: false },
     Fault::Leave { yanked: true },
     Fault::Leave { yanked: true },
@@ -122,7 +122,10 @@ impl World {
                 }
                 self.budget = self.budget.min(policy.tolerate());
                 let compressions = [Compression::None, Compression::USUAL, Compression::Zstd(3)];
-                self.upkeep.recode(policy, compressions.get(self.rng.usize(..5)).copied())
+                let layouts = [FileLayout::Striped, FileLayout::Whole];
+                let layout = layouts.get(self.rng.usize(..4)).copied();
+                let goal = (policy, layout.unwrap_or(self.fs.store().file_layout()));
+                self.upkeep.recode_to(goal, compressions.get(self.rng.usize(..5)).copied())
             }
             _ => self.upkeep.rebalance(),
         };
@@ -133,7 +136,8 @@ impl World {
                 self.rig.power.lock().left = Some(self.rng.u64(1..200));
             }
             self.fault();
-            self.maintain(Job::Finish);
+            let job = if self.rng.bool() { Job::Finish } else { Job::Regroup };
+            self.maintain(job);
         }
     }
 

@@ -10,6 +10,8 @@ pub enum Job {
     Compact,
     /// Sees a replacement, removal, recode or rebalance through.
     Finish,
+    /// The same, and in the layout `whole` it puts each file on one drive.
+    Regroup,
 }
 
 impl Job {
@@ -19,6 +21,7 @@ impl Job {
             Self::Scrub => upkeep.scrub(),
             Self::Compact => upkeep.compact(),
             Self::Finish => upkeep.finish(),
+            Self::Regroup => upkeep.finish_and_regroup(),
         }
     }
 }

@@ -12,6 +12,7 @@ mod claims;
 mod faults;
 pub mod fuzz;
 mod job;
+mod media;
 mod model;
 pub mod operation;
 mod races;

@@ -9,7 +9,8 @@ use crate::drive::sim::{Disk, Fault, Power};
 use crate::drive::{PoolId, Volume};
 use crate::fs::{self, Fs};
 use crate::store::{
-    Access, Compression, KeyCost, KeyKind, Passphrase, Policy, Store, Tuning, Unlock, crypto_watch,
+    Access, Choices, Compression, FileLayout, KeyCost, KeyKind, Passphrase, Policy, Store, Tuning,
+    Unlock, crypto_watch,
 };
 
 /// Enough for the largest writes that the simulator makes.
@@ -17,6 +18,8 @@ pub const BALLAST: u64 = 640 << 10;
 
 pub struct Rig {
     pub disks: Vec<Arc<Disk>>,
+    /// Only [`Rig::open_cached`] uses it.
+    pub cache: Option<Arc<Disk>>,
     pub power: Arc<Mutex<Power>>,
     pub pool: PoolId,
     pub tuning: Tuning,
@@ -53,16 +56,29 @@ impl Rig {
     }
 
     pub fn with_transforms(seed: u64, sizes: &[u64], policy: Policy, how: Transforms) -> Self {
+        Self::with_layout(seed, sizes, (policy, FileLayout::Striped), how)
+    }
+
+    pub fn with_layout(
+        seed: u64,
+        sizes: &[u64],
+        shape: (Policy, FileLayout),
+        how: Transforms,
+    ) -> Self {
         clock::simulated::start();
         crypto_watch::start(seed);
-        Self::on_running_clock(seed, sizes, policy, how)
+        Self::build(seed, sizes, shape, how)
     }
 
     /// For a second pool, which must not disturb the timers of the first.
-    pub fn on_running_clock(
+    pub fn on_running_clock(seed: u64, sizes: &[u64], policy: Policy, how: Transforms) -> Self {
+        Self::build(seed, sizes, (policy, FileLayout::Striped), how)
+    }
+
+    fn build(
         seed: u64,
         sizes: &[u64],
-        policy: Policy,
+        (policy, file_layout): (Policy, FileLayout),
         (compression, key): Transforms,
     ) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed);
@@ -82,11 +98,13 @@ impl Rig {
             node_bytes: rng.usize(100..1000),
             carried_bytes: [0, 4 << 10, 32 << 10][rng.usize(..3)],
             frame_bytes: [1000, 4 << 10, 16 << 10][(seed % 7 % 3) as usize],
+            small_file_bytes: 20_000,
             key_cost: KeyCost::LEAST,
             ..Tuning::default()
         };
         let mut rig = Self {
             disks: Vec::new(),
+            cache: None,
             power: Arc::default(),
             pool: PoolId([0; 16]),
             tuning,
@@ -96,7 +114,8 @@ impl Rig {
         };
         sizes.iter().for_each(|&size| drop(rig.add_disk(size)));
         let keys = Vec::from_iter(key.as_ref().map(|key| (KeyKind::Passphrase, key)));
-        rig.pool = Store::create(rig.volumes(), (policy, compression), &keys, &rig.tuning)
+        let choices = Choices { policy, compression, file_layout };
+        rig.pool = Store::create(rig.volumes(), choices, &keys, &rig.tuning)
             .expect("cannot create the pool");
         rig
     }
@@ -114,6 +133,16 @@ impl Rig {
         disk
     }
 
+    /// Makes the blank disk that is to be the cache drive.
+    pub fn make_cache(&mut self, size: u64) -> Arc<Disk> {
+        self.cache.insert(Disk::new("/cache".into(), size, size, &self.power)).clone()
+    }
+
+    /// The disks, and the cache drive if there is one.
+    pub fn all_disks(&self) -> impl Iterator<Item = &Arc<Disk>> {
+        self.disks.iter().chain(&self.cache)
+    }
+
     fn volumes(&self) -> Vec<Arc<dyn Volume>> {
         self.disks.iter().map(|disk| disk.clone() as _).collect()
     }
@@ -125,6 +154,13 @@ impl Rig {
 
     pub fn open(&mut self, access: Access) -> fs::Result<Arc<Fs>> {
         Fs::open(self.open_store(access)?)
+    }
+
+    /// Opens it as a mount does, with the cache drive.
+    pub fn open_cached(&mut self, access: Access) -> fs::Result<Arc<Fs>> {
+        let store = self.open_store(access)?;
+        self.cache.iter().for_each(|cache| store.caches().open(cache.clone()));
+        Fs::open(store)
     }
 
     pub fn is_encrypted(&self) -> bool {

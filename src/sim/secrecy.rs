@@ -40,7 +40,7 @@ impl Plaintexts {
                     || (window.starts_with(XATTR) && window[XATTR.len()].is_ascii_digit()))
         };
 
-        for disk in rig.disks.iter().filter(|_| rig.is_encrypted()) {
+        for disk in rig.all_disks().filter(|_| rig.is_encrypted()) {
             for (name, bytes) in disk.platter().files() {
                 let found = bytes.windows(SAMPLE).position(is_plain);
                 assert!(

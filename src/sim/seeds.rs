@@ -5,6 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use super::job::Job;
 use super::world::World;
 use crate::planted::Bug;
+use crate::store::FileLayout;
 
 const STEPS: usize = 150;
 
@@ -83,6 +84,9 @@ fn each_kind_of_false_claim_is_caught() {
         (Bug::GiveUpOnAbsentDrives, "was called lost"),
         (Bug::TrustRepairs, "left damage"),
         (Bug::BlameFullDrives, "is blameless"),
+        (Bug::LeaveBlocksAstray, "is not whole"),
+        (Bug::ForecastTheWorst, "was forecast to be lost"),
+        (Bug::CacheNoFiles, "woke a disk"),
     ] {
         let is_caught = |seed| {
             let panic = simulate(seed, |_| bug.plant()).err();
@@ -107,7 +111,11 @@ fn the_filesystem_agrees_with_its_model() {
 
 /// Runs `scenario` once for each write that it makes, cutting the power at that write, and then
 /// takes as many drives away as the pool tolerates. The pool begins with so many snapshots.
-fn cut_at_every_write(seeds: std::ops::Range<u64>, snapshots: usize, scenario: fn(&mut World)) {
+fn cut_at_every_write(
+    seeds: impl IntoIterator<Item = u64>,
+    snapshots: usize,
+    scenario: fn(&mut World),
+) {
     let mut cuts = 0;
     for seed in seeds {
         for writes in 1.. {
@@ -160,6 +168,15 @@ fn the_power_may_fail_at_any_write_of_a_reshape() {
     cut_at_every_write(11..19, 0, |world| {
         world.reshape();
         world.maintain(Job::Finish);
+    });
+}
+
+#[test]
+fn the_power_may_fail_at_any_write_of_a_regrouping_or_of_filling_a_cache_drive() {
+    cut_at_every_write([6, 7], 1, |world| {
+        assert_eq!(world.fs.store().file_layout(), FileLayout::Whole);
+        world.maintain(Job::Regroup);
+        world.upkeep.fill_caches();
     });
 }
 

@@ -20,7 +20,7 @@ use crate::clock;
 use crate::drive::Volume;
 use crate::drive::sim::{Image, Quirks};
 use crate::fs::{self, Error, Fs};
-use crate::store::{self, Access, DriveHealth, DriveState, Policy};
+use crate::store::{self, Access, DriveHealth, DriveState, FileLayout, Policy};
 use crate::upkeep::{Outcome, Upkeep};
 
 pub struct World {
@@ -90,7 +90,10 @@ impl World {
         let policy = random_policy(&mut rng, drives);
         let sizes: Vec<_> = (0..drives).map(|_| random_size(&mut rng, tight)).collect();
         let budget = policy.tolerate();
-        let mut rig = Rig::with_transforms(seed, &sizes, policy, transforms_for(seed));
+        // Half of the pools have the layout `whole` if their code allows it, and half a cache drive.
+        let is_whole = seed & 2 != 0 && FileLayout::Whole.check(&policy, drives).is_ok();
+        let layout = if is_whole { FileLayout::Whole } else { FileLayout::Striped };
+        let mut rig = Rig::with_layout(seed, &sizes, (policy, layout), transforms_for(seed));
         // These pools have one folder. In some, it is surveyed only once the drives are in use.
         if seed.is_multiple_of(3) {
             rig.tuning.files_surveyed_first = 0;
@@ -99,8 +102,13 @@ impl World {
         rig.disks.iter().zip(&quirks).for_each(|(disk, &quirks)| disk.platter().quirks = quirks);
         let fs = rig.open(Access::ReadWrite).expect("cannot open a new pool");
         note!("{sizes:?} {quirks:?} {} {:?}", fs.store().health().code, rig.tuning);
+        let upkeep = Upkeep::new(fs.clone());
+        if seed & 4 != 0 {
+            let cache = rig.make_cache([150 << 10, 600 << 10, 64 << 20][rng.usize(..3)]);
+            upkeep.add_cache(cache).expect("cannot add a cache drive");
+        }
         Self {
-            upkeep: Upkeep::new(fs.clone()),
+            upkeep,
             seed,
             rig,
             rng,
@@ -123,7 +131,7 @@ impl World {
     }
 
     pub fn step(&mut self) {
-        match self.rng.u8(..116) {
+        match self.rng.u8(..124) {
             0..=61 => self.work(),
             62..=67 => self.sync(false),
             68..=72 => self.sync(true),
@@ -147,6 +155,10 @@ impl World {
             103 => self.check_available_space(),
             104 => self.scatter_and_sort(),
             105..=114 => self.use_snapshots(),
+            115..=117 => self.regroup(),
+            118..=120 => self.disturb_cache(),
+            121 => self.check_cache(),
+            122 => self.check_forecast(),
             _ => self.go_past_the_tolerance(),
         }
         self.check_blame();
@@ -267,13 +279,14 @@ impl World {
     }
 
     /// Lets time pass, with the daemon's timers running. After five seconds, all is durable.
-    fn idle(&mut self, ticks: usize) {
+    pub fn idle(&mut self, ticks: usize) {
         note!("idle for {ticks} ticks");
         self.fs.store().check_drives();
         for tick in 0..ticks {
             self.fs.tick();
             if tick % 10 == 0 {
                 self.fs.store().probe_for_drives();
+                self.upkeep.keep_caches();
             }
             if tick % 4 == 0 {
                 self.upkeep.step();
@@ -304,6 +317,7 @@ impl World {
 
     pub fn remount(&mut self) {
         note!("remount");
+        self.upkeep.top_up_caches();
         self.acknowledge(self.fs.close());
         self.kill();
     }
@@ -321,7 +335,7 @@ impl World {
         loop {
             note!("reboot");
             self.fs.store().close();
-            self.rig.disks.iter().for_each(|disk| disk.platter().cut());
+            self.rig.all_disks().for_each(|disk| disk.platter().cut());
             // Now and then the power fails again during recovery.
             self.rig.power.lock().left = (self.rng.u8(..4) == 0).then(|| self.rng.u64(1..30));
             if self.try_mount() {
@@ -344,7 +358,7 @@ impl World {
         }
         for access in [Access::ReadWrite, Access::ReadWrite, Access::Force] {
             self.rig.disks.iter().for_each(|disk| disk.platter().truth.restart());
-            let opened = self.rig.open(access).and_then(|fs| Ok((observe(&fs)?, fs)));
+            let opened = self.rig.open_cached(access).and_then(|fs| Ok((observe(&fs)?, fs)));
             if self.is_off() {
                 return false;
             }

@@ -2,13 +2,15 @@
 
 mod blocks;
 mod drives;
+mod placement;
 
 use std::sync::Arc;
 
+use super::cache::CacheDrives;
 use super::commit::{Access, Committer, Recovery, choose_record, create_pool};
 use super::crypto::{KeyKind, Passphrase, Sealing, Unlock};
 use super::error::{Error, Result};
-use super::format::{Author, Compression, Policy, Record};
+use super::format::{Author, Choices, Record};
 use super::members::{
     ConfiguredPath, Discovery, FirstSurvey, Membership, ProbeResult, ProbedDrive, Roster, probe,
 };
@@ -25,6 +27,7 @@ use crate::sync::Mutex;
 use crate::wire::Malformed;
 
 pub struct Store {
+    pool: PoolId,
     tuning: Arc<Tuning>,
     peers: Arc<Peers>,
     /// What the chosen record held for the layer above, until that layer takes it.
@@ -35,6 +38,7 @@ pub struct Store {
     discovery: Arc<Discovery>,
     allocator: Arc<Allocator>,
     log: Arc<LogWriter>,
+    caches: Arc<CacheDrives>,
     reader: Arc<StripeReader>,
     committer: Arc<Committer>,
     repairer: Repairer,
@@ -47,11 +51,11 @@ impl Store {
     /// it is encrypted.
     pub fn create(
         volumes: Vec<Arc<dyn Volume>>,
-        settings: (Policy, Compression),
+        choices: Choices,
         keys: &[(KeyKind, &Passphrase)],
         tuning: &Tuning,
     ) -> Result<PoolId> {
-        create_pool(volumes, settings, keys, tuning)
+        create_pool(volumes, choices, keys, tuning)
     }
 
     /// Opens a pool at the newest state that its drives hold. Nothing is written unless `unlock` fits it.
@@ -92,6 +96,7 @@ impl Store {
     pub fn close(&self) {
         let drives = self.members.edit().close();
         drives.iter().for_each(|drive| drive.release());
+        self.caches.close();
     }
 
     pub fn tuning(&self) -> &Tuning {
@@ -121,6 +126,7 @@ impl Store {
         let allocator = Arc::new(Allocator::new(t(), peers.clone(), m(), s()));
         let (d, a) = (|| discovery.clone(), || allocator.clone());
         let log = Arc::new(LogWriter::new(pool, t(), m(), s(), d(), a(), sealing.clone()));
+        let caches = Arc::new(CacheDrives::new(pool, t(), s(), sealing.clone()));
         let reader = Arc::new(StripeReader::new(
             pool,
             &tuning,
@@ -128,7 +134,7 @@ impl Store {
             s(),
             d(),
             log.unsynced().clone(),
-            sealing.clone(),
+            (sealing.clone(), caches.clone()),
         ));
         let committer = Arc::new(Committer::new(mount, t(), m(), s(), d(), log.clone()));
         let enlister = Enlister::new(pool, peers.clone(), rng);
@@ -147,7 +153,9 @@ impl Store {
                 enlister,
             ),
             opening_root: Mutex::leaf(sealing.opening_root(&record.root)),
+            pool,
             sealing,
+            caches,
             tuning,
             peers,
             segments,

@@ -12,7 +12,8 @@
 //! | [`status`] | `HealthReporter` | the margin, and each drive's state |
 //! | [`repair`] | `Repairer` | what is due, verifying and rebuilding |
 //! | [`commit`] | `Committer` | writing records, deleting garbage, and recovery |
-//! | [`read`] | `StripeReader` | the stripe cache, and decoding |
+//! | [`read`] | `StripeReader` | reading ahead, and decoding |
+//! | [`cache`] | `CacheDrives` | extra copies of the tree and of small files, which reads prefer |
 //! | [`mod@write`] | `LogWriter` | open segments and unsynced stripes |
 //! | [`space`] | `Allocator` | placement, free space and the reserve |
 //! | [`members`] | `Membership`, `Discovery` | which drives the pool has, where, and in what state |
@@ -21,6 +22,7 @@
 //! | [`format`] | | the bytes on the drives |
 //! | [`history`] | | which record is the newest, and which drives may write one |
 
+mod cache;
 mod commit;
 mod crypto;
 mod error;
@@ -39,6 +41,7 @@ mod tests;
 mod tuning;
 mod write;
 
+pub use cache::{CacheDrive, CacheHealth, CacheState};
 pub use commit::{Access, Draft};
 #[cfg(test)]
 pub use crypto::KeyCost;
@@ -48,13 +51,16 @@ pub use crypto::{KeyKind, KeySlot, KeySlots, Passphrase, Unlock};
 pub use error::{Error, Result};
 pub use facade::Store;
 pub use format::{
-    Address, Class, Compression, Feature, Policy, ScrubPosition, SegmentId, TREE_COST,
+    Address, Choices, Class, Compression, Feature, FileLayout, MemberSlot, Policy, ScrubPosition,
+    SegmentId,
 };
-pub use read::Prefetched;
-pub use repair::{PoolVersion, RepairBacklog, RepairStep, Scope, Shortfall, Skipped};
+pub use read::{Prefetched, Reading};
+pub use repair::{
+    CacheFiller, FillEnd, PoolVersion, RepairBacklog, RepairStep, Scope, Shortfall, Skipped,
+};
 pub use reshape::Reshaper;
 pub use segments::DueSegment;
-pub use space::{FreeSpace, LAST_RESORT};
-pub use status::{DriveHealth, DriveState, Health};
+pub use space::{Backlogs, FreeSpace, Homes, LAST_RESORT};
+pub use status::{DriveHealth, DriveState, Health, Outlook, Spot};
 pub use tuning::Tuning;
-pub use write::{AppendTurn, Stream};
+pub use write::{AppendTurn, Stream, Waiting};

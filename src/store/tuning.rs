@@ -39,6 +39,8 @@ pub struct Tuning {
     pub frame_bytes: usize,
     /// Bytes of changes that an fsync may carry in the commit record itself.
     pub carried_bytes: usize,
+    /// Cache drives hold the files that are no longer than this.
+    pub small_file_bytes: u64,
     /// What each try of a new passphrase is to cost.
     pub key_cost: KeyCost,
 }
@@ -62,6 +64,7 @@ impl Default for Tuning {
             node_bytes: 8 << 10,
             frame_bytes: 64 << 10,
             carried_bytes: 64 << 10,
+            small_file_bytes: 1 << 20,
             key_cost: KeyCost::USUAL,
         }
     }

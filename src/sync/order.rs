@@ -14,6 +14,8 @@ pub enum Rank {
     Background,
     /// Upkeep works on one segment, or changes the pool's drives or code.
     UpkeepStep,
+    /// Upkeep fills the cache drives.
+    CacheFill,
     /// The live files are being rolled back, or received from a stream.
     Restore,
     /// A writer that found the pool full frees space.

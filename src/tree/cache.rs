@@ -84,7 +84,7 @@ impl NodeCache {
         let _span =
             debug_span!("read_node", segment = %address.segment, level, bytes = address.len)
                 .entered();
-        let read = self.store.read(address);
+        let read = self.store.begin_cached_read(address).finish();
 
         if matches!(read, Err(Error::Unreadable { .. })) {
             self.lost.lock().insert(address);

@@ -1,6 +1,7 @@
 //! The tree as it was last written, without the pending changes.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -173,6 +174,37 @@ impl StoredTree {
             }));
         }));
         lost
+    }
+
+    /// The ranges of keys that would be gaps without the nodes that are `lost`, or that are gaps now.
+    /// The last ends at `end`, which follows every key.
+    pub fn gaps_without(
+        &self,
+        lost: impl Fn(&Address) -> bool,
+        end: Vec<u8>,
+    ) -> Vec<Range<Vec<u8>>> {
+        let (mut gaps, mut links) =
+            (Vec::new(), Vec::from_iter(self.root().map(|it| (it, Vec::new()..end))));
+        while let Some((link, keys)) = links.pop() {
+            match (!lost(&link.address))
+                .then(|| (!link.is_known_leaf()).then(|| self.nodes.get(link)))
+            {
+                None | Some(Some(Err(_))) => gaps.push(keys),
+                Some(Some(Ok(node))) if !node.is_leaf() => {
+                    let edge = |index| match index {
+                        0 => keys.start.clone(),
+                        _ if index == node.len() => keys.end.clone(),
+                        _ => node.key(index).to_vec(),
+                    };
+                    links.extend(
+                        (0..node.len())
+                            .filter_map(|i| Some((node.child(i).ok()?, edge(i)..edge(i + 1)))),
+                    );
+                }
+                Some(_) => {}
+            }
+        }
+        gaps
     }
 
     /// The bytes of each node of a level, in order. The leaves are level 0.

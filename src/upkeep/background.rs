@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use super::board::{JobBoard, Origin};
+use super::compact::regroup_timer::RegroupTimer;
 use super::guard::Verdict;
 use super::run::Run;
 use super::{compact, conclude, heal, reshape, scrub};
@@ -37,6 +38,12 @@ struct Job {
     work: fn(&mut Run, &[DueSegment]) -> Result<()>,
 }
 
+/// The fraction of a segment that it is worth moving the rest for.
+fn worth(fs: &Fs, is_quiet: bool) -> f64 {
+    let is_eager = fs.is_tight() || (is_quiet && fs.has_much_dead_space());
+    if is_eager { WORTH_WHEN_TIGHT } else { WORTH }
+}
+
 /// The most urgent comes first.
 const JOBS: [Job; 4] = [
     Job {
@@ -67,10 +74,7 @@ const JOBS: [Job; 4] = [
     },
     Job {
         name: "compact",
-        due: |fs, is_quiet| {
-            let is_eager = fs.is_tight() || (is_quiet && fs.has_much_dead_space());
-            fs.store().to_compact(if is_eager { WORTH_WHEN_TIGHT } else { WORTH }, false)
-        },
+        due: |fs, is_quiet| compact::victims(fs.store(), worth(fs, is_quiet), false),
         most_segments: 16,
         moves_blocks: true,
         must_gain: true,
@@ -102,6 +106,7 @@ pub struct Background {
     /// How many requests users had made when that was last seen to change, and when that was.
     requests: Option<(u64, Instant)>,
     is_quiet: bool,
+    regrouping: RegroupTimer,
 }
 
 /// There was nothing to do. The next search waits both for a change and for its time.
@@ -156,8 +161,9 @@ impl Background {
         self.note_requests(fs.requests());
         self.gains.note_changes(fs.changes());
         if self.idle.as_ref().is_some_and(|idle| idle.version == version || began < idle.until) {
-            // Sorting is the least urgent work, and falls due by the clock and not by a change.
-            return self.is_quiet && compact::sort::next_finished_file(fs, board);
+            // These are the least urgent, and fall due by the clock and not by a change.
+            return self.regrouping.step(fs, board, || worth(fs, true))
+                || (self.is_quiet && compact::sort::next_finished_file(fs, board));
         }
 
         self.failed.retain(|(_, at)| clock::since(*at) < store.tuning().retry * AFTER_FAILURE);

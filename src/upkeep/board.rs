@@ -62,9 +62,13 @@ impl JobBoard {
         self.is_stopped.store(true, SeqCst);
     }
 
+    pub fn is_stopped(&self) -> bool {
+        self.is_stopped.load(SeqCst)
+    }
+
     pub fn may_run(&self, origin: Origin) -> bool {
         let is_overtaken = origin == Origin::Background && self.requested.load(SeqCst) > 0;
-        !is_overtaken && !self.is_stopped.load(SeqCst)
+        !is_overtaken && !self.is_stopped()
     }
 
     pub fn begin(&self, origin: Origin, progress: Progress) -> Ticket {

@@ -1,15 +1,20 @@
 //! Moving blocks out of segments, and giving dead space back that way.
 
+mod obstacle;
+pub mod regroup;
+pub mod regroup_timer;
 pub mod sort;
 
 use std::collections::BTreeSet;
 
 use indicatif::HumanBytes;
 
+use self::obstacle::Obstacle;
+use self::regroup::Wish;
 use super::heal::for_each_segment;
 use super::run::Run;
 use crate::fs::{Error, Result, VictimNodes};
-use crate::store::{self, Class, DueSegment, LAST_RESORT};
+use crate::store::{self, Class, DueSegment, FileLayout, LAST_RESORT, Store};
 
 /// How often `compact` sorts and then compacts, at most, unless the sorting runs out of space.
 const MOST_ROUNDS: usize = 3;
@@ -20,6 +25,15 @@ const NOTABLE_GROWTH: u64 = 8;
 
 pub const MOVING_NEEDS_KEY: &str = "some data is due to be moved, which needs the key; that is done \
                                     once the pool is mounted, or by `peelfs heal --key-file FILE`";
+
+/// The segments that are worth compacting. In the layout `whole`, grouped ones are left to regrouping,
+/// since compacting would stripe their files.
+pub fn victims(store: &Store, worth: f64, even_open: bool) -> Vec<DueSegment> {
+    let (mut victims, is_striped) =
+        (store.to_compact(worth, even_open), store.file_layout() == FileLayout::Striped);
+    victims.retain(|victim| is_striped || !victim.is_grouped);
+    victims
+}
 
 /// Moves the live blocks out of segments, and gives their space back. Without the key it only says so.
 pub fn relocate(run: &mut Run, segments: &[DueSegment]) -> Result<()> {
@@ -70,6 +84,8 @@ pub fn compact(run: &mut Run) -> Result<()> {
     fs.catch_up();
     fs.give_back()?;
     repack_sparse_frames(run)?;
+    let left = regroup::regroup(run, &Wish { is_thorough: false, ..Wish::ALL })?;
+    run.outcome().remarks.extend(left.failure("compact"));
 
     // Sorting leaves dead space. Compacting may make space for more sorting, and may take a part out
     // of a file's run. So they take turns until one of them has nothing to do.
@@ -84,16 +100,18 @@ pub fn compact(run: &mut Run) -> Result<()> {
         // Moving data changes the tree, so a second pass finds dead nodes.
         let mut has_moved_data = false;
         for _ in 0..2 {
-            tried = store.to_compact(LAST_RESORT, true);
+            tried = victims(store, LAST_RESORT, true);
             has_moved_data |= tried.iter().any(|victim| victim.class == Class::Data);
             relocate_in_order(run, &tried)?;
         }
-        let needs_space = obstacle == Some(sort::Obstacle::NoSpace);
+        let needs_space = obstacle == Some(Obstacle::NoSpace);
         if !needs_space && (!has_moved_data || round + 1 >= MOST_ROUNDS) {
             break;
         }
     }
-    run.outcome().remarks.extend(obstacle.map(sort::Obstacle::describe));
+    run.outcome().remarks.extend(obstacle.map(|obstacle| {
+        format!("not all scattered files were put in order, since {}", obstacle.reason("compact"))
+    }));
 
     let (after, outcome) = (used(), run.outcome());
     outcome.freed = before.saturating_sub(after);
@@ -105,7 +123,7 @@ pub fn compact(run: &mut Run) -> Result<()> {
         ));
     }
 
-    let left = store.to_compact(LAST_RESORT, true);
+    let left = victims(store, LAST_RESORT, true);
     if !left.iter().all(|victim| store.is_safe_to_move(victim)) {
         let why = "some dead space stays until the absent drives are back or replaced, since moving \
                    the data beside it now would leave that less safe";

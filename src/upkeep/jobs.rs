@@ -2,30 +2,38 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use indicatif::HumanBytes;
 
 use super::background::Background;
 use super::board::{JobBoard, Origin};
+use super::cache::CacheKeeper;
+use super::compact::regroup::{Wish, regroup};
 use super::conclude::conclude;
 use super::report::{Ended, Outcome, Progress};
 use super::run::Run;
 use super::{compact, heal, reshape, scrub};
+use crate::clock;
 use crate::drive::Volume;
 use crate::fs::{Fs, Result};
-use crate::store::{self, Compression, Policy, Reshaper};
+use crate::store::{self, Compression, FileLayout, Policy, Reshaper};
 use crate::sync::{Mutex, Rank};
+
+/// How long the closing of a pool may be held up for its cache drives to get the newest names.
+const LAST_TOP_UP: Duration = Duration::from_secs(2);
 
 pub struct Upkeep {
     fs: Arc<Fs>,
     board: JobBoard,
     background: Mutex<Background>,
+    caches: CacheKeeper,
 }
 
 impl Upkeep {
     pub fn new(fs: Arc<Fs>) -> Self {
         let background = Mutex::new(Rank::Background, Background::default());
-        Self { fs, board: JobBoard::new(), background }
+        Self { fs, board: JobBoard::new(), background, caches: CacheKeeper::new() }
     }
 
     /// Makes running jobs fail soon, and later ones at once.
@@ -54,6 +62,35 @@ impl Upkeep {
             || (store.can_commit() && self.background.lock().step(&self.fs, &self.board))
     }
 
+    /// Does what is due for the cache drives. Call it about once a second, on a thread of its own.
+    pub fn keep_caches(&self) {
+        self.caches.round(&self.fs, false, &|| !self.board.is_stopped());
+    }
+
+    /// Returns once the cache drives have all that they can be given now.
+    pub fn fill_caches(&self) {
+        self.caches.round(&self.fs, true, &|| !self.board.is_stopped());
+    }
+
+    /// Gives the cache drives the newest names, if that is quickly done. The pool is about to be closed.
+    pub fn top_up_caches(&self) {
+        let store = self.fs.store();
+        if store.caches().is_any_there() && store.can_commit() && self.fs.checkpoint().is_ok() {
+            let began = clock::now();
+            self.caches.top_up(&|| clock::since(began) < LAST_TOP_UP);
+        }
+    }
+
+    pub fn add_cache(&self, volume: Arc<dyn Volume>) -> Result<()> {
+        self.fs.store().ensure_writable()?;
+        Ok(self.caches.paused(|| self.fs.store().caches().add(volume))?)
+    }
+
+    /// Fails if the drive could not be made blank. It is no longer used either way.
+    pub fn remove_cache(&self, path: &Path) -> std::io::Result<()> {
+        self.caches.paused(|| self.fs.store().caches().remove(path))
+    }
+
     /// Takes back drives that have returned, and returns once every present drive is up to date.
     pub fn heal(&self) -> Result<Outcome> {
         self.run("heal", |run| {
@@ -74,7 +111,9 @@ impl Upkeep {
 
     /// Verifies everything on the present drives, and repairs what can be repaired.
     pub fn scrub(&self) -> Result<Outcome> {
-        self.run("scrub", scrub::scrub)
+        let outcome = self.run("scrub", scrub::scrub);
+        self.caches.schedule_check();
+        outcome
     }
 
     /// Puts scattered files in order, and gives back the dead space that it is worth moving blocks for.
@@ -94,8 +133,18 @@ impl Upkeep {
         self.decide(|reshaper| reshaper.replace_drive(old, new))
     }
 
-    /// Without a `compression`, data keeps the one that it has.
+    /// A recode that keeps the layout.
+    #[cfg(test)]
     pub fn recode(&self, policy: Policy, compression: Option<Compression>) -> Result<()> {
+        self.recode_to((policy, self.fs.store().file_layout()), compression)
+    }
+
+    /// Gives the pool a code and a layout. Without a `compression`, data keeps the one that it has.
+    pub fn recode_to(
+        &self,
+        goal: (Policy, FileLayout),
+        compression: Option<Compression>,
+    ) -> Result<()> {
         self.decide(|reshaper| {
             let (saved, available) = (self.fs.bytes_saved(), self.fs.space().available);
             if compression == Some(Compression::None) && saved > available {
@@ -105,7 +154,7 @@ impl Upkeep {
                     HumanBytes(available)
                 )));
             }
-            reshaper.recode(policy, compression, || self.fs.bytes_saved() > 0)
+            reshaper.recode(goal, compression, || self.fs.bytes_saved() > 0)
         })
     }
 
@@ -116,25 +165,56 @@ impl Upkeep {
     /// Returns once every replacement, removal, recode and rebalance is complete, or with the
     /// damaged paths that are in the way.
     pub fn finish(&self) -> Result<Outcome> {
-        let reshaper = self.fs.store().reshaper();
-        self.run(if reshaper.is_reshaping() { "reshape" } else { "heal" }, |run| {
-            heal::heal(run)?;
-            reshape::restripe_all(run)?;
-            conclude(run)?;
+        self.finish_with(None)
+    }
 
-            let outcome = run.outcome();
-            let lacked_key = outcome.lacked_key;
-            let for_lack_of_key =
-                format!("the work is not finished: {}", compact::MOVING_NEEDS_KEY);
-            match reshaper.unfinished().map(|why| if lacked_key { for_lack_of_key } else { why }) {
-                Some(why) if outcome.failure().is_none() => {
-                    return Err(store::Error::Refused(why).into());
+    /// The same, and in the layout `whole` it also moves each file onto one drive.
+    pub fn finish_and_regroup(&self) -> Result<Outcome> {
+        self.finish_with(
+            Some(&Wish::ALL).filter(|_| self.fs.store().file_layout() == FileLayout::Whole),
+        )
+    }
+
+    fn finish_with(&self, wish: Option<&Wish>) -> Result<Outcome> {
+        let (store, reshaper) = (self.fs.store(), self.fs.store().reshaper());
+        self.run(
+            if reshaper.is_reshaping() || wish.is_some() { "reshape" } else { "heal" },
+            |run| {
+                heal::heal(run)?;
+                // What has to move anyway goes straight to its home, unless it is to be decompressed.
+                let is_decompressed =
+                    store.conversion_of(Default::default()) == Some(Compression::None);
+                let first =
+                    wish.filter(|_| !is_decompressed).map(|wish| regroup(run, wish)).transpose()?;
+                reshape::restripe_all(run)?;
+                conclude(run)?;
+
+                if let Some(wish) = wish {
+                    // Holes that the first round did not find worth filling are no more so now.
+                    let is_first = first.is_none_or(|left| left.obstacle.is_some());
+                    let left =
+                        regroup(run, &Wish { worth: wish.worth.filter(|_| is_first), ..*wish })?;
+                    run.outcome().unfinished.extend(left.failure("rebalance"));
+                    run.outcome().remarks.extend(left.remarks());
                 }
-                Some(why) if !outcome.unfinished.is_empty() => outcome.unfinished.push(why),
-                _ => {}
-            }
-            Ok(())
-        })
+
+                let outcome = run.outcome();
+                let lacked_key = outcome.lacked_key;
+                let for_lack_of_key =
+                    format!("the work is not finished: {}", compact::MOVING_NEEDS_KEY);
+                match reshaper
+                    .unfinished()
+                    .map(|why| if lacked_key { for_lack_of_key } else { why })
+                {
+                    Some(why) if outcome.failure().is_none() => {
+                        return Err(store::Error::Refused(why).into());
+                    }
+                    Some(why) if !outcome.unfinished.is_empty() => outcome.unfinished.push(why),
+                    _ => {}
+                }
+                Ok(())
+            },
+        )
     }
 
     fn run(&self, job: &'static str, work: impl FnOnce(&mut Run) -> Result<()>) -> Result<Outcome> {

@@ -1,4 +1,4 @@
-//! Jobs that keep the pool whole and tidy: heal, scrub, compact and reshape.
+//! Jobs that keep the pool whole and tidy: heal, scrub, compact, regroup and reshape.
 //!
 //! Each job is a loop over the segments that the store says are due, so each resumes after a crash.
 //! The same code runs in the background and on request. Between any two segments, healing comes first.
@@ -7,6 +7,7 @@
 
 mod background;
 mod board;
+mod cache;
 mod compact;
 mod conclude;
 mod guard;

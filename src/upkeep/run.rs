@@ -66,8 +66,8 @@ impl<'a> Run<'a> {
 
         let news = match &result {
             Err(Error::Stopped) => None,
-            // Compacting goes on all the time, and is no news.
-            _ if origin == Origin::Background && job == "compact" => None,
+            // These go on all the time, and are no news.
+            _ if origin == Origin::Background && matches!(job, "compact" | "regroup") => None,
             Err(error) => Some(Ended { job, error: Some(error.to_string()) }),
             Ok(()) => Some(Ended { job, error: run.outcome.failure() }),
         };

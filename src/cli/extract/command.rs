@@ -47,7 +47,7 @@ struct Source {
 
 pub fn run(config: &Config, args: &Args) -> Result<Exit> {
     let dest = config::path::absolute(&args.dest)?;
-    Layout::of(&config.drives).check_outside("the destination", &dest)?;
+    Layout::of(&config.directories()).check_outside("the destination", &dest)?;
     let unlock = key::unlock_for_files(config)?;
 
     // A rescue only reads, so it goes on even where the pool cannot be locked.

@@ -5,9 +5,11 @@ use std::path::{Path, PathBuf};
 use super::command::run;
 use crate::cli::output::warn;
 use crate::config::{Config, path};
+use crate::daemon::host::Layout;
 use crate::daemon::monitor::{drives, hazards};
 use crate::daemon::pool::Request;
-use crate::failure::{Exit, Result};
+use crate::failure::{Exit, Failure, Result};
+use crate::printable::{show, word};
 
 #[derive(clap::Subcommand)]
 pub enum DriveCommand {
@@ -30,10 +32,13 @@ pub enum DriveCommand {
     },
     /// Grow the pool by a drive
     Add {
+        /// Use it for copies of names, attributes and small files, so that the disks can sleep
+        #[arg(long)]
+        cache: bool,
         /// A blank directory, or a drive whose removal is to be called off
         dir: PathBuf,
     },
-    /// Move all data off a drive and shrink the pool
+    /// Move all data off a drive and shrink the pool, or stop using a cache drive
     Remove {
         /// The drive's directory or id
         dir: PathBuf,
@@ -42,16 +47,29 @@ pub enum DriveCommand {
 
 impl DriveCommand {
     pub fn run(&self, config: &Config) -> Result<Exit> {
-        let name = |word| drive_name(config, word);
+        let name = |dir| match cache_drive(config, dir)? {
+            Some(cache) => Err(Failure::usage(format!(
+                "{} is a cache drive, which may go at any time",
+                show(&cache)
+            ))
+            .and(format!("To stop using it, run: peelfs drive remove {}", word(&cache)))),
+            None => drive_name(config, dir),
+        };
         let request = match self {
             Self::Offline { dir } => Request::Offline(name(dir)?),
             Self::Online { dir } => Request::Online(name(dir)?),
             Self::Replace { old, new } => {
                 Request::Replace { old: name(old)?, new: path::drive(new)? }
             }
-            Self::Add { dir } if dir.is_dir() => Request::Add(path::drive(dir)?),
-            Self::Add { dir } => Request::Add(name(dir)?),
-            Self::Remove { dir } => Request::Remove(name(dir)?),
+            Self::Add { dir, cache: true } => {
+                Request::AddCache(cache_drive(config, dir)?.unwrap_or(path::drive(dir)?))
+            }
+            Self::Add { dir, .. } if dir.is_dir() => Request::Add(path::drive(dir)?),
+            Self::Add { dir, .. } => Request::Add(name(dir)?),
+            Self::Remove { dir } => match cache_drive(config, dir)? {
+                Some(cache) => Request::RemoveCache(cache),
+                None => Request::Remove(name(dir)?),
+            },
         };
 
         // These come first, since a rebuild onto the wrong disk takes hours.
@@ -66,8 +84,20 @@ impl DriveCommand {
     }
 }
 
+/// The config's spelling of the cache drive that a word names, if it names one.
+pub fn cache_drive(config: &Config, word: &Path) -> Result<Option<PathBuf>> {
+    let path = path::drive(word)?;
+    if config.cache_drives.contains(&path) {
+        return Ok(Some(path));
+    }
+    let may_be_alias = !config.cache_drives.is_empty() && !config.drives.contains(&path);
+    Ok(may_be_alias
+        .then(|| Layout::of(&config.cache_drives).find(&path).map(Path::to_owned))
+        .flatten())
+}
+
 /// A drive's id as it is, or its path made absolute. A listed directory may look like an id.
-fn drive_name(config: &Config, word: &Path) -> Result<PathBuf> {
+pub fn drive_name(config: &Config, word: &Path) -> Result<PathBuf> {
     let path = path::drive(word)?;
     match drives::as_id(word) {
         Some(id) if !config.drives.contains(&path) => Ok(id.to_string().into()),

@@ -7,7 +7,7 @@ mod recode;
 mod upgrade;
 
 pub use command::{run, scrub_as_json};
-pub use drive::DriveCommand;
+pub use drive::{DriveCommand, cache_drive, drive_name};
 pub use outcome::summary;
 pub use recode::RecodeArgs;
 pub use upgrade::upgrade;

@@ -63,6 +63,16 @@ pub fn summary(request: &Request, report: &Report) -> String {
             let code = protection.iter().map(|it| format!("`{it}` and ")).collect::<String>();
             format!("All data now has {code}the compression `{compression}`; moved {moved}.")
         }
+        Request::Relayout(layout, compression, protection) => {
+            let code = protection.iter().map(|it| format!("`{it}`, "));
+            let compression = compression.iter().map(|it| format!("the compression `{it}`, "));
+            let others: String = code.chain(compression).collect();
+            let others =
+                others.strip_suffix(", ").map(|it| format!("{it} and ")).unwrap_or_default();
+            format!("The pool now has {others}the layout `{layout}`; moved {moved}.")
+        }
+        Request::AddCache(path) => format!("Added the cache drive {}.", show(path)),
+        Request::RemoveCache(path) => format!("Removed the cache drive {}.", show(path)),
         Request::Offline(path) => format!(
             "{} is offline and can be unmounted. Take it back with: peelfs drive online {}",
             show(path),
@@ -87,6 +97,8 @@ pub fn summary(request: &Request, report: &Report) -> String {
         | Request::Leave { .. }
         | Request::Status(_)
         | Request::Sync
+        | Request::Where(_)
+        | Request::WhatIf(_)
         | Request::Upgrade
         | Request::Keys(_)
         | Request::Snapshots(_) => "Done.".to_owned(),

@@ -9,7 +9,7 @@ use crate::daemon::host::{Layout, directories};
 use crate::daemon::monitor::drives::{describe, shares_path};
 use crate::daemon::pool::open_store;
 use crate::daemon::{Purpose, key};
-use crate::drive::{Label, PoolId};
+use crate::drive::{DriveId, Label, PoolId};
 use crate::failure::{Exit, Failure, Result};
 use crate::printable::{count, show, word};
 use crate::store::{Access, DriveHealth, Health, Tuning, Unlock};
@@ -23,16 +23,25 @@ pub struct Args {
 
 pub fn run(named: Option<&Path>, key_file: Option<&Path>, args: &Args) -> Result<Exit> {
     let file = config::locate::vacant(named)?;
-    let drives: Vec<_> =
+    let given: Vec<_> =
         args.drives.iter().map(|path| config::path::drive(path)).collect::<Result<_>>()?;
-    Layout::of(&drives).check_apart()?;
-    let labels = read_labels(&drives);
+    Layout::of(&given).check_apart()?;
+    let labels = read_labels(&given);
     let pool = common_pool(&labels)?;
+    let is_cache = |path: &PathBuf| labels.contains(&(path, Label { pool, drive: DriveId::CACHE }));
+    let (caches, drives): (Vec<_>, Vec<_>) = given.iter().cloned().partition(is_cache);
+    if drives.is_empty() {
+        return Err(Failure::usage(
+            "these are only cache drives, which cannot stand in for the pool",
+        )
+        .and("Name the pool's other drives too."));
+    }
     let unlock = key_file.map(key::from_file).transpose()?.map_or(Unlock::Either, Unlock::With);
     let store =
         open_store(&drives, pool, Access::Salvage, unlock, Tuning::default(), Purpose::Import)?;
 
     let mut draft = Draft::new(&file, &drives);
+    caches.iter().for_each(|cache| _ = draft.add_cache_drive(cache));
     draft.set_pool(pool);
     if store.is_encrypted() {
         draft.set_encrypted();

@@ -16,7 +16,9 @@ use crate::drive::{self, PoolId};
 use crate::failure::{Exit, Failure, Result};
 use crate::fs::Fs;
 use crate::printable::{count, show, word};
-use crate::store::{Access, Compression, KeyKind, Passphrase, Store, Tuning, Unlock};
+use crate::store::{
+    Access, Choices, Compression, FileLayout, KeyKind, Passphrase, Store, Tuning, Unlock,
+};
 
 #[derive(clap::Args)]
 #[command(
@@ -28,6 +30,9 @@ pub struct Args {
     /// How to compress: zstd, zstd:LEVEL with a level from 1 to 19, or none
     #[arg(long, value_name = "HOW", default_value_t = Compression::USUAL)]
     compress: Compression,
+    /// Where files lie
+    #[arg(long, default_value = "striped")]
+    layout: FileLayout,
     /// Encrypt the pool: ask for a passphrase, and print a recovery key
     #[arg(long)]
     encrypt: bool,
@@ -56,7 +61,7 @@ pub fn run(named: Option<&Path>, key_file: Option<&Path>, args: Args) -> Result<
     let config = config.with_key_file(key_file);
     let keys = first_keys(&config, args.encrypt, &drives)?;
     let borrowed: Vec<_> = keys.iter().map(|(kind, key)| (*kind, key)).collect();
-    let summary = create(draft, &drives, (protection, args.compress), &borrowed)?;
+    let summary = create(draft, &drives, (protection, args.compress, args.layout), &borrowed)?;
     // The pool is closed and its config is saved, so the hook's advice would be wrong from here on.
     breach::unwind_on_panic();
 
@@ -96,19 +101,21 @@ fn first_keys(
 pub fn create(
     mut draft: Draft,
     drives: &[PathBuf],
-    (asked, compression): (Option<Protection>, Compression),
+    (asked, compression, file_layout): (Option<Protection>, Compression, FileLayout),
     keys: &[(KeyKind, &Passphrase)],
 ) -> Result<String> {
     Layout::of(drives).check_apart()?;
     drives.iter().try_for_each(|drive| directories::require_blank(drive))?;
     let asked = asked.unwrap_or_else(|| Protection::default_for(drives.len()));
     let policy = asked.policy(drives.len())?;
+    file_layout.check(&policy, drives.len()).map_err(Failure::usage)?;
     draft.check_writable()?;
     directories::require_fit(drives)?;
 
     breach::die_on_panic(Purpose::Create);
     let volumes = drives.iter().map(|path| drive::directory(path)).collect();
-    let pool = Store::create(volumes, (policy.clone(), compression), keys, &Tuning::default())?;
+    let choices = Choices { policy: policy.clone(), compression, file_layout };
+    let pool = Store::create(volumes, choices, keys, &Tuning::default())?;
     draft.set_pool(pool);
     if !keys.is_empty() {
         draft.set_encrypted();

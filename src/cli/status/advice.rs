@@ -25,6 +25,15 @@ pub fn next_steps(status: &Status, config: Option<&Path>) -> Vec<String> {
         return steps;
     }
     steps.extend(members().filter_map(|drive| for_drive(status, drive, &flag)));
+    let has_no_step = steps.is_empty();
+
+    for cache in status.cache_drives.iter().filter(|it| it.state == "missing" && it.note.is_some())
+    {
+        let path = word(&cache.path);
+        steps.push(format!(
+            "If the cache drive {path} has been wiped, run: peelfs drive add --cache {path}{flag}"
+        ));
+    }
 
     // Without a quorum the pool is read-only, and replacing a drive needs to write.
     let present = members().filter(|drive| !drive.is_away()).count();
@@ -38,7 +47,7 @@ pub fn next_steps(status: &Status, config: Option<&Path>) -> Vec<String> {
 
     let lags = members().any(|drive| drive.state == "healing");
     let lacks_margin = (status.margin as usize) < status.tolerate;
-    if status.job.is_none() && (lags || (lacks_margin && steps.is_empty())) {
+    if status.job.is_none() && (lags || (lacks_margin && has_no_step)) {
         steps.push(format!("To restore the margin now: peelfs heal{flag}"));
     }
 

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use crate::daemon::monitor::status::{DRIVE_STATES, Drive, State, Status};
+use crate::daemon::monitor::status::{CACHE_STATES, DRIVE_STATES, Drive, State, Status};
 
 struct Metrics {
     text: String,
@@ -84,6 +84,13 @@ pub fn render(status: &Status) -> String {
                 bytes,
             );
         }
+    }
+    if !status.cache_drives.is_empty() {
+        let samples = status.cache_drives.iter().flat_map(|cache| {
+            let labels = |state| label("path", &cache.path) + &label("state", state);
+            CACHE_STATES.map(|state| (labels(state), u64::from(state == cache.state)))
+        });
+        metrics.family("cache_drive_state", "1 for the state that a cache drive is in.", samples);
     }
     if let Some(job) = &status.job {
         metrics.family(

@@ -7,8 +7,9 @@ use console::{Style, style};
 
 use super::advice;
 use crate::cli::output::{align, bytes};
-use crate::daemon::monitor::status::{Compression, Drive, State, Status};
+use crate::daemon::monitor::status::{CacheDrive, Compression, Drive, State, Status};
 use crate::printable::{count, show};
+use crate::store::FileLayout;
 
 /// `earlier` is a status from so long ago, to take rates from. `config` is the file that the advised
 /// commands must name, if they would not find it by themselves.
@@ -45,7 +46,27 @@ pub fn overview(status: &Status, earlier: Option<(&Status, Duration)>) -> Vec<St
     let mut rows = vec![titles.iter().map(|title| style(title).dim().to_string()).collect()];
     rows.extend(status.drives.iter().map(|drive| row(drive, with_ids, earlier)));
     lines.extend(align(&rows));
+
+    if !status.cache_drives.is_empty() {
+        let titles =
+            ["CACHE DRIVE", "STATE", "FULL", "FREE"].map(|title| style(title).dim().to_string());
+        let rows = [titles.to_vec()].into_iter().chain(status.cache_drives.iter().map(cache_row));
+        lines.push(String::new());
+        lines.extend(align(&rows.collect::<Vec<_>>()));
+    }
     lines
+}
+
+fn cache_row(cache: &CacheDrive) -> Vec<String> {
+    let known = |text: String| if cache.size > 0 { text } else { "-".to_owned() };
+    let colour = if cache.state == "online" { Style::new().green() } else { Style::new().yellow() };
+    vec![
+        show(&cache.path),
+        colour.apply_to(show(&cache.state)).to_string(),
+        known(bar(cache.size.saturating_sub(cache.free), cache.size)),
+        known(bytes(cache.free)),
+        cache.note.iter().map(show).collect(),
+    ]
 }
 
 fn headline(status: &Status) -> String {
@@ -72,6 +93,9 @@ fn facts(status: &Status) -> Vec<Vec<String>> {
             "code",
             format!("{}, margin {} of {}", show(&status.code), status.margin, status.tolerate),
         ));
+    }
+    if status.layout == FileLayout::Whole {
+        facts.push(("layout", "whole: quiet files are moved onto one drive each".to_owned()));
     }
     if let Some(space) = &status.space {
         let (free, total) = (bytes(space.available), bytes(space.total));

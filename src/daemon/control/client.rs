@@ -141,10 +141,8 @@ fn execute_here(
     lock.serve(&pool);
 
     let interrupted = Arc::new(AtomicBool::new(false));
-    // A request about snapshots is no job. A signal ends the process, which is safe at any point.
-    for signal in
-        [SIGINT, SIGTERM].into_iter().filter(|_| !matches!(request, Request::Snapshots(_)))
-    {
+    // For a request that is no job, a signal ends the process.
+    for signal in [SIGINT, SIGTERM].into_iter().filter(|_| request.is_job()) {
         // The first signal ends the job in good order, a second one ends the process.
         let _ = signal_hook::flag::register_conditional_default(signal, interrupted.clone());
         let _ = signal_hook::flag::register(signal, interrupted.clone());

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::probe;
 use crate::config::path::real;
 use crate::drive::hardware::{Machine, Weakness};
-use crate::drive::{self, Label, trial};
+use crate::drive::{self, DriveId, Label, trial};
 use crate::failure::{Failure, Result};
 use crate::printable::{show, word};
 
@@ -40,6 +40,10 @@ pub fn label(path: &Path) -> Result<Option<Label>> {
 /// Fails if the directory has a label. Other files in it do not matter.
 pub fn require_blank(path: &Path) -> Result<()> {
     match label(path)? {
+        Some(Label { pool, drive: DriveId::CACHE }) => {
+            Err(Failure::usage(format!("{} is a cache drive of the pool {pool}", show(path)))
+                .and("It holds only copies. To use it anyway, delete `peelfs.label` and `peelfs/` in it."))
+        }
         Some(label) => Err(Failure::usage(format!("{} already belongs to the pool {}", show(path), label.pool))
             .and("To use that pool again, run `peelfs import DIR...`; to give its data up, empty the directory.")),
         None => Ok(()),

@@ -8,7 +8,7 @@ use crate::config::{Config, Protection};
 use crate::failure::{Exit, Failure};
 use crate::fs::Fs;
 use crate::printable::{show, text};
-use crate::store::{DriveHealth, DriveState, Health, Store};
+use crate::store::{CacheHealth, CacheState, DriveHealth, DriveState, FileLayout, Health, Store};
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Status {
@@ -35,8 +35,12 @@ pub struct Status {
     pub encrypted: bool,
     #[serde(default)]
     pub compression: Option<Compression>,
+    #[serde(default)]
+    pub layout: FileLayout,
     pub job: Option<Job>,
     pub drives: Vec<Drive>,
+    #[serde(default)]
+    pub cache_drives: Vec<CacheDrive>,
     pub warnings: Vec<String>,
 }
 
@@ -105,6 +109,19 @@ pub struct Drive {
     pub bytes_written: u64,
 }
 
+/// None of these has any bearing on the pool's state or margin.
+#[derive(Serialize, Deserialize)]
+pub struct CacheDrive {
+    pub path: String,
+    /// One of [`CACHE_STATES`].
+    pub state: String,
+    pub note: Option<String>,
+    pub size: u64,
+    pub free: u64,
+}
+
+pub const CACHE_STATES: [&str; 6] = ["online", "filling", "full", "missing", "failing", "foreign"];
+
 pub const DRIVE_STATES: [&str; 6] =
     ["online", "healing", "missing", "offline", "failing", "foreign"];
 
@@ -152,6 +169,20 @@ impl Compression {
         let uncompressed = fs.filter(|_| !store.is_locked()).map(|fs| stored + fs.bytes_saved());
         let ratio = uncompressed.map(|bytes| bytes.max(1) as f64 / stored.max(1) as f64);
         Self { setting: store.compression().to_string(), stored, uncompressed, ratio }
+    }
+}
+
+impl From<CacheHealth> for CacheDrive {
+    fn from(CacheHealth { path, state, note, size, free }: CacheHealth) -> Self {
+        let state = match state {
+            CacheState::Online => "online",
+            CacheState::Filling => "filling",
+            CacheState::Full => "full",
+            CacheState::Missing => "missing",
+            CacheState::Failing => "failing",
+            CacheState::Foreign => "foreign",
+        };
+        Self { path: text(path), state: state.to_owned(), note, size, free }
     }
 }
 
@@ -240,6 +271,13 @@ impl Status {
                 .map(|it| Snapshots { count: it.count.into(), held: it.held_bytes }),
             encrypted: store.is_encrypted(),
             compression: Some(Compression::of(store, fs)),
+            layout: store.file_layout(),
+            cache_drives: store
+                .caches()
+                .health(!store.is_read_only())
+                .into_iter()
+                .map(Into::into)
+                .collect(),
             features: store.features().present().map(|feature| feature.name().to_owned()).collect(),
             drives: health.drives.iter().map(|drive| Drive::of(drive, &health.drives)).collect(),
             warnings: (read_only.chain(stalled).chain(health.warnings.iter().cloned()))

@@ -12,7 +12,7 @@ use crate::printable::{show, word};
 
 /// Fails if the drives, the mount point and the daemon's own files overlap.
 pub fn check_layout(config: &Config, point: &Path) -> Result<()> {
-    let layout = Layout::of(&config.drives);
+    let layout = Layout::of(&config.directories());
     layout.check_apart()?;
     layout.check_mountpoint(point)?;
     check_not_hidden(config, point)

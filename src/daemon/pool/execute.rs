@@ -9,7 +9,7 @@ use tracing::Span;
 
 use super::request::{Answer, HEARTBEAT, KeyRequest, OnProgress, Report, Request, Update};
 use super::running::Pool;
-use super::{reshape, snapshots};
+use super::{caches, placement, reshape, snapshots};
 use crate::daemon::host::{probe, threads};
 use crate::daemon::monitor::drives::describe;
 use crate::failure::{Failure, Result};
@@ -23,7 +23,9 @@ const QUEUED_OUTPUT: usize = 4;
 /// must be acting as the pool's owner.
 pub fn execute(pool: &Pool, request: Request, progress: OnProgress) -> Result<Answer> {
     let new_drive = match &request {
-        Request::Add(new) | Request::Replace { new, .. } => Some(new.clone()),
+        Request::Add(new) | Request::AddCache(new) | Request::Replace { new, .. } => {
+            Some(new.clone())
+        }
         _ => None,
     };
 
@@ -113,17 +115,24 @@ fn dispatch(pool: &Pool, request: Request, output: &mut dyn Write) -> Result<Ans
             return answer
                 .map_err(|failure| if pool.is_closed() { interrupted() } else { failure });
         }
+        Request::Where(path) => return placement::locate(pool, &path).map(Answer::Where),
+        Request::WhatIf(drives) => return placement::forecast(pool, &drives).map(Answer::WhatIf),
         Request::Heal => heal(pool)?,
         Request::Scrub => upkeep.scrub()?.into(),
         Request::Compact => upkeep.compact()?.into(),
         Request::Rebalance => {
             upkeep.rebalance()?;
-            upkeep.finish()?.into()
+            upkeep.finish_and_regroup()?.into()
         }
-        Request::Recode(protection) => reshape::recode(pool, Some(&protection), None)?,
+        Request::Recode(protection) => reshape::recode(pool, Some(&protection), None, None)?,
         Request::Recompress(compression, protection) => {
-            reshape::recode(pool, protection.as_ref(), Some(compression))?
+            reshape::recode(pool, protection.as_ref(), Some(compression), None)?
         }
+        Request::Relayout(layout, compression, protection) => {
+            reshape::recode(pool, protection.as_ref(), compression, Some(layout))?
+        }
+        Request::AddCache(path) => caches::add(pool, &path)?,
+        Request::RemoveCache(path) => caches::remove(pool, &path)?,
         Request::Offline(path) => reshape::set_offline(pool, &path, true)?,
         Request::Online(path) => reshape::set_offline(pool, &path, false)?,
         Request::Add(path) => reshape::add(pool, &path)?,

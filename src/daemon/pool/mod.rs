@@ -2,10 +2,12 @@
 //!
 //! [`Pool`] owns the filesystem and the background threads. [`execute`] does one [`Request`] to it.
 
+mod caches;
 mod config_file;
 mod execute;
 mod names;
 mod open;
+mod placement;
 mod request;
 mod reshape;
 mod running;
@@ -15,6 +17,7 @@ mod unopened;
 
 pub use execute::{execute, output_refused};
 pub use open::{open_store, salvage};
+pub use placement::answer::{FileReport, Forecast, Stripe};
 pub use request::{Answer, HEARTBEAT, KeyRequest, OnProgress, Report, Request, Update};
 pub use running::Pool;
 pub use snapshot_request::{Listed, PathChange, SnapshotAnswer, SnapshotRequest};

@@ -23,6 +23,11 @@ pub fn open_store(
     Ok(Store::open(volumes, pool, access, unlock, tuning)?)
 }
 
+/// Has a store use the config's cache drives, whenever they are there.
+pub(super) fn open_caches(store: &Store, config: &Config) {
+    config.cache_drives.iter().for_each(|path| store.caches().open(drive::directory(path)));
+}
+
 /// Opens whatever can be opened, without ever writing.
 pub fn salvage(config: &Config, unlock: Unlock, purpose: Purpose) -> Result<Arc<Store>> {
     open_store(&config.drives, config.pool()?, Access::Salvage, unlock, config.tuning(), purpose)

@@ -2,6 +2,7 @@
 //!
 //! These types cross the control socket as JSON, perhaps between two releases, so their names stay.
 
+use std::ffi::OsString;
 use std::fmt::{self, Display};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -10,11 +11,12 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tracing::{Span, field};
 
+use super::placement::answer::{FileReport, Forecast};
 use super::snapshot_request::{SnapshotAnswer, SnapshotRequest};
 use crate::config::Protection;
 use crate::daemon::monitor::status::{Job, Status};
 use crate::printable::{text, word};
-use crate::store::{Access, Compression, KeySlots};
+use crate::store::{Access, Compression, FileLayout, KeySlots};
 use crate::upkeep::Outcome;
 
 /// How often progress is reported while a request is being worked on.
@@ -49,6 +51,8 @@ pub enum Request {
     Recode(Protection),
     /// A recode that changes the compression, and perhaps the code too.
     Recompress(Compression, Option<Protection>),
+    /// A recode that changes the layout, and perhaps those too.
+    Relayout(FileLayout, Option<Compression>, Option<Protection>),
     Offline(PathBuf),
     Online(PathBuf),
     Add(PathBuf),
@@ -57,6 +61,11 @@ pub enum Request {
         old: PathBuf,
         new: PathBuf,
     },
+    AddCache(PathBuf),
+    RemoveCache(PathBuf),
+    /// It has a path from the pool's root.
+    Where(OsString),
+    WhatIf(Vec<PathBuf>),
     Upgrade,
     Snapshots(SnapshotRequest),
     Keys(KeyRequest),
@@ -79,14 +88,21 @@ impl Request {
         match self {
             Request::Snapshots(request) if request.only_reads() => Access::ReadOnly,
             Request::Keys(KeyRequest::List) => Access::ReadOnly,
+            Request::Where(_) | Request::WhatIf(_) | Request::RemoveCache(_) => Access::Salvage,
             _ => Access::ReadWrite,
         }
     }
 
     /// Whether it reads or moves files, which in an encrypted pool takes the key.
     pub fn needs_key(&self) -> bool {
-        use Request::{Compact, Rebalance, Recode, Recompress, Remove, Snapshots};
-        matches!(self, Compact | Rebalance | Recode(_) | Recompress(..) | Remove(_) | Snapshots(_))
+        use Request::{Compact, Rebalance, Recode, Recompress, Relayout, Remove};
+        matches!(self, Compact | Rebalance | Recode(_) | Recompress(..) | Relayout(..) | Remove(_))
+            || matches!(self, Request::Snapshots(_) | Request::Where(_) | Request::WhatIf(_))
+    }
+
+    /// Whether it ends in good order once upkeep is stopped. Those that do not are safe to kill.
+    pub fn is_job(&self) -> bool {
+        !matches!(self, Request::Snapshots(_) | Request::Where(_) | Request::WhatIf(_))
     }
 
     /// A span to do this request in. Whoever does it records the field `result`.
@@ -118,6 +134,15 @@ impl Display for Request {
                 write!(f, "recode compress={compression}")?;
                 protection.iter().try_for_each(|it| write!(f, " to={}", word(it.to_string())))
             }
+            Request::Relayout(layout, compression, protection) => {
+                write!(f, "recode layout={layout}")?;
+                compression.iter().try_for_each(|it| write!(f, " compress={it}"))?;
+                protection.iter().try_for_each(|it| write!(f, " to={}", word(it.to_string())))
+            }
+            Request::AddCache(drive) => write!(f, "add cache={}", word(drive)),
+            Request::RemoveCache(drive) => write!(f, "remove cache={}", word(drive)),
+            Request::Where(_) => f.write_str("where"),
+            Request::WhatIf(_) => f.write_str("what-if"),
             Request::Offline(drive) => write!(f, "offline drive={}", word(drive)),
             Request::Online(drive) => write!(f, "online drive={}", word(drive)),
             Request::Add(drive) => write!(f, "add drive={}", word(drive)),
@@ -143,6 +168,8 @@ pub enum Answer {
         warnings: Vec<String>,
     },
     Snapshots(SnapshotAnswer),
+    Where(FileReport),
+    WhatIf(Forecast),
     Keys {
         slots: KeySlots,
         warnings: Vec<String>,

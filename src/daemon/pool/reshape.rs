@@ -10,27 +10,29 @@ use crate::daemon::host::{Layout, directories};
 use crate::daemon::monitor::drives::as_id;
 use crate::failure::{Failure, Result};
 use crate::printable::show;
-use crate::store::{Compression, Policy};
+use crate::store::{Compression, FileLayout, Policy};
 use crate::{drive, fs};
 
-/// Gives the pool a new code or compression, or both, and moves all data to that.
+/// Gives the pool any of a new code, compression and layout, and moves all data to that.
 pub fn recode(
     pool: &Pool,
     asked: Option<&Protection>,
     compression: Option<Compression>,
+    file_layout: Option<FileLayout>,
 ) -> Result<Report> {
+    let file_layout = file_layout.unwrap_or_else(|| pool.store().file_layout());
     if let Some(asked) = asked {
         let policy = asked.policy(pool.drives().iter().filter(|drive| drive.member).count())?;
         pool.config_file().check_writable()?;
-        pool.upkeep().recode(policy.clone(), compression)?;
+        pool.upkeep().recode_to((policy.clone(), file_layout), compression)?;
         // From here on the pool has the new code, even if moving old data is interrupted.
         record_policy(pool, &policy, Some(asked))?;
     } else {
-        pool.upkeep().recode(pool.store().policy(), compression)?;
+        pool.upkeep().recode_to((pool.store().policy(), file_layout), compression)?;
     }
 
     // Compacting to make space does not decompress, and so can take data out of the recode's reach.
-    let mut report = Report::from(pool.upkeep().finish()?);
+    let mut report = Report::from(pool.upkeep().finish_and_regroup()?);
     if compression == Some(Compression::None) && pool.fs().bytes_saved() > 0 {
         let why = "some data is still compressed; run `peelfs recode --compress none` again";
         report.unfinished.push(why.to_owned());
@@ -100,7 +102,7 @@ pub fn remove(pool: &Pool, name: &Path) -> Result<Report> {
         ));
     }
 
-    let mut report = Report::from(pool.upkeep().finish()?);
+    let mut report = Report::from(pool.upkeep().finish_and_regroup()?);
     report.warnings.extend(warning);
     Ok(report)
 }
@@ -122,7 +124,9 @@ pub fn replace(pool: &Pool, old: &Path, new: &Path) -> Result<Report> {
     check_location(pool, &new, others.collect())?;
     match directories::label(&new) {
         Ok(None) => directories::require_fit(std::slice::from_ref(&new))?,
-        Ok(Some(label)) if label.pool != pool.id() => directories::require_blank(&new)?,
+        Ok(Some(label)) if label.pool != pool.id() || label.drive == drive::DriveId::CACHE => {
+            directories::require_blank(&new)?
+        }
         // The store decides whether a drive with this pool's label is an interrupted replacement, or
         // must be left alone.
         _ => {}
@@ -132,7 +136,7 @@ pub fn replace(pool: &Pool, old: &Path, new: &Path) -> Result<Report> {
     Ok(pool.upkeep().finish()?.into())
 }
 
-/// Checks that a new drive overlaps neither the `others` nor the mount point.
+/// Checks that a new drive overlaps neither the `others`, nor a cache drive, nor the mount point.
 fn check_location(pool: &Pool, path: &Path, others: Vec<PathBuf>) -> Result<()> {
     directories::require_directory("the drive", path)?;
     if others.iter().any(|drive| drive == path) {
@@ -140,7 +144,16 @@ fn check_location(pool: &Pool, path: &Path, others: Vec<PathBuf>) -> Result<()> 
             .and("To rebuild a blank drive there, use `peelfs drive replace`."));
     }
 
-    Layout::of(&others).check_new_drive(path)?;
+    if pool.cache_paths().iter().any(|cache| cache == path) {
+        return Err(Failure::usage(format!("{} is a cache drive of this pool", show(path)))
+            .and("To store data on it instead, run `peelfs drive remove` on it first."));
+    }
+    check_apart(pool, path, &[others, pool.cache_paths()].concat())
+}
+
+/// Checks that a directory neither holds nor lies in any of the `others`, or the mount point.
+pub(super) fn check_apart(pool: &Pool, path: &Path, others: &[PathBuf]) -> Result<()> {
+    Layout::of(others).check_new_drive(path)?;
     match pool.mountpoint() {
         Some(mountpoint) => Layout::of(&[path.to_owned()]).check_mountpoint(mountpoint),
         None => Ok(()),

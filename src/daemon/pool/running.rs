@@ -7,7 +7,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::config_file::ConfigFile;
-use super::open::open_store;
+use super::open::{open_caches, open_store};
 use crate::account::Account;
 use crate::config::{Config, Protection};
 use crate::daemon::host::{mounts, threads};
@@ -27,6 +27,8 @@ use crate::upkeep::Upkeep;
 const COMMIT_INTERVAL: Duration = Duration::from_millis(50);
 /// How often events are reported, and idle upkeep checks for due work.
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
+/// How often the cache drives are looked at.
+const CACHE_INTERVAL: Duration = Duration::from_secs(1);
 /// How long `status` waits for a survey, which in all but large pools is enough for it to end.
 const SURVEY_WAIT: Duration = Duration::from_secs(1);
 
@@ -68,6 +70,7 @@ impl Pool {
             None => Purpose::Maintain,
         };
         let store = open_store(&config.drives, id, access, unlock, config.tuning(), purpose)?;
+        open_caches(&store, config);
         let fs = Fs::open(store.clone())?;
 
         Ok(Arc::new(Pool {
@@ -114,6 +117,10 @@ impl Pool {
         self.store().health().drives
     }
 
+    pub(super) fn cache_paths(&self) -> Vec<PathBuf> {
+        self.store().caches().all().iter().map(|cache| cache.path().to_owned()).collect()
+    }
+
     /// Where this process was asked to mount the pool, if it was.
     pub fn mountpoint(&self) -> Option<&Path> {
         self.mountpoint.as_deref()
@@ -140,14 +147,20 @@ impl Pool {
         Some(Job { name: progress.job.to_owned(), done: progress.done, total: progress.total })
     }
 
-    /// The status, once the drives that came or went before this call have been noticed.
-    pub(super) fn status(&self, configured: Option<&Protection>) -> Status {
+    /// Returns once the drives that came or went before this call have been noticed.
+    pub(super) fn notice_drives(&self) {
         let began = Instant::now();
         self.watch.catch_up();
         while !self.store().is_surveyed() && began.elapsed() < SURVEY_WAIT {
-            thread::sleep(Duration::from_millis(5));
+            // Only a mount has upkeep that surveys.
+            if self.mountpoint.is_some() || !self.store().survey_some() {
+                thread::sleep(Duration::from_millis(5));
+            }
         }
+    }
 
+    pub(super) fn status(&self, configured: Option<&Protection>) -> Status {
+        self.notice_drives();
         let mut status =
             Status::collect(self.store(), Some(&self.fs), configured, self.reporter.locations());
         status.warnings.extend(self.scheduler.iter().filter_map(|it| it.warning(&self.fs)));
@@ -187,6 +200,10 @@ impl Pool {
                 if !pool.upkeep.step() {
                     thread::sleep(POLL_INTERVAL);
                 }
+            })?;
+            self.repeat("cache", |pool| {
+                pool.upkeep.keep_caches();
+                thread::sleep(CACHE_INTERVAL);
             })?;
         }
         if self.scheduler.is_some() {
@@ -231,6 +248,7 @@ impl Pool {
         self.publish_changes();
         self.reporter.stop();
         self.closed.store(true, Ordering::Release);
+        self.upkeep.top_up_caches();
 
         let outcome = self
             .fs

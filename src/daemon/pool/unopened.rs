@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::time::Duration;
 
-use super::open::salvage;
+use super::open::{open_caches, salvage};
 use crate::config::Config;
 use crate::daemon::Purpose;
 use crate::daemon::host::owner::Trust;
@@ -29,6 +29,7 @@ pub fn status_from_drives(config: &Config, unlock: Unlock) -> Result<Status> {
 
     let (configured, locations) = (config.protection.as_ref(), Locations::default());
     let opened = salvage(config, unlock, Purpose::Inspect);
+    opened.iter().for_each(|store| open_caches(store, config));
     let is_reshaping = opened.as_ref().is_ok_and(|store| store.reshaper().is_reshaping());
     let mut status = match opened.inspect(|store| store.survey()) {
         // A mistyped key says nothing of the pool's health.

@@ -277,6 +277,11 @@ impl Drive {
         self.shared.reading.activity().busy_for() > Some(LATE)
     }
 
+    /// Whether a read has been running for longer than a disk may take to spin up.
+    pub fn is_overdue(&self) -> bool {
+        self.shared.reading.activity().busy_for() > Some(self.shared.peers.timeout())
+    }
+
     /// How long the oldest call that it is still in has gone without an answer.
     pub fn silent_for(&self) -> Option<Duration> {
         let queues = [&self.shared.reading, &self.shared.writing];

@@ -59,7 +59,7 @@ impl Peers {
         self.timeout / SLOW_PART
     }
 
-    pub(super) fn timeout(&self) -> Duration {
+    pub(in crate::drive) fn timeout(&self) -> Duration {
         self.timeout
     }
 

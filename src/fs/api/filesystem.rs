@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use crate::fs::damage::{PathChecker, Pruner, Unreadable};
+use crate::fs::damage::{PathChecker, Pruner, Reading, Unreadable};
 use crate::fs::error::Result;
 use crate::fs::format::SnapshotCounters;
 use crate::fs::handles::{CachedHoles, GrownFiles, LookupCounts, OpenFiles};
 use crate::fs::ops::{Attributes, FileReader, FileWriter, Namespace};
 use crate::fs::reclaim::{
-    Expirer, Mover, Pace, Reaper, Reclaimer, Sorter, VictimNodes, slack_by_segment,
+    Expirer, Mover, Pace, Reaper, Reclaimer, Regrouper, Sorter, VictimNodes, slack_by_segment,
 };
 use crate::fs::snapshots::Snapshots;
 use crate::fs::txn::{
@@ -27,12 +27,13 @@ pub struct Fs {
     reclaimer: Arc<Reclaimer>,
     sorter: Sorter,
     grown_files: Arc<GrownFiles>,
-    transactions: Arc<Transactions>,
     pruner: Pruner,
     expirer: Expirer,
     snapshots: Snapshots,
 
     // The methods in the neighbouring files delegate to these.
+    pub(super) transactions: Arc<Transactions>,
+    pub(super) regrouper: Regrouper,
     pub(super) reaper: Reaper,
     pub(super) lookups: Arc<LookupCounts>,
     pub(super) open_files: Arc<OpenFiles>,
@@ -88,6 +89,7 @@ impl Fs {
             expirer.clone(),
             Mover::new(store.clone(), never_reclaiming.clone()),
         ));
+        let regrouper = Regrouper::new(store.clone(), never_reclaiming.clone(), reclaimer.clone());
         let sorter = Sorter::new(store.clone(), never_reclaiming, space.clone());
         let transactions = transactions_with(reclaimer.clone());
         let reaper = Reaper::new(transactions.clone(), lookups.clone());
@@ -134,6 +136,7 @@ impl Fs {
             checkpointer,
             reclaimer,
             sorter,
+            regrouper,
             grown_files,
             transactions,
             pruner,
@@ -194,6 +197,12 @@ impl Fs {
 
     pub fn space(&self) -> Space {
         self.space.report()
+    }
+
+    /// The free bytes that can be taken before the pool [is tight](Fs::is_tight).
+    pub fn spare_bytes(&self) -> u64 {
+        let space = self.space.unclaimed();
+        space.free.saturating_sub(2 * space.reserve)
     }
 
     /// See [`SpaceAccount::is_tight`].
@@ -272,8 +281,8 @@ impl Fs {
 
     /// The files that cannot be read, in snapshots too, given that only these segments may be damaged.
     pub fn unreadable_paths(&self, segments: &BTreeSet<SegmentId>) -> Unreadable {
-        PathChecker::new(&self.transactions, &self.namespace, &self.reader, segments)
-            .unreadable_paths()
+        let trial = Reading { reader: &self.reader, suspects: segments };
+        PathChecker::new(&self.transactions, &self.namespace, &trial).unreadable_paths()
     }
 
     /// Whether these segments hold lost nodes that snapshots keep [`Fs::prune_lost_nodes`] from.

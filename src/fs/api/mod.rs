@@ -9,5 +9,6 @@
 mod contents;
 mod filesystem;
 mod metadata;
+mod placement;
 
 pub use filesystem::Fs;

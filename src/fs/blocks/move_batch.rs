@@ -1,8 +1,9 @@
 //! Writing live blocks to a new address.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
+use bytes::Bytes;
 use rangemap::RangeSet;
 
 use super::manifests;
@@ -10,7 +11,7 @@ use super::parcel::{Cargo, Parcel};
 use super::table::BlockTableMut;
 use crate::fs::error::Result;
 use crate::fs::format::{Block, Place};
-use crate::store::{Address, Store, Stream};
+use crate::store::{Address, MemberSlot, Store, Stream, Waiting};
 
 /// A stripe is written early once its frames hold this many times its size. That bounds the entries that
 /// one transaction changes.
@@ -34,10 +35,16 @@ struct Load {
     blocks: Vec<Block>,
 }
 
+impl Extend<Parcel> for MoveBatch {
+    fn extend<T: IntoIterator<Item = Parcel>>(&mut self, parcels: T) {
+        parcels.into_iter().for_each(|parcel| self.push(parcel));
+    }
+}
+
 impl MoveBatch {
     pub fn push(&mut self, parcel: Parcel) {
         self.bytes += parcel.len();
-        self.source_bytes += u64::from(parcel.source.place.address.len);
+        self.source_bytes += parcel.source_bytes();
         self.content_bytes += parcel.source.len();
         self.parcels.push(parcel);
     }
@@ -55,38 +62,69 @@ impl MoveBatch {
     /// Writes one stripe from the front of the batch, and points the block table at it. Returns the
     /// parcels that are still to be moved.
     pub fn write_stripe(&self, store: &Store, table: &mut BlockTableMut) -> Result<Self> {
-        let mut loads = self.still_live(table)?;
-        let Some(first) = loads.front() else {
+        let mut loads = self.still_live(table, &mut RangeSet::new())?;
+        let Some(least) = loads.front().map(Load::least) else {
             return Ok(Self::default());
         };
         table.require_storable()?;
 
-        let least = if first.parcel.is_divisible() { 1 } else { first.len() };
         let wanted = bytes_that_fit(&loads, store.stripe_capacity(Stream::Moved) as u64).max(least);
         let mut moves = Vec::new();
         store.append(Stream::Moved, (least as usize, wanted as usize), |allocation| {
-            let (mut parts, mut used, capacity) = (Vec::new(), 0, u64::from(allocation.len));
-            while let Some(load) = pop_up_to(&mut loads, capacity - used, table) {
-                let to = allocation.part(used, load.len());
-                used += load.len();
-                parts.extend(load.parcel.parts(&load.blocks));
-                moves.push((load, to));
-            }
-            parts
+            fill(allocation, &mut loads, &mut moves, table)
         })?;
 
-        let runs = moves.iter().flat_map(|(load, to)| load.enter(*to, table)).collect();
-        manifests::put(table.tree(), moves[0].1, runs);
+        enter_all(&moves, table);
+        Ok(Self::of(loads))
+    }
 
-        let mut rest = Self::default();
-        loads.into_iter().for_each(|load| rest.push(load.parcel));
-        Ok(rest)
+    /// The same for one grouped stripe, with each drive's lane filled from its own batch. Beside each
+    /// batch are the bytes that are yet to come for that drive.
+    pub fn write_lanes(
+        batches: &BTreeMap<MemberSlot, (&Self, u64)>,
+        store: &Store,
+        table: &mut BlockTableMut,
+    ) -> Result<BTreeMap<MemberSlot, Self>> {
+        let (mut claimed, mut loads, mut queues) =
+            (RangeSet::new(), BTreeMap::new(), BTreeMap::new());
+        for (&home, (batch, later)) in batches {
+            let live = batch.still_live(table, &mut claimed)?;
+            let ready: u64 = live.iter().map(Load::len).sum();
+            queues.extend(live.front().map(|first| {
+                let (least, backlog) = (first.least() as usize, ready + later);
+                (home, Waiting { least, ready: ready as usize, backlog })
+            }));
+            loads.insert(home, live);
+        }
+
+        if !queues.is_empty() {
+            table.require_storable()?;
+            let mut moves = Vec::new();
+            store.append_grouped(&queues, |lanes| {
+                let filled = lanes.iter().map(|lane| {
+                    fill(lane.allocation, loads.entry(lane.home).or_default(), &mut moves, table)
+                });
+                filled.collect()
+            })?;
+            enter_all(&moves, table);
+        }
+        Ok(loads.into_iter().map(|(home, loads)| (home, Self::of(loads))).collect())
+    }
+
+    fn of(loads: VecDeque<Load>) -> Self {
+        let mut batch = Self::default();
+        loads.into_iter().for_each(|load| batch.push(load.parcel));
+        batch
     }
 
     /// The parts of the batch that are still live, and still at the address that they were read from.
-    /// No block is in two of them, even if it was read twice.
-    fn still_live(&self, table: &mut BlockTableMut) -> Result<VecDeque<Load>> {
-        let (mut loads, mut claimed) = (VecDeque::new(), RangeSet::new());
+    /// No block is in two of them or was `claimed` before, even if it was read twice.
+    fn still_live(
+        &self,
+        table: &mut BlockTableMut,
+        claimed: &mut RangeSet<u64>,
+    ) -> Result<VecDeque<Load>> {
+        let mut loads = VecDeque::new();
         for parcel in &self.parcels {
             #[cfg(test)]
             if crate::planted::Bug::MoveStaleBlocks.is_planted() && parcel.is_divisible() {
@@ -94,7 +132,7 @@ impl MoveBatch {
                 continue;
             }
 
-            let blocks = table.isolate(&parcel.source, &claimed)?;
+            let blocks = table.isolate(&parcel.source, claimed)?;
             claimed.extend(blocks.iter().map(Block::numbers));
 
             if parcel.is_divisible() {
@@ -105,6 +143,30 @@ impl MoveBatch {
         }
         Ok(loads)
     }
+}
+
+/// Takes loads from the front for as long as they fit an allocation, and adds each to `moves` with
+/// its new address. Returns their bytes.
+fn fill(
+    allocation: Address,
+    loads: &mut VecDeque<Load>,
+    moves: &mut Vec<(Load, Address)>,
+    table: &mut BlockTableMut,
+) -> Vec<Bytes> {
+    let (mut parts, mut used, capacity) = (Vec::new(), 0, u64::from(allocation.len));
+    while let Some(load) = pop_up_to(loads, capacity - used, table) {
+        let to = allocation.part(used, load.len());
+        used += load.len();
+        parts.extend(load.parcel.parts(&load.blocks));
+        moves.push((load, to));
+    }
+    parts
+}
+
+/// Points the block table at a stripe that has been appended, and stores its manifest.
+fn enter_all(moves: &[(Load, Address)], table: &mut BlockTableMut) {
+    let runs = moves.iter().flat_map(|(load, to)| load.enter(*to, table)).collect();
+    manifests::put(table.tree(), moves[0].1, runs);
 }
 
 /// How much of a stripe the loads would fill. Asking for no more leaves no gap before the next stripe.
@@ -139,6 +201,11 @@ impl Load {
     /// One block out of a divisible parcel.
     fn of_one(block: Block, parcel: &Parcel) -> Self {
         Self { parcel: parcel.only(block), blocks: vec![block] }
+    }
+
+    /// The fewest bytes that it can be cut down to.
+    fn least(&self) -> u64 {
+        if self.parcel.is_divisible() { 1 } else { self.len() }
     }
 
     /// How many bytes it writes.

@@ -97,6 +97,11 @@ impl Parcel {
         }
     }
 
+    /// The bytes that were read for it.
+    pub fn source_bytes(&self) -> u64 {
+        self.source.place.address.len.into()
+    }
+
     /// The most bytes that it writes.
     pub(super) fn len(&self) -> usize {
         match &self.cargo {

@@ -8,15 +8,15 @@ use std::path::{Path, PathBuf};
 
 use libc::{S_IFDIR, S_IFLNK, S_IFREG};
 
+use super::trial::Trial;
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{Attr, Ino, ROOT, Snapshot};
 use crate::fs::history::History;
 use crate::fs::names::{HIDDEN_NAME, SNAPSHOTS_NAME};
-use crate::fs::ops::{FileReader, Name, Namespace};
+use crate::fs::ops::{Name, Namespace};
 use crate::fs::scan::{self, BATCH};
 use crate::fs::snapshots::{PathFinder, changed_files};
 use crate::fs::txn::Transactions;
-use crate::store::SegmentId;
 
 /// While the tree has gaps, each snapshot takes a walk of its own, and only this many get one.
 const MAX_WALKED_SNAPSHOTS: usize = 8;
@@ -56,13 +56,12 @@ struct PendingDir {
     after_cookie: u64,
 }
 
-/// Walks all files and tries them as a user would. Other requests go on meanwhile.
+/// Walks all files, reads their metadata as a user would, and puts each to a [`Trial`]. Other requests
+/// go on meanwhile.
 pub struct PathChecker<'a> {
     transactions: &'a Transactions,
     namespace: &'a Namespace,
-    reader: &'a FileReader,
-    /// All metadata is read, but file data only where it lies in one of these.
-    suspects: &'a BTreeSet<SegmentId>,
+    trial: &'a dyn Trial,
     found: Unreadable,
 }
 
@@ -70,10 +69,9 @@ impl<'a> PathChecker<'a> {
     pub fn new(
         transactions: &'a Transactions,
         namespace: &'a Namespace,
-        reader: &'a FileReader,
-        suspects: &'a BTreeSet<SegmentId>,
+        trial: &'a dyn Trial,
     ) -> Self {
-        Self { transactions, namespace, reader, suspects, found: Unreadable::default() }
+        Self { transactions, namespace, trial, found: Unreadable::default() }
     }
 
     pub fn unreadable_paths(mut self) -> Unreadable {
@@ -96,6 +94,7 @@ impl<'a> PathChecker<'a> {
 
         let snapshots = snapshots.unwrap_or_default();
         let is_tree_whole = snapshots.len() > 1
+            && self.trial.has_whole_tree()
             && History::keys_of_snapshots().into_iter().all(|keys| self.read_all(keys).is_ok());
         let untried =
             if is_tree_whole { 0 } else { snapshots.len().saturating_sub(MAX_WALKED_SNAPSHOTS) };
@@ -200,6 +199,7 @@ impl<'a> PathChecker<'a> {
     }
 
     fn check_xattrs(&self, ino: Ino) -> Result<()> {
+        self.trial.try_metadata(ino)?;
         self.transactions.read(|state| state.xattrs().names(ino)).map(drop)
     }
 
@@ -211,13 +211,11 @@ impl<'a> PathChecker<'a> {
                 Ok((end, state.extents(file.ino).locate(&(rest.start..end))?))
             })?;
 
-            for piece in
-                pieces.iter().filter(|it| self.suspects.contains(&it.place.address.segment))
-            {
-                match self.reader.read(file.ino, piece.offset, piece.place.len() as usize) {
+            for piece in &pieces {
+                match self.trial.try_piece(file.ino, piece) {
                     Err(error) if error.is_lost() => return Err(error),
                     // After a piece that is only out of reach, a later one may still be lost.
-                    read => result = result.and(read.map(drop)),
+                    read => result = result.and(read),
                 }
             }
             rest.start = end;

@@ -13,6 +13,8 @@ use crate::fs::scan::{self, BATCH, Partial};
 pub struct Piece {
     /// Where they begin in the file.
     pub offset: u64,
+    /// The end of the block that they are in, by which the block table has it.
+    pub block_end: u64,
     pub place: Place,
 }
 
@@ -72,8 +74,10 @@ impl<'a> Extents<'a> {
         for extent in extents.iter().filter_map(|extent| extent.clip(range)) {
             let numbers = extent.numbers();
             let blocks = BlockTable::new(self.files.tree()).covering(&numbers)?;
-            pieces.extend(blocks.iter().filter_map(|block| block.clip(&numbers)).map(|block| {
-                Piece { offset: extent.offset + (block.start - extent.block), place: block.place }
+            pieces.extend(blocks.iter().filter_map(|block| {
+                let inside = block.clip(&numbers)?;
+                let offset = extent.offset + (inside.start - extent.block);
+                Some(Piece { offset, block_end: block.end(), place: inside.place })
             }));
         }
         Ok(pieces)

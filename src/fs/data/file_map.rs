@@ -12,7 +12,7 @@ use crate::drive::Buffer;
 use crate::fs::error::Result;
 use crate::fs::frames;
 use crate::fs::scan::BATCH;
-use crate::store::{Address, Store};
+use crate::store::{Address, Reading};
 use crate::wire::Malformed;
 
 /// How many pieces of one read are requested from the drives at once.
@@ -68,7 +68,8 @@ impl FileMap {
     }
 
     /// Reads the stored pieces, and joins them with the buffered bytes and with zeros for holes.
-    pub fn fetch(&self, store: &Store) -> Result<Bytes> {
+    /// `begin_read` asks the store for one block.
+    pub fn fetch<'a>(&self, begin_read: impl Fn(Address) -> Reading<'a>) -> Result<Bytes> {
         // A buffered chunk that covers the whole range needs no copying.
         let len = (self.range.end - self.range.start) as usize;
         if let Some(whole) = self.buffered.first().filter(|chunk| chunk.bytes.len() == len) {
@@ -92,7 +93,7 @@ impl FileMap {
 
             for groups in groups.chunks(MAX_IN_FLIGHT) {
                 let _span = debug_span!("read_blocks", blocks = groups.len()).entered();
-                let reads = groups.iter().map(|pieces| store.begin_read(pieces[0].place.address));
+                let reads = groups.iter().map(|pieces| begin_read(pieces[0].place.address));
                 for (pieces, read) in groups.iter().zip(reads.collect::<Vec<_>>()) {
                     match pieces {
                         [piece] if !piece.place.is_frame() => {

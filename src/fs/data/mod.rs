@@ -29,7 +29,7 @@ mod writes;
 
 pub use buffer::WriteBuffer;
 pub use contents::ContentsMut;
-pub use extents::Extents;
+pub use extents::{Extents, Piece};
 pub use file_map::{FileMap, first_data};
 pub use flush::Flush;
 pub use plan::StripePlan;

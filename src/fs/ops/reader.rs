@@ -26,19 +26,33 @@ impl FileReader {
     }
 
     pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
+        self.read_from(self.store.caches().is_any_there(), ino, offset, len)
+    }
+
+    /// Reads as if there were no cache drives, to see what the pool itself still has.
+    pub fn read_from_members(&self, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
+        self.read_from(false, ino, offset, len)
+    }
+
+    fn read_from(&self, has_cache: bool, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
         self.state.count_read();
-        let mut map = self.map(ino, offset, len)?;
-        let _prefetched = self.read_ahead.follow(ino, &map, |ahead| self.locate(ino, ahead).ok());
+        let (mut map, size) = self.map(ino, offset, len)?;
+
+        // Reading ahead would wake the disks that a cache drive is there to spare.
+        let is_cached = has_cache && size <= self.store.tuning().small_file_bytes;
+        let follow = || self.read_ahead.follow(ino, &map, |ahead| self.locate(ino, ahead).ok());
+        let _prefetched = (!is_cached).then(follow);
+        let begin_read = if is_cached { Store::begin_cached_read } else { Store::begin_read };
 
         loop {
             map.holes().into_iter().for_each(|hole| self.cached_holes.add(ino, hole));
-            let error = match map.fetch(&self.store) {
+            let error = match map.fetch(|address| begin_read(&self.store, address)) {
                 Ok(bytes) => return Ok(bytes),
                 Err(error) => error,
             };
 
             // The blocks may have been moved or overwritten meanwhile, and their segment deleted.
-            let current = self.map(ino, offset, len)?;
+            let (current, _) = self.map(ino, offset, len)?;
             if current.has_same_addresses(&map) {
                 return Err(error);
             }
@@ -46,11 +60,12 @@ impl FileReader {
         }
     }
 
-    fn map(&self, ino: Ino, offset: u64, len: usize) -> Result<FileMap> {
+    /// Also returns the file's size.
+    fn map(&self, ino: Ino, offset: u64, len: usize) -> Result<(FileMap, u64)> {
         self.state.read(|state| {
             let size = state.inodes().get(ino)?.require_file()?.size;
             let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
-            FileMap::new(state.extents(ino), state.buffer(), range)
+            Ok((FileMap::new(state.extents(ino), state.buffer(), range)?, size))
         })
     }
 

@@ -9,11 +9,13 @@
 //! | [`Mover`] | moves the live blocks out of a segment, so that it can be deleted |
 //! | [`Reclaimer`] | uses those until enough space is free |
 //! | [`Sorter`] | has the mover put scattered files in order |
+//! | [`Regrouper`] | has the mover put each file on one drive |
 
 mod expirer;
 mod mover;
 mod reaper;
 mod reclaimer;
+mod regroup;
 mod sort;
 mod sparse_frames;
 mod victim_nodes;
@@ -22,6 +24,7 @@ pub use expirer::Expirer;
 pub use mover::{Mover, Pace};
 pub use reaper::Reaper;
 pub use reclaimer::Reclaimer;
+pub use regroup::{Effort, Regrouper, Regrouping};
 pub use sort::{Search, Sorter, Stretch};
 pub use sparse_frames::slack_by_segment;
 pub use victim_nodes::VictimNodes;

@@ -96,7 +96,7 @@ impl Mover {
             let stripe_bytes = self.store.stripe_capacity(Stream::Moved);
             for (block, read) in self.read_all(&blocks) {
                 if let Ok(bytes) = read {
-                    self.pack(&mut batch, block, bytes, growth)?;
+                    batch.extend(self.pack(block, bytes, growth)?);
                     self.write_while_at_least(stripe_bytes, &mut batch, pace)?;
                 }
             }
@@ -116,17 +116,27 @@ impl Mover {
         };
 
         for (block, read) in self.read_all(blocks) {
-            match read {
-                Ok(bytes) => self.pack(&mut batch, block, bytes, Growth::Forbidden)?,
-                Err(error) if self.is_in_same_segment(&block.whole())? => return Err(error.into()),
-                Err(_) => continue,
-            }
-
+            batch.extend(self.pack_unless_gone(block, read)?);
             if batch.has_at_least(stripe_bytes) {
                 write(stripe_bytes, &mut batch)?;
             }
         }
         write(1, &mut batch)
+    }
+
+    /// What is to be written for some blocks, in their order. It fails as [`Mover::move_in_order`] does.
+    pub(super) fn load(&self, blocks: &[Block]) -> Result<Vec<Parcel>> {
+        let packed = self.read_all(blocks).map(|(block, read)| self.pack_unless_gone(block, read));
+        Ok(packed.collect::<Result<Vec<_>>>()?.concat())
+    }
+
+    /// A block that cannot be read is no loss if it has been freed or moved meanwhile.
+    fn pack_unless_gone(&self, block: &Block, read: store::Result<Bytes>) -> Result<Vec<Parcel>> {
+        match read {
+            Ok(bytes) => self.pack(block, bytes, Growth::Forbidden),
+            Err(error) if self.is_in_same_segment(&block.whole())? => Err(error.into()),
+            Err(_) => Ok(Vec::new()),
+        }
     }
 
     /// Whether any of a block is still in the segment in which it was found.
@@ -144,15 +154,9 @@ impl Mover {
         blocks.iter().zip(self.store.read_all(blocks.iter().map(|block| block.place.address)))
     }
 
-    /// Adds to a batch what is to be written for a block, and for the rest of its frame. That is what
+    /// What is to be written for a block, and for the rest of its frame. That is what
     /// was `stored`, unless a recode wants another compression or much of the frame is dead.
-    fn pack(
-        &self,
-        batch: &mut MoveBatch,
-        block: &Block,
-        stored: Bytes,
-        growth: Growth,
-    ) -> Result<()> {
+    fn pack(&self, block: &Block, stored: Bytes, growth: Growth) -> Result<Vec<Parcel>> {
         let (stored, whole) = (unpinned(stored), block.whole());
         let conversion = self.store.conversion_of(block.place.address.segment);
         let conversion =
@@ -160,9 +164,7 @@ impl Mover {
 
         if !block.place.is_frame() {
             let level = conversion.and_then(Compression::level);
-            let parcels = Parcel::of_plain(whole, stored, level, self.store.tuning().frame_bytes);
-            parcels.into_iter().for_each(|parcel| batch.push(parcel));
-            return Ok(());
+            return Ok(Parcel::of_plain(whole, stored, level, self.store.tuning().frame_bytes));
         }
 
         let live = match *block == whole {
@@ -174,11 +176,10 @@ impl Mover {
             let is_sparse = block.place.is_sparse(live.iter().map(Block::len).sum());
             is_sparse.then(|| level.map_or(Compression::USUAL, Compression::Zstd))
         };
-        batch.push(match conversion.or_else(for_sparse) {
+        Ok(vec![match conversion.or_else(for_sparse) {
             Some(compression) => Parcel::repacked(whole, stored, &live, compression),
             None => Parcel::of_frame(whole, stored),
-        });
-        Ok(())
+        }])
     }
 
     /// Writes stripes from a batch for as long as it has at least `min_bytes`.

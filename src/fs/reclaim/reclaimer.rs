@@ -102,17 +102,26 @@ impl Reclaimer {
     /// How much space this takes is not known beforehand. So it asks for that of each stripe as a
     /// write does, and never uses the reserve.
     fn decompress(&self, victim: &DueSegment, nodes: &mut VictimNodes, pace: Pace) -> Result<()> {
-        let stripe = self.store.stripe_capacity(Stream::Moved) as u64;
-        let make_room = || self.reclaim(self.space.unclaimed().reserve + stripe);
-        make_room()?;
+        self.make_room_for_stripe()?;
 
         let mut room = Ok(());
         let moved = self.mover.empty_segment(victim, nodes, Growth::Allowed, &mut |bytes| {
             let goes_on = pace(bytes);
-            room = make_room();
+            room = self.make_room_for_stripe();
             goes_on && room.is_ok()
         });
         room.and(moved)
+    }
+
+    /// Frees the space for one more stripe beyond the reserve, for a move that leaves its old copies
+    /// dead. It compacts only if deleting those is not enough, since that may undo some of the move.
+    pub(super) fn make_room_for_stripe(&self) -> Result<()> {
+        let stripe = self.store.stripe_capacity(Stream::Moved) as u64;
+        let wanted = self.space.unclaimed().reserve + stripe;
+        if self.free() < wanted {
+            self.checkpointer.checkpoint_and_delete()?;
+        }
+        self.reclaim(wanted)
     }
 
     fn free(&self) -> u64 {

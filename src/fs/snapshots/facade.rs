@@ -191,7 +191,8 @@ impl Snapshots {
 
         // A small rollback may use a little of the reserve, as a rename does.
         let needed = restore::rehearse(&self.transactions, target.horizon)?;
-        if needed > self.space.report().available + self.space.unclaimed().segment / 4 {
+        let space = self.space.unclaimed();
+        if needed * space.tree_cost > self.space.report().available + space.segment / 4 {
             return Err(Error::NoSpace);
         }
 

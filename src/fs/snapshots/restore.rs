@@ -17,7 +17,6 @@ use crate::fs::history::{ChangedKeys, Files};
 use crate::fs::names::Inodes;
 use crate::fs::scan::{self, after};
 use crate::fs::txn::{Demand, State, Transactions, Txn};
-use crate::store::TREE_COST;
 
 /// How many keys one transaction puts back. Each may need nodes of its own.
 const STEP: usize = 64;
@@ -59,7 +58,7 @@ fn for_each_batch(
 }
 
 /// Reads the keys and the entries of the block table that restoring a snapshot would, and so fails
-/// now if any is unreadable. Returns about how much free space it would take.
+/// now if any is unreadable. Returns about how many bytes of the tree it would write.
 pub fn rehearse(transactions: &Transactions, target: Horizon) -> Result<u64> {
     let mut bytes = 0;
     for_each_batch(transactions, target, |keys| {
@@ -71,7 +70,7 @@ pub fn rehearse(transactions: &Transactions, target: Horizon) -> Result<u64> {
         })?;
         Ok(())
     })?;
-    Ok(bytes as u64 * TREE_COST)
+    Ok(bytes as u64)
 }
 
 fn rehearse_one(state: &State, Mismatch { key, live, wanted }: &Mismatch) -> Result<usize> {

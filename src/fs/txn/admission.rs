@@ -216,7 +216,8 @@ impl Admission {
             // Deletions have used up their segment of the reserve, and enough of them are pending to
             // be worth a commit.
             Demand::Shrink
-                if free < reserve - segment && state.pending_tree_bytes() >= segment / 4 =>
+                if free < reserve - segment
+                    && state.unwritten().tree_cost(&space) >= segment / 4 =>
             {
                 Some(Prerequisite::FreeSpace(reserve))
             }
@@ -226,7 +227,7 @@ impl Admission {
 
     /// Whether the tree's pending changes have reached one of their limits.
     fn must_write_tree(&self, state: &State, space: &FreeSpace) -> bool {
-        let pending = state.pending_tree_bytes();
+        let pending = state.unwritten().tree_cost(space);
         let is_too_large =
             pending > MAX_PENDING_TREE_BYTES || state.tree().memory() > MAX_TREE_MEMORY;
 

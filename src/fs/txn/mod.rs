@@ -20,7 +20,7 @@
 //!
 //! 1. `Admission` compares the demand with the [`SpaceAccount`]. It may flush, checkpoint or
 //!    reclaim first, and refuses the change if the pool is full even then.
-//! 2. Once accepted, the change counts as [`State::pending_bytes`] until it has been appended to the
+//! 2. Once accepted, the change counts as [`State::unwritten`] until it has been appended to the
 //!    store, which accounts for it from then on.
 //! 3. The addresses that the change freed go back to the store when the transaction succeeds.
 //!

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::state::State;
+use super::state::{State, Unwritten};
 use crate::clock;
 use crate::fs::error::{Error, Result};
 use crate::fs::format::SnapshotCounters;
@@ -16,8 +16,7 @@ pub struct Summary {
     pub changed_at: Instant,
     /// When the oldest change was made that no checkpoint has begun to write.
     pub dirty_since: Option<Instant>,
-    /// See [`State::pending_bytes`].
-    pub pending_bytes: u64,
+    pub unwritten: Unwritten,
     pub files: u64,
     /// See [`Counters::bytes_saved`](crate::fs::format::Counters::bytes_saved).
     pub bytes_saved: u64,
@@ -47,8 +46,8 @@ impl SharedState {
         let summary = Summary {
             version: state.version(),
             changed_at: now,
-            dirty_since: (state.pending_bytes() > 0).then_some(now),
-            pending_bytes: state.pending_bytes(),
+            dirty_since: (state.unwritten() != Unwritten::default()).then_some(now),
+            unwritten: state.unwritten(),
             files: state.counters().files(),
             bytes_saved: state.counters().bytes_saved(),
             snapshots: *state.counters().snapshots(),
@@ -112,7 +111,7 @@ impl SharedState {
             version: state.version(),
             changed_at: now,
             dirty_since: summary.dirty_since.or(Some(now)),
-            pending_bytes: state.pending_bytes(),
+            unwritten: state.unwritten(),
             files: state.counters().files(),
             bytes_saved: state.counters().bytes_saved(),
             snapshots: *state.counters().snapshots(),
@@ -125,7 +124,7 @@ impl SharedState {
     /// Updates the summary after buffered bytes or the tree have been appended to the store.
     pub(super) fn record_written(&self, state: &State) {
         let mut summary = self.summary.lock();
-        summary.pending_bytes = state.pending_bytes();
+        summary.unwritten = state.unwritten();
         summary.bytes_saved = state.counters().bytes_saved();
     }
 

@@ -31,7 +31,9 @@ impl SpaceAccount {
         let (usage, summary) = (self.store.usage(), self.state.summary());
         Space {
             total: usage.total,
-            available: usage.available.saturating_sub(summary.pending_bytes),
+            available: usage
+                .available
+                .saturating_sub(summary.unwritten.cost(&self.store.free_space())),
             files: summary.files,
         }
     }
@@ -39,7 +41,10 @@ impl SpaceAccount {
     /// The space that could be written right now, including the reserve.
     pub fn unclaimed(&self) -> FreeSpace {
         let space = self.store.free_space();
-        FreeSpace { free: space.free.saturating_sub(self.state.summary().pending_bytes), ..space }
+        FreeSpace {
+            free: space.free.saturating_sub(self.state.summary().unwritten.cost(&space)),
+            ..space
+        }
     }
 
     /// Whether the pool is so full that writes will soon have to wait for compaction.

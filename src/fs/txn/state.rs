@@ -8,7 +8,7 @@ use crate::fs::error::Result;
 use crate::fs::format::{Counters, Ino, ROOT};
 use crate::fs::history::{Catalog, Effects, Files, FilesMut, History};
 use crate::fs::names::{Entries, Inodes, InodesMut, NewFile, Xattrs};
-use crate::store::{self, Address, SegmentId, Store, TREE_COST};
+use crate::store::{self, Address, FreeSpace, SegmentId, Store};
 use crate::tree::{FrozenTree, Superseded, Tree};
 use crate::wire::Reader;
 
@@ -52,6 +52,25 @@ impl FrozenState {
         out.extend_from_slice(&self.saved_buffer);
         self.counters.encode_tail(&mut out);
         out
+    }
+}
+
+/// The bytes that accepted changes have yet to write.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Unwritten {
+    data: u64,
+    tree: u64,
+}
+
+impl Unwritten {
+    /// The free space that they will take, in bytes of data.
+    pub fn cost(self, space: &FreeSpace) -> u64 {
+        self.data + self.tree_cost(space)
+    }
+
+    /// The tree's part of that. Its nodes are stored with more redundancy.
+    pub fn tree_cost(self, space: &FreeSpace) -> u64 {
+        self.tree * space.tree_cost
     }
 }
 
@@ -135,14 +154,8 @@ impl State {
         self.tree.saved_size() + self.buffer.cost()
     }
 
-    /// The free space that accepted changes will take when they are written, in bytes of data.
-    pub fn pending_bytes(&self) -> u64 {
-        self.buffer.cost() as u64 + self.pending_tree_bytes()
-    }
-
-    /// The tree's part of [`State::pending_bytes`]. Its nodes are stored with more redundancy.
-    pub(super) fn pending_tree_bytes(&self) -> u64 {
-        self.tree.written_size() as u64 * TREE_COST
+    pub fn unwritten(&self) -> Unwritten {
+        Unwritten { data: self.buffer.cost() as u64, tree: self.tree.written_size() as u64 }
     }
 
     pub(super) fn version(&self) -> u64 {

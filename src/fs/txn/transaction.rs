@@ -1,5 +1,6 @@
 //! One change to the state, which happens whole or not at all.
 
+use std::collections::BTreeMap;
 use std::ops::Deref;
 
 use super::state::{PartsMut, State};
@@ -10,7 +11,7 @@ use crate::fs::format::Prefix;
 use crate::fs::handles::OrphansMut;
 use crate::fs::history::{CatalogMut, Effects, Files, FilesMut, HistoryMut};
 use crate::fs::names::{EntriesMut, InodesMut, XattrsMut};
-use crate::store::{Feature, Store};
+use crate::store::{Feature, MemberSlot, Store};
 use crate::tree::LostNode;
 
 /// The most bytes of changes that may wait in gaps: half of what a commit record can hold.
@@ -136,6 +137,18 @@ impl Txn<'_> {
             self.store,
             &mut BlockTableMut::new(tree, counters, &mut self.effects.freed),
         )
+    }
+
+    /// The same for a grouped stripe. Each drive has a batch for its lane, and the bytes that are to
+    /// follow that.
+    pub fn move_into_lanes(
+        &mut self,
+        batches: &BTreeMap<MemberSlot, (&MoveBatch, u64)>,
+    ) -> Result<BTreeMap<MemberSlot, MoveBatch>> {
+        assert!(!self.state.is_frozen(), "blocks were moved under a commit's draft");
+        let PartsMut { tree, counters, .. } = self.state.parts_mut();
+        let table = &mut BlockTableMut::new(tree, counters, &mut self.effects.freed);
+        MoveBatch::write_lanes(batches, self.store, table)
     }
 
     /// Makes the next write of the tree move the nodes on the way to each of these keys.

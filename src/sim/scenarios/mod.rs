@@ -8,6 +8,7 @@ mod files;
 mod histories;
 mod large_pools;
 mod lost_nodes;
+mod media;
 mod old_copies;
 mod order;
 mod scrubs;

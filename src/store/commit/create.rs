@@ -6,21 +6,22 @@ use std::sync::Arc;
 use crate::drive::{Drive, DriveId, Label, Peers, PoolId, Prober, Volume, check_descriptors};
 use crate::store::crypto::{KeyKind, KeySlots, Passphrase, first_keys};
 use crate::store::error::{Error, Result};
-use crate::store::format::{Compression, MOST_DRIVES, MemberRecord, MemberSlot, Policy, Record};
+use crate::store::format::{Choices, MOST_DRIVES, MemberRecord, MemberSlot, Record};
 use crate::store::members::{RecordFiles, RecordWrite, claim, wipe};
 use crate::store::tuning::Tuning;
 
 /// Labels the directories, and gives them the pool's first record. On failure they are blank again.
 pub fn create_pool(
     volumes: Vec<Arc<dyn Volume>>,
-    (policy, compression): (Policy, Compression),
+    choices: Choices,
     keys: &[(KeyKind, &Passphrase)],
     tuning: &Tuning,
 ) -> Result<PoolId> {
     if volumes.len() > MOST_DRIVES {
         return Err(Error::Refused(format!("a pool has at most {MOST_DRIVES} drives")));
     }
-    policy.verify(volumes.len()).map_err(Error::Refused)?;
+    choices.policy.verify(volumes.len()).map_err(Error::Refused)?;
+    choices.file_layout.check(&choices.policy, volumes.len()).map_err(Error::Refused)?;
     check_descriptors(volumes.len()).map_err(Error::Shortage)?;
 
     let mut rng = tuning.rng();
@@ -32,8 +33,7 @@ pub fn create_pool(
         drives.push((prober.path().to_owned(), claim(&prober, Label { pool, drive }, &peers)?));
         Ok(())
     });
-    let made = claimed
-        .and_then(|()| write_first_record(pool, (policy, compression), sealed, &drives, tuning));
+    let made = claimed.and_then(|()| write_first_record(pool, choices, sealed, &drives, tuning));
 
     for (_, drive) in drives {
         if made.is_err() {
@@ -48,7 +48,7 @@ pub fn create_pool(
 /// Writes it to both record files of each drive. `sealed` has an encrypted pool's slots and root.
 fn write_first_record(
     pool: PoolId,
-    (policy, compression): (Policy, Compression),
+    choices: Choices,
     sealed: Option<(KeySlots, Vec<u8>)>,
     drives: &[(PathBuf, Arc<Drive>)],
     tuning: &Tuning,
@@ -57,8 +57,7 @@ fn write_first_record(
         space: drive.space(),
         ..MemberRecord::new(MemberSlot(slot), drive.label().drive, path.clone())
     });
-    let mut record = Record::first(policy, members.collect());
-    record.settings.compression = compression;
+    let mut record = Record::first(choices, members.collect());
     if let Some((slots, root)) = sealed {
         (record.settings.key_slots, record.root) = (Some(slots), root);
     }

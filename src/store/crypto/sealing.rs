@@ -4,9 +4,10 @@ use super::cipher::{Cipher, Secret};
 use super::keyring::{Keyring, seal_root};
 use super::passphrase::Passphrase;
 use super::slot::{KeyCost, KeyKind, KeySlots};
+use super::units;
 use crate::drive::PoolId;
 use crate::store::error::{Error, Result};
-use crate::store::format::SegmentId;
+use crate::store::format::{Address, Segment, SegmentId};
 
 /// What whoever opens a pool has to unlock it with, and which pools they accept.
 #[derive(Clone)]
@@ -91,6 +92,17 @@ impl Sealing {
             Self::Locked(sealed) => sealed.clone(),
             Self::Unlocked(keyring) => keyring.seal_root(root, has_segments),
         }
+    }
+
+    /// The bytes of its stripe that have to be read for a block: in an encrypted pool, the units that
+    /// hold it. `None` if those would reach beyond the stripe.
+    pub fn as_stored(&self, segment: &Segment, block: &Address) -> Option<Address> {
+        if !self.is_encrypted() {
+            return Some(*block);
+        }
+        let stored = units::covering(&block.bytes(), segment.layout.capacity(block.stripe))?;
+        let (offset, len) = (stored.start.try_into().ok()?, stored.len().try_into().ok()?);
+        Some(Address { offset, len, ..*block })
     }
 
     /// The key to read a segment's blocks with, unless the pool is unencrypted.

@@ -27,6 +27,15 @@ pub fn covering(plain: &Range<usize>, capacity: usize) -> Option<Range<usize>> {
     (plain.end as u64 <= plain_len(capacity as u64)).then_some(plain.start / PLAIN * STORED..end)
 }
 
+/// The plaintext of the units that lie wholly within some bytes of a stripe of this capacity.
+pub fn within(stored: &Range<usize>, capacity: usize) -> Range<usize> {
+    let end = match stored.end == capacity {
+        true => plain_len(capacity as u64) as usize,
+        false => stored.end / STORED * PLAIN,
+    };
+    (stored.start.div_ceil(STORED) * PLAIN).min(end)..end
+}
+
 /// No two units of a segment have the same stripe and index.
 fn nonce(stripe_start: u32, index: usize) -> [u8; 12] {
     let mut nonce = [0; 12];

@@ -18,6 +18,7 @@ use crate::store::write::{AppendTurn, Stream};
 
 /// Reading and writing blocks.
 impl Store {
+    #[cfg(test)]
     pub fn read(&self, address: Address) -> Result<Bytes> {
         self.reader.begin_read(address).finish()
     }

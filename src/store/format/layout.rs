@@ -15,6 +15,23 @@ pub const GRAIN: usize = 16;
 /// How many bytes of a column file's header come before the code's table.
 pub const HEADER_START: usize = 48;
 
+/// A column has a lane only if its plain cells are at least one part in this many of the tallest
+/// column. That keeps a stripe whose lane has to take a whole frame within the format's limit.
+const NARROWEST_LANE: u64 = 64;
+
+/// Some consecutive bytes of a stripe, where a column's plain cells have them.
+pub struct PlainRun {
+    pub column: usize,
+    /// Counted through the payloads of the column file's pages.
+    pub bytes: Range<usize>,
+}
+
+impl PlainRun {
+    pub fn pages(&self) -> Range<u32> {
+        (self.bytes.start / PAYLOAD) as u32..self.bytes.end.div_ceil(PAYLOAD) as u32
+    }
+}
+
 /// A code, with all that follows from it for files and stripes. It never changes once it is made.
 ///
 /// A stripe's bytes are cut into equal *fragments*. Each column holds some *cells* of the same
@@ -30,6 +47,8 @@ pub struct Layout {
     pub ranks: Vec<usize>,
     /// For each fragment, the first cell that holds it alone.
     pub plain: Vec<Option<Cell>>,
+    /// For each column, its *lane*: the indexes in `order` of the fragments in its plain cells.
+    pub lanes: Vec<Range<usize>>,
     pub header_pages: u32,
     /// The number of cells in the tallest column.
     tallest: u64,
@@ -38,14 +57,20 @@ pub struct Layout {
 impl Layout {
     pub fn new(code: Arc<Code>) -> Arc<Self> {
         let mut plain = vec![None; code.fragments()];
-        let mut order = Vec::new();
-        for cell in (0..code.width()).flat_map(|column| cells(&code, column)) {
-            if let &[fragment] = code.cell(cell)
-                && plain[fragment].is_none()
-            {
-                plain[fragment] = Some(cell);
-                order.push(fragment);
+        let (mut order, mut lanes) = (Vec::new(), Vec::new());
+        let tallest = (0..code.width()).map(|c| code.height(c)).max().unwrap_or(1) as u64;
+        for column in 0..code.width() {
+            let first = order.len();
+            for cell in cells(&code, column) {
+                if let &[fragment] = code.cell(cell)
+                    && plain[fragment].is_none()
+                {
+                    plain[fragment] = Some(cell);
+                    order.push(fragment);
+                }
             }
+            let is_lane = (order.len() - first) as u64 * NARROWEST_LANE >= tallest;
+            lanes.push(first..if is_lane { order.len() } else { first });
         }
         order.extend((0..code.fragments()).filter(|&fragment| plain[fragment].is_none()));
         let mut ranks = vec![0; order.len()];
@@ -55,12 +80,13 @@ impl Layout {
         let encoded = encode(&code);
         Arc::new(Self {
             header_pages: (HEADER_START + encoded.len()).div_ceil(PAYLOAD) as u32,
-            tallest: (0..code.width()).map(|c| code.height(c)).max().unwrap_or(1) as u64,
+            tallest,
             code,
             encoded,
             order,
             ranks,
             plain,
+            lanes,
         })
     }
 
@@ -121,6 +147,40 @@ impl Layout {
 
     pub fn capacity(&self, stripe: Stripe) -> usize {
         self.cell_size(stripe) * self.order.len()
+    }
+
+    /// The bytes of a stripe that are in a column's lane.
+    pub fn lane(&self, column: usize, stripe: Stripe) -> Range<usize> {
+        let (ranks, cell_size) = (&self.lanes[column], self.cell_size(stripe));
+        ranks.start * cell_size..ranks.end * cell_size
+    }
+
+    /// How many bytes a column's lane holds for each byte that the tallest column takes.
+    pub fn lane_share(&self, column: usize) -> f64 {
+        self.columns_of_data() * self.lanes[column].len() as f64 / self.order.len() as f64
+    }
+
+    /// The fragments that some bytes of a stripe are in.
+    pub fn fragments_of(&self, stripe: Stripe, bytes: &Range<usize>) -> &[usize] {
+        let cell_size = self.cell_size(stripe).max(1);
+        self.order.get(bytes.start / cell_size..bytes.end.div_ceil(cell_size)).unwrap_or_default()
+    }
+
+    /// Where some bytes of a stripe can be read as they are, in order. `None` unless all of them can.
+    pub fn plain_runs(&self, stripe: Stripe, mut bytes: Range<usize>) -> Option<Vec<PlainRun>> {
+        let (cell_size, mut runs) = (self.cell_size(stripe), Vec::<PlainRun>::new());
+        while !bytes.is_empty() {
+            let (rank, skip) = (bytes.start.checked_div(cell_size)?, bytes.start % cell_size);
+            let Cell { column, row } = self.plain[*self.order.get(rank)?]?;
+            let first = self.page_at(column, stripe.start) as usize * PAYLOAD;
+            let (start, len) = (first + row * cell_size + skip, bytes.len().min(cell_size - skip));
+            match runs.last_mut().filter(|run| (run.column, run.bytes.end) == (column, start)) {
+                Some(run) => run.bytes.end += len,
+                None => runs.push(PlainRun { column, bytes: start..start + len }),
+            }
+            bytes.start += len;
+        }
+        Some(runs)
     }
 
     /// The shortest stripe at `start` that holds `len` bytes.

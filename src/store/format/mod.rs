@@ -19,11 +19,11 @@ pub use column_file::{ColumnFile, Folder};
 #[cfg(test)]
 pub use header::frame;
 pub use header::{Author, HEADER_BYTES, Header, MOST_RECORD_BYTES};
-pub use layout::{GRAIN, Layout};
+pub use layout::{GRAIN, Layout, PlainRun};
 pub use member::{DriveName, MOST_DRIVES, MemberRecord, MemberSlot};
 pub use notes::{DamageList, NOTES_FRAME_BYTES, NotedDamage, Notes, Overflow, ScrubPosition};
 pub use page::{PAYLOAD, stripe_of};
 pub use record::Record;
-pub use segment::{Class, Column, Entries, Segment, TREE_COST};
-pub use settings::{Compression, Policy, PoolSettings, Restripe, WIDEST_CODE};
+pub use segment::{Class, Column, Entries, Segment};
+pub use settings::{Choices, Compression, FileLayout, Policy, PoolSettings, Restripe, WIDEST_CODE};
 pub use version::{Feature, Features};

@@ -5,7 +5,7 @@ use super::header::{Author, Header, frame};
 use super::member::{MOST_DRIVES, MemberRecord, get_drive_id, put_drive_ids};
 use super::notes::Notes;
 use super::segment::Entries;
-use super::settings::{Compression, Policy, PoolSettings};
+use super::settings::{Choices, PoolSettings};
 use super::version::Features;
 use crate::drive::{Buffer, DriveId, PAGE, PoolId};
 use crate::store::history::{Fork, History, Quorum, Stamp, VotingRule};
@@ -33,7 +33,8 @@ pub struct Record {
 
 impl Record {
     /// The record of a new, empty pool.
-    pub fn first(policy: Policy, members: Vec<MemberRecord>) -> Self {
+    pub fn first(choices: Choices, members: Vec<MemberRecord>) -> Self {
+        let Choices { policy, compression, file_layout } = choices;
         let participants = members.iter().map(|member| member.id).collect();
         Self {
             author: Author { epoch: 0, salt: 0 },
@@ -41,7 +42,8 @@ impl Record {
             earlier_rules: Vec::new(),
             settings: PoolSettings {
                 policy,
-                compression: Compression::None,
+                compression,
+                file_layout,
                 restripe: None,
                 next_slot: members.len() as u32,
                 features: Features::all(),

@@ -9,9 +9,6 @@ use super::member::MemberSlot;
 use crate::drive::PAGE;
 use crate::wire::{self, Put, Reader};
 
-/// Tree blocks take a code with more parity, and so about this many times the space of file data.
-pub const TREE_COST: u64 = 2;
-
 /// Passing over one part in this many of a stripe is not worth counting as a seek.
 const SMALL_GAP: usize = 16;
 
@@ -51,6 +48,8 @@ pub struct Segment {
     pub narrow: bool,
     /// It has a stripe that could not be repaired.
     pub damaged: bool,
+    /// Each of its blocks lies within one column's lane, and so on one drive.
+    pub grouped: bool,
 
     // The fields below are kept in memory only.
     /// The position up to which stripes are synced on enough drives to be decoded.
@@ -70,6 +69,12 @@ impl Segment {
 
     pub fn column_on(&self, slot: MemberSlot) -> Option<usize> {
         self.columns.iter().position(|column| column.slot == slot)
+    }
+
+    /// In a grouped segment, the column whose lane has these stored bytes.
+    pub fn lane_of(&self, stored: &Address) -> Option<usize> {
+        let rank = stored.bytes().start.checked_div(self.layout.cell_size(stored.stripe))?;
+        self.layout.lanes.iter().position(|lane| self.grouped && lane.contains(&rank))
     }
 
     /// The length that a column's file has once it is complete.
@@ -112,6 +117,13 @@ impl Segment {
     /// of any segment counts as following the last of another, since no order could avoid that seek.
     pub fn is_followed_by(&self, block: &Address, next: &Address) -> bool {
         let (stripe, end) = (block.stripe, block.bytes().end);
+        if self.grouped {
+            let starts = [stripe.start, stripe.end()];
+            return match next.segment == self.id {
+                true => starts.contains(&next.stripe.start),
+                false => next.stripe.start == 0 && stripe.end() == self.len,
+            };
+        }
         if (next.segment, next.stripe) == (self.id, stripe) {
             let gap = next.bytes().start.checked_sub(end);
             return gap.is_some_and(|gap| gap <= self.layout.capacity(stripe) / SMALL_GAP);
@@ -126,18 +138,18 @@ impl Segment {
     }
 
     /// About how many bytes of file data would take as much space as its live blocks do.
-    pub fn live_cost(&self) -> u64 {
+    pub fn live_cost(&self, tree_cost: u64) -> u64 {
         match self.class {
             Class::Data => self.live,
-            Class::Tree => self.live * TREE_COST,
+            Class::Tree => self.live * tree_cost,
         }
     }
 
     fn put(&self, layouts: &mut Layouts, out: &mut Vec<u8>) {
         self.id.put(out);
         out.extend(self.salt.to_le_bytes());
-        let tree = self.class == Class::Tree;
-        out.push(u8::from(tree) | u8::from(self.narrow) << 1 | u8::from(self.damaged) << 2);
+        let flags = [self.class == Class::Tree, self.narrow, self.damaged, self.grouped];
+        out.push((0..).zip(flags).map(|(bit, is_set)| u8::from(is_set) << bit).sum());
         out.count(layouts.index(&self.layout));
         out.number(self.len);
         out.number(self.live);
@@ -154,7 +166,7 @@ impl Segment {
         let layout = layouts.0.get(from.number::<usize>()?);
         let layout = layout.ok_or(from.malformed())?.clone();
         let (len, live): (u32, u64) = (from.number()?, from.number()?);
-        from.require(flags < 8 && len <= Stripe::MOST_END && live < 1 << 40)?;
+        from.require(flags < 16 && len <= Stripe::MOST_END && live < 1 << 40)?;
 
         let column = |_| {
             let slot = MemberSlot(from.number()?);
@@ -171,6 +183,7 @@ impl Segment {
             live,
             narrow: flags & 2 != 0,
             damaged: flags & 4 != 0,
+            grouped: flags & 8 != 0,
             durable: len,
             open: false,
             dead: false,

@@ -20,6 +20,7 @@ pub const WIDEST_CODE: usize = 32;
 pub struct PoolSettings {
     pub policy: Policy,
     pub compression: Compression,
+    pub file_layout: FileLayout,
     pub restripe: Option<Restripe>,
     /// The slot that the next drive to be added gets. Slots are never reused.
     pub next_slot: u32,
@@ -45,6 +46,25 @@ pub enum Compression {
     None,
     /// With a level from 1 to [`Compression::MOST_LEVEL`].
     Zstd(u8),
+}
+
+/// Where files lie once upkeep has seen to them. New data is striped in either case.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum FileLayout {
+    /// Each file is spread over the drives, which is fastest
+    #[default]
+    Striped,
+    /// Each file is moved onto one drive, so that the others can sleep
+    Whole,
+}
+
+/// What a pool is made with.
+#[derive(Clone)]
+pub struct Choices {
+    pub policy: Policy,
+    pub compression: Compression,
+    pub file_layout: FileLayout,
 }
 
 /// The goal of a recode or rebalance that has not finished.
@@ -116,6 +136,50 @@ impl TryFrom<String> for Compression {
     }
 }
 
+/// A striped pool without compression.
+impl From<Policy> for Choices {
+    fn from(policy: Policy) -> Self {
+        Self { policy, compression: Compression::None, file_layout: FileLayout::Striped }
+    }
+}
+
+impl FileLayout {
+    /// Fails, with the reason, if a pool with this policy and so many drives cannot have it.
+    pub fn check(self, policy: &Policy, drives: usize) -> Result<(), String> {
+        match (self, policy) {
+            (Self::Striped, _) => Ok(()),
+            _ if drives > WIDEST_CODE => Err(format!(
+                "the layout `whole` keeps all names on every drive, and so takes at most \
+                 {WIDEST_CODE} drives, not {drives}"
+            )),
+            // Each code that `auto` stands for has a plain cell for every fragment.
+            (_, Policy::Auto { .. }) => Ok(()),
+            (_, Policy::Fixed(code)) => {
+                let layout = Layout::new(code.clone());
+                let in_lanes: usize = layout.lanes.iter().map(|lane| lane.len()).sum();
+                let with_lanes = layout.lanes.iter().filter(|lane| !lane.is_empty()).count();
+                (in_lanes == code.fragments()).then_some(()).ok_or(format!(
+                    "the layout `whole` needs all data in plain cells, which one drive can give by \
+                     itself, but {} has only {in_lanes} of its {} fragments in such cells, on \
+                     {with_lanes} of its {} drives; use --tolerate instead",
+                    code.name(),
+                    code.fragments(),
+                    code.width()
+                ))
+            }
+        }
+    }
+}
+
+impl fmt::Display for FileLayout {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::Striped => "striped",
+            Self::Whole => "whole",
+        })
+    }
+}
+
 impl Policy {
     /// How many drives the pool may lose.
     pub fn tolerate(&self) -> usize {
@@ -170,7 +234,7 @@ impl PoolSettings {
         };
         same_name
             && self.policy == other.policy
-            && self.compression == other.compression
+            && (self.compression, self.file_layout) == (other.compression, other.file_layout)
             && self.key_slots == other.key_slots
             && (self.restripe, self.next_slot, self.features)
                 == (other.restripe, other.next_slot, other.features)
@@ -201,6 +265,9 @@ impl PoolSettings {
             out.number(self.key_slots.is_some());
             self.key_slots.iter().for_each(|slots| slots.put(out));
         }
+        if self.features.has(Feature::Layouts) {
+            out.number(self.file_layout == FileLayout::Whole);
+        }
     }
 
     pub(super) fn get(from: &mut Reader, features: Features) -> wire::Result<Self> {
@@ -223,7 +290,9 @@ impl PoolSettings {
 
         let key_slots =
             if features.has(Feature::Encryption) { from.option(KeySlots::get)? } else { None };
-        Ok(Self { policy, compression, restripe, next_slot, features, key_slots })
+        let is_whole = features.has(Feature::Layouts) && from.flag()?;
+        let file_layout = if is_whole { FileLayout::Whole } else { FileLayout::Striped };
+        Ok(Self { policy, compression, file_layout, restripe, next_slot, features, key_slots })
     }
 }
 

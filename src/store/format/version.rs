@@ -10,6 +10,8 @@ pub enum Feature {
     Compression = 1,
     /// Records say whether the pool is encrypted. Most pools with this bit are not.
     Encryption = 2,
+    /// Records say how files are laid out, and segments may be grouped.
+    Layouts = 3,
 }
 
 /// The feature bits in a record's header. A pool gains bits only when its owner upgrades it.
@@ -17,13 +19,14 @@ pub enum Feature {
 pub struct Features(pub(super) u64);
 
 impl Feature {
-    const ALL: [Self; 3] = [Self::Snapshots, Self::Compression, Self::Encryption];
+    const ALL: [Self; 4] = [Self::Snapshots, Self::Compression, Self::Encryption, Self::Layouts];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Snapshots => "snapshots",
             Self::Compression => "compression",
             Self::Encryption => "key-slots",
+            Self::Layouts => "layouts",
         }
     }
 

@@ -21,3 +21,4 @@ pub use paths::{ConfiguredPath, ProbeResult};
 pub use probe::{FirstSurvey, ProbedDrive, probe};
 pub use record_files::{RECORD_FILES, RecordFiles, RecordWrite, read_records};
 pub use roster::{Dismissed, Membership, ReadOnly, Roster, Voter};
+pub use survey::Listing;

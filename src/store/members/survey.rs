@@ -26,7 +26,7 @@ pub struct Listing {
 
 impl Listing {
     /// Lists the `urgent` folders, and the newest until they come to about `most_files` files.
-    pub(super) fn read(
+    pub fn read(
         medium: &dyn Medium,
         most_files: usize,
         urgent: &BTreeSet<Folder>,

@@ -120,7 +120,10 @@ impl<'a> Batch<'a> {
 fn pages_for(reader: &ColumnReader, block: &Address) -> Vec<ColumnPages> {
     let (layout, capacity) = (reader.layout(), reader.layout().capacity(block.stripe));
     let mut requests = DecodeRequest::for_bytes(layout, block.stripe, block.bytes());
-    if block.len as usize >= capacity / PEELED_PART && requests.iter().any(|r| r.is_peeled(reader))
+    let has_neighbours = !reader.segment().grouped;
+    if has_neighbours
+        && block.len as usize >= capacity / PEELED_PART
+        && requests.iter().any(|r| r.is_peeled(reader))
     {
         requests = DecodeRequest::for_bytes(layout, block.stripe, 0..capacity);
     }

@@ -8,7 +8,7 @@ use super::cache::PageCache;
 use super::pages::{LoadedPages, PageLoader, PageStatus, PagesAhead};
 use crate::clock;
 use crate::drive::{Drive, Pending, check_working, is_shortage};
-use crate::store::format::{ColumnFile, Segment};
+use crate::store::format::{Class, ColumnFile, FileLayout, Segment};
 use crate::store::members::Roster;
 
 /// The most pages that one request reads ahead. Another read of the drive may have to wait for it.
@@ -34,6 +34,9 @@ pub struct ColumnSource {
     synced_pages: u32,
     drive: Option<Arc<Drive>>,
     replaced_drive: Option<Arc<Drive>>,
+    /// One drive is meant to serve a read by itself. The others may be asleep, so it gets the time
+    /// to spin up before they are asked.
+    is_patient: bool,
     runs: Vec<Run>,
     /// What others have read ahead, and need not be asked for. It is `None` once some of that has
     /// failed to come: the drive is then asked for everything anew.
@@ -84,6 +87,9 @@ impl ColumnSource {
             synced_pages: segment.synced_pages(column),
             drive: member.and_then(|member| member.drive().cloned()),
             replaced_drive: member.and_then(|member| member.replaced_drive().cloned()),
+            is_patient: segment.grouped
+                || (segment.class == Class::Tree
+                    && roster.settings().file_layout == FileLayout::Whole),
             runs: Vec::new(),
             borrowed: Some(Vec::new()),
             waiting_since: None,
@@ -113,9 +119,10 @@ impl ColumnSource {
 
     pub(super) fn reliability(&self, is_synced: bool) -> Reliability {
         let is_well = self.drive().is_some_and(|drive| drive.is_writable());
+        let is_late = if self.is_patient { Drive::is_overdue } else { Drive::is_late };
         match self.first_choice(is_synced) {
             None => Reliability::Absent,
-            Some(drive) if drive.is_late() => Reliability::Late,
+            Some(drive) if is_late(drive) => Reliability::Late,
             Some(_) if is_synced && is_well => Reliability::Sound,
             Some(_) => Reliability::Doubtful,
         }

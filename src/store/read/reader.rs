@@ -11,7 +11,8 @@ use super::fetch::Fetch;
 use super::pages::{OnDamage, PageLoader};
 use super::streaks::Streaks;
 use crate::drive::{Buffer, PoolId};
-use crate::store::crypto::{Sealing, units};
+use crate::store::cache::CacheDrives;
+use crate::store::crypto::Sealing;
 use crate::store::error::{Error, Result};
 use crate::store::format::{Address, SegmentId};
 use crate::store::members::{Discovery, Membership};
@@ -37,6 +38,7 @@ pub struct StripeReader {
     discovery: Arc<Discovery>,
     unsynced: Arc<UnsyncedStripes>,
     sealing: Arc<Sealing>,
+    caches: Arc<CacheDrives>,
     cache: Arc<PageCache>,
     streaks: Streaks,
     /// How much memory the callers of [`StripeReader::prefetch`] may hold between them.
@@ -71,7 +73,7 @@ impl StripeReader {
         segments: Arc<SegmentTable>,
         discovery: Arc<Discovery>,
         unsynced: Arc<UnsyncedStripes>,
-        sealing: Arc<Sealing>,
+        (sealing, caches): (Arc<Sealing>, Arc<CacheDrives>),
     ) -> Self {
         let for_streaks = tuning.read_cache / STREAK_PART;
         Self {
@@ -81,6 +83,7 @@ impl StripeReader {
             discovery,
             unsynced,
             sealing,
+            caches,
             cache: Arc::default(),
             streaks: Streaks::new(for_streaks),
             prefetch_capacity: tuning.read_cache - for_streaks,
@@ -91,6 +94,17 @@ impl StripeReader {
     /// Sends a block's requests, so that several blocks can be under way at once.
     pub fn begin_read(&self, address: Address) -> Reading<'_> {
         self.begin(address, false)
+    }
+
+    /// The same, but asks the cache drives first. Whatever they lack, they are to be given.
+    pub fn begin_cached_read(&self, address: Address) -> Reading<'_> {
+        match self.caches.read(&address) {
+            Some(bytes) => {
+                let progress = Progress::Done(bytes);
+                Reading { reader: self, address, is_base: false, generation: 0, progress }
+            }
+            None => self.begin_read(address),
+        }
     }
 
     /// Reads a block of the segment table's base.
@@ -117,8 +131,8 @@ impl StripeReader {
         }
         let table = self.segments.view();
         let stored = blocks.iter().map(|block| {
-            let capacity = table.get(block.segment).map(|it| it.layout.capacity(block.stripe));
-            capacity.and_then(|capacity| units_of(block, capacity)).unwrap_or(*block)
+            let stored = table.get(block.segment).and_then(|it| self.sealing.as_stored(it, block));
+            stored.unwrap_or(*block)
         });
         let stored: Vec<_> = stored.collect();
         drop(table);
@@ -171,14 +185,19 @@ impl StripeReader {
         let columns = columns.ok_or(Error::Unreadable { segment })?.with_cache(&self.cache);
         let capacity = columns.layout().capacity(stripe);
         let cipher = if is_base { None } else { self.sealing.cipher_to_open(segment)? };
-        let stored = if cipher.is_some() { units_of(&block, capacity) } else { Some(block) };
+        let stored =
+            if is_base { Some(block) } else { self.sealing.as_stored(columns.segment(), &block) };
         let address = stored
             .filter(|it| stripe.end() <= columns.segment().len && it.bytes().end <= capacity)
             .ok_or(Malformed("block address"))?;
 
+        // In a grouped stripe the neighbours are those in the same lane. The rest would wake other disks.
+        let lane = columns.segment().lane_of(&address);
+        let near = lane.map_or(0..capacity, |column| columns.layout().lane(column, stripe));
+
         let mut fetch = Fetch::new(columns, &address, cipher.map(|cipher| (cipher, block)));
-        if self.streaks.note_read(&address, fetch.is_cached()) && self.streaks.fits(capacity) {
-            let whole = Address { offset: 0, len: capacity as u32, ..address };
+        if self.streaks.note_read(&address, fetch.is_cached()) && self.streaks.fits(near.len()) {
+            let whole = Address { offset: near.start as u32, len: near.len() as u32, ..address };
             if let Some(stripe) = self.prefetch_stored(&[whole], capacity).pop() {
                 self.streaks.keep(whole, stripe);
             }
@@ -186,16 +205,6 @@ impl StripeReader {
         fetch.start();
         Ok(fetch)
     }
-}
-
-/// Where the sealed units that hold a block are, if it lies within a stripe of this capacity.
-fn units_of(block: &Address, capacity: usize) -> Option<Address> {
-    let stored = units::covering(&block.bytes(), capacity)?;
-    Some(Address {
-        offset: stored.start.try_into().ok()?,
-        len: stored.len().try_into().ok()?,
-        ..*block
-    })
 }
 
 impl Reading<'_> {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::store::format::{Class, Layout, MemberSlot, Policy, PoolSettings, Segment};
+use crate::store::format::{Class, FileLayout, Layout, MemberSlot, Policy, PoolSettings, Segment};
 use crate::store::members::{Member, Roster};
 use crate::store::segments::{DueSegment, Table};
 use crate::store::space::{Allocator, Codes};
@@ -52,7 +52,10 @@ impl Goal<'_> {
         let could_be_wider = code.width() < self.next_widths[segment.class as usize];
         let is_on_draining =
             segment.columns.iter().any(|column| self.draining.contains(&column.slot));
-        if is_on_draining || (segment.narrow && could_be_wider && self.all_present) {
+        let is_whole = self.settings.file_layout == FileLayout::Whole;
+        // In the layout `whole`, a drive that is new, or has space again, needs its copy of the tree.
+        let should_be_widest = segment.narrow || (is_whole && segment.class == Class::Tree);
+        if is_on_draining || (should_be_widest && could_be_wider && self.all_present) {
             return true;
         }
 
@@ -61,6 +64,7 @@ impl Goal<'_> {
         };
         match &self.settings.policy {
             _ if segment.class == Class::Tree || restripe.converts => true,
+            _ if segment.grouped && !is_whole => true,
             Policy::Fixed(wanted) => restripe.level || wanted != code,
             // It moves even if it cannot be wider yet, since that frees space on the full drives.
             Policy::Auto { .. } if restripe.level && code.width() < self.widest => true,

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use crate::store::error::{Error, Result, names, size};
-use crate::store::format::{DriveName, MOST_DRIVES, MemberSlot, Policy, Segment};
+use crate::store::format::{DriveName, FileLayout, MOST_DRIVES, MemberSlot, Policy, Segment};
 use crate::store::members::{Member, Roster};
 use crate::store::segments::Table;
 use crate::store::space::SpaceMap;
@@ -22,7 +22,11 @@ pub(super) fn check_addition(roster: &Roster, path: &Path) -> Result<()> {
     if roster.members().len() >= MOST_DRIVES {
         return refuse(format!("a pool has at most {MOST_DRIVES} drives"));
     }
-    Ok(())
+    roster
+        .settings()
+        .file_layout
+        .check(roster.policy(), roster.staying().count() + 1)
+        .or_else(refuse)
 }
 
 /// The slot that replacing `old` by a drive at `new` is about, and the path that its member goes by.
@@ -78,16 +82,34 @@ pub(super) fn policy_after_removal(roster: &Roster, path: &Path) -> Result<Polic
 pub(super) fn check_fit(
     map: &SpaceMap,
     table: &Table,
-    policy: &Policy,
+    (policy, file_layout): (&Policy, FileLayout),
     without: Option<MemberSlot>,
 ) -> Result<()> {
-    let space = map.capacity_if_empty(policy, without).saturating_sub(map.free_space().reserve);
-    let needed = table.in_use().map(Segment::live_cost).sum();
+    let for_tree = if file_layout == FileLayout::Whole { map.cost_of_tree_room() } else { 0 };
+    let kept_back = map.free_space().reserve + for_tree;
+    let space = map.capacity_if_empty(policy, without).saturating_sub(kept_back);
+    let tree_cost = map.tree_cost_in(file_layout, policy);
+    let needed = table.in_use().map(|segment| segment.live_cost(tree_cost)).sum();
     if needed > space {
         return refuse(format!(
             "the pool holds {}, but would have space for only {}; delete files or add a drive first",
             size(needed),
             size(space)
+        ));
+    }
+    Ok(())
+}
+
+/// Refuses unless the pool can begin to keep space for the tree on each drive, and still have its reserve.
+pub(super) fn check_tree_room(map: &SpaceMap) -> Result<()> {
+    let (space, needed) = (map.free_space(), map.cost_of_tree_room());
+    let spare = space.free.saturating_sub(space.reserve);
+    if needed > spare {
+        return refuse(format!(
+            "the layout `whole` keeps {} free for names, but the pool has only {}; delete files, \
+             run `peelfs compact` or add a drive first",
+            size(needed),
+            size(spare)
         ));
     }
     Ok(())

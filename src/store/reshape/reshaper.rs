@@ -8,7 +8,7 @@ use super::enlist::Enlister;
 use crate::drive::Volume;
 use crate::store::commit::Committer;
 use crate::store::error::{Result, size};
-use crate::store::format::{Compression, Feature, Policy, Restripe};
+use crate::store::format::{Compression, Feature, FileLayout, Policy, Restripe};
 use crate::store::members::{Discovery, Dismissed, Member, Membership, wipe};
 use crate::store::repair::to_restripe;
 use crate::store::segments::{DueSegment, SegmentTable};
@@ -132,7 +132,8 @@ impl Reshaper {
 
         let (slot, table) = (member.slot(), self.segments.view());
         let policy = checks::policy_after_removal(&roster, &path)?;
-        checks::check_fit(&self.allocator.map(&roster, &table), &table, &policy, Some(slot))?;
+        let settings = (&policy, roster.settings().file_layout);
+        checks::check_fit(&self.allocator.map(&roster, &table), &table, settings, Some(slot))?;
         roster.set_draining(slot, true);
         roster.set_policy(policy);
         Ok(())
@@ -146,25 +147,35 @@ impl Reshaper {
         slot.inspect(|&slot| roster.set_draining(slot, false)).is_some()
     }
 
-    /// New data takes the policy at once, and old data becomes due to be moved.
+    /// New data takes the policy at once, and old data becomes due to be moved to that and the layout.
     ///
     /// With a `compression`, the same goes for that. `has_frames` is asked, while nothing is being
     /// appended, whether any data is compressed. If none is, `none` has nothing to convert.
     pub fn recode(
         &self,
-        policy: Policy,
+        (policy, file_layout): (Policy, FileLayout),
         compression: Option<Compression>,
         has_frames: impl FnOnce() -> bool,
     ) -> Result<()> {
         self.discovery.ensure_writable()?;
         let wants_zstd = compression.is_some_and(|wanted| wanted != Compression::None);
-        if wants_zstd && !self.members.view().settings().features.has(Feature::Compression) {
-            let why = "this pool was made by an older release, and cannot hold compressed data \
-                       until you run `peelfs upgrade`";
-            return refuse(why.to_owned());
+        let is_whole = file_layout == FileLayout::Whole;
+        for (is_wanted, feature, what) in [
+            (wants_zstd, Feature::Compression, "hold compressed data"),
+            (is_whole, Feature::Layouts, "have the layout `whole`"),
+        ] {
+            if is_wanted && !self.members.view().settings().features.has(feature) {
+                return refuse(format!(
+                    "this pool was made by an older release, and cannot {what} until you run \
+                     `peelfs upgrade`"
+                ));
+            }
         }
         let staying = self.members.view().staying().count();
-        policy.verify(staying).or_else(refuse)?;
+        policy
+            .verify(staying)
+            .and_then(|()| file_layout.check(&policy, staying))
+            .or_else(refuse)?;
 
         // A stripe that is being compressed in the old way has to be in the log before the goal is set.
         let _turn = self.log.take_turn()?;
@@ -173,16 +184,22 @@ impl Reshaper {
         if let absent @ 1.. = roster.absent().count() {
             return Err(roster.too_few(absent, |_| true));
         }
-        checks::check_fit(&self.allocator.map(&roster, &table), &table, &policy, None)?;
+        let map = self.allocator.map(&roster, &table);
+        checks::check_fit(&map, &table, (&policy, file_layout), None)?;
+        if is_whole {
+            checks::check_tree_room(&map)?;
+        }
 
         // Nothing shows which segments have been converted, except that they are newer than the goal.
         // So asking again keeps the goal.
         let now = roster.settings();
-        let is_same = now.policy == policy && compression.is_none_or(|it| it == now.compression);
+        let is_same = (&now.policy, now.file_layout) == (&policy, file_layout)
+            && compression.is_none_or(|it| it == now.compression);
         if is_same && now.restripe.is_some_and(|goal| goal.converts) {
             return Ok(());
         }
         roster.set_policy(policy);
+        roster.set_file_layout(file_layout);
         compression.inspect(|&compression| roster.set_compression(compression));
         roster.begin_restripe(Restripe { before: table.next_id(), level: false, converts });
         Ok(())

@@ -11,10 +11,11 @@ use crate::store::format::{Address, Class, Entries, Layout, MemberSlot, SegmentI
 pub struct NewSegment {
     pub class: Class,
     pub layout: Arc<Layout>,
-    /// A different member for each column.
+    /// A different member for each column. Unless it is grouped, they are then rotated.
     pub slots: Vec<MemberSlot>,
     /// Whether it gets fewer columns than it would with every drive present.
     pub narrow: bool,
+    pub grouped: bool,
 }
 
 /// Whether a segment has a stripe that cannot be decoded, and why. Later variants are worse.

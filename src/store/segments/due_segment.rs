@@ -6,6 +6,7 @@ use crate::store::format::{Class, Segment, SegmentId};
 pub struct DueSegment {
     pub id: SegmentId,
     pub class: Class,
+    pub is_grouped: bool,
     pub live: u64,
     /// How many bytes the job at hand will read, write or gain.
     pub bytes: u64,
@@ -13,6 +14,7 @@ pub struct DueSegment {
 
 impl DueSegment {
     pub fn new(segment: &Segment, bytes: u64) -> Self {
-        Self { id: segment.id, class: segment.class, live: segment.live, bytes }
+        let Segment { id, class, grouped, live, .. } = *segment;
+        Self { id, class, is_grouped: grouped, live, bytes }
     }
 }

@@ -29,6 +29,7 @@ struct GroupKey {
     layout: usize,
     is_tree: bool,
     narrow: bool,
+    grouped: bool,
     slots: Vec<MemberSlot>,
 }
 
@@ -75,6 +76,7 @@ impl GroupKey {
             layout: Arc::as_ptr(&segment.layout).addr(),
             is_tree: segment.class == Class::Tree,
             narrow: segment.narrow,
+            grouped: segment.grouped,
             slots: segment.columns.iter().map(|column| column.slot).collect(),
         }
     }

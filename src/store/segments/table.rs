@@ -70,7 +70,7 @@ pub struct Table {
 }
 
 /// Segments that are alike in their class, code and members, in which of their columns are behind,
-/// and in being narrow, damaged, in use or dead. What depends only on those need be asked only of one.
+/// and in being narrow, grouped, damaged, in use or dead. What depends only on those need be asked only of one.
 pub struct Group<'a> {
     table: &'a Table,
     ids: &'a BTreeSet<SegmentId>,
@@ -181,6 +181,11 @@ impl Table {
     /// The id of the next segment to be begun. Every segment so far has a lower one.
     pub fn next_id(&self) -> SegmentId {
         SegmentId { epoch: self.author.epoch, sequence: self.next_sequence }
+    }
+
+    /// The blocks that hold the table as it was when it was last written out whole.
+    pub fn base(&self) -> &[Address] {
+        &self.base
     }
 
     pub fn usage(&self, slot: MemberSlot) -> SlotUsage {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use peelfs::code::Code;
 
-use crate::store::format::{Class, Layout, Policy, WIDEST_CODE};
+use crate::store::format::{Class, FileLayout, Layout, Policy, PoolSettings, WIDEST_CODE};
 use crate::sync::Mutex;
 
 /// Chooses codes by the pool's policy. It builds each one once, and keeps it.
@@ -30,10 +30,19 @@ impl Codes {
 
     /// The code for a segment when that many `drives` are present and have free space. If it is
     /// wider than that, the remaining columns go to absent drives, and are rebuilt on their return.
-    pub fn choose(&self, policy: &Policy, class: Class, drives: usize) -> Option<Arc<Layout>> {
-        let tolerate = policy.tolerate();
+    pub fn choose(
+        &self,
+        settings: &PoolSettings,
+        class: Class,
+        drives: usize,
+    ) -> Option<Arc<Layout>> {
+        let tolerate = settings.policy.tolerate();
         let widest = drives.min(WIDEST_CODE).max(tolerate + 1);
-        match (class, policy) {
+        match (class, &settings.policy) {
+            // Whichever drive is left has the names of its files.
+            (Class::Tree, _) if settings.file_layout == FileLayout::Whole => {
+                self.auto(widest, widest - 1)
+            }
             // Losing a node loses all below it, so the tree outlasts the data by one drive.
             (Class::Tree, _) => {
                 let width = widest.min(tolerate + 3);

@@ -71,8 +71,10 @@ impl<'a> Compaction<'a> {
         let column = self.map.next_column_bytes();
         let least_gain = (column / 8).min(256 << 10);
         let tiny_len = (column.min(8 << 20) / TINY / PAGE as u64) as u32;
-        let is_tiny = |segment: &Segment| !segment.open && segment.len < tiny_len;
-        let is_merging = table.shorter_than(tiny_len).count() >= MANY_TINY;
+        // Merging a grouped segment would stripe its files.
+        let tiny = || table.shorter_than(tiny_len).filter(|segment| !segment.grouped);
+        let is_tiny = |s: &Segment| !s.open && !s.grouped && s.len < tiny_len;
+        let is_merging = tiny().count() >= MANY_TINY;
 
         let victim = |segment: &Segment| {
             let is_merged = is_merging && is_tiny(segment);
@@ -90,7 +92,7 @@ impl<'a> Compaction<'a> {
                 .then(|| DueSegment::new(segment, (gain as f64 / cost.per_byte) as u64))
         };
         let is_only_tiny = |s: &&Segment| s.live > 0 && s.dead_fraction() < worth;
-        let merged = table.shorter_than(tiny_len).take_while(|_| is_merging).filter(is_only_tiny);
+        let merged = tiny().take_while(|_| is_merging).filter(is_only_tiny);
         let mut victims: Vec<_> = table.sparse(worth).chain(merged).filter_map(victim).collect();
         victims.sort_by_key(|victim| victim.id);
         victims

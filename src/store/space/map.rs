@@ -8,7 +8,7 @@ use super::codes::Codes;
 use super::share::{SEGMENTS_IN_RESERVE, Share, shares};
 use crate::drive::Refill;
 use crate::store::crypto::units;
-use crate::store::format::{Class, Layout, MemberSlot, Policy, TREE_COST};
+use crate::store::format::{Class, FileLayout, Layout, MemberSlot, Policy};
 use crate::store::members::Roster;
 use crate::store::segments::{NewSegment, Table};
 use crate::store::tuning::Tuning;
@@ -16,6 +16,8 @@ use crate::store::tuning::Tuning;
 /// The ballast is divided into this many parts. Buffered bytes, unsynced stripes and the tree's
 /// changes may each fill one. The rest is for what they overshoot by, and for deleting afterwards.
 const BALLAST_PARTS: u64 = 5;
+/// Tree blocks take a code with more parity, and so at least about this many times the space of file data.
+const TREE_COST: u64 = 2;
 
 /// What the layer above admits changes by. All of it is in bytes of data, before coding.
 #[derive(Clone, Copy, Debug)]
@@ -36,18 +38,20 @@ pub struct FreeSpace {
     pub tree_backlog: u64,
     /// The most that a commit record may have to carry beyond the length of its file.
     pub record_backlog: u64,
+    /// How many bytes of data take as much space as one byte of the tree.
+    pub tree_cost: u64,
 }
 
 /// A member that may be given a column.
 #[derive(Clone, Copy)]
-struct Candidate<'a> {
-    share: &'a Share,
+pub(super) struct Candidate<'a> {
+    pub share: &'a Share,
     /// The bytes that new columns may take. It is 0 once a stripe no longer fits.
-    usable: u64,
+    pub usable: u64,
 }
 
 impl Candidate<'_> {
-    fn takes_writes(&self) -> bool {
+    pub fn takes_writes(&self) -> bool {
         self.share.is_present && self.usable > 0
     }
 }
@@ -66,7 +70,7 @@ pub struct SpaceMap<'a> {
     pub(super) roster: &'a Roster,
     pub(super) table: &'a Table,
     pub(super) tuning: &'a Tuning,
-    codes: &'a Codes,
+    pub(super) codes: &'a Codes,
     shares: Vec<Share>,
 }
 
@@ -80,18 +84,23 @@ impl<'a> SpaceMap<'a> {
         Self { roster, table, tuning, codes, shares: shares(roster, table, tuning) }
     }
 
-    /// The staying members with all their space, ballast included, if each had `extra` more free.
-    fn candidates(&self, extra: impl Fn(&Share) -> u64) -> Vec<Candidate<'_>> {
+    /// The staying members with all their space for data, ballast included, if each had `extra` more free.
+    pub(super) fn candidates(&self, extra: impl Fn(&Share) -> u64) -> Vec<Candidate<'_>> {
+        self.candidates_for(Class::Data, extra)
+    }
+
+    fn candidates_for(&self, class: Class, extra: impl Fn(&Share) -> u64) -> Vec<Candidate<'_>> {
         let candidates = self.shares.iter().map(|share| {
             let bytes = share.free.saturating_add(share.ballast).saturating_add(extra(share));
-            Candidate { share, usable: share.usable(bytes, self.tuning) }
+            Candidate { share, usable: share.usable(bytes, class, self.tuning) }
         });
         candidates.collect()
     }
 
     /// The members as a new segment sees them. The ballast counts only if it must.
-    fn placeable(&self) -> Vec<Candidate<'_>> {
-        let candidate = |share| Candidate { share, usable: share.usable(share.free, self.tuning) };
+    pub(super) fn placeable(&self, class: Class) -> Vec<Candidate<'_>> {
+        let candidate =
+            |share| Candidate { share, usable: share.usable(share.free, class, self.tuning) };
         let without_ballast: Vec<_> = self.shares.iter().map(candidate).collect();
 
         let policy = self.roster.policy();
@@ -99,18 +108,18 @@ impl<'a> SpaceMap<'a> {
         let writable = without_ballast.iter().filter(|c| c.takes_writes()).count();
         let is_enough = with_space >= policy.fewest_drives()
             && writable >= policy.fewest_drives() - policy.tolerate();
-        if is_enough { without_ballast } else { self.candidates(|_| 0) }
+        if is_enough { without_ballast } else { self.candidates_for(class, |_| 0) }
     }
 
     /// The members that have space for another stripe.
-    pub fn slots_with_space(&self) -> Vec<MemberSlot> {
-        self.placeable().iter().filter(|c| c.usable > 0).map(|c| c.share.slot).collect()
+    pub fn slots_with_space(&self, class: Class) -> Vec<MemberSlot> {
+        self.placeable(class).iter().filter(|c| c.usable > 0).map(|c| c.share.slot).collect()
     }
 
     /// The code that a segment begun now would get.
     pub fn next_layout(&self, class: Class) -> Option<Arc<Layout>> {
-        let drives = self.placeable().into_iter().filter(Candidate::takes_writes).count();
-        self.codes.choose(self.roster.policy(), class, drives)
+        let drives = self.placeable(class).into_iter().filter(Candidate::takes_writes).count();
+        self.codes.choose(self.roster.settings(), class, drives)
     }
 
     /// What a full stripe of a segment begun now would hold.
@@ -125,19 +134,19 @@ impl<'a> SpaceMap<'a> {
     }
 
     /// The bytes of blocks that fit on drives with these many bytes free.
-    fn capacity(&self, policy: &Policy, free: Vec<u64>) -> u64 {
+    pub(super) fn capacity(&self, policy: &Policy, free: Vec<u64>) -> u64 {
         self.without_tags(capacity(policy, free))
     }
 
     /// The code that new data would get if every staying member were present and had space.
     pub fn widest_layout(&self) -> Option<Arc<Layout>> {
-        self.codes.choose(self.roster.policy(), Class::Data, self.shares.len())
+        self.codes.choose(self.roster.settings(), Class::Data, self.shares.len())
     }
 
     /// Chooses a code, and the emptiest present members for its columns. Returns `None` if too few
     /// members have space.
     pub fn place(&self, class: Class) -> Option<Placement> {
-        let (policy, mut candidates) = (self.roster.policy(), self.placeable());
+        let mut candidates = self.placeable(class);
         // A rebalance is about to free space on the drives that have none.
         let is_levelling = self.roster.settings().restripe.is_some_and(|restripe| restripe.level);
         let at_best = candidates.iter().filter(|c| c.usable > 0 || is_levelling).count();
@@ -145,7 +154,7 @@ impl<'a> SpaceMap<'a> {
         candidates.retain(|candidate| candidate.usable > 0);
         candidates.sort_by_key(|c| Reverse((c.share.is_present, c.usable)));
         let present = candidates.iter().filter(|c| c.share.is_present).count();
-        let layout = self.codes.choose(policy, class, present)?;
+        let layout = self.codes.choose(self.roster.settings(), class, present)?;
         let absent_columns = layout.width().saturating_sub(present);
         let chosen = candidates.get(..layout.width())?;
         if absent_columns > layout.code.tolerate() {
@@ -154,11 +163,11 @@ impl<'a> SpaceMap<'a> {
 
         let mut slots: Vec<_> = chosen.iter().map(|candidate| candidate.share.slot).collect();
         slots.sort_unstable();
-        let best = self.codes.choose(policy, class, at_best);
+        let best = self.codes.choose(self.roster.settings(), class, at_best);
         let narrow = best.is_some_and(|best| best.width() > layout.width());
         Some(Placement {
             column_bytes: chosen.iter().map(|candidate| candidate.share.column).min()?,
-            segment: NewSegment { class, layout, slots, narrow },
+            segment: NewSegment { class, layout, slots, narrow, grouped: false },
             absent_columns,
         })
     }
@@ -212,11 +221,11 @@ impl<'a> SpaceMap<'a> {
         let in_segments = (SEGMENTS_IN_RESERVE - 1) * segment + segment.max(self.table.largest());
 
         let written: Vec<_> =
-            self.placeable().into_iter().filter(Candidate::takes_writes).collect();
+            self.placeable(Class::Data).into_iter().filter(Candidate::takes_writes).collect();
         let ballast_part =
             written.iter().map(|c| c.share.ballast).min().unwrap_or(0) / BALLAST_PARTS;
         let backlog = |class| {
-            let layout = self.codes.choose(policy, class, written.len());
+            let layout = self.codes.choose(self.roster.settings(), class, written.len());
             (ballast_part as f64 * layout.map_or(1.0, |layout| layout.columns_of_data())) as u64
         };
         FreeSpace {
@@ -225,9 +234,32 @@ impl<'a> SpaceMap<'a> {
             segment,
             reserve: in_segments.max(as_data(|candidate| candidate.share.full_ballast)),
             backlog: backlog(Class::Data),
-            tree_backlog: backlog(Class::Tree) * TREE_COST,
+            tree_backlog: backlog(Class::Tree) * self.tree_cost(),
             record_backlog: ballast_part,
+            tree_cost: self.tree_cost(),
         }
+    }
+
+    /// See [`FreeSpace::tree_cost`].
+    pub fn tree_cost(&self) -> u64 {
+        self.tree_cost_in(self.roster.settings().file_layout, self.roster.policy())
+    }
+
+    /// The same, under other settings. A copy on every drive costs as much as a whole stripe.
+    pub fn tree_cost_in(&self, file_layout: FileLayout, policy: &Policy) -> u64 {
+        let drives = self.shares.len();
+        match (file_layout, policy) {
+            (FileLayout::Striped, _) => TREE_COST,
+            (_, Policy::Auto { tolerate }) => drives.saturating_sub(*tolerate) as u64,
+            (_, Policy::Fixed(code)) => (drives - drives * code.tolerate() / code.width()) as u64,
+        }
+        .max(TREE_COST)
+    }
+
+    /// The bytes of data that would no longer fit if the drives began to keep space for the tree.
+    pub fn cost_of_tree_room(&self) -> u64 {
+        let room = self.shares.iter().map(|share| share.tree_room() - share.for_tree);
+        self.capacity(self.roster.policy(), room.collect())
     }
 
     pub(super) fn is_limited_by_inodes(&self) -> bool {
@@ -236,7 +268,8 @@ impl<'a> SpaceMap<'a> {
 
     /// Whether a present drive takes no new columns, but holds a segment that the next commit frees.
     pub fn would_widen_after_commit(&self) -> bool {
-        let mut full = self.placeable().into_iter().filter(|c| c.share.is_present && c.usable == 0);
+        let mut full =
+            self.placeable(Class::Data).into_iter().filter(|c| c.share.is_present && c.usable == 0);
         full.any(|c| self.table.empty().any(|segment| segment.column_on(c.share.slot).is_some()))
     }
 

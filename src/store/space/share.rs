@@ -1,7 +1,7 @@
 //! The part of each drive's filesystem that the pool can count on.
 
 use crate::drive::{BALLAST_PIECES, PAGE, Refill, Space};
-use crate::store::format::MemberSlot;
+use crate::store::format::{Class, FileLayout, MemberSlot};
 use crate::store::members::{Member, Roster};
 use crate::store::segments::{SlotUsage, Table};
 use crate::store::tuning::Tuning;
@@ -9,6 +9,9 @@ use crate::store::tuning::Tuning;
 /// A full column takes one part in this many of its drive, within the tuning's bounds.
 const SEGMENTS_TO_A_DRIVE: u64 = 200;
 pub const SEGMENTS_IN_RESERVE: u64 = 5;
+/// In the layout `whole`, file data leaves the tree one part in this many of each drive, and at
+/// least two full columns. Otherwise a small drive that is full would get none of the later names.
+const PARTS_FOR_TREE: u64 = 100;
 /// With no more than this many inodes left, a drive is said to have run out of them.
 const FEW_INODES: u64 = 8;
 
@@ -24,6 +27,8 @@ pub struct Share {
     pub full_ballast: u64,
     /// The size of a full column file on this drive.
     pub column: u64,
+    /// What file data has to leave free for the tree.
+    pub for_tree: u64,
     /// If its inodes will run out before its bytes do, how many are left.
     pub scarce_inodes: Option<u64>,
 }
@@ -42,7 +47,11 @@ pub fn shares(roster: &Roster, table: &Table, tuning: &Tuning) -> Vec<Share> {
             0 => 1,
             device => spaces.iter().filter(|other| other.device == device).count() as u64,
         };
-        Share::new(member, table.usage(member.slot()), space, sharing, tuning)
+        let share = Share::new(member, table.usage(member.slot()), space, sharing, tuning);
+        match roster.settings().file_layout {
+            FileLayout::Striped => share,
+            FileLayout::Whole => Share { for_tree: share.tree_room(), ..share },
+        }
     };
     roster.staying().zip(&spaces).map(share).collect()
 }
@@ -93,14 +102,22 @@ impl Share {
             ballast: space.ballast,
             full_ballast: space.full_ballast,
             column,
+            for_tree: 0,
             scarce_inodes: (in_files < free || inodes == 0).then_some(inodes),
         }
     }
 
     /// How many of `bytes` free bytes new columns may take. Some are left for the filesystem, for a
     /// last stripe, and for the columns that have to be rebuilt here.
-    pub fn usable(&self, bytes: u64, tuning: &Tuning) -> u64 {
-        bytes.saturating_sub(tuning.slack + stripe_bytes(tuning) + self.used.behind)
+    pub fn usable(&self, bytes: u64, class: Class, tuning: &Tuning) -> u64 {
+        let for_tree = if class == Class::Data { self.for_tree } else { 0 };
+        bytes.saturating_sub(tuning.slack + stripe_bytes(tuning) + self.used.behind + for_tree)
+    }
+
+    /// What [`Share::for_tree`] is in the layout `whole`.
+    pub fn tree_room(&self) -> u64 {
+        let ours = self.free.saturating_add(self.ballast + self.used.stored);
+        (ours / PARTS_FOR_TREE).max(2 * self.column)
     }
 
     /// How the drive's ballast is to be made up. Columns that have to be rebuilt here come first.

@@ -63,7 +63,7 @@ fn free_after_compaction(map: &SpaceMap, compaction: &Compaction, free: u64) -> 
     for segment in victims.chain(map.table.empty()) {
         // Each move also ends a stripe early, and rewrites some of the tree.
         let waste = (segment.columns.len() * PAGE + map.tuning.node_bytes) as u64;
-        moved += if segment.live > 0 { segment.live_cost() + waste } else { 0 };
+        moved += if segment.live > 0 { segment.live_cost(map.tree_cost()) + waste } else { 0 };
         for (index, column) in segment.columns.iter().enumerate() {
             *freed.entry(column.slot).or_default() += segment.full_bytes(index);
         }

@@ -3,6 +3,8 @@
 mod drives;
 mod health;
 mod margin;
+mod outlook;
 
 pub use drives::{DriveHealth, DriveState, describe_member};
 pub use health::{Health, HealthReporter};
+pub use outlook::{Outlook, Spot};

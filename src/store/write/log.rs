@@ -1,11 +1,13 @@
 //! The end of the log: the open segments, and waiting until what was appended is durable.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::lanes::{Lane, Shape, Waiting};
 use super::open_segment::{OpenSegment, Stream};
 use super::stripe::UnsyncedStripe;
 use super::syncs::SyncQueue;
@@ -14,10 +16,10 @@ use crate::clock;
 use crate::drive::{Drive, PAGE, Pending, PoolId};
 use crate::store::crypto::{Sealing, units};
 use crate::store::error::{Error, Result};
-use crate::store::format::{Address, Class, Layout, SegmentId};
+use crate::store::format::{Address, Class, Layout, MemberSlot, SegmentId};
 use crate::store::members::{Discovery, Membership};
 use crate::store::segments::SegmentTable;
-use crate::store::space::{Allocator, Ballast, Placement};
+use crate::store::space::{Allocator, Backlogs, Ballast, LanePlacer, Placement, SpaceMap};
 use crate::store::tuning::Tuning;
 use crate::sync::{Mutex, MutexGuard, Rank};
 
@@ -52,7 +54,7 @@ pub struct LogWriter {
     /// An idle drive has failed its check. It may be back already, so the next turn probes for it.
     has_lost_drive: AtomicBool,
     /// By stream.
-    open: Mutex<[Option<OpenSegment>; 3]>,
+    open: Mutex<[Option<OpenSegment>; 4]>,
 }
 
 impl LogWriter {
@@ -157,6 +159,52 @@ impl LogWriter {
         self.append_stripe(Stream::Tree, (1, wanted), false, fill)
     }
 
+    /// Appends one stripe to a grouped segment, under the same conditions as [`LogWriter::append`].
+    /// `fill` is given the lanes of those `queues` that have one in it, and returns the bytes that go at
+    /// the start of each: at least one in all.
+    pub fn append_grouped(
+        &self,
+        queues: &BTreeMap<MemberSlot, Waiting>,
+        fill: impl FnOnce(&[Lane]) -> Vec<Vec<Bytes>>,
+    ) -> Result<()> {
+        self.members.view().check_writable()?;
+        let backlogs: Backlogs = queues.iter().map(|(&home, it)| (home, it.backlog)).collect();
+        let is_sealed = self.sealing.is_encrypted();
+        let shape_in = |open: &OpenSegment| {
+            Shape::next(
+                open,
+                (open.layout().full_capacity(self.tuning.stripe_pages), is_sealed),
+                queues,
+            )
+        };
+        let suits = |open: &OpenSegment| {
+            let is_turn_due = |map: &SpaceMap| {
+                LanePlacer::new(map).is_turn_due(open.layout(), open.slots(), &backlogs)
+            };
+            self.may_grow(open, Class::Data)
+                && shape_in(open).is_some()
+                && !self.allocator.with_map(is_turn_due)
+        };
+
+        let mut streams = self.open.lock();
+        let current = &mut streams[Stream::Grouped as usize];
+        if let Some(open) = current.take_if(|open| !suits(open)) {
+            self.close(open);
+        }
+        let open = match current {
+            Some(open) => open,
+            None => current.insert(self.begin(|map| LanePlacer::new(map).place(&backlogs))?),
+        };
+
+        let shape = shape_in(open).ok_or(Error::NoSpace)?;
+        let cipher = if is_sealed { self.sealing.cipher_to_seal(open.id())? } else { None };
+        let (parts, live) = shape.join(fill(&shape.lanes));
+        assert!(live > 0, "a grouped stripe was given no block");
+        let filled = UnsyncedStripe::new(shape.stripe, open.layout(), parts, cipher);
+        self.send(&mut *streams, Stream::Grouped, filled, live);
+        Ok(())
+    }
+
     /// The bytes of blocks that a stripe holds at most.
     fn full_capacity(&self, layout: &Layout, is_sealed: bool) -> usize {
         let stored = layout.full_capacity(self.tuning.stripe_pages);
@@ -174,12 +222,12 @@ impl LogWriter {
 
         let mut streams = self.open.lock();
         let current = &mut streams[stream as usize];
-        if let Some(open) = current.take_if(|open| !self.may_grow(open)) {
+        if let Some(open) = current.take_if(|open| !self.may_grow(open, stream.class())) {
             self.close(open);
         }
         let open = match current {
             Some(open) => open,
-            None => current.insert(self.begin(stream.class())?),
+            None => current.insert(self.begin(|map| map.place(stream.class()))?),
         };
 
         let len = wanted.min(self.full_capacity(open.layout(), is_sealed)).max(least);
@@ -187,12 +235,27 @@ impl LogWriter {
         let stripe = open.next_stripe(if is_sealed { units::stored_len(len) } else { len });
         let cipher = if is_sealed { self.sealing.cipher_to_seal(id)? } else { None };
         let parts = fill(Address { segment: id, stripe, offset: 0, len: len as u32 });
-        let filled = Arc::new(UnsyncedStripe::new(stripe, open.layout(), parts, cipher));
-        assert!((1..=len).contains(&filled.len()), "a stripe's blocks do not fit their allocation");
+        let filled = UnsyncedStripe::new(stripe, open.layout(), parts, cipher);
+        let live = filled.len();
+        assert!((1..=len).contains(&live), "a stripe's blocks do not fit their allocation");
+        self.send(&mut *streams, stream, filled, live);
+        Ok(())
+    }
+
+    /// Enters a stripe with `live` bytes of blocks at the end of a stream, and queues its columns.
+    fn send(
+        &self,
+        streams: &mut [Option<OpenSegment>],
+        stream: Stream,
+        filled: UnsyncedStripe,
+        live: usize,
+    ) {
+        let (current, filled) = (&mut streams[stream as usize], Arc::new(filled));
+        let open = current.as_mut().expect("the stripe was shaped for this segment");
 
         let mut unsynced = self.unsynced.lock();
-        self.segments.edit().append(id, stripe, filled.len() as u64);
-        unsynced.insert(id, filled.clone());
+        self.segments.edit().append(open.id(), filled.stripe(), live as u64);
+        unsynced.insert(open.id(), filled.clone());
         drop(unsynced);
         open.send(self.pool, &filled);
 
@@ -204,7 +267,6 @@ impl LogWriter {
         if since_sync >= self.most_unsynced() / PARTS_OF_LIMIT * (PARTS_OF_LIMIT - 1) {
             streams.iter_mut().flatten().for_each(|open| self.start_sync(open));
         }
-        Ok(())
     }
 
     /// Waits until there is memory, and ballast, for another stripe.
@@ -337,15 +399,18 @@ impl LogWriter {
         self.tuning.unsynced_bytes.min(self.allocator.free_space().backlog as usize)
     }
 
-    fn may_grow(&self, open: &OpenSegment) -> bool {
+    fn may_grow(&self, open: &OpenSegment, class: Class) -> bool {
         let (roster, table) = (self.members.view(), self.segments.view());
-        open.may_grow(roster.generation(), &self.allocator.map(&roster, &table).slots_with_space())
+        open.may_grow(
+            roster.generation(),
+            &self.allocator.map(&roster, &table).slots_with_space(class),
+        )
     }
 
-    fn begin(&self, class: Class) -> Result<OpenSegment> {
+    fn begin(&self, place: impl FnOnce(&SpaceMap) -> Option<Placement>) -> Result<OpenSegment> {
         // The view is held until the segment is in the table, so no member can leave in between.
         let (roster, mut table) = (self.members.view(), self.segments.edit());
-        let placement = self.allocator.map(&roster, &table).place(class).ok_or(Error::NoSpace)?;
+        let placement = place(&self.allocator.map(&roster, &table)).ok_or(Error::NoSpace)?;
         let Placement { segment, column_bytes, absent_columns } = placement;
         Ok(OpenSegment::new(table.begin(segment), column_bytes, absent_columns, &roster))
     }

@@ -6,6 +6,7 @@
 //! by every commit, and in between by `LogWriter::append` as the unsynced bytes mount up.
 
 mod column_writer;
+mod lanes;
 mod log;
 mod open_segment;
 mod stripe;
@@ -13,6 +14,7 @@ mod syncs;
 mod unsynced;
 
 pub use column_writer::ColumnWriter;
+pub use lanes::{Lane, Waiting};
 pub use log::{AppendTurn, LogWriter};
 pub use open_segment::Stream;
 pub use unsynced::UnsyncedStripes;

@@ -20,13 +20,15 @@ pub enum Stream {
     Fresh,
     /// Data that has outlived a segment.
     Moved,
+    /// Data that is moved into the lanes of its files' drives.
+    Grouped,
     Tree,
 }
 
 impl Stream {
     pub(super) fn class(self) -> Class {
         match self {
-            Self::Fresh | Self::Moved => Class::Data,
+            Self::Fresh | Self::Moved | Self::Grouped => Class::Data,
             Self::Tree => Class::Tree,
         }
     }
@@ -83,6 +85,11 @@ impl OpenSegment {
 
     pub fn layout(&self) -> &Arc<Layout> {
         &self.layout
+    }
+
+    /// The member of each column.
+    pub fn slots(&self) -> &[MemberSlot] {
+        &self.slots
     }
 
     pub fn is_full(&self) -> bool {

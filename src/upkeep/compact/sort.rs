@@ -1,44 +1,11 @@
 //! Putting scattered files in order: all of them on request, and newly written ones when idle.
 
+use super::obstacle::Obstacle;
 use crate::fs::{Error, Fs, Result, Search, Stretch};
 use crate::store::{self, Store};
 use crate::upkeep::board::{JobBoard, Origin};
 use crate::upkeep::heal::heal_if_due;
 use crate::upkeep::run::Run;
-
-/// Why some files stay scattered.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Obstacle {
-    /// The pool is degraded, or its drives or code are changing.
-    NotWhole,
-    Unreadable,
-    NoSpace,
-    /// Their new segments would have fewer columns.
-    FullDrives,
-}
-
-impl Obstacle {
-    pub fn describe(self) -> String {
-        let why = match self {
-            Self::NotWhole => "the pool is degraded or being reshaped; see `peelfs status`",
-            Self::Unreadable => "some data could not be read; run `peelfs scrub`",
-            Self::NoSpace => "the pool is too full; free some space and run `peelfs compact` again",
-            Self::FullDrives => "some drives are too full; see `peelfs status`",
-        };
-        format!("not all scattered files were put in order, since {why}")
-    }
-
-    /// Fails with the error if it has to end the whole job.
-    fn of(error: Error) -> Result<Self> {
-        match error {
-            Error::NoSpace => Ok(Self::NoSpace),
-            Error::Store(store::Error::Interrupted) => Ok(Self::NotWhole),
-            Error::Store(store::Error::OutOfReach { .. }) => Ok(Self::Unreadable),
-            error if error.is_lost() => Ok(Self::Unreadable),
-            error => Err(error),
-        }
-    }
-}
 
 /// Sorts every file that is worth it.
 pub fn all_files(run: &mut Run) -> Result<Option<Obstacle>> {

@@ -27,7 +27,8 @@ const MAX_SHARED_RANGES: usize = 1 << 18;
 /// numbers, so every search of all files decides alike, and none undoes the work of the last. A search
 /// of one file cannot tell which comes first, and leaves shared blocks where they are.
 ///
-/// Likewise, a frame goes with the first of its blocks that the search meets.
+/// Likewise, a frame goes with the first of its blocks that the search meets. Blocks in grouped
+/// segments are in order already, and sorting would stripe them.
 pub struct Search {
     /// The files to look at next. The first has been looked at up to `offset`.
     files: VecDeque<Ino>,
@@ -93,6 +94,9 @@ impl Search {
     }
 
     fn visit(&mut self, store: &Store, block: Block) {
+        if store.home_of(&block.place.address).is_some() {
+            return;
+        }
         let (is_shared, numbers) = (block.live_refs() > 1, block.whole().numbers());
         if is_shared || !block.place.is_alone() {
             let may_move =

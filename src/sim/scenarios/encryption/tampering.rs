@@ -47,6 +47,28 @@ fn forge(rig: &Rig, (disk, name, number): &Place, payload: &[u8]) {
     page[PAGE - 8..].copy_from_slice(&checksum.to_le_bytes());
 }
 
+#[test]
+fn forged_pages_on_a_cache_drive_are_passed_over_and_replaced() {
+    let mut rig = encrypted(1, 3, 1);
+    rig.tuning.small_file_bytes = FILE_BYTES as u64;
+    let (fs, cache) = (rig.open(Access::ReadWrite).unwrap(), rig.make_cache(64 << 20));
+    let upkeep = crate::upkeep::Upkeep::new(fs.clone());
+    upkeep.add_cache(cache.clone()).unwrap();
+    upkeep.fill_caches();
+
+    let members = std::mem::replace(&mut rig.disks, vec![cache]);
+    pages(&rig).keys().for_each(|place| forge(&rig, place, &[7; PAYLOAD]));
+    let read_from_members = || members.iter().map(|it| it.platter().arm.bytes_read).sum::<usize>();
+    let reads_members = || {
+        let before = read_from_members();
+        assert!(!is_caught(&fs, "0", 0));
+        read_from_members() > before
+    };
+    assert!(reads_members());
+    upkeep.fill_caches();
+    assert!(!reads_members());
+}
+
 /// Whether a file fails authentication. If it does not, it must be right.
 fn is_caught(fs: &Fs, name: &str, seed: u64) -> bool {
     match read(fs, name) {

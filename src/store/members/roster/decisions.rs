@@ -8,7 +8,7 @@ use super::{Dismissed, Roster};
 use crate::drive::{Drive, Prober};
 use crate::store::crypto::KeySlots;
 use crate::store::format::{
-    Compression, DriveName, Features, MemberRecord, MemberSlot, Policy, Restripe,
+    Compression, DriveName, Features, FileLayout, MemberRecord, MemberSlot, Policy, Restripe,
 };
 use crate::store::members::member::{Attachment, Member, ReplacedDrive};
 use crate::store::members::paths::{ConfiguredPath, ProbeResult};
@@ -36,6 +36,11 @@ impl Roster {
 
     pub fn set_compression(&mut self, compression: Compression) {
         self.settings.compression = compression;
+    }
+
+    pub fn set_file_layout(&mut self, file_layout: FileLayout) {
+        self.settings.file_layout = file_layout;
+        self.generation += 1;
     }
 
     pub fn set_features(&mut self, features: Features) {

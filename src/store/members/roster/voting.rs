@@ -34,7 +34,13 @@ impl Roster {
         changes: Entries,
         root: Vec<u8>,
     ) -> Record {
-        Record { author, base, changes, root, ..Record::first(self.policy().clone(), Vec::new()) }
+        Record {
+            author,
+            base,
+            changes,
+            root,
+            ..Record::first(self.policy().clone().into(), Vec::new())
+        }
     }
 
     /// Gives a record the history, the settings and the members as they are now.

@@ -10,7 +10,7 @@ use crate::store::segments::changes::NewSegment;
 impl Table {
     /// Enters an open segment with no stripes.
     pub fn begin(&mut self, new: NewSegment) -> &Segment {
-        let NewSegment { class, layout, mut slots, narrow } = new;
+        let NewSegment { class, layout, mut slots, narrow, grouped } = new;
         let (id, distinct) = (self.next_id(), slots.iter().collect::<BTreeSet<_>>().len());
         assert!(self.get(id).is_none(), "the id of segment {id} was given out twice");
         assert!(
@@ -20,7 +20,9 @@ impl Table {
         self.next_sequence = self.next_sequence.wrapping_add(1);
 
         // Columns differ in height and in how often they are read, so the drives take turns.
-        slots.rotate_left(id.sequence as usize % layout.width());
+        if !grouped {
+            slots.rotate_left(id.sequence as usize % layout.width());
+        }
         self.insert(Segment {
             id,
             salt: self.author.salt,
@@ -31,6 +33,7 @@ impl Table {
             live: 0,
             narrow,
             damaged: false,
+            grouped,
             durable: 0,
             open: true,
             dead: false,

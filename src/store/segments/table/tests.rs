@@ -14,12 +14,18 @@ const STRIPE: Stripe = Stripe { start: 0, span: 2 };
 
 fn on_slots(slots: [u32; 3]) -> NewSegment {
     let layout = Layout::new(Arc::new(Code::auto(3, 1).unwrap()));
-    NewSegment { class: Class::Data, layout, slots: slots.map(MemberSlot).into(), narrow: false }
+    NewSegment {
+        class: Class::Data,
+        layout,
+        slots: slots.map(MemberSlot).into(),
+        narrow: false,
+        grouped: false,
+    }
 }
 
 /// A table with one open 2+1 segment, which holds one unsynced block.
 fn with_a_block() -> (Table, Address) {
-    let record = Record::first(Policy::Auto { tolerate: 1 }, Vec::new());
+    let record = Record::first(Policy::Auto { tolerate: 1 }.into(), Vec::new());
     let mut table = Table::from_record(&record, Author { epoch: 1, salt: 0 });
     let segment = table.begin(on_slots([0, 1, 2])).id;
     table.append(segment, STRIPE, 100);
@@ -109,7 +115,13 @@ fn a_new_base_is_due_once_records_have_carried_as_much_as_it_holds() {
         for _ in 0..count {
             let slots = [0, 1, 2].map(MemberSlot).into();
             let layout = layout.clone();
-            table.begin(NewSegment { class: Class::Data, layout, slots, narrow: false });
+            table.begin(NewSegment {
+                class: Class::Data,
+                layout,
+                slots,
+                narrow: false,
+                grouped: false,
+            });
         }
     };
     begin(&mut table, 6399);

@@ -1,0 +1,5 @@
+//! The layout `whole`, and cache drives.
+
+mod caches;
+mod support;
+mod whole;
