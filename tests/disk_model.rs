@@ -74,3 +74,11 @@ fn reads_and_writes_share_the_arm() {
     arm.write(ms(35), 11 * MIB, MIB);
     assert_eq!(arm.flush(ms(35)), ms(35 + 9 + 4), "the read ended the run");
 }
+
+#[test]
+fn only_the_first_request_waits_for_a_disk_to_spin_up() {
+    let mut arm = Arm::default();
+    arm.spin_down();
+    assert_eq!(arm.read(ms(0), 0, MIB), ms(10_013));
+    assert_eq!(arm.read(ms(10_013), MIB, MIB), ms(10_018));
+}

@@ -196,9 +196,15 @@ impl Peelfs {
     }
 
     fn format_with(scratch: &Path, devices: &[Device], options: &[&str]) -> Self {
+        devices.iter().for_each(make_ext4);
+        Self::on_filesystems(scratch, devices, options)
+    }
+
+    /// For devices that have an empty ext4 already.
+    pub fn on_filesystems(scratch: &Path, devices: &[Device], options: &[&str]) -> Self {
         let pool = Self { scratch: scratch.to_owned(), width: devices.len() };
         drop(fs::remove_file(scratch.join("peelfs.toml")));
-        (0..pool.width).for_each(|number| pool.make_drive(number, &devices[number]));
+        pool.mount_drives(devices);
         let mut init = pool.command(&["init", "--tolerate", "2"]);
         output(init.args(options).args((0..pool.width).map(|n| pool.drive(n))));
         pool.unmount_drives();
@@ -214,7 +220,7 @@ impl Peelfs {
         self.status()["pid"].as_u64().unwrap()
     }
 
-    fn status(&self) -> serde_json::Value {
+    pub fn status(&self) -> serde_json::Value {
         // The exit code is not 0 while the pool is degraded.
         let status = self.command(&["status", "--json"]).output().unwrap().stdout;
         serde_json::from_slice(&status).unwrap()

@@ -150,6 +150,12 @@ impl Device {
         run!("losetup", "--detach", &self.path);
     }
 
+    /// How many reads, writes and flushes it has done.
+    pub fn requests(&self) -> u64 {
+        let statistics = self.statistics();
+        statistics[0] + statistics[4] + statistics[15]
+    }
+
     /// The kernel's counts of what the device has done.
     fn statistics(&self) -> Vec<u64> {
         let stat = fs::read_to_string(self.path.replace("/dev", "/sys/block") + "/stat").unwrap();

@@ -5,6 +5,7 @@ mod compare;
 mod contenders;
 mod disks;
 mod machine;
+mod media;
 mod null;
 mod scale;
 mod small;
@@ -15,7 +16,7 @@ mod work;
 use std::path::Path;
 use std::process::ExitCode;
 
-const USAGE: &str = "usage: scripts/bench [disks [--chart FILE] [NAME...] | compare [NAME...] | scale [NAME...] | compression [disks] [NAME...] | encryption [disks] [NAME...]]";
+const USAGE: &str = "usage: scripts/bench [disks [--chart FILE] [NAME...] | compare [NAME...] | scale [NAME...] | compression [disks] [NAME...] | encryption [disks] [NAME...] | media [SEED]]";
 
 fn main() -> ExitCode {
     let Some(scratch) = std::env::var_os("PEELFS_BENCH_SCRATCH") else {
@@ -48,6 +49,8 @@ fn dispatch(scratch: &Path, words: &[&str]) -> Result<(), String> {
         ["scale", words @ ..] => scale::run(scratch, words)?,
         ["compression", words @ ..] => transforms::COMPRESSION.run(scratch, words)?,
         ["encryption", words @ ..] => transforms::ENCRYPTION.run(scratch, words)?,
+        ["media"] => media::run(scratch, 0),
+        ["media", seed] => media::run(scratch, seed.parse().or(Err(USAGE))?),
         [disks::shelf::SERVE] => disks::shelf::serve(scratch),
         _ => return Err(USAGE.to_owned()),
     }

@@ -5,7 +5,8 @@ use std::collections::BTreeSet;
 
 use crate::harness::{Need, are_met};
 use crate::reader::{
-    ALL_FEATURES, Files, Frame, Reason, Snapshot, Store, Tree, decompress, snapshots, versions,
+    ALL_FEATURES, Files, Frame, LAYOUTS, Reason, Snapshot, Store, Tree, decompress, snapshots,
+    versions,
 };
 use crate::streams::receive;
 use crate::thawed::Thawed;
@@ -31,7 +32,7 @@ impl Subject {
         let store = Store::open(&pool.drives());
         let tree = Tree::read(&store);
         let list = snapshots(&tree);
-        assert_eq!(store.record.features, ALL_FEATURES);
+        assert_eq!(store.record.features, ALL_FEATURES & !LAYOUTS);
         assert!(store.record.key_slots.is_empty() && !store.record.is_recompressing);
         assert!(tree.top_level > 0);
         is_special(&tree, &list);

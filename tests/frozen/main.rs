@@ -4,6 +4,7 @@
 #[path = "../mounted/harness/mod.rs"]
 #[allow(dead_code, unused_imports, unused_macros, reason = "these tests use a part of it")]
 mod harness;
+mod layout_pool;
 mod listing;
 mod reader;
 mod thawed;

@@ -9,5 +9,6 @@ mod drives;
 mod encryption;
 mod gauges;
 mod layout;
+mod media;
 mod posix;
 mod snapshots;

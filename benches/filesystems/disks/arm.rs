@@ -13,6 +13,7 @@ const CACHE_DEPTH: Duration = Duration::from_millis(150);
 /// A new run of writes costs less than a seek, because a disk sorts what is in its cache.
 const NEW_RUN: Duration = Duration::from_millis(4);
 const FLUSH: Duration = Duration::from_millis(4);
+const SPIN_UP: Duration = Duration::from_secs(10);
 
 /// What the arm did last, and the offset at which that ended.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -33,6 +34,7 @@ pub struct Arm {
     head: Head,
     /// When the arm has done all that it was asked to, which includes draining the write cache.
     done: Duration,
+    is_asleep: bool,
 }
 
 fn transfer(bytes: u64) -> Duration {
@@ -40,7 +42,19 @@ fn transfer(bytes: u64) -> Duration {
 }
 
 impl Arm {
+    /// The next request waits for the disk to spin up.
+    pub fn spin_down(&mut self) {
+        (self.head, self.is_asleep) = (Head::Parked, true);
+    }
+
+    fn wake(&mut self, now: Duration) {
+        if std::mem::take(&mut self.is_asleep) {
+            self.done = self.done.max(now) + SPIN_UP;
+        }
+    }
+
     pub fn read(&mut self, now: Duration, offset: u64, len: u64) -> Duration {
+        self.wake(now);
         self.done = match self.head {
             Head::Reading(head) if (head..head + READ_AHEAD_BYTES).contains(&offset) => {
                 // The arm has read on since the last request, but no further than the buffer holds.
@@ -54,6 +68,7 @@ impl Arm {
     }
 
     pub fn write(&mut self, now: Duration, offset: u64, len: u64) -> Duration {
+        self.wake(now);
         let positioning = if self.head == Head::Writing(offset) { Duration::ZERO } else { NEW_RUN };
         self.done = self.done.max(now) + positioning + transfer(len);
         self.head = Head::Writing(offset + len);
@@ -61,6 +76,7 @@ impl Arm {
     }
 
     pub fn flush(&mut self, now: Duration) -> Duration {
+        self.wake(now);
         self.done = self.done.max(now) + FLUSH;
         self.done
     }

@@ -44,6 +44,10 @@ impl Disk {
         *self.arm.lock() = on.then(Arm::default);
     }
 
+    pub fn spin_down(&self) {
+        self.arm.lock().iter_mut().for_each(Arm::spin_down);
+    }
+
     pub fn wipe(&self) {
         self.platter.lock().wipe();
     }

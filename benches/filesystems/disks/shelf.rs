@@ -48,6 +48,7 @@ pub fn serve(scratch: &Path) {
                 disks.iter().for_each(|disk| disk.switch(true));
             }
             "off" => disks.iter().for_each(|disk| disk.switch(false)),
+            "sleep" => disks.iter().for_each(Disk::spin_down),
             "wipe" => disks.iter().for_each(Disk::wipe),
             order => panic!("unknown order {order:?}"),
         }
@@ -80,6 +81,15 @@ impl Shelf {
     pub fn blank_devices(&mut self, count: usize) -> Vec<Device> {
         self.order("wipe");
         (0..count).map(|number| Device::attach(image(&self.scratch, number))).collect()
+    }
+
+    /// Like [`Shelf::modelled`], but the disks are asleep when the work begins.
+    pub fn asleep<T>(&mut self, work: impl FnOnce() -> T) -> T {
+        self.order("on");
+        self.order("sleep");
+        let result = work();
+        self.order("off");
+        result
     }
 
     /// Does some work while the disks are as slow as the model says.

@@ -247,5 +247,7 @@ fn silent() -> (CacheState, Option<String>) {
 
 fn wait_briefly<T>(job: &Pending<T>) -> Option<io::Result<T>> {
     let began = clock::now();
-    std::iter::from_fn(|| (clock::since(began) < LONGEST_WAIT).then(|| job.poll())).flatten().next()
+    std::iter::from_fn(|| (clock::since(began) <= LONGEST_WAIT).then(|| job.poll()))
+        .flatten()
+        .next()
 }

@@ -24,6 +24,8 @@ pub struct LanePlacer<'a> {
 pub struct Homes {
     /// The bytes of files that each drive's lanes can take.
     pub room: BTreeMap<MemberSlot, u64>,
+    /// What a full stripe holds. [`Homes::padding`] may be too low by about this much.
+    pub stripe: u64,
     /// The bytes of columns that each can take.
     free: Vec<u64>,
     policy: Policy,
@@ -107,9 +109,11 @@ impl<'a> LanePlacer<'a> {
             lane_bytes += (bytes - std::mem::replace(&mut level, bytes)) as f64 * share;
             room.insert(slot, lane_bytes as u64);
         }
+        let layout = self.layout_for(free.len())?;
         Some(Homes {
             room,
-            layout: self.layout_for(free.len())?,
+            stripe: layout.full_capacity(self.map.tuning.stripe_pages) as u64,
+            layout,
             free: free.into_iter().map(|(bytes, _)| bytes).collect(),
             policy: self.map.roster.policy().clone(),
         })

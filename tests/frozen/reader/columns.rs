@@ -68,19 +68,37 @@ impl Store {
         stripe[at.offset as usize..][..at.length as usize].to_vec()
     }
 
+    /// The slot of the drive whose lane has all of an unsealed block, if any has.
+    pub fn lane_of(&self, at: Address) -> Option<u64> {
+        let (segment, cell_size) = (&self.segments[&at.segment], self.cell_size(at) as u64);
+        let mut taken = BTreeSet::new();
+        segment.code.columns.iter().zip(&segment.slots).find_map(|(cells, &slot)| {
+            let start = taken.len() as u64 * cell_size;
+            taken.extend(cells.iter().filter(|cell| cell.len() == 1).map(|cell| cell[0]));
+            (start <= at.offset && at.offset + at.length <= taken.len() as u64 * cell_size)
+                .then_some(slot)
+        })
+    }
+
+    /// The pages of a stripe in a column of this height, not counting the header.
+    fn pages(&self, at: Address, height: usize) -> std::ops::Range<usize> {
+        let tallest = self.segments[&at.segment].code.columns.iter().map(Vec::len).max().unwrap();
+        let page = |position: u64| (position as usize * height).div_ceil(tallest);
+        page(at.start)..page(at.start + at.span)
+    }
+
+    fn cell_size(&self, at: Address) -> usize {
+        let heights = self.segments[&at.segment].code.columns.iter().map(Vec::len);
+        heights.map(|height| self.pages(at, height).len() * PAYLOAD / height).min().unwrap() / 16
+            * 16
+    }
+
     fn stripe(&self, at: Address) -> Vec<u8> {
-        let columns = &self.segments[&at.segment].code.columns;
-        let tallest = columns.iter().map(Vec::len).max().unwrap();
-        let pages = |height: usize| {
-            let page = |position: u64| (position as usize * height).div_ceil(tallest);
-            page(at.start)..page(at.start + at.span)
-        };
-        let fits = columns.iter().map(|cells| pages(cells.len()).len() * PAYLOAD / cells.len());
-        let cell_size = fits.min().unwrap() / 16 * 16;
+        let (columns, cell_size) = (&self.segments[&at.segment].code.columns, self.cell_size(at));
 
         let (mut equations, mut is_complete) = (Vec::new(), true);
         for (column, cells) in columns.iter().enumerate() {
-            let Some(payload) = self.payload(at, column, pages(cells.len())) else {
+            let Some(payload) = self.payload(at, column, self.pages(at, cells.len())) else {
                 is_complete = false;
                 continue;
             };

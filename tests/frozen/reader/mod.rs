@@ -17,7 +17,7 @@ pub use audit::audit;
 pub use columns::Store;
 pub use files::Files;
 pub use frames::{Frame, decompress};
-pub use record::{ALL_FEATURES, COMPRESSION, KEY_SLOTS, Record};
+pub use record::{ALL_FEATURES, COMPRESSION, KEY_SLOTS, LAYOUTS, Record};
 pub use snapshots::{Reason, Snapshot, snapshots, versions};
 pub use stream::Replica;
 pub use tree::Tree;

@@ -23,7 +23,9 @@ pub const SNAPSHOTS: u64 = 1;
 pub const COMPRESSION: u64 = 1 << 1;
 /// Feature bit 2.
 pub const KEY_SLOTS: u64 = 1 << 2;
-pub const ALL_FEATURES: u64 = SNAPSHOTS | COMPRESSION | KEY_SLOTS;
+/// Feature bit 3.
+pub const LAYOUTS: u64 = 1 << 3;
+pub const ALL_FEATURES: u64 = SNAPSHOTS | COMPRESSION | KEY_SLOTS | LAYOUTS;
 
 pub struct Record {
     pub features: u64,
@@ -35,6 +37,8 @@ pub struct Record {
     pub is_recompressing: bool,
     /// There are none unless the pool is encrypted.
     pub key_slots: Vec<KeySlot>,
+    /// Whether the layout is `whole`.
+    pub is_whole: bool,
     /// The drive in each slot.
     pub members: BTreeMap<u64, Id>,
     pub base: Vec<Address>,
@@ -84,6 +88,7 @@ impl Record {
             if features & COMPRESSION == 0 { (0, false) } else { (wire.num(), wire.flag()) };
         assert!(level <= 19);
         let key_slots = if features & KEY_SLOTS == 0 { None } else { wire.opt(KeySlot::read_list) };
+        let is_whole = features & LAYOUTS != 0 && wire.flag();
         let members = wire.list(|member| {
             let (slot, id, _path) = (member.num(), member.id(), member.blob());
             let (_offline, _draining) = (member.flag(), member.flag());
@@ -99,6 +104,7 @@ impl Record {
             level,
             is_recompressing,
             key_slots: key_slots.unwrap_or_default(),
+            is_whole,
             members: members.into_iter().collect(),
             base: wire.list(Wire::address),
             changes: Entries::read(wire),
@@ -131,6 +137,7 @@ pub struct Segment {
     pub salt: u32,
     pub code: Code,
     pub live_bytes: u64,
+    pub is_grouped: bool,
     /// The slot of each column.
     pub slots: Vec<u64>,
 }
@@ -145,11 +152,11 @@ impl Entries {
     pub fn read(wire: &mut Wire) -> Entries {
         let codes = wire.list(|code| Code::read(code.blob()));
         let segments = wire.list(|wire| {
-            let (id, salt, _bits) = (wire.pair(), wire.u32(), wire.u8());
+            let (id, salt, bits) = (wire.pair(), wire.u32(), wire.u8());
             let [code, _length, live_bytes] = wire.nums();
             let code = codes[code as usize].clone();
             let slots = code.columns.iter().map(|_| wire.nums::<2>()[0]).collect();
-            (id, Segment { salt, code, live_bytes, slots })
+            (id, Segment { salt, code, live_bytes, is_grouped: bits & 8 != 0, slots })
         });
         Entries { segments: segments.into_iter().collect(), gone: wire.list(Wire::pair) }
     }

@@ -119,7 +119,13 @@ fn exactly_one_of_several_racing_mounts_wins() {
 fn demo_tells_its_story_and_leaves_nothing_behind() {
     let sandbox = sandbox!();
     let demo = sandbox.sh("TMPDIR=$PWD peelfs demo").exits(0);
-    demo.says(&["identical", "Nothing was lost"]);
+    demo.says(&[
+        "identical",
+        "Peeling brings back",
+        "is whole on",
+        "would be lost",
+        "Nothing was lost",
+    ]);
     eventually("the daemon is gone", || sandbox.is_vacant());
     assert_eq!(sandbox.sh("ls -A").ok(), "");
 }

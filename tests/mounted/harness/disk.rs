@@ -1,4 +1,4 @@
-//! A disk with bad sectors: an image file that the test serves by FUSE, to put a loop device on.
+//! A disk that has bad sectors, or spins down: an image file that the test serves by FUSE, to put a loop device on.
 //!
 //! Like a real disk it does one request at a time, so a slow sector holds up all the others.
 
@@ -34,6 +34,8 @@ struct Faults {
     bad: BTreeMap<u64, Duration>,
     failures: usize,
     time_per_mib: Duration,
+    /// While it is asleep, how long it will take to spin up.
+    spin_up: Option<Duration>,
 }
 
 impl Disk {
@@ -79,6 +81,20 @@ impl Disk {
     /// How many reads have run into a bad sector.
     pub fn failures(&self) -> usize {
         self.0.lock().failures
+    }
+
+    /// Puts it to sleep. The next request waits for `spin_up`.
+    pub fn spin_down(&self, spin_up: Duration) {
+        self.0.lock().spin_up = Some(spin_up);
+    }
+
+    pub fn is_asleep(&self) -> bool {
+        self.0.lock().spin_up.is_some()
+    }
+
+    fn wake(&self) {
+        let spin_up = self.0.lock().spin_up.take();
+        thread::sleep(spin_up.unwrap_or_default());
     }
 
     /// Makes all reads slow, or with zero, fast again.
@@ -143,6 +159,7 @@ impl Filesystem for Server {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        self.disk.wake();
         let mut faults = self.disk.0.lock();
         let bad = faults.bad.range(offset..offset + u64::from(size)).next().map(|bad| *bad.1);
         faults.failures += usize::from(bad.is_some());
@@ -169,6 +186,7 @@ impl Filesystem for Server {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        self.disk.wake();
         let end = offset + bytes.len() as u64;
         self.disk.0.lock().bad.retain(|&sector, _| sector < offset || sector + SECTOR > end);
 
@@ -179,6 +197,7 @@ impl Filesystem for Server {
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.disk.wake();
         reply.ok();
     }
 }

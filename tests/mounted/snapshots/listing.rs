@@ -57,7 +57,10 @@ fn list_and_status_say_what_deleting_then_frees() {
     let sandbox = sandbox!();
     let pool = small_pool(&sandbox);
     assert_eq!(pool.status()["snapshots"], json!({"count": 0, "held": 0}));
-    assert_eq!(pool.status()["features"], json!(["snapshots", "compression", "key-slots"]));
+    assert_eq!(
+        pool.status()["features"],
+        json!(["snapshots", "compression", "key-slots", "layouts"])
+    );
 
     let mut files = Files::new(&pool, "files");
     for (name, size) in [("in-a", 1), ("in-a-and-b", 2), ("live", 3)] {

@@ -66,7 +66,11 @@ impl Plan {
         let plans =
             depths.into_iter().filter(|&depth| depth <= effort.deepest()).filter_map(|depth| {
                 let homes = homes(depth)?;
-                Some(Self::at(depth, units, effort.padding, (&homes.room, &|it| homes.padding(it))))
+                let plan =
+                    Self::at(depth, units, effort.padding, (&homes.room, &|it| homes.padding(it)));
+                // A gain within the estimate's error is no reason to move files that are whole.
+                let error = if depth == Tier::Loose { 0 } else { homes.stripe };
+                Some(Self { gain: plan.gain - error as f64, ..plan })
             });
         plans.min_by(|a, b| a.cost(units, effort).total_cmp(&b.cost(units, effort)))
     }
