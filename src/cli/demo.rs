@@ -50,7 +50,7 @@ pub fn run(args: &Args) -> Result<Exit> {
     demo.create()?;
 
     demo.step("Copying files in.")?;
-    demo.write("video", 2, 16 << 20)?;
+    demo.write("video", 6, 6 << 20)?;
     demo.write("note", 200, 3000)?;
     demo.expect(State::Healthy)?;
 

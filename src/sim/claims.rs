@@ -6,6 +6,7 @@ use std::sync::Arc;
 use libc::S_IFREG;
 
 use super::job::Job;
+use super::media::check_files_are_whole;
 use super::model::observe;
 use super::operation::noise;
 use super::trace::note;
@@ -127,7 +128,7 @@ impl World {
             !matches!(job, Job::Finish | Job::Regroup) || store.reshaper().unfinished().is_none()
         );
         if job == Job::Regroup && outcome.remarks.is_empty() {
-            self.check_files_are_whole();
+            check_files_are_whole(self);
         }
         let has_read_all =
             job == Job::Scrub && !outcome.remarks.iter().any(|r| r.contains("resumed"));

@@ -10,6 +10,7 @@ use fastrand::Rng;
 use peelfs::code::Code;
 
 use super::job::Job;
+use super::media;
 use super::model::{Model, observe};
 use super::operation::Operation;
 use super::rig::{BALLAST, Rig, transforms_for};
@@ -155,10 +156,10 @@ impl World {
             103 => self.check_available_space(),
             104 => self.scatter_and_sort(),
             105..=114 => self.use_snapshots(),
-            115..=117 => self.regroup(),
-            118..=120 => self.disturb_cache(),
-            121 => self.check_cache(),
-            122 => self.check_forecast(),
+            115..=117 => media::regroup(self),
+            118..=120 => media::disturb_cache(self),
+            121 => media::check_cache(self),
+            122 => media::check_forecast(self),
             _ => self.go_past_the_tolerance(),
         }
         self.check_blame();

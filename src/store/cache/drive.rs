@@ -217,7 +217,8 @@ impl CacheDrive {
         let (drive, filled) = (state.drive.clone(), state.filled);
         drop(state);
 
-        let space = drive.as_ref().map(|drive| drive.space()).unwrap_or_default();
+        let there = drive.as_ref().ok().filter(|drive| drive.is_readable());
+        let space = there.map(|drive| drive.space()).unwrap_or_default();
         let (state, note) = match (drive.map(|drive| drive.condition()), filled) {
             (Err(stand_in), _) => stand_in,
             (Ok(Condition::Gone), _) => (CacheState::Missing, None),

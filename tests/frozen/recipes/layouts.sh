@@ -4,7 +4,7 @@
 # Each step is done to the pool, and to the plain directory files/live.
 set -euo pipefail
 
-head -c 60000 /dev/urandom >random
+head -c 12100 /dev/urandom >random
 random=$PWD/random
 
 step() {
@@ -14,7 +14,7 @@ step() {
 }
 
 make_films() {
-    for number in {1..6}; do head -c $((number * 9001)) "$random" >"film-$number"; done
+    for number in {1..6}; do head -c $((number * 2001)) "$random" >"film-$number"; done
     lines text 900 >text
     cp film-6 copy
     mkdir many
@@ -24,7 +24,7 @@ make_films() {
 # This leaves a hole in a grouped stripe, and a file that is still striped.
 change_films() {
     rm film-3
-    tail -c 20000 "$random" >striped
+    tail -c 12000 "$random" >striped
 }
 
 new_pool 5 --tolerate 2 --layout whole

@@ -79,8 +79,10 @@ fn it_may_rot_leave_be_wiped_or_hang_and_the_pool_stays_healthy() {
     await_cache(&pool, "online");
 
     cache.sh("rm -r \"$drive\"/peelfs*");
+    eventually("it is found blank", || {
+        pool.sh("peelfs status").ok().contains("peelfs drive add --cache")
+    });
     await_cache(&pool, "missing");
-    pool.sh("peelfs status").exits(0).says(&["peelfs drive add --cache"]);
     pool.sh("peelfs drive add --cache d3").ok();
     await_cache(&pool, "online");
 

@@ -13,7 +13,7 @@ use self::answer::{Column, FileReport, Forecast, Stripe};
 use super::names;
 use super::running::Pool;
 use crate::failure::{Failure, Result};
-use crate::fs::{self, Attr, Fs, ROOT, Whereabouts};
+use crate::fs::{self, Attr, Fs, HIDDEN_NAME, Ino, ROOT, Whereabouts};
 use crate::printable::{show, text};
 use crate::store::{MemberSlot, Outlook, Spot};
 
@@ -55,8 +55,14 @@ pub fn locate(pool: &Pool, path: &OsStr) -> Result<FileReport> {
 
 fn find(fs: &Fs, path: &Path) -> Result<Attr> {
     let mut parts = path.components().filter(|part| *part != Component::RootDir);
-    let found = parts
-        .try_fold(fs.getattr(ROOT)?, |dir, part| fs.lookup(dir.ino, part.as_os_str().as_bytes()));
+    let found = parts.try_fold(fs.getattr(ROOT)?, |dir, part| {
+        match fs.lookup(dir.ino, part.as_os_str().as_bytes()) {
+            Err(fs::Error::NotFound) if dir.ino == ROOT && part.as_os_str() == HIDDEN_NAME => {
+                fs.getattr(Ino::HIDDEN)
+            }
+            found => found,
+        }
+    });
     found.map_err(|error| match error {
         fs::Error::NotFound
         | fs::Error::NotDirectory

@@ -151,7 +151,9 @@ impl Unit {
             .keys()
             .filter_map(|&(_, lane)| lane)
             .max_by_key(|&it| self.staying(it, depth));
-        home.filter(|&home| self.staying(home, depth) * PARTS_TO_STAY >= self.total())
+        // Taking shared blocks to another drive could split a file that is whole.
+        let least = if self.is_shared { 1 } else { self.total().div_ceil(PARTS_TO_STAY) };
+        home.filter(|&home| self.staying(home, depth) >= least)
     }
 
     fn to_move(&self, depth: Tier) -> u64 {

@@ -1,6 +1,7 @@
 //! Finding the files that may have to move, and where their blocks are now.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::sync::Arc;
 
 use rangemap::{RangeMap, RangeSet};
@@ -73,6 +74,8 @@ pub struct Unit {
     pub dead: [u64; 4],
     /// The oldest segment that it is in.
     pub oldest: Option<SegmentId>,
+    /// Files that the survey has passed over may have some of its blocks too.
+    pub is_shared: bool,
 }
 
 /// What is known of the files in a range of inode numbers.
@@ -114,7 +117,7 @@ impl Surveyor<'_> {
         for family in Family::BOTH {
             self.find_files(family, (first, &mut survey.rest), &numbers, &mut files)?;
         }
-        let mut shared = RangeMap::new();
+        let mut shared = Shared::default();
         for ino in files {
             match is_busy(ino) {
                 true => survey.busy.push(ino),
@@ -175,26 +178,21 @@ impl Surveyor<'_> {
         Ok(())
     }
 
-    /// Adds a file to the survey. `shared` has the unit of each block that another file may have too.
-    fn measure(
-        &self,
-        ino: Ino,
-        survey: &mut Survey,
-        shared: &mut RangeMap<u64, usize>,
-    ) -> Result<()> {
-        let (mut own, mut blocks) = (Unit::default(), FileBlocks::new(&[ino]));
-        let (mut joins, mut may_share) = (None, RangeSet::new());
+    /// Adds a file to the survey, in one unit with all earlier files that share a block with it.
+    fn measure(&self, ino: Ino, survey: &mut Survey, shared: &mut Shared) -> Result<()> {
+        let (mut own, mut blocks) =
+            (Unit { files: vec![ino], ..Unit::default() }, FileBlocks::new(&[ino]));
+        let (mut sharers, mut may_share) = (BTreeSet::new(), RangeSet::new());
         while let Some(some) = blocks.next(self.transactions)? {
             (self.check)()?;
             for block in some {
                 let (address, numbers) = (block.place.address, block.whole().numbers());
-                if let Some((_, &unit)) = shared.overlapping(&numbers).next() {
-                    joins.get_or_insert(unit);
+                if let Some(unit) = shared.unit_with(&numbers) {
+                    sharers.insert(unit);
                     continue;
                 }
-                if (block.refs > 1 || !block.place.is_alone())
-                    && shared.len() + may_share.len() < MOST_RANGES
-                {
+                let has_room = shared.units.len() + may_share.len() < MOST_RANGES;
+                if has_room && (block.refs > 1 || !block.place.is_alone()) {
                     may_share.insert(numbers);
                 }
 
@@ -203,15 +201,37 @@ impl Surveyor<'_> {
                 *own.bytes.entry((tier, self.store.home_of(&address))).or_default() += bytes;
                 own.dead[tier as usize] += survey.tiers.dead_share(id, bytes);
                 own.oldest = Some(own.oldest.map_or(id, |oldest| oldest.min(id)));
+                own.is_shared |= block.live_refs() > 1;
                 *survey.in_segments.entry(id).or_default() += bytes;
             }
         }
 
-        let index = joins.unwrap_or(survey.units.len());
-        survey.units.extend(joins.is_none().then(Unit::default));
-        survey.units[index].add(ino, own);
-        shared.extend(may_share.into_iter().map(|numbers| (numbers, index)));
+        let index = sharers.pop_first().unwrap_or(survey.units.len());
+        survey.units.resize_with(survey.units.len().max(index + 1), Unit::default);
+        for other in sharers {
+            let merged = std::mem::take(&mut survey.units[other]);
+            survey.units[index].merge(merged);
+            shared.merged_into.insert(other, index);
+        }
+        survey.units[index].merge(own);
+        shared.units.extend(may_share.into_iter().map(|numbers| (numbers, index)));
         Ok(())
+    }
+}
+
+/// The blocks that a later file may have too.
+#[derive(Default)]
+struct Shared {
+    /// For their numbers, the index of the unit that they were counted in.
+    units: RangeMap<u64, usize>,
+    /// The units that have since become part of an earlier one.
+    merged_into: BTreeMap<usize, usize>,
+}
+
+impl Shared {
+    fn unit_with(&self, numbers: &Range<u64>) -> Option<usize> {
+        let first = self.units.overlapping(numbers).next().map(|(_, unit)| unit);
+        std::iter::successors(first, |unit| self.merged_into.get(unit)).last().copied()
     }
 }
 
@@ -222,14 +242,15 @@ impl Survey {
 }
 
 impl Unit {
-    fn add(&mut self, ino: Ino, of_file: Self) {
-        self.files.push(ino);
-        of_file
+    fn merge(&mut self, other: Self) {
+        self.files.extend(other.files);
+        other
             .bytes
             .into_iter()
             .for_each(|(key, bytes)| *self.bytes.entry(key).or_default() += bytes);
-        self.dead.iter_mut().zip(of_file.dead).for_each(|(sum, dead)| *sum += dead);
-        self.oldest = self.oldest.or(of_file.oldest);
+        self.dead.iter_mut().zip(other.dead).for_each(|(sum, dead)| *sum += dead);
+        self.oldest = self.oldest.or(other.oldest);
+        self.is_shared |= other.is_shared;
     }
 
     pub fn total(&self) -> u64 {

@@ -93,7 +93,10 @@ fn old_and_new_names_and_small_files_wake_no_disk() {
 fn it_refills_by_itself_after_rot_an_absence_or_being_put_back_stale() {
     type Mishap = fn(&Disk, &Image);
     let mishaps: [Mishap; 4] = [
-        |cache, _| cache.platter().spoil_every_column(),
+        |cache, _| {
+            let names = Vec::from_iter(cache.platter().files().map(|(name, _)| name.to_owned()));
+            names.iter().for_each(|name| cache.platter().file(name).fill(7));
+        },
         |cache, old| cache.platter().restore(old.clone()),
         |cache, _| cache.platter().arm(0, Fault::Leave { yanked: true }),
         |cache, _| cache.platter().arm(0, Fault::Dead),

@@ -186,6 +186,23 @@ fn copies_and_snapshots_stay_shared_and_whole() {
 }
 
 #[test]
+fn a_file_that_is_joined_from_two_others_brings_them_onto_one_drive() {
+    let library = Library::regrouped(12, PLAIN);
+    let other = (1..12)
+        .map(|film| film.to_string())
+        .find(|it| library.drives_of(it) != library.drives_of("0"));
+    let (joined, other) = (create(&library.fs, "joined"), other.unwrap());
+    for (offset, part) in [(0, "0"), (50_000, &other)] {
+        let part = library.fs.lookup(ROOT, part.as_bytes()).unwrap().ino;
+        assert_eq!(library.fs.copy_range((part, 0), (joined, offset), 50_000).unwrap(), 50_000);
+    }
+
+    assert_eq!(library.drives_of("joined").len(), 2);
+    library.regroup();
+    assert_eq!((library.drives_of("joined").len(), library.striped()), (1, vec![]));
+}
+
+#[test]
 fn the_layout_changes_both_ways_and_a_new_drive_gets_names_and_films() {
     let mut library = Library::new(&SIX, (TWO, FileLayout::Striped), PLAIN);
     library.add(0..21);
