@@ -14,6 +14,8 @@ pub struct Mount {
     parent: u64,
     /// The device number of the filesystem.
     pub device: u64,
+    /// The directory of the filesystem that is mounted. Only in a bind mount is it not the root.
+    pub root: PathBuf,
     pub point: PathBuf,
     /// The type of the filesystem, such as `ext4` or `fuse.sshfs`.
     pub kind: String,
@@ -76,12 +78,13 @@ impl Mount {
         let numbers = text(fields.next()?);
         let (major, minor) = numbers.split_once(':')?;
         let device = rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?);
-        let point = OsString::from_vec(unescape(fields.nth(1)?)).into();
+        let mut path = || Some(PathBuf::from(OsString::from_vec(unescape(fields.next()?))));
+        let (root, point) = (path()?, path()?);
 
         let mut fields = fields.skip_while(|field| *field != b"-").skip(1);
         let (kind, source) = (text(fields.next()?), text(fields.next()?));
         let options = fields.next()?.split(|&byte| byte == b',').map(text).collect();
-        Some(Mount { id, parent, device, point, kind, source, options })
+        Some(Mount { id, parent, device, root, point, kind, source, options })
     }
 
     /// The value of the option `name=value`.

@@ -12,6 +12,8 @@ pub enum Rank {
     Report,
     /// Upkeep chooses and runs a background job.
     Background,
+    /// Upkeep moves files onto one drive each.
+    Regroup,
     /// Upkeep works on one segment, or changes the pool's drives or code.
     UpkeepStep,
     /// Upkeep fills the cache drives.

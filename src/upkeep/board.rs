@@ -28,6 +28,7 @@ pub struct Ticket {
 /// Invariant: at any moment only one job is working on a segment, or changing the pool's drives.
 pub struct JobBoard {
     turn: Mutex<()>,
+    regrouping: Mutex<()>,
     /// How many requested jobs are running.
     requested: AtomicUsize,
     is_stopped: AtomicBool,
@@ -41,6 +42,7 @@ impl JobBoard {
     pub fn new() -> Self {
         Self {
             turn: Mutex::new(Rank::UpkeepStep, ()),
+            regrouping: Mutex::new(Rank::Regroup, ()),
             requested: AtomicUsize::new(0),
             is_stopped: AtomicBool::new(false),
             running: Mutex::default(),
@@ -56,6 +58,11 @@ impl JobBoard {
     /// Waits for the right to work on one segment, or to change the pool's drives or code.
     pub fn take_turn(&self) -> MutexGuard<'_, ()> {
         self.turn.lock()
+    }
+
+    /// Waits for the right to regroup. Two plans at once would each take a part of a file to another home.
+    pub fn begin_regrouping(&self) -> MutexGuard<'_, ()> {
+        self.regrouping.lock()
     }
 
     pub fn stop(&self) {

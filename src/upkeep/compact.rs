@@ -26,13 +26,16 @@ const NOTABLE_GROWTH: u64 = 8;
 pub const MOVING_NEEDS_KEY: &str = "some data is due to be moved, which needs the key; that is done \
                                     once the pool is mounted, or by `peelfs heal --key-file FILE`";
 
-/// The segments that are worth compacting. In the layout `whole`, grouped ones are left to regrouping,
-/// since compacting would stripe their files.
+/// The segments that are worth compacting.
 pub fn victims(store: &Store, worth: f64, even_open: bool) -> Vec<DueSegment> {
-    let (mut victims, is_striped) =
-        (store.to_compact(worth, even_open), store.file_layout() == FileLayout::Striped);
-    victims.retain(|victim| is_striped || !victim.is_grouped);
+    let mut victims = store.to_compact(worth, even_open);
+    victims.retain(|victim| may_be_striped(store, victim));
     victims
+}
+
+/// Compacting stripes what it moves. So in the layout `whole` it leaves grouped segments to regrouping.
+fn may_be_striped(store: &Store, segment: &DueSegment) -> bool {
+    !segment.is_grouped || store.file_layout() == FileLayout::Striped
 }
 
 /// Moves the live blocks out of segments, and gives their space back. Without the key it only says so.
@@ -71,6 +74,7 @@ fn repack_sparse_frames(run: &mut Run) -> Result<()> {
     segments.retain(|segment| {
         slack.get(&segment.id).is_some_and(|&it| it as f64 >= segment.live as f64 * LAST_RESORT)
     });
+    segments.retain(|segment| may_be_striped(run.store(), segment));
     // On a pool that is too full for this, compacting what is plainly dead may still help.
     relocate_in_order(run, &segments).or_else(Error::unless_full)
 }
@@ -85,7 +89,8 @@ pub fn compact(run: &mut Run) -> Result<()> {
     fs.give_back()?;
     repack_sparse_frames(run)?;
     let left = regroup::regroup(run, &Wish { is_thorough: false, ..Wish::ALL })?;
-    run.outcome().remarks.extend(left.failure("compact"));
+    run.outcome().unfinished.extend(left.failure("compact"));
+    run.outcome().remarks.extend(left.remarks());
 
     // Sorting leaves dead space. Compacting may make space for more sorting, and may take a part out
     // of a file's run. So they take turns until one of them has nothing to do.

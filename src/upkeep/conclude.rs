@@ -2,13 +2,14 @@
 
 use std::collections::BTreeSet;
 
-use super::compact::relocate;
-use super::heal::{catch_up_and_report, check_space};
-use super::reshape::dismiss_drives;
+use super::compact::regroup::{Wish, regroup};
+use super::compact::{MOVING_NEEDS_KEY, relocate};
+use super::heal::{catch_up_and_report, check_space, heal};
+use super::reshape::{can_regroup_instead, dismiss_drives, restripe_all};
 use super::run::Run;
 use crate::fs::{Error, Result};
 use crate::printable::count;
-use crate::store::SegmentId;
+use crate::store::{self, SegmentId};
 
 /// Moves what is left of the segments that cannot be repaired where they are.
 pub fn evacuate(run: &mut Run) -> Result<()> {
@@ -21,6 +22,36 @@ pub fn evacuate(run: &mut Run) -> Result<()> {
 
 fn doubtful_segments(run: &Run) -> BTreeSet<SegmentId> {
     run.store().repairer().due(|due| due.doubtful()).iter().map(|segment| segment.id).collect()
+}
+
+/// Sees every change of the drives or the code through, and with a `wish` also regroups.
+pub fn finish(run: &mut Run, wish: Option<&Wish>) -> Result<()> {
+    heal(run)?;
+    // What has to move anyway goes straight to its home.
+    let first =
+        wish.filter(|_| can_regroup_instead(run)).map(|wish| regroup(run, wish)).transpose()?;
+    restripe_all(run)?;
+    conclude(run)?;
+
+    if let Some(wish) = wish {
+        // Holes that the first round did not find worth filling are no more so now.
+        let is_first = first.is_none_or(|left| left.obstacle.is_some());
+        let left = regroup(run, &Wish { worth: wish.worth.filter(|_| is_first), ..*wish })?;
+        run.outcome().unfinished.extend(left.failure("rebalance"));
+        run.outcome().remarks.extend(left.remarks());
+        if left.has_given_way() {
+            return Ok(());
+        }
+    }
+
+    let (unfinished, outcome) = (run.store().reshaper().unfinished(), run.outcome());
+    let for_lack_of_key = format!("the work is not finished: {MOVING_NEEDS_KEY}");
+    match unfinished.map(|why| if outcome.lacked_key { for_lack_of_key } else { why }) {
+        Some(why) if outcome.failure().is_none() => return Err(store::Error::Refused(why).into()),
+        Some(why) if !outcome.unfinished.is_empty() => outcome.unfinished.push(why),
+        _ => {}
+    }
+    Ok(())
 }
 
 /// Lets replaced and emptied drives go, and says what is lost, out of reach or left undone.

@@ -9,8 +9,8 @@ use indicatif::HumanBytes;
 use super::background::Background;
 use super::board::{JobBoard, Origin};
 use super::cache::CacheKeeper;
-use super::compact::regroup::{Wish, regroup};
-use super::conclude::conclude;
+use super::compact::regroup::Wish;
+use super::conclude::{conclude, finish};
 use super::report::{Ended, Outcome, Progress};
 use super::run::Run;
 use super::{compact, heal, reshape, scrub};
@@ -176,45 +176,8 @@ impl Upkeep {
     }
 
     fn finish_with(&self, wish: Option<&Wish>) -> Result<Outcome> {
-        let (store, reshaper) = (self.fs.store(), self.fs.store().reshaper());
-        self.run(
-            if reshaper.is_reshaping() || wish.is_some() { "reshape" } else { "heal" },
-            |run| {
-                heal::heal(run)?;
-                // What has to move anyway goes straight to its home, unless it is to be decompressed.
-                let is_decompressed =
-                    store.conversion_of(Default::default()) == Some(Compression::None);
-                let first =
-                    wish.filter(|_| !is_decompressed).map(|wish| regroup(run, wish)).transpose()?;
-                reshape::restripe_all(run)?;
-                conclude(run)?;
-
-                if let Some(wish) = wish {
-                    // Holes that the first round did not find worth filling are no more so now.
-                    let is_first = first.is_none_or(|left| left.obstacle.is_some());
-                    let left =
-                        regroup(run, &Wish { worth: wish.worth.filter(|_| is_first), ..*wish })?;
-                    run.outcome().unfinished.extend(left.failure("rebalance"));
-                    run.outcome().remarks.extend(left.remarks());
-                }
-
-                let outcome = run.outcome();
-                let lacked_key = outcome.lacked_key;
-                let for_lack_of_key =
-                    format!("the work is not finished: {}", compact::MOVING_NEEDS_KEY);
-                match reshaper
-                    .unfinished()
-                    .map(|why| if lacked_key { for_lack_of_key } else { why })
-                {
-                    Some(why) if outcome.failure().is_none() => {
-                        return Err(store::Error::Refused(why).into());
-                    }
-                    Some(why) if !outcome.unfinished.is_empty() => outcome.unfinished.push(why),
-                    _ => {}
-                }
-                Ok(())
-            },
-        )
+        let is_reshaping = self.fs.store().reshaper().is_reshaping() || wish.is_some();
+        self.run(if is_reshaping { "reshape" } else { "heal" }, |run| finish(run, wish))
     }
 
     fn run(&self, job: &'static str, work: impl FnOnce(&mut Run) -> Result<()>) -> Result<Outcome> {

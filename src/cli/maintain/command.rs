@@ -1,7 +1,7 @@
 //! Having a request done, with a progress bar, and printing its outcome.
 
 use super::outcome::{summary, verdict};
-use crate::cli::output::{Progress, say, warn};
+use crate::cli::output::{Progress, Spinner, say, warn};
 use crate::config::Config;
 use crate::daemon::control;
 use crate::daemon::pool::{Report, Request};
@@ -28,9 +28,14 @@ pub fn scrub_as_json(config: &Config) -> Result<Exit> {
 }
 
 fn perform(config: &Config, request: Request) -> Result<Report> {
-    let progress = Progress::new();
-    let report = control::maintain(config, request, &mut |job| progress.show(job))?;
-    drop(progress);
+    let report = if matches!(request, Request::AddCache(_)) {
+        // Filling is no job, and its size is not known beforehand.
+        let spinner = Spinner::new("filling the cache drive");
+        control::maintain(config, request, &mut |_| spinner.tick())?
+    } else {
+        let progress = Progress::new();
+        control::maintain(config, request, &mut |job| progress.show(job))?
+    };
     report.warnings.iter().for_each(|warning| warn(warning));
     Ok(report)
 }

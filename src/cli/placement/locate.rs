@@ -44,10 +44,11 @@ pub fn ask(config: &Config, path: &Path) -> Result<FileReport> {
 /// A path that leads into a mount of the pool loses the mount point. Any other is taken as it is.
 fn in_pool(config: &Config, path: &Path) -> Result<OsString> {
     let real = crate::config::path::real(&crate::config::path::absolute(path)?);
-    let mut inside = mounts::all_of(config.pool()?)
-        .filter_map(|it| Some(real.strip_prefix(it.point).ok()?.to_owned()));
+    let mounts = mounts::all_of(config.pool()?).filter(|mount| real.starts_with(&mount.point));
+    let inside = mounts
+        .max_by_key(|mount| mount.point.as_os_str().len())
+        .and_then(|mount| Some(mount.root.join(real.strip_prefix(&mount.point).ok()?)));
     Ok(inside
-        .next()
         .unwrap_or_else(|| path.components().filter(|it| it.as_os_str() != ".").collect())
         .into())
 }

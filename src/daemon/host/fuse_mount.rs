@@ -26,6 +26,8 @@ const SOURCE_PREFIX: &str = "peelfs:";
 #[derive(Clone)]
 pub struct Mount {
     pub point: PathBuf,
+    /// The directory of the pool that it shows. Only in a bind mount is it not the root.
+    pub root: PathBuf,
     pub pool: PoolId,
     /// The user who mounted it.
     pub owner: Owner,
@@ -53,6 +55,7 @@ impl Mount {
         Some(Mount {
             pool: entry.source.strip_prefix(SOURCE_PREFIX)?.parse().ok()?,
             point: entry.point.clone(),
+            root: entry.root.clone(),
             owner: Owner { user: id("user_id")?, group: id("group_id")? },
             connection: rustix::fs::minor(entry.device),
             is_covered: table.is_covered(entry),

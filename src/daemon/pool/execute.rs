@@ -109,14 +109,15 @@ fn dispatch(pool: &Pool, request: Request, output: &mut dyn Write) -> Result<Ans
         Request::Keys(request) => return keys(pool, request),
         Request::Upgrade => return upgrade(pool),
         Request::Snapshots(request) => {
-            // A closed pool has let go of its drives, and whatever fails then would blame those.
-            let interrupted = || Failure::failed("the pool was unmounted before the work was done");
             let answer = snapshots::execute(pool, request, output).map(Answer::Snapshots);
-            return answer
-                .map_err(|failure| if pool.is_closed() { interrupted() } else { failure });
+            return answer.or_else(|failure| unless_closed(pool, Err(failure)));
         }
-        Request::Where(path) => return placement::locate(pool, &path).map(Answer::Where),
-        Request::WhatIf(drives) => return placement::forecast(pool, &drives).map(Answer::WhatIf),
+        Request::Where(path) => {
+            return unless_closed(pool, placement::locate(pool, &path).map(Answer::Where));
+        }
+        Request::WhatIf(drives) => {
+            return unless_closed(pool, placement::forecast(pool, &drives).map(Answer::WhatIf));
+        }
         Request::Heal => heal(pool)?,
         Request::Scrub => upkeep.scrub()?.into(),
         Request::Compact => upkeep.compact()?.into(),
@@ -140,8 +141,20 @@ fn dispatch(pool: &Pool, request: Request, output: &mut dyn Write) -> Result<Ans
         Request::Replace { old, new } => reshape::replace(pool, &old, &new)?,
     };
 
+    // Only a mount keeps its cache drives by itself.
+    if pool.mountpoint().is_none() && report.moved + report.checked > 0 {
+        pool.upkeep().fill_caches();
+    }
     pool.publish_changes();
     Ok(Answer::Report(report))
+}
+
+/// A closed pool has let go of its drives, and whatever could not be read then would blame those.
+fn unless_closed(pool: &Pool, answer: Result<Answer>) -> Result<Answer> {
+    match pool.is_closed() {
+        true => Err(Failure::failed("the pool was unmounted before the work was done")),
+        false => answer,
+    }
 }
 
 /// Heals the present drives, and warns of the others.

@@ -47,6 +47,8 @@ impl Trial for Reading<'_> {
 pub struct Forecast<'a> {
     outlook: &'a Outlook<'a>,
     suspects: BTreeSet<SegmentId>,
+    /// Blocks may move into this segment and later ones meanwhile, so those are suspect too.
+    first_new: SegmentId,
     gaps: RangeSet<Vec<u8>>,
 }
 
@@ -62,7 +64,8 @@ impl<'a> Forecast<'a> {
             ),
         };
         let gaps = gaps.into_iter().filter(|keys| keys.start < keys.end).collect();
-        Self { outlook, suspects: outlook.suspects(Class::Data), gaps }
+        let first_new = outlook.next_segment();
+        Self { outlook, suspects: outlook.suspects(Class::Data), first_new, gaps }
     }
 
     fn require(&self, keys: Range<Vec<u8>>) -> Result<()> {
@@ -95,7 +98,9 @@ impl Trial for Forecast<'_> {
             crate::planted::Bug::ForecastTheWorst.is_planted()
                 && self.suspects.contains(&address.segment),
         )?;
-        lost_if(self.suspects.contains(&address.segment) && self.outlook.loses(&address))
+        let is_suspect =
+            address.segment >= self.first_new || self.suspects.contains(&address.segment);
+        lost_if(is_suspect && self.outlook.loses(&address))
     }
 }
 

@@ -119,9 +119,14 @@ impl Reclaimer {
         let stripe = self.store.stripe_capacity(Stream::Moved) as u64;
         let wanted = self.space.unclaimed().reserve + stripe;
         if self.free() < wanted {
-            self.checkpointer.checkpoint_and_delete()?;
+            self.delete_emptied()?;
         }
         self.reclaim(wanted)
+    }
+
+    /// Gives back the space of the segments that moves have emptied.
+    pub(super) fn delete_emptied(&self) -> Result<()> {
+        self.checkpointer.checkpoint_and_delete()
     }
 
     fn free(&self) -> u64 {

@@ -18,6 +18,7 @@ use crate::sim::operation::{full_path, resolve};
 use crate::sim::trace::note;
 use crate::sim::world::World;
 use crate::store::{Access, CacheState, FileLayout, Store};
+use crate::upkeep::Upkeep;
 
 /// Has files regrouped, on request or once the pool is quiet, with a fault on the way at times.
 pub fn regroup(world: &mut World) {
@@ -99,7 +100,9 @@ pub fn check_cache(world: &mut World) {
         cache.platter().is_at_fault = false;
         world.upkeep.add_cache(cache.clone()).expect("cannot add a blank cache drive");
     }
+    // Only a first pass finds the files that have become small without being written.
     world.upkeep.fill_caches();
+    Upkeep::new(world.fs.clone()).fill_caches();
 
     let health = world.fs.store().caches().health(true).remove(0);
     assert!(health.state == CacheState::Online || health.size < 1 << 20, "{health:?}");

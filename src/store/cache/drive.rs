@@ -18,12 +18,14 @@ use crate::sync::Mutex;
 
 /// The longest that anybody but the filler waits for a cache drive.
 const LONGEST_WAIT: Duration = Duration::from_secs(1);
-/// A cache drive is dropped after one part in this many of the members' time-out.
-const TIMEOUT_PARTS: u32 = 5;
+/// The time-out of the filler's calls. It gets three times as long, as a drive without peers does.
+const TIMEOUT: Duration = Duration::from_secs(3);
 /// The wait before another try doubles with each, up to this.
 const LONGEST_RETRY: Duration = Duration::from_secs(3600);
 /// Misses beyond this many are forgotten. They come up again with the next read.
 const MOST_MISSES: usize = 4096;
+
+const UNCHECKED: &str = "only a mount that writes checks whether it has all that it should";
 
 /// Why a block could not be had from a cache drive.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -77,7 +79,7 @@ struct State {
 impl CacheDrive {
     /// It is not attached yet.
     pub(super) fn new(volume: Arc<dyn Volume>, pool: PoolId, tuning: &Tuning) -> Self {
-        let peers = Peers::new(tuning.timeout / TIMEOUT_PARTS);
+        let peers = Peers::new(TIMEOUT);
         Self {
             label: Label { pool, drive: DriveId::CACHE },
             prober: Prober::new(volume, &peers),
@@ -113,33 +115,36 @@ impl CacheDrive {
     /// Makes sure that it is still at its path, and attaches it if it is back. One thread at a time
     /// calls this. It reads no file unless something has changed, or another try is due.
     pub fn attend(&self) {
+        let mut is_failing = false;
         if let Some(drive) = self.drive() {
             // Another attachment would only hang too, and cost more threads.
             if drive.is_busy() {
                 return;
             }
-            if drive.is_writable() && wait_briefly(&drive.check()).is_none_or(|it| it.is_ok()) {
+            wait_briefly(&drive.check());
+            if drive.is_writable() {
                 return;
             }
+            is_failing = drive.condition() != Condition::Gone;
         }
 
         let ask = || wait_briefly(&self.prober.run(|volume| Ok(volume.fingerprint())))?.ok();
         let Some(fingerprint) = (!self.prober.is_busy()).then(ask).flatten() else {
             return self.set_drive(Err(silent()));
         };
-        if self.is_try_due(fingerprint) {
+        if self.is_try_due(fingerprint, is_failing) {
             self.set_drive(self.attach());
         }
     }
 
-    fn is_try_due(&self, fingerprint: u64) -> bool {
+    /// A new fingerprint is a reason to try at once, unless it is that of a drive which `is_failing`.
+    /// Each try writes to that one, and so changes it.
+    fn is_try_due(&self, fingerprint: u64, is_failing: bool) -> bool {
         let (mut state, now) = (self.state.lock(), clock::now());
-        match state.tried {
-            Some((same, due)) if same == fingerprint && now < due => return false,
-            Some((same, _)) if same == fingerprint => {
-                state.next_wait = (2 * state.next_wait).min(LONGEST_RETRY);
-            }
-            _ => state.next_wait = self.retry,
+        match state.tried.filter(|&(last, _)| is_failing || last == fingerprint) {
+            Some((_, due)) if now < due => return false,
+            Some(_) => state.next_wait = (2 * state.next_wait).min(LONGEST_RETRY),
+            None => state.next_wait = self.retry,
         }
         state.tried = Some((fingerprint, now + state.next_wait));
         true
@@ -208,7 +213,11 @@ impl CacheDrive {
 
     /// Notes what came of filling it for a version of the segment table. `None` while that is not known.
     pub fn set_filled(&self, filled: Option<(u64, CacheState, Option<&'static str>)>) {
-        self.state.lock().filled = filled;
+        let mut state = self.state.lock();
+        state.filled = filled;
+        if filled.is_some() {
+            state.next_wait = self.retry;
+        }
     }
 
     /// `version` is that of the segment table, or `None` if nothing fills it.
@@ -224,7 +233,7 @@ impl CacheDrive {
             (Ok(Condition::Gone), _) => (CacheState::Missing, None),
             (Ok(Condition::Failing(why)), _) => (CacheState::Failing, Some(why)),
             (Ok(Condition::Full), _) => (CacheState::Full, None),
-            _ if version.is_none() => (CacheState::Online, None),
+            _ if version.is_none() => (CacheState::Online, Some(UNCHECKED.to_owned())),
             (_, Some((then, state, note)))
                 if Some(then) == version || state == CacheState::Full =>
             {

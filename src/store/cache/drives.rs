@@ -88,6 +88,12 @@ impl CacheDrives {
         // A stripe that is not durable yet is in memory.
         let table = self.segments.view();
         let segment = table.get(block.segment).filter(|it| block.stripe.end() <= it.durable)?;
+        // With so many columns behind, the members may be old copies. Upkeep finds that out from files
+        // that cannot be read, and then moves nothing onto them.
+        let behind = (0..segment.columns.len()).filter(|&column| segment.is_behind(column));
+        if behind.count() > segment.layout.code.tolerate() {
+            return None;
+        }
         let stored = self.sealing.as_stored(segment, block)?;
         let runs = Arc::new(segment.layout.plain_runs(block.stripe, stored.bytes())?);
         let (pool, file) = (self.pool, segment.file(0));

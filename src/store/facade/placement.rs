@@ -42,6 +42,19 @@ impl Store {
         table.in_use().filter(|segment| segment.class == Class::Data).map(with_dead_bytes).collect()
     }
 
+    /// The data segments in use that have a column on a member.
+    pub fn data_segments_on(&self, slot: MemberSlot) -> Vec<DueSegment> {
+        let table = self.segments.view();
+        let segments = table
+            .in_groups(|it| it.class == Class::Data && it.live > 0 && it.column_on(slot).is_some());
+        segments.into_iter().map(|segment| DueSegment::new(segment, segment.live)).collect()
+    }
+
+    /// Whether a member has space for another stripe of data. One that is away may have.
+    pub fn has_space_on(&self, slot: MemberSlot) -> bool {
+        self.allocator.with_map(|map| map.slots_with_space(Class::Data).contains(&slot))
+    }
+
     /// Every segment so far has a lower id than this.
     pub fn next_segment(&self) -> SegmentId {
         self.segments.view().next_id()

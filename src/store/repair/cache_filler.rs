@@ -66,8 +66,9 @@ impl CacheFiller {
         cache: &Arc<CacheDrive>,
     ) -> Option<Self> {
         let drive = cache.drive().filter(|drive| drive.is_writable())?;
-        drive.write(0, check_working).wait().ok()?;
+        // This also makes the drive's folder again, if that has been deleted.
         repair_label(&drive);
+        drive.write(0, check_working).wait().ok()?;
 
         let listing = drive.read(0, |medium| Listing::read(medium, usize::MAX, &BTreeSet::new()));
         let listing = listing.wait().inspect_err(|error| drive.fail(error)).ok()?;
@@ -83,6 +84,16 @@ impl CacheFiller {
     /// The version of the segment table. While that stays the same, so does what the drive should have.
     pub fn version(&self) -> u64 {
         self.segments.view().version()
+    }
+
+    /// Asks the drive how many bytes it has free.
+    pub fn free_bytes(&self) -> Option<u64> {
+        self.measure().ok().map(|()| self.drive.space().free)
+    }
+
+    /// Whether a call on the drive is still running, as it may be for long on one that hangs.
+    pub fn is_busy(&self) -> bool {
+        self.drive.is_busy()
     }
 
     /// Has all that is on the drive read again.

@@ -22,6 +22,9 @@ pub fn to_restripe(roster: &Roster, table: &Table, allocator: &Allocator) -> Vec
             .collect(),
         next_widths: [Class::Data, Class::Tree].map(|class| width(map.next_layout(class))),
         widest: width(map.widest_layout()),
+        takers_of_tree: (map.slots_with_space(Class::Tree).into_iter())
+            .filter(|&slot| roster.writable(slot).is_some())
+            .collect(),
         all_present: roster.absent().next().is_none(),
     };
 
@@ -43,6 +46,8 @@ struct Goal<'a> {
     next_widths: [usize; 2],
     /// The width of a data segment if every drive were present and had space.
     widest: usize,
+    /// The staying members that are present, and have space for the tree.
+    takers_of_tree: Vec<MemberSlot>,
     all_present: bool,
 }
 
@@ -53,9 +58,11 @@ impl Goal<'_> {
         let is_on_draining =
             segment.columns.iter().any(|column| self.draining.contains(&column.slot));
         let is_whole = self.settings.file_layout == FileLayout::Whole;
-        // In the layout `whole`, a drive that is new, or has space again, needs its copy of the tree.
-        let should_be_widest = segment.narrow || (is_whole && segment.class == Class::Tree);
-        if is_on_draining || (should_be_widest && could_be_wider && self.all_present) {
+        // In the layout `whole`, each drive that can take a copy of the tree needs one.
+        let lacks_copy = is_whole
+            && segment.class == Class::Tree
+            && self.takers_of_tree.iter().any(|&slot| segment.column_on(slot).is_none());
+        if is_on_draining || lacks_copy || (segment.narrow && could_be_wider && self.all_present) {
             return true;
         }
 

@@ -8,7 +8,7 @@ use super::enlist::Enlister;
 use crate::drive::Volume;
 use crate::store::commit::Committer;
 use crate::store::error::{Result, size};
-use crate::store::format::{Compression, Feature, FileLayout, Policy, Restripe};
+use crate::store::format::{Compression, Feature, FileLayout, Policy, Restripe, SegmentId};
 use crate::store::members::{Discovery, Dismissed, Member, Membership, wipe};
 use crate::store::repair::to_restripe;
 use crate::store::segments::{DueSegment, SegmentTable};
@@ -218,6 +218,16 @@ impl Reshaper {
     /// The segments that have to move. See [`to_restripe`].
     pub fn to_restripe(&self) -> Vec<DueSegment> {
         to_restripe(&self.members.view(), &self.segments.view(), &self.allocator)
+    }
+
+    /// Whether the pool is no less safe, and no drive is kept from leaving, while a segment stays.
+    pub fn can_wait(&self, id: SegmentId) -> bool {
+        let (roster, table) = (self.members.view(), self.segments.view());
+        table.get(id).is_none_or(|segment| {
+            let mut members = segment.columns.iter().filter_map(|column| roster.get(column.slot));
+            segment.layout.code.tolerate() >= roster.policy().tolerate()
+                && !members.any(Member::is_draining)
+        })
     }
 
     /// Ends a recode or rebalance that has no segment left to move.

@@ -9,8 +9,10 @@ use peelfs::code::{Cell, Code, Target};
 
 use crate::store::crypto::Sealing;
 use crate::store::error::Result;
-use crate::store::format::{Address, Class, MemberSlot, PAYLOAD, Segment, SegmentId, Stripe};
-use crate::store::members::{Availability, Membership};
+use crate::store::format::{
+    Address, Class, Column, MemberSlot, PAYLOAD, Segment, SegmentId, Stripe,
+};
+use crate::store::members::{Availability, Member, Membership};
 use crate::store::segments::{SegmentTable, Table};
 
 /// The pool as it would be without some of its drives, beside those that are away already.
@@ -71,6 +73,11 @@ impl<'a> Outlook<'a> {
         self.absent() >= self.members.view().members().len() || base.iter().any(is_lost)
     }
 
+    /// Every segment so far has a lower id than this.
+    pub fn next_segment(&self) -> SegmentId {
+        self.segments.view().next_id()
+    }
+
     /// The segments that lack more columns than their codes tolerate. All others can be read.
     pub fn suspects(&self, class: Class) -> BTreeSet<SegmentId> {
         self.spares(class).into_iter().filter(|&(_, spare)| spare < 0).map(|(id, _)| id).collect()
@@ -110,7 +117,13 @@ impl<'a> Outlook<'a> {
         let stored = as_stored(*block).or_else(|| self.sealing.as_stored(segment, block))?;
         let (layout, stripe) = (segment.layout.clone(), block.stripe);
 
-        let lacking = self.lacking_columns(&Availability::new(&roster), segment, stripe.end());
+        // A failing drive counts against the margin, but what it has can still be read.
+        let drives = Availability::new(&roster);
+        let unreliable = self.lacking_columns(&drives, segment, stripe.end());
+        let lacking = self.columns_without(&drives, segment, |_, column| {
+            let drive = roster.get(column.slot).and_then(Member::drive);
+            column.synced >= stripe.end() && drive.is_some_and(|drive| drive.is_readable())
+        });
         let cells = (0..layout.width()).flat_map(|column| layout.cells(column));
         let is_missing =
             |cell: &Cell| lacking & 1 << cell.column != 0 || is_bad(&table, segment, stripe, *cell);
@@ -125,8 +138,8 @@ impl<'a> Outlook<'a> {
             Some(code.plan(&[], &targets).ok()?.reads().iter().map(|cell| cell.column).collect())
         });
 
-        let lost_columns = missing.chunk_by(|a, b| a.column == b.column).count();
-        let margin = code.tolerate().checked_sub(lost_columns);
+        let lost_columns = missing.iter().fold(unreliable, |bits, cell| bits | 1 << cell.column);
+        let margin = code.tolerate().checked_sub(lost_columns.count_ones() as usize);
         Some(Spot {
             margin: margin.or_else(|| code.plan(&missing, &targets).is_ok().then_some(0)),
             code: code.clone(),
@@ -137,13 +150,25 @@ impl<'a> Outlook<'a> {
         })
     }
 
-    /// The columns that cannot give the stripes before `end`, one bit for each.
+    /// The columns that cannot be relied on for the stripes before `end`, one bit for each.
     fn lacking_columns(&self, drives: &Availability, segment: &Segment, end: u32) -> u64 {
-        let incomplete = drives.incomplete_columns(segment);
         let present: BTreeSet<_> = drives.present_columns(segment).collect();
+        self.columns_without(drives, segment, |index, column| {
+            present.contains(&index) && column.synced >= end
+        })
+    }
+
+    /// The columns that are on the drives to do without, and the incomplete ones but for those that `serve`.
+    fn columns_without(
+        &self,
+        drives: &Availability,
+        segment: &Segment,
+        serve: impl Fn(usize, &Column) -> bool,
+    ) -> u64 {
+        let incomplete = drives.incomplete_columns(segment);
         let lacking = segment.columns.iter().enumerate().filter(|&(index, column)| {
-            let has_them = present.contains(&index) && column.synced >= end;
-            self.without.contains(&column.slot) || (incomplete & 1 << index != 0 && !has_them)
+            self.without.contains(&column.slot)
+                || (incomplete & 1 << index != 0 && !serve(index, column))
         });
         lacking.fold(0, |bits, (index, _)| bits | 1 << index)
     }

@@ -20,6 +20,9 @@ const SEARCH_SHARE: u32 = 20;
 /// A search waits no longer than this for its time, so that it finds the disks still spinning.
 const LONGEST_REST: Duration = Duration::from_secs(120);
 
+/// A full cache drive is tried again once others have freed this many bytes of its filesystem.
+const MORE_SPACE: u64 = 1 << 20;
+
 type GoesOn<'a> = &'a dyn Fn() -> bool;
 
 pub struct CacheKeeper {
@@ -36,10 +39,13 @@ struct Fill {
     filler: CacheFiller,
     /// The pool as it was when the last pass began, unless that is to be repeated.
     done_for: Option<PoolVersion>,
-    /// The pool as it was at the last round, and when a pass last ended.
+    /// The pool as it was at the last round.
     seen: Option<PoolVersion>,
-    ended: Instant,
-    rest: Duration,
+    /// When the tree was last copied, and the earliest time for another search for small files.
+    copied: Instant,
+    next_search: Instant,
+    /// If the last pass found it full, how many bytes it had free then.
+    free_when_full: Option<u64>,
 }
 
 impl CacheKeeper {
@@ -78,11 +84,17 @@ impl CacheKeeper {
         }
     }
 
-    /// Copies what is new of the tree to those that are being kept.
+    /// Copies what is new of the tree to those that are being kept. A round that is under way has to
+    /// have been told to end.
     pub fn top_up(&self, goes_on: GoesOn) {
-        for fill in self.fills.lock().values_mut() {
+        while goes_on() {
+            let Some(mut fills) = self.fills.try_lock() else {
+                clock::sleep(Duration::from_millis(10));
+                continue;
+            };
             // The next mount copies what this has not.
-            let _ = fill.filler.copy_tree(goes_on);
+            let ready = fills.values_mut().filter(|fill| !fill.filler.is_busy());
+            return ready.for_each(|fill| _ = fill.filler.copy_tree(goes_on));
         }
     }
 
@@ -97,7 +109,8 @@ impl CacheKeeper {
 
 impl Fill {
     fn new(filler: CacheFiller) -> Self {
-        Self { filler, done_for: None, seen: None, ended: clock::now(), rest: Duration::ZERO }
+        let (copied, next_search) = (clock::now(), clock::now());
+        Self { filler, done_for: None, seen: None, copied, next_search, free_when_full: None }
     }
 
     fn round(
@@ -110,14 +123,24 @@ impl Fill {
         if is_check_due {
             self.filler.start_over();
         }
-        if self.filler.copy_missed(goes_on) == Ok(true) || is_check_due {
+        let has_more_space =
+            |then| self.filler.free_bytes().is_some_and(|now| now > then + MORE_SPACE);
+        let has_more_space = self.free_when_full.is_some_and(has_more_space);
+        if self.filler.copy_missed(goes_on) == Ok(true) || is_check_due || has_more_space {
             self.done_for = None;
         }
 
-        let (version, waited) = (fs.store().repairer().version(), clock::since(self.ended));
+        let version = fs.store().repairer().version();
         let has_settled = self.seen.replace(version.clone()).as_ref() == Some(&version);
-        let is_time = waited >= self.rest && (has_settled || waited >= LONGEST_WAIT);
-        if self.done_for.as_ref().is_some_and(|done| *done == version || !(is_time || is_urgent)) {
+        let is_urgent = is_urgent || self.done_for.is_none();
+        let is_time = is_urgent || has_settled || clock::since(self.copied) >= LONGEST_WAIT;
+        if self.done_for.as_ref() == Some(&version) || !is_time {
+            return;
+        }
+        self.copied = clock::now();
+        if !is_urgent && clock::now() < self.next_search {
+            // The pass that follows finds out what has come of this.
+            let _ = self.filler.copy_tree(goes_on);
             return;
         }
 
@@ -136,8 +159,10 @@ impl Fill {
             Err(FillEnd::Failed | FillEnd::Stopped) => return,
         };
         cache.set_filled(Some((table_version, state, note)));
-        (self.done_for, self.ended) = (Some(version), clock::now());
-        self.rest = (clock::since(began) * SEARCH_SHARE).min(LONGEST_REST);
+        self.done_for = Some(version);
+        self.next_search = clock::now() + (clock::since(began) * SEARCH_SHARE).min(LONGEST_REST);
+        self.free_when_full =
+            (state == CacheState::Full).then(|| self.filler.free_bytes()).flatten();
     }
 
     /// Returns whether the drive has been given all that it should have.

@@ -46,6 +46,11 @@ pub struct Left {
 }
 
 impl Left {
+    /// Whether it has given way to a fault, so that more can be done once that is cured.
+    pub fn has_given_way(&self) -> bool {
+        matches!(self.obstacle, Some(Obstacle::NotWhole | Obstacle::Unreadable))
+    }
+
     /// Why the round has failed, if it has.
     pub fn failure(&self, command: &str) -> Option<String> {
         let why = self.obstacle?.reason(command);
@@ -78,10 +83,11 @@ pub fn is_whole(store: &Store) -> bool {
 
 /// Does nothing in a striped pool.
 pub fn regroup(run: &mut Run, wish: &Wish) -> Result<Left> {
-    let mut left = Left::default();
-    if run.store().file_layout() != FileLayout::Whole {
+    let (store, mut left) = (run.store(), Left::default());
+    if store.file_layout() != FileLayout::Whole {
         return Ok(left);
     }
+    let _regrouping = run.board().begin_regrouping();
     run.survey();
     run.fs().catch_up();
     run.fs().give_back()?;
@@ -113,7 +119,7 @@ fn pass(run: &mut Run, wish: &Wish, worth: Option<f64>, left: &mut Left) -> Resu
         let survey = fs.regrouper().survey((first, &effort), is_busy, &|| run.check())?;
         left.open_files.extend(&survey.busy);
         next = survey.rest;
-        if survey.is_empty() {
+        if survey.is_empty() || !(survey.has_files_astray() || is_whole(fs.store())) {
             continue;
         }
 
@@ -144,6 +150,9 @@ fn carry_out(run: &mut Run, mut regrouping: Regrouping) -> Result<()> {
     }
 }
 
+/// Also fails if another job has changed the layout meanwhile.
 fn require_whole(store: &Store) -> Result<()> {
-    is_whole(store).then_some(()).ok_or(store::Error::Interrupted.into())
+    (store.file_layout() == FileLayout::Whole && is_whole(store))
+        .then_some(())
+        .ok_or(store::Error::Interrupted.into())
 }

@@ -16,6 +16,8 @@ const QUIET_AFTER: Duration = Duration::from_secs(30);
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 /// Rounds that move nothing get one part in this many of the time.
 const SEARCH_SHARE: u32 = 50;
+/// After a round that has filled holes in vain, none does so for this long.
+const AFTER_FUTILITY: Duration = Duration::from_secs(7 * 24 * 3600);
 /// Padding may take one part in this many of the spare space, and no more than so many bytes. Larger
 /// files wait for others to fill their stripes.
 const PARTS_FOR_PADDING: u64 = 8;
@@ -29,9 +31,9 @@ pub struct RegroupTimer {
     /// Since when it has been waiting for a pause in those.
     waiting_since: Option<Instant>,
     last: Option<Round>,
-    /// Moving files that were whole has freed far less than it should have, as it does with a code
-    /// whose lanes are hardly longer than a frame.
-    is_compacting_futile: bool,
+    /// When moving files that were whole last freed far less than it should have, as it does with a
+    /// code whose lanes are hardly longer than a frame.
+    futile_at: Option<Instant>,
 }
 
 /// How the pool was after the last round.
@@ -78,7 +80,7 @@ impl RegroupTimer {
         }
 
         let wish = Wish {
-            worth: (!self.is_compacting_futile).then(worth),
+            worth: self.futile_at.is_none_or(|at| clock::since(at) >= AFTER_FUTILITY).then(worth),
             is_thorough: false,
             padding: |spare| (spare / PARTS_FOR_PADDING).min(MOST_PADDING),
             spares_open_files: true,
@@ -101,10 +103,10 @@ impl RegroupTimer {
         let (left, contents) = (left.unwrap_or_default(), Contents::of(store));
         let is_undisturbed = fs.changes() == changes;
         let gain = before.dead as f64 - contents.dead as f64;
-        self.is_compacting_futile |= is_undisturbed
-            && left.obstacle.is_none()
-            && left.expected_gain > 0.0
-            && gain < left.expected_gain / 4.0;
+        let was_expected = is_undisturbed && left.obstacle.is_none() && left.expected_gain > 0.0;
+        if was_expected && gain < left.expected_gain / 4.0 {
+            self.futile_at = Some(clock::now());
+        }
 
         // What was written meanwhile, or while a drive was away, has not had its turn.
         self.last = (is_whole(store) && (is_undisturbed || moved == 0)).then(|| Round {

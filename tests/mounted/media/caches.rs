@@ -78,6 +78,11 @@ fn it_may_rot_leave_be_wiped_or_hang_and_the_pool_stays_healthy() {
     cache.put_back();
     await_cache(&pool, "online");
 
+    cache.sh("rm -r \"$drive\"/peelfs");
+    files.write("after a deletion", 5000);
+    eventually("it has copies again", || !cache.columns().is_empty());
+    await_cache(&pool, "online");
+
     cache.sh("rm -r \"$drive\"/peelfs*");
     eventually("it is found blank", || {
         pool.sh("peelfs status").ok().contains("peelfs drive add --cache")

@@ -54,7 +54,7 @@ fn past_the_tolerance_the_survivors_give_all_that_what_if_did_not_name() {
 
 #[test]
 fn where_gives_a_files_own_margin_and_draws_the_peeling() {
-    let sandbox = sandbox!();
+    let sandbox = sandbox!(Root);
     let pool = sandbox.pool(6, Directory, "--tolerate 2");
     pool.mount();
     let mut files = Files::new(&pool, "files");
@@ -64,6 +64,10 @@ fn where_gives_a_files_own_margin_and_draws_the_peeling() {
     assert!(old["margin"] == 2 && old["stored"] == 8 * MIB && old["runs"] == 1, "{old}");
     assert!(old["code"] == "bcode:n=6" && old["path"] == "/files/old", "{old}");
     assert_eq!(drives_of(&pool, "/files/empty"), [0; 0]);
+
+    pool.sh("mkdir bound; mount --bind mnt/files bound").ok();
+    assert_eq!(locate(&pool, "bound/old")["path"], "/files/old");
+    pool.sh("umount bound").ok();
 
     pool.pull(&[1]);
     pool.await_drive(1, "missing");

@@ -27,10 +27,7 @@ pub fn locate(pool: &Pool, path: &OsStr) -> Result<FileReport> {
             .and("Only those have data of their own. Name one of them."));
     }
 
-    // Bytes that are still in the write buffer have no place yet.
-    if pool.store().can_commit() {
-        fs.checkpoint()?;
-    }
+    give_places(pool)?;
     let outlook = pool.store().outlook(&[])?;
     let Whereabouts { stored, runs, drives, all_drives, codes, weakest } =
         fs.whereabouts(file.ino, &outlook)?;
@@ -51,6 +48,12 @@ pub fn locate(pool: &Pool, path: &OsStr) -> Result<FileReport> {
         margin: of_data.unwrap_or(0).min(outlook.tree_margin().unwrap_or(usize::MAX)),
         stripe: weakest.map(|spot| describe(&spot, &outlook)),
     })
+}
+
+/// Bytes that are still in the write buffer have no place yet. This only does now what the next seconds
+/// would, and nothing in a pool that has not been changed.
+fn give_places(pool: &Pool) -> Result<()> {
+    Ok(if pool.store().can_commit() { pool.fs().checkpoint() } else { Ok(()) }?)
 }
 
 fn find(fs: &Fs, path: &Path) -> Result<Attr> {
@@ -95,6 +98,7 @@ pub fn forecast(pool: &Pool, drives: &[PathBuf]) -> Result<Forecast> {
     let known = pool.drives();
     let drives =
         drives.iter().map(|name| names::resolve(name, &known)).collect::<Result<Vec<_>>>()?;
+    give_places(pool)?;
     let outlook = pool.store().outlook(&drives).map_err(Failure::usage)?;
 
     let (paths, is_exact) = pool.fs().forecast(&outlook);

@@ -7,7 +7,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use super::survey::{Tier, Unit};
+use super::survey::{Survey, Tier, Unit};
 use crate::store::{Backlogs, Homes, MemberSlot};
 
 /// A unit keeps its home if at least one part in this many of it can stay there.
@@ -32,12 +32,15 @@ pub struct Effort {
 }
 
 impl Effort {
-    pub(super) fn deepest(&self) -> Tier {
-        match self.worth {
-            None => Tier::Loose,
-            Some(_) if self.is_thorough => Tier::Dense,
-            Some(_) => Tier::Holed,
-        }
+    /// The deepest tier whose files are looked at. Even a plan that empties none of it has to, since a
+    /// move that was cut short leaves a file in two lanes.
+    pub(super) fn looks_at(&self) -> Tier {
+        if self.is_thorough { Tier::Dense } else { Tier::Holed }
+    }
+
+    /// The deepest tier that may be emptied.
+    fn deepest(&self) -> Tier {
+        self.worth.map_or(Tier::Loose, |_| self.looks_at())
     }
 }
 
@@ -142,6 +145,13 @@ impl Plan {
 
 /// The room in each drive's lanes, and the padding that some backlogs would take.
 type Drives<'a> = (&'a BTreeMap<MemberSlot, u64>, &'a dyn Fn(&Backlogs) -> u64);
+
+impl Survey {
+    /// Whether any of its files is not whole, or is in a segment that has to be emptied.
+    pub fn has_files_astray(&self) -> bool {
+        self.units.iter().any(|unit| unit.astray() > 0)
+    }
+}
 
 impl Unit {
     /// The drive on which most of it can stay, if that is enough to count.

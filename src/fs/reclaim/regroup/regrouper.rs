@@ -8,10 +8,11 @@ use super::plan::{Effort, Plan};
 use super::survey::{Survey, Surveyor, Tier, Tiers, Unit};
 use crate::drive::PAGE;
 use crate::fs::blocks::{MoveBatch, Parcel};
-use crate::fs::error::Result;
+use crate::fs::error::{Error, Result};
 use crate::fs::format::{Block, Ino};
 use crate::fs::reclaim::mover::Mover;
 use crate::fs::reclaim::reclaimer::Reclaimer;
+use crate::fs::reclaim::victim_nodes::VictimNodes;
 use crate::fs::txn::{Demand, Transactions};
 use crate::store::{self, MemberSlot, SegmentId, Store};
 
@@ -20,6 +21,8 @@ use crate::store::{self, MemberSlot, SegmentId, Store};
 const COLUMNS_READ: usize = 64;
 /// A queue reads no more than this many blocks at a time, however short they are.
 const MOST_BLOCKS: usize = 4096;
+/// How many segments are moved off a full drive before its queue is given up.
+const MOST_VICTIMS: usize = 16;
 
 /// Regrouping gains no safety within the tolerance, so it takes no risk.
 ///
@@ -90,7 +93,7 @@ impl Regrouper {
         check: &dyn Fn() -> Result<()>,
     ) -> Result<Survey> {
         let surveyor = Surveyor { store: &self.store, transactions: &self.transactions, check };
-        surveyor.survey(first, effort.deepest(), is_busy)
+        surveyor.survey(first, effort.looks_at(), is_busy)
     }
 
     /// Makes a plan for the files of a survey. `None` if too few drives have space for any.
@@ -150,10 +153,12 @@ impl Regrouping<'_> {
         }
 
         reclaimer.make_room_for_stripe()?;
+        let has_room = self.queues.keys().try_for_each(|&home| self.make_room_on(home));
         store.wake();
         if store.whole_width().is_none() || store.membership_generation() != self.generation {
             return Err(store::Error::Interrupted.into());
         }
+        has_room?;
         store.throttle()?;
 
         let batches = self.queues.iter().map(|(&home, queue)| (home, (&queue.batch, queue.later)));
@@ -165,6 +170,32 @@ impl Regrouping<'_> {
             before.source_bytes().saturating_sub(queue.batch.source_bytes())
         });
         Ok(Some(moved.sum()))
+    }
+
+    /// A drive may be full of the very segments that wait for its queue. Some of those are then moved
+    /// as compaction would, onto the other drives, and their files come home in a later pass.
+    fn make_room_on(&self, home: MemberSlot) -> Result<()> {
+        let Regrouper { store, reclaimer, .. } = self.regrouper;
+        for tries in 0..=MOST_VICTIMS {
+            if store.has_space_on(home) {
+                return Ok(());
+            }
+
+            let mut victims = store.data_segments_on(home);
+            victims.retain(|it| {
+                it.id < self.stays.first_new && self.stays.tiers.of(it.id) <= self.stays.depth
+            });
+            match victims.into_iter().min_by_key(|victim| victim.live) {
+                // Deleting those that are empty already may be enough.
+                _ if tries == 0 => {}
+                Some(victim) => {
+                    reclaimer.relocate(&victim, &mut VictimNodes::of(&[]), &mut |_| true)?
+                }
+                None => break,
+            }
+            reclaimer.delete_emptied()?;
+        }
+        store.has_space_on(home).then_some(()).ok_or(Error::NoSpace)
     }
 }
 

@@ -57,6 +57,14 @@ impl Tiers {
         self.0.get(&id).map_or(Tier::Loose, |&(tier, _)| tier)
     }
 
+    /// Has a segment count as dense and without dead space, unless it is loose.
+    fn pin(&mut self, id: SegmentId) {
+        if let Some((tier, segment)) = self.0.get_mut(&id).filter(|(tier, _)| *tier != Tier::Loose)
+        {
+            (*tier, segment.bytes) = (Tier::Dense, 0);
+        }
+    }
+
     /// The part of a segment's dead space that is owed to some of its live bytes.
     fn dead_share(&self, id: SegmentId, bytes: u64) -> u64 {
         let share = |(_, it): &(_, DueSegment)| bytes as f64 * it.bytes as f64 / it.live as f64;
@@ -106,24 +114,24 @@ impl Surveyor<'_> {
         deepest: Tier,
         is_busy: impl Fn(Ino) -> bool,
     ) -> Result<Survey> {
-        let mut survey =
-            Survey { tiers: Arc::new(Tiers::of_pool(self.store)), ..Survey::default() };
-        let numbers = self.numbers_up_to(deepest, &survey.tiers)?;
-        if numbers.is_empty() {
-            return Ok(survey);
-        }
-
+        let (mut survey, mut tiers) = (Survey::default(), Tiers::of_pool(self.store));
+        let numbers = self.numbers_up_to(deepest, &tiers)?;
         let mut files = BTreeSet::new();
-        for family in Family::BOTH {
+        for family in Family::BOTH.into_iter().filter(|_| !numbers.is_empty()) {
             self.find_files(family, (first, &mut survey.rest), &numbers, &mut files)?;
         }
-        let mut shared = Shared::default();
-        for ino in files {
-            match is_busy(ino) {
-                true => survey.busy.push(ino),
-                false => self.measure(ino, &mut survey, &mut shared)?,
-            }
+
+        // Nothing is gained by moving the neighbours of a file that stays.
+        survey.busy = files.extract_if(.., |&ino| is_busy(ino)).collect();
+        let mut staying = FileBlocks::new(&survey.busy);
+        while let Some(blocks) = staying.next(self.transactions)? {
+            (self.check)()?;
+            blocks.iter().for_each(|block| tiers.pin(block.place.address.segment));
         }
+
+        survey.tiers = Arc::new(tiers);
+        let mut shared = Shared::default();
+        files.into_iter().try_for_each(|ino| self.measure(ino, &mut survey, &mut shared))?;
         Ok(survey)
     }
 

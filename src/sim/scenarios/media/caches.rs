@@ -174,3 +174,30 @@ fn a_scrub_names_a_file_that_only_the_cache_drive_still_has() {
     assert!(Upkeep::new(library.fs.clone()).scrub().unwrap().damaged.contains(&"/200".into()));
     assert!(read(&library.fs, "200").unwrap() == noise(200, 10_000));
 }
+
+#[test]
+fn one_that_keeps_refusing_is_tried_ever_less_often() {
+    let (mut library, cache) = cached(64 << 20, PLAIN);
+    let upkeep = Upkeep::new(library.fs.clone());
+    cache.platter().arm(0, Fault::Refuse);
+    library.add_one(1000, 5000);
+    (0..10).for_each(|_| keep(&library, &upkeep));
+
+    let quiet = (0..5).filter(|_| library.woken_by(|| keep(&library, &upkeep)).is_empty()).count();
+    assert!(quiet >= 4 && state(&library) == CacheState::Failing, "{quiet}");
+}
+
+#[test]
+fn one_that_was_full_refills_once_others_free_its_space() {
+    let (mut library, cache) = cached(64 << 20, PLAIN);
+    let upkeep = Upkeep::new(library.fs.clone());
+    cache.platter().arm(0, Fault::Full);
+    library.add_one(1000, 5000);
+    keep(&library, &upkeep);
+    assert_eq!(state(&library), CacheState::Full);
+
+    cache.platter().recover();
+    keep(&library, &upkeep);
+    assert_eq!(state(&library), CacheState::Online);
+    assert_spares_the_disks(&library);
+}

@@ -247,3 +247,89 @@ fn nothing_is_regrouped_while_a_drive_is_away() {
     idle(&library.fs);
     assert_eq!(library.striped(), [0; 0]);
 }
+
+#[test]
+fn a_drive_that_was_away_gets_the_names_although_another_has_gone_since() {
+    let mut library = Library::regrouped(12, PLAIN);
+    library.rig.connect(&[0, 1, 3, 4, 5]);
+    library.fs.store().check_drives();
+    library.add(12..13);
+    library.fs.checkpoint().unwrap();
+
+    library.rig.connect(&[0, 2, 3, 4, 5]);
+    idle(&library.fs).heal().unwrap();
+    library.fs.close().unwrap();
+    library.rig.connect(&[2]);
+    let rest = library.rig.open(Access::Salvage).unwrap();
+    assert!(!library.readable(&rest).is_empty());
+}
+
+#[test]
+fn a_rebalance_stripes_no_film_when_it_is_resumed_or_a_drive_is_away() {
+    let mut library = Library::regrouped(14, PLAIN);
+    let upkeep = Upkeep::new(library.fs.clone());
+    upkeep.add_drive(library.rig.add_disk(64 << 20)).unwrap();
+    upkeep.rebalance().unwrap();
+
+    library.rig.connect(&[1, 2, 3, 4, 5, 6]);
+    library.fs.store().check_drives();
+    assert!(upkeep.finish_and_regroup().unwrap().failure().unwrap().contains("degraded"));
+    assert_eq!(library.striped(), [0; 0]);
+
+    library.rig.connect(&[0, 1, 2, 3, 4, 5, 6]);
+    library.remount();
+    let upkeep = Upkeep::new(library.fs.clone());
+    while upkeep.step() {
+        assert_eq!(library.striped(), [0; 0]);
+    }
+    assert!(!library.fs.store().reshaper().is_reshaping());
+}
+
+#[test]
+fn a_drive_that_leaves_while_films_change_homes_fails_the_job_or_splits_none() {
+    for calls in [20, 60, 150] {
+        let mut library = Library::regrouped(24, PLAIN);
+        (0..24).step_by(2).for_each(|film| library.delete(film));
+        library.fs.give_back().unwrap();
+
+        library.rig.disks[1].platter().arm(calls, Fault::Leave { yanked: true });
+        let outcome = Upkeep::new(library.fs.clone()).finish_and_regroup().unwrap();
+        assert!(outcome.failure().is_some() || library.striped().is_empty(), "{calls}");
+        library.assert_all_readable();
+
+        library.rig.connect(&[0, 1, 2, 3, 4, 5]);
+        idle(&library.fs);
+        assert_eq!(library.striped(), [0; 0], "{calls}");
+    }
+}
+
+#[test]
+fn the_holes_between_photos_are_filled_although_the_small_drives_are_full() {
+    let sizes = [4, 4, 14, 14, 14, 14].map(|mib| mib << 20);
+    let mut library = Library::new(&sizes, (TWO, FileLayout::Whole), PLAIN);
+    (0..600).for_each(|photo| library.add_one(photo, 30_000));
+    library.regroup();
+    assert_eq!(library.striped(), [0; 0]);
+    let full = library.overhead();
+
+    let mut rng = fastrand::Rng::with_seed(0);
+    (0..600).filter(|_| rng.bool()).for_each(|photo| library.delete(photo));
+    library.regroup();
+    assert_eq!(library.striped(), [0; 0]);
+    assert!(library.overhead() < full * 1.15, "{} against {full}", library.overhead());
+    library.assert_all_readable();
+}
+
+#[test]
+fn the_neighbours_of_a_film_that_is_open_are_not_moved_for_nothing() {
+    let mut library = Library::new(&SIX, (TWO, FileLayout::Whole), PLAIN);
+    (0..6).for_each(|film| library.add_one(film, 900_000));
+    library.regroup();
+    let [open, kept] = [b"0", b"1"].map(|name| library.fs.lookup(ROOT, name).unwrap().ino);
+    library.fs.open_to_write(open, false);
+    (2..6).for_each(|film| library.delete(film));
+
+    let before = library.fs.addresses(kept).unwrap();
+    idle(&library.fs);
+    assert_eq!(library.fs.addresses(kept).unwrap(), before);
+}
