@@ -126,7 +126,7 @@ impl Store {
         let allocator = Arc::new(Allocator::new(t(), peers.clone(), m(), s()));
         let (d, a) = (|| discovery.clone(), || allocator.clone());
         let log = Arc::new(LogWriter::new(pool, t(), m(), s(), d(), a(), sealing.clone()));
-        let caches = Arc::new(CacheDrives::new(pool, t(), s(), sealing.clone()));
+        let caches = Arc::new(CacheDrives::new(pool, t(), (m(), s()), sealing.clone()));
         let reader = Arc::new(StripeReader::new(
             pool,
             &tuning,

@@ -39,7 +39,10 @@ pub fn finish(run: &mut Run, wish: Option<&Wish>) -> Result<()> {
         let left = regroup(run, &Wish { worth: wish.worth.filter(|_| is_first), ..*wish })?;
         run.outcome().unfinished.extend(left.failure("rebalance"));
         run.outcome().remarks.extend(left.remarks());
-        if left.has_given_way() {
+        // That failure says it all, unless a removal or the tolerance depends on what is left.
+        let reshaper = run.store().reshaper();
+        if left.has_given_way() && reshaper.to_restripe().iter().all(|it| reshaper.can_wait(it.id))
+        {
             return Ok(());
         }
     }

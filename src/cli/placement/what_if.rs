@@ -49,7 +49,7 @@ pub fn ask(config: &Config, drives: &[PathBuf]) -> Result<Forecast> {
 }
 
 pub fn summary(forecast: &Forecast) -> String {
-    let Forecast { lost, is_exact, absent, tolerate } = forecast;
+    let Forecast { lost, is_exact, absent, failing, tolerate } = forecast;
     let away = count(*absent, "drive");
     let mut lines = vec![match lost.len() {
         0 if *is_exact => format!("With {away} away, nothing would be lost."),
@@ -57,17 +57,36 @@ pub fn summary(forecast: &Forecast) -> String {
         paths => format!("With {away} away, {} would be lost.", count(paths, "path")),
     }];
 
+    lines.extend(failing.iter().map(|drive| {
+        format!("That counts on {drive}, which is failing. Name it too, to see what depends on it.")
+    }));
     if !is_exact {
         lines.push(
             "Names and attributes would be lost too. A directory stands for all that is in it, and \
              `peelfs extract` might save some of what is listed."
                 .to_owned(),
         );
-    } else if absent > tolerate {
+    } else if absent + failing.len() > *tolerate {
         lines.push(format!(
             "The pool tolerates {tolerate}, so it would take no more writes. `peelfs extract` and \
              `peelfs mount -o ro,force` would give all that is not listed."
         ));
     }
     lines.join("\n")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failing_drive_that_the_forecast_counts_on_is_named() {
+        let failing = vec!["/mnt/a".to_owned()];
+        let said =
+            summary(&Forecast { lost: vec![], is_exact: true, absent: 2, failing, tolerate: 2 });
+        assert!(
+            said.starts_with("With 2 drives away, nothing would be lost.\nThat counts on /mnt/a,")
+        );
+        assert!(said.contains("no more writes"), "{said}");
+    }
 }

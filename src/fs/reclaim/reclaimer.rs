@@ -107,7 +107,7 @@ impl Reclaimer {
         let mut room = Ok(());
         let moved = self.mover.empty_segment(victim, nodes, Growth::Allowed, &mut |bytes| {
             let goes_on = pace(bytes);
-            room = self.make_room_for_stripe();
+            room = self.make_room_for_stripe().map(drop);
             goes_on && room.is_ok()
         });
         room.and(moved)
@@ -115,13 +115,15 @@ impl Reclaimer {
 
     /// Frees the space for one more stripe beyond the reserve, for a move that leaves its old copies
     /// dead. It compacts only if deleting those is not enough, since that may undo some of the move.
-    pub(super) fn make_room_for_stripe(&self) -> Result<()> {
+    /// Returns whether it had to.
+    pub(super) fn make_room_for_stripe(&self) -> Result<bool> {
         let stripe = self.store.stripe_capacity(Stream::Moved) as u64;
         let wanted = self.space.unclaimed().reserve + stripe;
         if self.free() < wanted {
             self.delete_emptied()?;
         }
-        self.reclaim(wanted)
+        let is_short = self.free() < wanted;
+        self.reclaim(wanted).map(|()| is_short)
     }
 
     /// Gives back the space of the segments that moves have emptied.

@@ -11,6 +11,7 @@ use crate::drive::{PoolId, Volume};
 use crate::store::crypto::{Sealing, units};
 use crate::store::error::Result;
 use crate::store::format::Address;
+use crate::store::members::Membership;
 use crate::store::segments::SegmentTable;
 use crate::store::tuning::Tuning;
 use crate::sync::Mutex;
@@ -20,6 +21,7 @@ use crate::sync::Mutex;
 pub struct CacheDrives {
     pool: PoolId,
     tuning: Arc<Tuning>,
+    members: Arc<Membership>,
     segments: Arc<SegmentTable>,
     sealing: Arc<Sealing>,
     drives: Mutex<Vec<Arc<CacheDrive>>>,
@@ -29,10 +31,10 @@ impl CacheDrives {
     pub fn new(
         pool: PoolId,
         tuning: Arc<Tuning>,
-        segments: Arc<SegmentTable>,
+        (members, segments): (Arc<Membership>, Arc<SegmentTable>),
         sealing: Arc<Sealing>,
     ) -> Self {
-        Self { pool, tuning, segments, sealing, drives: Mutex::default() }
+        Self { pool, tuning, members, segments, sealing, drives: Mutex::default() }
     }
 
     pub fn all(&self) -> Vec<Arc<CacheDrive>> {
@@ -84,14 +86,15 @@ impl CacheDrives {
     pub fn read(&self, block: &Address) -> Option<Bytes> {
         let caches = self.all();
         caches.first()?;
+        let is_writable = !self.members.view().is_read_only();
 
         // A stripe that is not durable yet is in memory.
         let table = self.segments.view();
         let segment = table.get(block.segment).filter(|it| block.stripe.end() <= it.durable)?;
         // With so many columns behind, the members may be old copies. Upkeep finds that out from files
-        // that cannot be read, and then moves nothing onto them.
+        // that cannot be read, and then moves nothing onto them. In a read-only pool nothing moves anyway.
         let behind = (0..segment.columns.len()).filter(|&column| segment.is_behind(column));
-        if behind.count() > segment.layout.code.tolerate() {
+        if is_writable && behind.count() > segment.layout.code.tolerate() {
             return None;
         }
         let stored = self.sealing.as_stored(segment, block)?;

@@ -55,6 +55,11 @@ impl Store {
         self.allocator.with_map(|map| map.slots_with_space(Class::Data).contains(&slot))
     }
 
+    /// The bytes that are free on a member.
+    pub fn free_on(&self, slot: MemberSlot) -> u64 {
+        self.allocator.with_map(|map| map.free_on(slot))
+    }
+
     /// Every segment so far has a lower id than this.
     pub fn next_segment(&self) -> SegmentId {
         self.segments.view().next_id()

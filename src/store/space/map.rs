@@ -116,6 +116,11 @@ impl<'a> SpaceMap<'a> {
         self.placeable(class).iter().filter(|c| c.usable > 0).map(|c| c.share.slot).collect()
     }
 
+    /// What a member has free, with its ballast.
+    pub fn free_on(&self, slot: MemberSlot) -> u64 {
+        self.share(slot).map_or(0, |share| share.free.saturating_add(share.ballast))
+    }
+
     /// The code that a segment begun now would get.
     pub fn next_layout(&self, class: Class) -> Option<Arc<Layout>> {
         let drives = self.placeable(class).into_iter().filter(Candidate::takes_writes).count();

@@ -58,11 +58,18 @@ impl<'a> Outlook<'a> {
         named.map_or_else(|| Path::new("?").to_owned(), |(_, path)| path)
     }
 
-    /// How many members would be away.
+    /// How many members would be away or failing.
     pub fn absent(&self) -> usize {
         let absent: BTreeSet<_> = self.members.view().absent().map(|it| it.slot()).collect();
         absent.len()
             + BTreeSet::from_iter(self.without.iter().filter(|it| !absent.contains(it))).len()
+    }
+
+    /// Those of them that are failing, but whose data still counts, since it can be read.
+    pub fn failing(&self) -> Vec<MemberSlot> {
+        let roster = self.members.view();
+        let readable = roster.absent().filter(|it| it.drive().is_some_and(|it| it.is_readable()));
+        readable.map(Member::slot).filter(|slot| !self.without.contains(slot)).collect()
     }
 
     /// Whether no drive would be left, or the segment table could not be read from those that are.
@@ -70,7 +77,8 @@ impl<'a> Outlook<'a> {
         let base = self.segments.view().base().to_vec();
         let is_lost =
             |block: &Address| self.judge(block, Some).is_some_and(|it| it.margin.is_none());
-        self.absent() >= self.members.view().members().len() || base.iter().any(is_lost)
+        let gone = self.absent().saturating_sub(self.failing().len());
+        gone >= self.members.view().members().len() || base.iter().any(is_lost)
     }
 
     /// Every segment so far has a lower id than this.

@@ -119,7 +119,8 @@ fn pass(run: &mut Run, wish: &Wish, worth: Option<f64>, left: &mut Left) -> Resu
         let survey = fs.regrouper().survey((first, &effort), is_busy, &|| run.check())?;
         left.open_files.extend(&survey.busy);
         next = survey.rest;
-        if survey.is_empty() || !(survey.has_files_astray() || is_whole(fs.store())) {
+        let has_work = survey.has_files_astray() || (worth.is_some() && survey.has_holes());
+        if survey.is_empty() || !(has_work || is_whole(fs.store())) {
             continue;
         }
 

@@ -51,5 +51,7 @@ pub struct Forecast {
     pub is_exact: bool,
     /// How many drives would be away, with those that are already.
     pub absent: usize,
+    /// The drives that are failing. They do not count as away, since they can still be read.
+    pub failing: Vec<String>,
     pub tolerate: usize,
 }

@@ -103,10 +103,12 @@ pub fn forecast(pool: &Pool, drives: &[PathBuf]) -> Result<Forecast> {
 
     let (paths, is_exact) = pool.fs().forecast(&outlook);
     let lost: BTreeSet<_> = paths.lost.iter().chain(&paths.out_of_reach).collect();
+    let failing = outlook.failing();
     Ok(Forecast {
         lost: lost.into_iter().map(text).collect(),
         is_exact: is_exact && paths.untried_snapshots == 0,
-        absent: outlook.absent(),
+        absent: outlook.absent().saturating_sub(failing.len()),
+        failing: failing.into_iter().map(|slot| text(outlook.path_of(slot))).collect(),
         tolerate: pool.store().policy().tolerate(),
     })
 }

@@ -151,6 +151,12 @@ impl Survey {
     pub fn has_files_astray(&self) -> bool {
         self.units.iter().any(|unit| unit.astray() > 0)
     }
+
+    /// Whether any of its files is in a segment with holes to fill.
+    pub fn has_holes(&self) -> bool {
+        let tiers = Tier::Sparse as usize..=Tier::Holed as usize;
+        self.units.iter().flat_map(|unit| &unit.dead[tiers.clone()]).any(|&dead| dead > 0)
+    }
 }
 
 impl Unit {

@@ -21,7 +21,7 @@ use crate::store::{self, MemberSlot, SegmentId, Store};
 const COLUMNS_READ: usize = 64;
 /// A queue reads no more than this many blocks at a time, however short they are.
 const MOST_BLOCKS: usize = 4096;
-/// How many segments are moved off a full drive before its queue is given up.
+/// How many segments are moved off full drives for one stripe before the plan is given up.
 const MOST_VICTIMS: usize = 16;
 
 /// Regrouping gains no safety within the tolerance, so it takes no risk.
@@ -43,6 +43,8 @@ pub struct Regrouping<'a> {
     generation: u64,
     stays: Stays,
     queues: BTreeMap<MemberSlot, Queue>,
+    /// How many more segments may be moved off full drives before the next stripe.
+    victims_left: usize,
     /// The bytes that the plan moves.
     pub bytes: u64,
     /// See [`Plan::gain`].
@@ -63,7 +65,11 @@ struct Stays {
 
 /// The files of one drive, on their way into its lanes.
 struct Queue {
-    units: VecDeque<Vec<Ino>>,
+    units: Vec<Vec<Ino>>,
+    /// How many of those have been begun.
+    begun: usize,
+    /// The units in which the last two reads began. What is not written yet is from those, or later ones.
+    read_from: [usize; 2],
     current: FileBlocks,
     /// From first to last: what goes into the next lane, what has been read, and what has been found.
     batch: MoveBatch,
@@ -125,6 +131,7 @@ impl Regrouper {
             generation,
             stays: Stays { tiers: tiers.clone(), depth: plan.depth, first_new },
             queues: queues.collect(),
+            victims_left: MOST_VICTIMS,
             bytes: plan.backlogs.values().sum(),
             gain: plan.gain,
             too_large: files(&plan.too_large),
@@ -134,31 +141,30 @@ impl Regrouper {
 }
 
 impl Regrouping<'_> {
-    /// Writes one stripe, and returns how many bytes it has moved. `None` once all are.
+    /// Writes one stripe, or makes room for it, and returns how many bytes it has moved. `None` once all are.
     ///
     /// It fails with [`store::Error::Interrupted`] if a drive is away or the drives change, with
     /// `NoSpace`, and with the error of a block that cannot be read. What has moved by then stays moved.
     pub fn step(&mut self) -> Result<Option<u64>> {
         let Regrouper { store, transactions, reclaimer, .. } = self.regrouper;
-        let column = store.tuning().stripe_pages as usize * PAGE;
-        let read_bytes = column * (COLUMNS_READ / self.queues.len().max(1)).max(2);
-        for (&home, queue) in &mut self.queues {
-            let must_move = |block: &Block| !self.stays.holds(store, block, home);
-            queue.top_up(self.regrouper, (column, read_bytes), &must_move)?;
-        }
-        self.queues.retain(|_, queue| queue.batch.has_at_least(1));
+        self.top_up()?;
         if self.queues.is_empty() {
             store.close_segments(|open| open >= self.stays.first_new);
             return Ok(None);
         }
 
-        reclaimer.make_room_for_stripe()?;
-        let has_room = self.queues.keys().try_for_each(|&home| self.make_room_on(home));
+        if reclaimer.make_room_for_stripe()? {
+            self.queues.values_mut().for_each(Queue::rewind);
+            self.top_up()?;
+        }
         store.wake();
         if store.whole_width().is_none() || store.membership_generation() != self.generation {
             return Err(store::Error::Interrupted.into());
         }
-        has_room?;
+        if let Some(&full) = self.queues.keys().find(|&&home| !store.has_space_on(home)) {
+            return self.make_room_on(full).map(Some);
+        }
+        self.victims_left = MOST_VICTIMS;
         store.throttle()?;
 
         let batches = self.queues.iter().map(|(&home, queue)| (home, (&queue.batch, queue.later)));
@@ -172,30 +178,49 @@ impl Regrouping<'_> {
         Ok(Some(moved.sum()))
     }
 
-    /// A drive may be full of the very segments that wait for its queue. Some of those are then moved
-    /// as compaction would, onto the other drives, and their files come home in a later pass.
-    fn make_room_on(&self, home: MemberSlot) -> Result<()> {
-        let Regrouper { store, reclaimer, .. } = self.regrouper;
-        for tries in 0..=MOST_VICTIMS {
-            if store.has_space_on(home) {
-                return Ok(());
-            }
-
-            let mut victims = store.data_segments_on(home);
-            victims.retain(|it| {
-                it.id < self.stays.first_new && self.stays.tiers.of(it.id) <= self.stays.depth
-            });
-            match victims.into_iter().min_by_key(|victim| victim.live) {
-                // Deleting those that are empty already may be enough.
-                _ if tries == 0 => {}
-                Some(victim) => {
-                    reclaimer.relocate(&victim, &mut VictimNodes::of(&[]), &mut |_| true)?
-                }
-                None => break,
-            }
-            reclaimer.delete_emptied()?;
+    /// Gives each queue a lane's worth, and drops those that have nothing left.
+    fn top_up(&mut self) -> Result<()> {
+        let store = &self.regrouper.store;
+        let column = store.tuning().stripe_pages as usize * PAGE;
+        let read_bytes = column * (COLUMNS_READ / self.queues.len().max(1)).max(2);
+        for (&home, queue) in &mut self.queues {
+            let must_move = |block: &Block| !self.stays.holds(store, block, home);
+            queue.top_up(self.regrouper, (column, read_bytes), &must_move)?;
         }
-        store.has_space_on(home).then_some(()).ok_or(Error::NoSpace)
+        self.queues.retain(|_, queue| queue.batch.has_at_least(1));
+        Ok(())
+    }
+
+    /// A drive may be full of the very segments that wait for its queue. One of those is then moved as
+    /// compaction would, onto the other drives, and its files come home in a later pass. Returns the
+    /// bytes that have moved.
+    fn make_room_on(&mut self, home: MemberSlot) -> Result<u64> {
+        let Regrouper { store, reclaimer, .. } = self.regrouper;
+        self.victims_left = self.victims_left.checked_sub(1).ok_or(Error::NoSpace)?;
+        // Deleting those that are empty already may be enough.
+        reclaimer.delete_emptied()?;
+        if store.has_space_on(home) {
+            return Ok(0);
+        }
+
+        let mut victims = store.data_segments_on(home);
+        victims.retain(|it| {
+            it.id < self.stays.first_new && self.stays.tiers.of(it.id) <= self.stays.depth
+        });
+        let victim = victims.into_iter().min_by_key(|victim| victim.live).ok_or(Error::NoSpace)?;
+        let (free, mut moved) = (store.free_on(home), 0);
+        reclaimer.relocate(&victim, &mut VictimNodes::of(&[]), &mut |bytes| {
+            moved += bytes;
+            true
+        })?;
+        reclaimer.delete_emptied()?;
+        self.queues.values_mut().for_each(Queue::rewind);
+
+        // Some filesystems report freed space late. More files would then be striped for nothing.
+        if store.free_on(home) <= free {
+            self.victims_left = 0;
+        }
+        Ok(moved)
     }
 }
 
@@ -216,12 +241,24 @@ impl Queue {
     fn new(units: impl Iterator<Item = Vec<Ino>>, bytes: u64) -> Self {
         Self {
             units: units.collect(),
+            begun: 0,
+            read_from: [0; 2],
             current: FileBlocks::new(&[]),
             batch: MoveBatch::default(),
             parcels: VecDeque::new(),
             blocks: VecDeque::new(),
             later: bytes,
         }
+    }
+
+    /// Forgets what it has found and read, since compaction may have moved that. A block that has moved
+    /// is not written, and would leave padding in its lane.
+    fn rewind(&mut self) {
+        let read = self.parcels.drain(..).map(|parcel| parcel.source_bytes());
+        self.later += read.sum::<u64>() + std::mem::take(&mut self.batch).source_bytes();
+        self.blocks.clear();
+        (self.begun, self.current) = (self.read_from[0], FileBlocks::new(&[]));
+        self.read_from[1] = self.begun;
     }
 
     /// Has the batch hold `lane` bytes, or all that is left. It reads `read_bytes` at a time.
@@ -238,7 +275,7 @@ impl Queue {
                 continue;
             }
 
-            let (mut blocks, mut bytes) = (Vec::new(), 0);
+            let (mut blocks, mut bytes, from) = (Vec::new(), 0, self.begun.saturating_sub(1));
             while bytes < read_bytes
                 && blocks.len() < MOST_BLOCKS
                 && let Some(block) = self.next_block(&regrouper.transactions)?
@@ -252,6 +289,7 @@ impl Queue {
                 self.later = 0;
                 break;
             }
+            self.read_from = [self.read_from[1], from];
             self.parcels = regrouper.mover.load(&blocks)?.into();
         }
         Ok(())
@@ -261,8 +299,9 @@ impl Queue {
         while self.blocks.is_empty() {
             if let Some(blocks) = self.current.next(transactions)? {
                 self.blocks = blocks.into();
-            } else if let Some(files) = self.units.pop_front() {
-                self.current = FileBlocks::new(&files);
+            } else if let Some(files) = self.units.get(self.begun) {
+                self.current = FileBlocks::new(files);
+                self.begun += 1;
             } else {
                 break;
             }

@@ -11,7 +11,7 @@ use crate::fs::ROOT;
 use crate::sim::operation::noise;
 use crate::sim::rig::{Transforms, passphrase};
 use crate::sim::scenarios::support::read;
-use crate::store::{CacheState, Compression, FileLayout};
+use crate::store::{Access, CacheState, Compression, FileLayout};
 use crate::upkeep::Upkeep;
 
 /// A striped pool with one film and 200 small files, to which a cache drive is then added.
@@ -173,6 +173,23 @@ fn a_scrub_names_a_file_that_only_the_cache_drive_still_has() {
 
     assert!(Upkeep::new(library.fs.clone()).scrub().unwrap().damaged.contains(&"/200".into()));
     assert!(read(&library.fs, "200").unwrap() == noise(200, 10_000));
+}
+
+#[test]
+fn a_read_only_pool_gives_a_file_whose_columns_have_all_been_cut_short() {
+    let (mut library, _) = cached(64 << 20, PLAIN);
+    let file = library.fs.lookup(ROOT, b"200").unwrap().ino;
+    let segment = library.fs.addresses(file).unwrap()[0].segment.to_string();
+    library.fs.close().unwrap();
+    for disk in &library.rig.disks {
+        let mut platter = disk.platter();
+        let name =
+            platter.files().map(|(name, _)| name.to_owned()).find(|name| name.contains(&segment));
+        platter.file(&name.unwrap()).clear();
+    }
+
+    let fs = library.rig.open_cached(Access::Salvage).unwrap();
+    assert!(read(&fs, "200").unwrap() == noise(200, 10_000));
 }
 
 #[test]

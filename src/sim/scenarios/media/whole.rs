@@ -58,6 +58,23 @@ fn the_holes_of_deleted_films_are_filled_and_the_rest_stay_whole() {
 }
 
 #[test]
+fn films_are_whole_again_after_half_are_replaced_in_a_pool_that_is_nine_tenths_full() {
+    let mut library = Library::new(&[12 << 20; 6], (TWO, FileLayout::Whole), PLAIN);
+    let (goal, mut next) = (library.fs.space().available as usize / 10 * 9, 0);
+    for _ in 0..3 {
+        let doomed = Vec::from_iter(library.films.keys().copied().step_by(2));
+        doomed.into_iter().for_each(|film| library.delete(film));
+        while library.films.values().sum::<usize>() + 1_000_000 < goal {
+            library.add(next..next + 1);
+            next += 1;
+        }
+        library.regroup();
+        assert_eq!(library.striped(), [0; 0]);
+    }
+    library.assert_all_readable();
+}
+
+#[test]
 fn any_one_drive_gives_its_own_films_and_the_forecast_names_the_others() {
     let library = &mut Library::regrouped(18, (Compression::USUAL, Some(passphrase("films"))));
     let paths: Vec<_> = library.rig.disks.iter().map(|disk| disk.path().to_owned()).collect();
@@ -246,6 +263,32 @@ fn nothing_is_regrouped_while_a_drive_is_away() {
     library.rig.connect(&[0, 1, 2, 3, 4, 5]);
     idle(&library.fs);
     assert_eq!(library.striped(), [0; 0]);
+}
+
+#[test]
+fn compaction_fails_if_it_must_leave_holes_because_a_drive_is_away() {
+    let mut library = Library::regrouped(12, PLAIN);
+    (0..12).step_by(2).for_each(|film| library.delete(film));
+    library.rig.connect(&[0, 1, 2, 3, 4]);
+    library.fs.store().check_drives();
+
+    let outcome = Upkeep::new(library.fs.clone()).compact().unwrap();
+    assert!(outcome.failure().unwrap().contains("degraded"), "{outcome:?}");
+}
+
+#[test]
+fn a_forecast_counts_on_a_failing_drive_unless_it_is_named() {
+    let mut library = Library::regrouped(6, PLAIN);
+    library.rig.disks[0].platter().arm(0, Fault::ReadOnly);
+    library.add(6..8);
+    library.fs.checkpoint().unwrap();
+
+    let paths: Vec<_> = library.rig.disks.iter().map(|disk| disk.path().to_owned()).collect();
+    let counts = |gone| {
+        let outlook = library.fs.store().outlook(gone).unwrap();
+        (outlook.absent(), outlook.failing().len())
+    };
+    assert_eq!((counts(&paths[1..3]), counts(&paths[..3])), ((3, 1), (3, 0)));
 }
 
 #[test]
