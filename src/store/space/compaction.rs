@@ -99,7 +99,7 @@ impl<'a> Compaction<'a> {
     }
 
     fn cost(&self, class: Class, present: usize) -> Option<Cost> {
-        let layout = self.map.next_layout(class)?;
+        let layout = self.map.lasting_layout(class)?;
         let width = layout.width().min(present) as f64;
         let filled = if class == Class::Data { self.fraction_for_data() } else { 1.0 };
         let pages = layout.stripe_for(0, 1).end() + layout.header_pages;

@@ -127,6 +127,17 @@ impl<'a> SpaceMap<'a> {
         self.codes.choose(self.roster.settings(), class, drives)
     }
 
+    /// The code that most of a moved segment would get. A few drives may have crumbs of space that the
+    /// others lack. The narrow code for those lasts only until the ballast is used.
+    pub(super) fn lasting_layout(&self, class: Class) -> Option<Arc<Layout>> {
+        let ample = self.placeable(class).into_iter().filter(|c| c.usable >= c.share.column);
+        if ample.count() >= self.roster.policy().fewest_drives() {
+            return self.next_layout(class);
+        }
+        let drives = self.candidates_for(class, |_| 0).into_iter().filter(Candidate::takes_writes);
+        self.codes.choose(self.roster.settings(), class, drives.count())
+    }
+
     /// What a full stripe of a segment begun now would hold.
     pub fn next_stripe_capacity(&self, class: Class) -> Option<usize> {
         let stored = self.next_layout(class)?.full_capacity(self.tuning.stripe_pages);

@@ -75,6 +75,30 @@ fn films_are_whole_again_after_half_are_replaced_in_a_pool_that_is_nine_tenths_f
 }
 
 #[test]
+fn dead_space_is_written_again_although_three_drives_have_crumbs_more_than_the_others() {
+    for layout in [FileLayout::Whole, FileLayout::Striped] {
+        for crumbs in [40 << 10, 100 << 10, 160 << 10] {
+            let sizes = [0, 0, 0, crumbs, crumbs, crumbs].map(|more| (10 << 20) + more);
+            let mut library = Library::new(&sizes, (TWO, layout), PLAIN);
+            // The reserve is then just the ballast.
+            library.rig.tuning.ballast_bytes = (2 << 20, 2 << 20);
+            library.remount();
+            let photos = library.fs.space().available / 50_000 * 8 / 10;
+            (0..photos).for_each(|photo| library.add_one(photo, 50_000));
+            library.regroup();
+
+            // Every segment stays more than half full, so moving it into a mirror would gain nothing.
+            (0..photos).step_by(4).for_each(|photo| library.delete(photo));
+            let (file, len) = (create(&library.fs, "film"), crumbs as usize + 10_000);
+            for offset in (0..photos * 50_000 * 4 / 10).step_by(len) {
+                let written = library.fs.write(file, offset, &noise(offset, len), Writer::Ordinary);
+                assert!(written.is_ok(), "{layout:?}, {crumbs}: {written:?} at {offset}");
+            }
+        }
+    }
+}
+
+#[test]
 fn any_one_drive_gives_its_own_films_and_the_forecast_names_the_others() {
     let library = &mut Library::regrouped(18, (Compression::USUAL, Some(passphrase("films"))));
     let paths: Vec<_> = library.rig.disks.iter().map(|disk| disk.path().to_owned()).collect();
