@@ -15,7 +15,7 @@ step() {
 
 make_films() {
     for number in {1..6}; do head -c $((number * 2001)) "$random" >"film-$number"; done
-    lines text 900 >text
+    lines text 900 >./text
     cp film-6 copy
     mkdir many
     for number in {1..100}; do lines "$number" 1 >"many/$number"; done
