@@ -34,6 +34,7 @@ fn skip_to_segments(body: &mut Wire) {
     let _next_slot = body.num();
     let _compression = body.nums::<2>();
     assert!(!body.flag(), "the pool must have no key slots");
+    let _is_whole = body.flag();
     let _members = body.list(|member| {
         let _place = (member.num(), member.id(), member.blob(), member.nums::<2>());
         let _replacing = member.opt(|old| (old.id(), old.blob()));
