@@ -10,13 +10,15 @@ pub const PATH: &str = "/proc/self/mountinfo";
 pub struct MountTable(Vec<Mount>);
 
 pub struct Mount {
-    id: u64,
+    pub id: u64,
     parent: u64,
     /// The device number of the filesystem.
     pub device: u64,
     /// The directory of the filesystem that is mounted. Only in a bind mount is it not the root.
     pub root: PathBuf,
     pub point: PathBuf,
+    /// The options of this mount alone, such as `nosuid`.
+    pub flags: Vec<String>,
     /// The type of the filesystem, such as `ext4` or `fuse.sshfs`.
     pub kind: String,
     pub source: String,
@@ -37,9 +39,10 @@ impl MountTable {
         &self.0
     }
 
-    /// Whether another filesystem is mounted over this one, so that its path leads there.
+    /// Whether another filesystem is mounted over this one or over a folder above it, so that its path
+    /// leads there.
     pub fn is_covered(&self, mount: &Mount) -> bool {
-        self.0.iter().any(|other| other.parent == mount.id && other.point == mount.point)
+        self.holding(&mount.point).is_some_and(|top| top.id != mount.id)
     }
 
     pub fn with_id(&self, id: u64) -> Option<&Mount> {
@@ -80,11 +83,13 @@ impl Mount {
         let device = rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?);
         let mut path = || Some(PathBuf::from(OsString::from_vec(unescape(fields.next()?))));
         let (root, point) = (path()?, path()?);
+        let words = |field: &[u8]| field.split(|&byte| byte == b',').map(text).collect();
+        let flags = words(fields.next()?);
 
         let mut fields = fields.skip_while(|field| *field != b"-").skip(1);
         let (kind, source) = (text(fields.next()?), text(fields.next()?));
-        let options = fields.next()?.split(|&byte| byte == b',').map(text).collect();
-        Some(Mount { id, parent, device, root, point, kind, source, options })
+        let options = words(fields.next()?);
+        Some(Mount { id, parent, device, root, point, flags, kind, source, options })
     }
 
     /// The value of the option `name=value`.

@@ -19,7 +19,6 @@ use std::time::Duration;
 use super::host::mounts;
 use super::log;
 use super::purpose::Purpose;
-use crate::drive::PoolId;
 use crate::failure::Exit;
 use crate::halt;
 
@@ -39,10 +38,7 @@ pub fn die_on_panic(purpose: Purpose) {
     }
 
     let advice = purpose.advice();
-    let mounted = match purpose {
-        Purpose::Mount { pool, .. } => Some(pool),
-        _ => None,
-    };
+    let is_mount = matches!(purpose, Purpose::Mount { .. });
 
     std::panic::set_hook(Box::new(move |panic| {
         halt::set();
@@ -52,7 +48,7 @@ pub fn die_on_panic(purpose: Purpose) {
         }
 
         exit_after(LOG_TIME_OUT);
-        let unmounting = mounted.and_then(start_unmounting);
+        let unmounting = is_mount.then(start_unmounting).flatten();
         log::write_fatal(&[&[describe(panic)], &advice[..]].concat());
         log_backtrace();
 
@@ -81,9 +77,9 @@ pub fn stop_here_if_halted() {
 }
 
 /// Aborts and detaches the pool's mount on a new thread, or on this one if none can be started.
-fn start_unmounting(pool: PoolId) -> Option<JoinHandle<()>> {
-    let unmount = move || {
-        if let Some(mount) = mounts::own(pool) {
+fn start_unmounting() -> Option<JoinHandle<()>> {
+    let unmount = || {
+        if let Some(mount) = mounts::own() {
             mount.abort();
             let _ = mount.detach();
         }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::drive::{LABEL_FILE, PoolId};
+use crate::drive::LABEL_FILE;
 use crate::printable::{show, word};
 
 /// What a process has opened a pool for.
@@ -19,7 +19,7 @@ pub enum Purpose<'a> {
     /// It writes, without mounting.
     Maintain,
     /// It serves the pool at `point`.
-    Mount { pool: PoolId, config: &'a Path, point: &'a Path },
+    Mount { config: &'a Path, point: &'a Path },
 }
 
 impl Purpose<'_> {
@@ -56,7 +56,7 @@ impl Purpose<'_> {
                 format!("{REPORT}. Check `peelfs status`, then run the command again."),
                 IF_AGAIN.to_owned(),
             ],
-            Purpose::Mount { config, point, .. } => vec![
+            Purpose::Mount { config, point } => vec![
                 format!(
                     "{SAFE}, including all that fsync confirmed. Changes since the last commit are lost."
                 ),

@@ -7,10 +7,11 @@
 //! or deleted.
 
 use std::collections::HashSet;
+use std::ffi::OsString;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use fuser::{FileAttr, INodeNo, Notifier};
+use fuser::{FileAttr, Generation, INodeNo, Notifier};
 
 use super::convert;
 use super::options::Options;
@@ -24,6 +25,7 @@ const LONG_TTL: Duration = Duration::from_secs(3600);
 pub struct Description {
     pub attr: FileAttr,
     pub ttl: Duration,
+    pub generation: Generation,
 }
 
 /// Describes files to the kernel. A directory that got a stand-in once is remembered as a directory
@@ -60,7 +62,8 @@ impl Inodes {
         // Snapshots come and go without the kernel's knowledge.
         let leads_to_snapshot = file.ino.is_folder() || file.parent() == Ino::SNAPSHOTS;
         let may_change = dirty > file.stored || file.is_stand_in() || leads_to_snapshot;
-        Description { attr, ttl: if may_change { Duration::ZERO } else { LONG_TTL } }
+        let ttl = if may_change { Duration::ZERO } else { LONG_TTL };
+        Description { attr, ttl, generation: Generation(file.generation().into()) }
     }
 
     /// A program in a snapshot may have flaws that were mended since, and nobody can delete it. So
@@ -83,6 +86,27 @@ impl Inodes {
             // A negative offset keeps the cached pages. It fails only if the kernel has nothing to expire.
             drop(notifier.inval_inode(INodeNo(ino.0), -1, 0));
         }
+    }
+
+    /// Makes the kernel forget these attributes and names, after a change that it was told had failed.
+    /// This waits for the lock of each name's directory, so the reply must not wait for it.
+    pub fn expire(&self, files: &[Ino], names: &[(Ino, OsString)]) {
+        let Some(notifier) = self.notifier.get() else { return };
+        for ino in files {
+            drop(notifier.inval_inode(INodeNo(ino.0), 0, 0));
+        }
+        for (dir, name) in names {
+            drop(notifier.inval_entry(INodeNo(dir.0), name));
+        }
+    }
+
+    /// Holds and describes the file of a file handle, which the kernel may have made during an earlier
+    /// mount. The kernel compares the generations.
+    pub fn hold_by_number(&self, ino: Ino) -> Result<Description> {
+        if ino.snapshot().is_some() && self.options.hides_snapshots {
+            return Err(Error::NotFound);
+        }
+        self.fs.hold_if_linked(ino).map(|file| self.describe(&file))
     }
 
     /// The attributes of a file that the kernel holds.
@@ -113,12 +137,14 @@ impl Inodes {
     /// What to list an entry with. A name is listed whether or not its inode can be read.
     pub fn describe_entry(&self, entry: &Entry) -> Description {
         let file = self.of_entry(entry);
-        let Description { attr, ttl } = self.describe(&file);
+        let mut description = self.describe(&file);
 
         // Given a size of 0, the kernel would drop the pages of an open file and append at its start.
         // Given an impossible size, it lists the name, ignores the attributes and forgets the file.
-        let size = if file.is_stand_in() { u64::MAX } else { attr.size };
-        Description { attr: FileAttr { size, ..attr }, ttl }
+        if file.is_stand_in() {
+            description.attr.size = u64::MAX;
+        }
+        description
     }
 
     fn of_entry(&self, entry: &Entry) -> Attr {

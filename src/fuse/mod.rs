@@ -5,6 +5,7 @@
 
 mod convert;
 mod inodes;
+mod inquiry;
 mod options;
 mod relay;
 mod requests;
@@ -12,6 +13,7 @@ mod session;
 mod workers;
 mod writeback;
 
-pub use options::Options;
+pub use inquiry::{Question, Respondent};
+pub use options::{Options, Strictness};
 pub use session::mount;
 pub use writeback::Writeback;

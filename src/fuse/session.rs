@@ -8,6 +8,7 @@ use std::sync::Arc;
 use rustix::fs::{AtFlags, CWD, StatxFlags};
 
 use super::inodes::Inodes;
+use super::inquiry::Respondent;
 use super::options::Options;
 use super::relay::Relay;
 use super::requests::Dispatcher;
@@ -27,13 +28,16 @@ pub fn mount(
     mountpoint: &Path,
     source: &str,
     options: &Options,
+    respondent: Respondent,
 ) -> io::Result<Session> {
     let mut config = options.config(source, fs.store().is_read_only());
     config.n_threads = Some(THREADS);
 
     let relay = Arc::new(Relay::default());
     let inodes = Arc::new(Inodes::new(fs.clone(), options.clone()));
-    let dispatcher = Dispatcher::new(fs, inodes.clone(), relay.clone(), Workers::new(THREADS));
+    let workers = Workers::new(THREADS);
+    let dispatcher =
+        Dispatcher::new(fs, inodes.clone(), options, respondent, relay.clone(), workers);
     let session = fuser::Session::new(dispatcher, mountpoint, &config)?;
     inodes.connect(session.notifier());
     relay.start(session.as_fd().try_clone_to_owned()?);

@@ -11,4 +11,5 @@ mod gauges;
 mod layout;
 mod media;
 mod posix;
+mod serving;
 mod snapshots;

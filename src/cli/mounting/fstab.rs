@@ -2,12 +2,15 @@
 //! `/etc/peelfs/peelfs.toml /mnt/pool fuse.peelfs nofail 0 0`.
 
 use std::ffi::OsString;
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
-use super::mount;
+use rustix::thread::{LinkNameSpaceType, UnshareFlags};
+
+use super::{mount, withheld};
 use crate::config;
 use crate::daemon::host::{Mount, mounts};
-use crate::failure::{Exit, Result};
+use crate::failure::{Exit, Failure, Result};
 
 /// At boot, drives may be late. A `wait=` in the line comes after this one and wins.
 const DEFAULT_WAIT: &str = "wait=20";
@@ -22,7 +25,13 @@ pub struct Args {
     /// Check the arguments, but do not mount
     #[arg(short = 'f')]
     fake: bool,
-    #[arg(short = 's', short_aliases = ['n', 'v'], action = clap::ArgAction::Count)]
+    /// Warn of unknown options instead of refusing them
+    #[arg(short = 's', overrides_with = "sloppy")]
+    sloppy: bool,
+    /// Mount in the mount namespace that this file stands for
+    #[arg(short = 'N')]
+    namespace: Option<PathBuf>,
+    #[arg(short = 'n', short_alias = 'v', action = clap::ArgAction::Count)]
     _ignored: u8,
     #[arg(short = 't')]
     _kind: Option<String>,
@@ -37,8 +46,8 @@ pub fn recognise(mut words: Vec<OsString>) -> Vec<OsString> {
         && (Path::new(source).is_absolute() || Mount::is_source(source))
         && flag == "-o"
     {
-        // mount.fuse appends `dev` and `suid` unless their opposites were given. The user did not ask
-        // for them, so they are dropped.
+        // mount.fuse appends `dev` and `suid` unless their opposites were given. That does not show
+        // that the user asked for them, so they are dropped.
         let text = options.to_string_lossy();
         let mut asked: Vec<&str> = text.split(',').collect();
         for appended in ["suid", "dev"] {
@@ -50,10 +59,17 @@ pub fn recognise(mut words: Vec<OsString>) -> Vec<OsString> {
     words
 }
 
-pub fn run(named: Option<&Path>, key_file: Option<&Path>, mut args: Args) -> Result<Exit> {
+pub fn run(named: Option<&Path>, key_file: Option<&Path>, args: Args) -> Result<Exit> {
     let named = if args.source.is_absolute() { Some(&*args.source) } else { named };
-    args.options.insert(0, DEFAULT_WAIT.to_owned());
-    let request = mount::Args::background(&args.mountpoint, args.options);
+    let mut options = withheld::words(&args.source, &args.mountpoint);
+    options.push(DEFAULT_WAIT.to_owned());
+    options.extend(args.options);
+    args.namespace.as_deref().map(enter_namespace).transpose()?;
+
+    let request = mount::Args::background(&args.mountpoint, options, args.sloppy);
+    if request.is_remount() {
+        return if args.fake { Ok(Exit::Done) } else { mount::run(named, key_file, request) };
+    }
     let (config, settings) = request.resolve(named)?;
 
     // `mount -a` cannot tell that the line is mounted, since the table shows another source.
@@ -63,6 +79,18 @@ pub fn run(named: Option<&Path>, key_file: Option<&Path>, mut args: Args) -> Res
         return Ok(Exit::Done);
     }
     mount::run(named, key_file, request)
+}
+
+/// Moves this thread into a mount namespace. The daemon that it starts is then in there too.
+fn enter_namespace(file: &Path) -> Result<()> {
+    let enter = || {
+        let namespace = std::fs::File::open(file)?;
+        // SAFETY: this gives the thread a working directory of its own, and leaves descriptors shared.
+        unsafe { rustix::thread::unshare_unsafe(UnshareFlags::FS) }?;
+        rustix::thread::move_into_link_name_space(namespace.as_fd(), Some(LinkNameSpaceType::Mount))
+            .map_err(std::io::Error::from)
+    };
+    enter().map_err(Failure::cannot("enter the mount namespace", file))
 }
 
 #[cfg(test)]

@@ -2,4 +2,6 @@
 
 pub mod fstab;
 pub mod mount;
+pub mod point;
 pub mod unmount;
+mod withheld;

@@ -9,11 +9,13 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
+use super::point::mounted_at;
+use crate::cli::output::warn;
 use crate::config::{self, Config, Origin};
 use crate::daemon::key;
 use crate::daemon::mount::{self, Settings};
 use crate::failure::{Exit, Failure, Result};
-use crate::fuse;
+use crate::fuse::{self, Strictness};
 use crate::printable::{show, word};
 use crate::store::{Passphrase, Unlock};
 
@@ -25,9 +27,12 @@ pub struct Args {
     /// Write although these drives cannot prove that they are the newest; with -o ro, mount whatever is readable
     #[arg(long)]
     force: bool,
-    /// Mount options: ro, allow_other, wait=SECONDS for late drives, and the usual others
+    /// Mount options: ro, allow_other, dirsync for NFS, wait=SECONDS for late drives, remount, and the usual others
     #[arg(short = 'o', value_name = "OPTS", value_delimiter = ',')]
     options: Vec<String>,
+    /// Warn of unknown mount options instead of refusing them
+    #[arg(short, long)]
+    sloppy: bool,
     /// Be the daemon, and report to the parent on standard output
     #[arg(long, hide = true)]
     daemon: bool,
@@ -41,18 +46,34 @@ pub struct Args {
     mountpoint: PathBuf,
 }
 
+/// The words of `-o`, sorted into those that peelfs acts on itself and those for the mount.
+#[derive(Default)]
+struct Words<'a> {
+    config: Option<&'a Path>,
+    force: bool,
+    wait: u16,
+    for_fuse: Vec<String>,
+}
+
 impl Args {
-    pub fn background(mountpoint: &Path, options: Vec<String>) -> Args {
-        Args { mountpoint: mountpoint.to_owned(), options, ..Args::default() }
+    pub fn background(mountpoint: &Path, options: Vec<String>, sloppy: bool) -> Args {
+        Args { mountpoint: mountpoint.to_owned(), options, sloppy, ..Args::default() }
     }
 
-    /// The config, which `-o config=` may name, and how to mount it.
-    pub fn resolve(&self, named: Option<&Path>) -> Result<(Config, Settings)> {
-        let (mut named, mut force, mut wait) = (named, self.force, 0);
-        let mut for_fuse = Vec::new();
+    pub fn is_remount(&self) -> bool {
+        self.options.iter().any(|option| option == "remount")
+    }
+
+    /// The daemon's parent has judged the words already.
+    fn strictness(&self) -> Strictness {
+        if self.sloppy || self.daemon { Strictness::Warn } else { Strictness::Refuse }
+    }
+
+    fn words(&self) -> Result<Words<'_>> {
+        let mut words = Words { force: self.force, ..Words::default() };
         for option in self.options.iter().filter(|option| !option.is_empty()) {
             match option.split_once('=') {
-                Some(("config", file)) => named = Some(Path::new(file)),
+                Some(("config", file)) => words.config = Some(Path::new(file)),
                 Some(("wait", seconds)) => {
                     let refusal = || {
                         Failure::usage(format!(
@@ -60,28 +81,29 @@ impl Args {
                             show(option)
                         ))
                     };
-                    wait = seconds.parse::<u16>().map_err(|_| refusal())?;
+                    words.wait = seconds.parse::<u16>().map_err(|_| refusal())?;
                 }
-                None if option == "force" => force = true,
-                None if option == "remount" => {
-                    let point = word(&self.mountpoint);
-                    return Err(Failure::usage("a mounted pool's options cannot be changed")
-                        .and(format!("Run `peelfs unmount {point}`, and mount it again.")));
-                }
-                _ => for_fuse.push(option.clone()),
+                None if option == "force" => words.force = true,
+                None if option == "remount" => {}
+                _ => words.for_fuse.push(option.clone()),
             }
         }
+        Ok(words)
+    }
 
+    /// The config, which `-o config=` may name, and how to mount it.
+    pub fn resolve(&self, named: Option<&Path>) -> Result<(Config, Settings)> {
+        let Words { config, force, wait, for_fuse } = self.words()?;
         let settings = Settings {
             mountpoint: config::path::absolute(&self.mountpoint)?,
-            options: fuse::Options::parse(&for_fuse).map_err(Failure::usage)?,
+            options: fuse::Options::parse(&for_fuse, self.strictness()).map_err(Failure::usage)?,
             force,
             wait: Duration::from_secs(wait.into()),
             in_background: !self.foreground,
         };
-        let config = match named {
+        let config = match config.or(named) {
             Some(file) if self.found => Config::load_from(file, Origin::Found)?,
-            _ => config::locate::load(named)?,
+            named => config::locate::load(named)?,
         };
         Ok((config, settings))
     }
@@ -92,7 +114,12 @@ pub fn run(named: Option<&Path>, key_file: Option<&Path>, args: Args) -> Result<
         return Ok(be_daemon(named, &args));
     }
 
+    if args.is_remount() {
+        return remount(&args).map(|()| Exit::Done);
+    }
+
     let (config, settings) = args.resolve(named)?;
+    settings.options.warnings().iter().for_each(|warning| warn(warning));
     let unlock = key::unlock_for_files(&config.clone().with_key_file(key_file))?;
     if args.foreground {
         // A daemon's working directory would keep a drive from being unmounted.
@@ -105,10 +132,24 @@ pub fn run(named: Option<&Path>, key_file: Option<&Path>, args: Args) -> Result<
     Ok(Exit::Done)
 }
 
+/// The mount table says which pool it is and what options it has, so no config is needed.
+fn remount(args: &Args) -> Result<()> {
+    let mount = mounted_at(&args.mountpoint)?;
+    let options =
+        fuse::Options::remounted(&mount.options, &args.words()?.for_fuse, args.strictness());
+    let options = options.map_err(|refusal| {
+        let point = word(&mount.point);
+        Failure::usage(refusal).and(format!("Run `peelfs unmount {point}`, and mount it again."))
+    })?;
+
+    options.warnings().iter().for_each(|warning| warn(warning));
+    mount::remount(&mount, &options)
+}
+
 /// Mounts in the background without printing the daemon's warnings.
 pub fn start_quietly(config: &Config, mountpoint: &Path) -> Result<()> {
     let (config, settings) =
-        Args::background(mountpoint, Vec::new()).resolve(Some(&config.file))?;
+        Args::background(mountpoint, Vec::new(), false).resolve(Some(&config.file))?;
     let mut command = daemon_for(&config, &settings, &[])?;
     command.stderr(Stdio::null());
     start(command, None)

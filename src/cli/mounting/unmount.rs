@@ -2,12 +2,10 @@
 
 use std::path::PathBuf;
 
+use super::point::mounted_at;
 use crate::cli::output::warn;
-use crate::config::path;
-use crate::daemon::host::mounts;
 use crate::daemon::mount::unmount;
-use crate::failure::{Exit, Failure, Result};
-use crate::printable::show;
+use crate::failure::{Exit, Result};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -19,12 +17,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<Exit> {
-    let point = path::real(&path::absolute(&args.mountpoint)?);
-    let mount = mounts::at(&point).ok_or_else(|| {
-        Failure::failed(format!("no pool is mounted at {}", show(&point)))
-            .and("List the mounted pools with: findmnt -t fuse.peelfs")
-    })?;
-    if let Some(warning) = unmount(&mount, args.force)? {
+    if let Some(warning) = unmount(&mounted_at(&args.mountpoint)?, args.force)? {
         warn(&warning);
     }
     Ok(Exit::Done)

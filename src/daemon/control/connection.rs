@@ -32,6 +32,11 @@ impl Connection {
         Connection::open(config.pool()?, &Trust::of(config))
     }
 
+    /// The same without a config. Only the user who mounted is trusted, besides root and the caller.
+    pub fn to_mount(mount: &Mount) -> Result<Option<Connection>> {
+        Connection::open(mount.pool, &Trust::in_user(mount.owner.user))
+    }
+
     /// `None` if nobody holds the pool.
     pub fn open(pool: PoolId, trust: &Trust) -> Result<Option<Connection>> {
         let is_control = |found: &Found| found.role == Role::Control;

@@ -25,3 +25,4 @@ pub use client::{maintain, request, status, wrong_answer};
 pub use connection::Connection;
 pub use lock::Lock;
 pub use protocol::Reply;
+pub use sockets::private_file;

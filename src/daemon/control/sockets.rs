@@ -48,6 +48,12 @@ pub fn prefix(pool: PoolId) -> String {
     format!("peelfs-{pool}-")
 }
 
+/// A path beside the sockets for a file that `user` keeps about the pool. Unless that is root, a
+/// stranger may have taken the name, so check whose the file is.
+pub fn private_file(pool: PoolId, user: u32, name: &str) -> PathBuf {
+    Path::new(FOLDERS[usize::from(user != 0)]).join(format!("{}{user}.{name}", prefix(pool)))
+}
+
 /// A non-blocking socket. A blocking one would wait for ever on a listener whose queue is full.
 fn new_socket() -> io::Result<OwnedFd> {
     let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;

@@ -31,9 +31,13 @@ pub struct Mount {
     pub pool: PoolId,
     /// The user who mounted it.
     pub owner: Owner,
-    /// The number by which the kernel lists its FUSE connection.
-    connection: u32,
-    /// Whether another filesystem is mounted over it, so that its path leads there.
+    /// The options that the table shows: those of this mount alone, and then the filesystem's.
+    pub options: Vec<String>,
+    /// Its number in the table, which it keeps if it is moved.
+    pub(super) id: u64,
+    /// The number by which the kernel lists its FUSE connection. Bind mounts share their source's.
+    pub(super) connection: u32,
+    /// Whether another filesystem is mounted over it or above it, so that its path leads there.
     is_covered: bool,
 }
 
@@ -57,6 +61,8 @@ impl Mount {
             point: entry.point.clone(),
             root: entry.root.clone(),
             owner: Owner { user: id("user_id")?, group: id("group_id")? },
+            options: options(entry),
+            id: entry.id,
             connection: rustix::fs::minor(entry.device),
             is_covered: table.is_covered(entry),
         })
@@ -70,6 +76,16 @@ impl Mount {
     /// Whether a word has the form that [`Mount::source`] gives.
     pub fn is_source(word: &OsStr) -> bool {
         word.as_encoded_bytes().starts_with(SOURCE_PREFIX.as_bytes())
+    }
+
+    /// Whether the user who runs this program has mounted it.
+    pub fn is_callers(&self) -> bool {
+        self.owner.user == account::caller()
+    }
+
+    /// Whether the two are served by one daemon, as a mount and its bind mounts are.
+    pub fn shares_daemon_with(&self, other: &Mount) -> bool {
+        self.connection == other.connection
     }
 
     /// Whether a daemon is known to be behind it.
@@ -98,7 +114,7 @@ impl Mount {
 
     /// Runs `body` on the mount point, and gives up after `limit`. The kernel keeps even root out
     /// of another user's mount, so root does this on a thread that becomes that user.
-    fn enter<T: Send + 'static>(
+    pub fn enter<T: Send + 'static>(
         &self,
         limit: Duration,
         body: impl FnOnce(&Path) -> T + Send + 'static,
@@ -154,7 +170,10 @@ impl Mount {
                 "another filesystem is mounted over the pool at {}",
                 show(&self.point)
             ))
-            .and(format!("Take that away first: umount {}", word(&self.point))));
+            .and(format!(
+                "Take that away first. This shows it: findmnt -T {}",
+                word(&self.point)
+            )));
         }
         Ok(())
     }
@@ -203,6 +222,11 @@ impl Mount {
     }
 }
 
+/// The table has `ro` or `rw` for both the mount and its filesystem, and either `ro` prevails.
+fn options(entry: &mount_table::Mount) -> Vec<String> {
+    entry.flags.iter().chain(&entry.options).filter(|word| *word != "rw").cloned().collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -226,16 +250,24 @@ mod tests {
     }
 
     #[test]
-    fn only_a_mount_on_the_same_point_covers_another() {
-        let pool = format!("40 25 0:50 / /mnt rw - fuse peelfs:{POOL} user_id=0,group_id=0");
+    fn only_a_later_mount_on_the_same_point_or_above_it_covers_another() {
+        let pool = format!(
+            "25 1 0:1 / / rw - ext4 a rw\n40 25 0:50 / /srv/mnt rw - fuse peelfs:{POOL} user_id=0,group_id=0"
+        );
         for (other, covers) in [
-            ("41 40 0:51 / /mnt", true),
-            ("41 40 0:51 / /mnt/in", false),
-            ("25 1 0:51 / /mnt", false),
+            ("41 40 0:51 / /srv/mnt", true),
+            ("41 25 0:51 / /srv", true),
+            ("41 40 0:51 / /srv/mnt/in", false),
+            ("41 25 0:51 / /srv/mnt2", false),
         ] {
             let table = format!("{pool}\n{other} rw - tmpfs tmpfs rw\n");
             assert_eq!(parse_table(table.as_bytes())[0].is_covered, covers, "{other}");
         }
+
+        let beneath = "25 1 0:51 / /mnt rw - tmpfs tmpfs rw";
+        let table =
+            format!("40 25 0:50 / /mnt rw - fuse peelfs:{POOL} user_id=0,group_id=0\n{beneath}");
+        assert!(!parse_table(table.as_bytes())[0].is_covered);
     }
 
     #[test]

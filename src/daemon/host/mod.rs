@@ -1,5 +1,6 @@
 //! What the daemon asks of the machine that it runs on. Nothing here knows of an open pool.
 
+pub mod attach;
 pub mod directories;
 mod fuse_mount;
 mod layout;

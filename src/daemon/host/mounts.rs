@@ -1,12 +1,15 @@
 //! Finding peelfs's mounts in the kernel's mount table.
 
 use std::path::Path;
+use std::sync::OnceLock;
 
 use super::fuse_mount::Mount;
 use super::owner::Trust;
-use crate::account;
 use crate::drive::PoolId;
 use crate::mount_table::MountTable;
+
+/// A process makes at most one mount. This is how the table showed it then.
+static OWN: OnceLock<Mount> = OnceLock::new();
 
 /// The topmost peelfs mount at a path whose links are resolved.
 pub fn at(point: &Path) -> Option<Mount> {
@@ -18,15 +21,32 @@ pub fn all_of(pool: PoolId) -> impl Iterator<Item = Mount> {
     all().into_iter().filter(move |mount| mount.pool == pool)
 }
 
-/// A mount of the pool by the user who runs this program.
-pub fn own(pool: PoolId) -> Option<Mount> {
-    try_own(pool).ok().flatten()
+/// The mount of a pool in which a path lies. The path's links must be resolved.
+pub fn holding(path: &Path) -> Option<Mount> {
+    let table = MountTable::read().ok()?;
+    Mount::from_entry(table.holding(path)?, &table)
 }
 
-/// Like [`own`], but fails if the table cannot be read, as when descriptors have run out.
-pub fn try_own(pool: PoolId) -> std::io::Result<Option<Mount>> {
-    let mut mounts = ours(&MountTable::read()?).into_iter();
-    Ok(mounts.find(|mount| mount.pool == pool && mount.owner.user == account::caller()))
+/// Notes that this process has just mounted at `point`, so that [`own`] can tell that mount from the
+/// bind mounts of it, and from those that dead daemons left.
+pub fn adopt(point: &Path) {
+    if let Some(mount) = at(point) {
+        OWN.get_or_init(|| mount);
+    }
+}
+
+/// The mount that this process made, wherever it is now.
+pub fn own() -> Option<Mount> {
+    let made = OWN.get()?;
+    all().into_iter().find(|mount| mount.id == made.id && mount.shares_daemon_with(made))
+}
+
+/// That mount, or else a bind mount of it. Fails if the table cannot be read, as when descriptors
+/// have run out.
+pub fn any_own() -> std::io::Result<Option<Mount>> {
+    let Some(made) = OWN.get() else { return Ok(None) };
+    let mounts = ours(&MountTable::read()?).into_iter();
+    Ok(mounts.filter(|mount| mount.shares_daemon_with(made)).min_by_key(|it| it.id != made.id))
 }
 
 /// A trusted user's mount of the pool that is known to have a daemon.
@@ -34,7 +54,7 @@ pub fn served(pool: PoolId, trust: &Trust) -> Option<Mount> {
     all_of(pool).find(|mount| trust.includes(mount.owner.user) && mount.has_daemon())
 }
 
-fn all() -> Vec<Mount> {
+pub fn all() -> Vec<Mount> {
     MountTable::read().as_ref().map(ours).unwrap_or_default()
 }
 

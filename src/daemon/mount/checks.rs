@@ -4,9 +4,7 @@ use std::io::ErrorKind;
 use std::path::Path;
 
 use crate::config::{self, Config};
-use crate::daemon::host::owner::Trust;
-use crate::daemon::host::{Layout, directories, mounts};
-use crate::drive::PoolId;
+use crate::daemon::host::{Layout, directories};
 use crate::failure::{Failure, Result};
 use crate::printable::{show, word};
 
@@ -51,24 +49,18 @@ fn check_not_hidden(config: &Config, point: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Removes the mounts that killed daemons left at `point`, and those of this pool anywhere. Fails if
-/// one of them is alive.
-pub fn clear_dead_mounts(point: &Path, pool: PoolId, trust: &Trust) -> Result<()> {
-    let elsewhere = || mounts::all_of(pool).find(|mount| trust.includes(mount.owner.user));
-    while let Some(mount) = mounts::at(point).or_else(elsewhere) {
-        mount.require_on_top()?;
-        if !mount.is_dead() {
-            return Err(Failure::failed(format!(
-                "the pool {} is already mounted at {}",
-                mount.pool,
-                show(&mount.point)
-            ))
-            .and(format!("To free it, run: peelfs unmount {}", word(&mount.point))));
-        }
-        mount.detach()?;
-        tracing::warn!("cleared a dead mount at {}", show(&mount.point));
+/// Fails unless the mount point is a directory, and warns if it has files, which the mount will hide.
+pub fn check_mountpoint(point: &Path) -> Result<()> {
+    directories::require_directory("the mount point", point)?;
+    if let Some(Ok(entry)) = point.read_dir().ok().and_then(|mut entries| entries.next()) {
+        tracing::warn!(
+            "the mount point {} is not empty. What it holds, such as {}, is not in the pool, and is \
+             hidden until the pool is unmounted",
+            show(point),
+            word(entry.file_name())
+        );
     }
-    directories::require_directory("the mount point", point)
+    Ok(())
 }
 
 #[cfg(test)]

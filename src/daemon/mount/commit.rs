@@ -1,5 +1,6 @@
 //! Making a mount's writes durable from another process.
 
+use super::inquiry;
 use crate::config::Config;
 use crate::daemon::control::Connection;
 use crate::daemon::control::exchange::{Attempt, LONGEST_WAIT, ask, in_use};
@@ -9,18 +10,22 @@ use crate::daemon::pool::Request;
 use crate::failure::{Failure, Result};
 use crate::printable::{show, word};
 
-/// Flushes `mount`, asks the lock holder for a commit, and then calls `next` with the answer.
+pub fn ask_for_commit(connect: impl Fn() -> Result<Option<Connection>>) -> Result<Attempt> {
+    ask(connect, &Request::Sync, LONGEST_WAIT, &mut |_| true)
+}
+
+/// Flushes `mount`, has `commit` ask for a commit, and then calls `next` with the answer.
 ///
 /// Whatever `next` returns, this fails if the daemon refused pages that were changed through mmap.
 /// The kernel reports such a refusal only once, so no other failure may hide it.
 pub fn commit_then<T>(
     mount: Option<&Mount>,
-    connect: impl Fn() -> Result<Option<Connection>>,
+    commit: impl FnOnce() -> Result<Attempt>,
     next: impl FnOnce(Result<Attempt>) -> Result<T>,
 ) -> Result<T> {
     let flush = || mount.map_or(Ok(()), Mount::flush);
     let mut flushed = flush();
-    let committed = ask(connect, &Request::Sync, LONGEST_WAIT, &mut |_| true);
+    let committed = commit();
     if matches!(committed, Ok(Attempt::Answered(_))) {
         // Pages that the daemon refused while it was being waited for show only now.
         flushed = flushed.and(flush());
@@ -41,9 +46,33 @@ pub fn commit_then<T>(
 /// Returns once all that was written is durable.
 pub fn sync(config: &Config) -> Result<()> {
     let trust = Trust::of(config);
-    let mount = mounts::all_of(config.pool()?).find(|mount| trust.includes(mount.owner.user));
+    let mounts = mounts::all_of(config.pool()?).filter(|mount| trust.includes(mount.owner.user));
+    let mut mounts: Vec<_> = mounts.collect();
+    if mounts.len() > 1 {
+        // Some may be what an earlier daemon left.
+        mounts.sort_by_cached_key(|mount| !mount.has_daemon());
+    }
+    sync_with(mounts.first(), || Connection::to_pool(config))
+}
 
-    let judge = |committed: Result<Attempt>| match (committed?, &mount) {
+/// The same for a mount whose config need not be known.
+pub fn sync_mount(mount: &Mount) -> Result<()> {
+    sync_with(Some(mount), || Connection::to_mount(mount))
+}
+
+fn sync_with(
+    mount: Option<&Mount>,
+    connect: impl Fn() -> Result<Option<Connection>>,
+) -> Result<()> {
+    // The control socket is not open to everybody who may use the mount.
+    let commit = || {
+        ask_for_commit(&connect).or_else(|refusal| {
+            let heard = mount.filter(|mount| !mount.is_callers()).map(inquiry::sync);
+            heard.and_then(Result::ok).unwrap_or(Err(refusal)).map(Attempt::Answered)
+        })
+    };
+
+    let judge = |committed: Result<Attempt>| match (committed?, mount) {
         (Attempt::Busy(holder), _) => Err(in_use(holder)),
         (Attempt::Nobody, Some(mount)) => Err(Failure::failed(format!(
             "the daemon behind {} is gone; what it had not committed is lost",
@@ -52,5 +81,5 @@ pub fn sync(config: &Config) -> Result<()> {
         .and(format!("Mount the pool again: peelfs mount {}", word(&mount.point)))),
         _ => Ok(()),
     };
-    commit_then(mount.as_ref(), || Connection::to_pool(config), judge)
+    commit_then(mount, commit, judge)
 }

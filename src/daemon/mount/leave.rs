@@ -1,9 +1,8 @@
 //! Unmounting from another process, which waits to hear how the daemon's last commit went.
 
-use super::commit::commit_then;
+use super::commit::{ask_for_commit, commit_then};
 use crate::daemon::control::exchange::{Attempt, SILENCE, follow, in_use};
 use crate::daemon::control::{Connection, Reply};
-use crate::daemon::host::owner::Trust;
 use crate::daemon::host::{Mount, mounts};
 use crate::daemon::pool::Request;
 use crate::failure::Result;
@@ -13,21 +12,29 @@ use crate::printable::show;
 /// user, if there is one.
 pub fn unmount(mount: &Mount, force: bool) -> Result<Option<String>> {
     mount.require_on_top()?;
-    let trust = Trust::in_user(mount.owner.user);
-    let connect = || Connection::open(mount.pool, &trust);
+
+    // A daemon that answers now would be a later one, which this mount has nothing to do with.
+    if mounts::all_of(mount.pool).any(|other| !other.shares_daemon_with(mount)) && mount.is_dead() {
+        return mount.detach().map(|()| None);
+    }
+    let connect = || Connection::to_mount(mount);
 
     let mut is_unmounted = false;
-    let outcome = commit_then((!force).then_some(mount), connect, |committed| {
-        let connection = match committed {
-            Ok(Attempt::Nobody) => None,
-            Ok(Attempt::Busy(holder)) => return Err(in_use(holder)),
-            Err(failure) if !force => {
-                return Err(failure.and(format!("{} stays mounted. Put that right and try again, or give up the latest writes with --force.", show(&mount.point))));
-            }
-            _ => connect()?,
-        };
-        leave(mount, connection, force).inspect(|_| is_unmounted = true)
-    });
+    let outcome = commit_then(
+        (!force).then_some(mount),
+        || ask_for_commit(connect),
+        |committed| {
+            let connection = match committed {
+                Ok(Attempt::Nobody) => None,
+                Ok(Attempt::Busy(holder)) => return Err(in_use(holder)),
+                Err(failure) if !force => {
+                    return Err(failure.and(format!("{} stays mounted. Put that right and try again, or give up the latest writes with --force.", show(&mount.point))));
+                }
+                _ => connect()?,
+            };
+            leave(mount, connection, force).inspect(|_| is_unmounted = true)
+        },
+    );
 
     // If the unmount worked, the only failure left is that mapped pages were refused. Their files
     // are closed, so `msync`, `fsync` or `close` could tell the program, and a warning is enough.
@@ -49,7 +56,7 @@ fn leave(mount: &Mount, daemon: Option<Connection>, force: bool) -> Result<Optio
     }
     mount.unmount()?;
 
-    if let Some(other) = mounts::all_of(mount.pool).find(|other| other.owner == mount.owner) {
+    if let Some(other) = mounts::all_of(mount.pool).find(|other| other.shares_daemon_with(mount)) {
         return Ok(Some(format!(
             "the pool is still mounted at {}, so its drives are not free",
             show(&other.point)

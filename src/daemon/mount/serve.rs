@@ -7,14 +7,15 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
 
-use super::checks::{check_fuse, check_layout, clear_dead_mounts};
+use super::checks::{check_fuse, check_layout, check_mountpoint};
 use super::service::{forward_signals, notify_systemd};
 use super::shutdown::{self, Stop};
+use super::{inquiry, leftovers};
 use crate::account;
 use crate::config::{self, Config};
 use crate::daemon::control::Lock;
 use crate::daemon::host::owner::{self, Trust};
-use crate::daemon::host::{Mount, mounts, probe, threads};
+use crate::daemon::host::{Mount, attach, mounts, probe, threads};
 use crate::daemon::pool::Pool;
 use crate::daemon::{breach, log};
 use crate::drive::{self, PoolId};
@@ -65,9 +66,10 @@ pub fn serve(
     }
 
     let (stop, stops) = crossbeam_channel::unbounded();
-    let started = start(&pool, &point, &settings, stop);
+    let started = start(&pool, &config, &point, &settings, stop);
     let ended = started.and_then(|()| {
         lock.serve(&pool);
+        account::as_caller(|| leftovers::bind_again(id, &Trust::of(&config)));
         tracing::info!("pool {id} is mounted at {}", show(&point));
 
         // Upkeep may have resumed a job already, and a panic in it must fail the mount command.
@@ -79,8 +81,8 @@ pub fn serve(
     breach::stop_here_if_halted();
 
     // An aborted session leaves its mount behind.
-    if let Some(mount) = mounts::at(&point).filter(|mount| mount.pool == id) {
-        let _ = mount.detach();
+    if mounts::own().is_none_or(|mount| mount.detach().is_ok()) {
+        account::as_caller(|| leftovers::forget_mountpoint(id));
     }
     lock.begin_closing();
     shutdown::await_last_commit(&pool, &lock, &stops);
@@ -101,8 +103,9 @@ fn take_lock(asked: &Config, point: &Path, settings: &Settings) -> Result<(Confi
         check_layout(&config, point)?;
     }
 
-    clear_dead_mounts(point, id, &Trust::of(&config))?;
+    leftovers::clear(point, id, &Trust::of(&config))?;
     log::add_mount_log(&config, settings.in_background)?;
+    check_mountpoint(point)?;
     wait_for_drives(&config.drives, id, settings.wait);
 
     // The lock depends on who owns the drives, which the late or newly listed ones may have changed.
@@ -116,13 +119,26 @@ fn take_lock(asked: &Config, point: &Path, settings: &Settings) -> Result<(Confi
 }
 
 /// Mounts, and starts the threads that serve the kernel and keep the pool going.
-fn start(pool: &Arc<Pool>, point: &Path, settings: &Settings, stop: Sender<Stop>) -> Result<()> {
+fn start(
+    pool: &Arc<Pool>,
+    config: &Config,
+    point: &Path,
+    settings: &Settings,
+    stop: Sender<Stop>,
+) -> Result<()> {
     forward_signals(stop.clone(), settings.in_background)?;
 
     // The panic hook takes away only a mount that exists already.
     breach::stop_here_if_halted();
     let source = Mount::source(pool.id());
-    let mount = || fuse::mount(pool.fs().clone(), point, &source, &settings.options);
+    let respondent = inquiry::respondent(pool.clone(), &config.file);
+    let mount = || {
+        let session =
+            fuse::mount(pool.fs().clone(), point, &source, &settings.options, respondent)?;
+        mounts::adopt(point);
+        leftovers::note_mountpoint(pool.id(), point);
+        attach::restrict(point, settings.options.later_attributes()).map(|()| session)
+    };
     let session = account::as_caller(mount).map_err(Failure::cannot("mount on", point))?;
     pool.set_writeback(fuse::Writeback::new(pool.fs().clone(), &session));
 

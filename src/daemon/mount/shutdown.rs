@@ -24,10 +24,11 @@ pub enum Stop {
     Signal,
 }
 
-/// Unmounts on a signal. Programs that still have files open get errors from then on.
+/// Unmounts on a signal. Programs that still have files open get errors from then on. So do the users of
+/// bind mounts, which stay, so that nothing is written to the folders that they cover.
 pub fn unmount_on_signal(pool: &Arc<Pool>, stops: &Receiver<Stop>) -> Result<()> {
-    let mount = mounts::own(pool.id());
-    let collected = collect_pages(pool, mount.clone(), stops);
+    let collected = collect_pages(pool, mounts::any_own().ok().flatten(), stops);
+    let mount = mounts::own();
 
     let unmount = |mount: Mount| mount.unmount().or_else(|_| mount.detach());
     if let Some(Some(Err(failure))) = probe::within(LONGEST_UNMOUNT, move || mount.map(unmount)) {

@@ -66,7 +66,7 @@ impl Pool {
     ) -> Result<Arc<Pool>> {
         let id = config.pool()?;
         let purpose = match mountpoint {
-            Some(point) => Purpose::Mount { pool: id, config: &config.file, point },
+            Some(point) => Purpose::Mount { config: &config.file, point },
             None => Purpose::Maintain,
         };
         let store = open_store(&config.drives, id, access, unlock, config.tuning(), purpose)?;
@@ -129,7 +129,7 @@ impl Pool {
     /// Where the mount table shows the pool. A mount can be moved or removed from outside.
     pub fn mounted_at(&self) -> Option<String> {
         let original = self.mountpoint()?;
-        match mounts::try_own(self.id) {
+        match mounts::any_own() {
             Ok(mount) => mount.map(|mount| text(mount.point)),
             // A table that cannot be read is no sign that the mount has gone.
             Err(_) => Some(text(original)),

@@ -11,6 +11,12 @@ impl Fs {
         self.namespace.lookup(Name { dir, name })
     }
 
+    /// Finds a file by its number alone, as for a file handle, and [holds](Fs::hold) it. A file without
+    /// a name is not found.
+    pub fn hold_if_linked(&self, ino: Ino) -> Result<Attr> {
+        self.namespace.hold_if_linked(ino)
+    }
+
     /// The entry of a name. Unlike [`Fs::lookup`], this works even if the inode cannot be read.
     pub fn entry(&self, dir: Ino, name: &[u8]) -> Result<Entry> {
         self.namespace.entry(Name { dir, name })
@@ -65,6 +71,19 @@ impl Fs {
     ) -> Result<()> {
         let (dir, new_dir) = (dir.require_live()?, new_dir.require_live()?);
         self.namespace.rename(Name { dir, name }, Name { dir: new_dir, name: new_name }, how)
+    }
+
+    /// Like [`Fs::rename`], but leaves a whiteout of this user and group under the old name.
+    pub fn rename_leaving_whiteout(
+        &self,
+        (dir, name): (Ino, &[u8]),
+        (new_dir, new_name): (Ino, &[u8]),
+        how: Rename,
+        owner: (u32, u32),
+    ) -> Result<()> {
+        let from = Name { dir: dir.require_live()?, name };
+        let to = Name { dir: new_dir.require_live()?, name: new_name };
+        self.namespace.rename_leaving_whiteout(from, to, how, owner)
     }
 
     pub fn getattr(&self, ino: Ino) -> Result<Attr> {

@@ -1,12 +1,14 @@
 //! A file's attributes, and their bytes in the tree.
 
 use libc::{S_IFDIR, S_IFMT, S_IFREG, S_ISGID, S_ISUID, S_IXGRP};
+use twox_hash::XxHash3_64;
 
 use super::time::Time;
 use crate::fs::error::{Error, Result};
 use crate::wire::{self, Put, Reader};
 
-/// An inode number. It never changes, and no later file gets it.
+/// An inode number. It never changes, and no later file gets it, unless a crash undoes the making of
+/// this one. Then the [generation](Attr::generation) tells the two apart.
 ///
 /// A file in a snapshot has the highest bit set, then the snapshot's number, and then the number that
 /// it has in the tree.
@@ -134,6 +136,17 @@ impl Attr {
         self.parent
     }
 
+    /// With the inode number, this makes a file handle, which a program may keep across a crash. It is
+    /// a hash of the birth time, and so needs no bytes of its own. The root and the directories that
+    /// lead to the snapshots are always the same files, and have the generation 0.
+    pub fn generation(&self) -> u32 {
+        if self.ino == ROOT || self.ino.is_folder() {
+            return 0;
+        }
+        XxHash3_64::oneshot_with_seed(self.btime.nanos.into(), &self.btime.secs.to_le_bytes())
+            as u32
+    }
+
     /// Whether it has blocks to give up, or will have once it is closed.
     pub(in crate::fs) fn is_orphan(&self) -> bool {
         self.nlink == 0 || self.truncating
@@ -197,4 +210,16 @@ impl Attr {
         from.require(attr.size <= MAX_FILE_SIZE)?;
         from.end().map(|()| attr)
     }
+}
+
+#[test]
+fn a_generation_outlasts_releases_and_depends_on_the_birth_time_alone() {
+    let file = Attr { btime: Time { secs: 1_700_000_000, nanos: 5 }, ..Attr::blank(Ino(7)) };
+    assert_eq!(file.generation(), 450_674_694);
+    assert_eq!(Attr { size: 9, ctime: Time::now(), ..file }.generation(), file.generation());
+    assert_ne!(
+        Attr { btime: Time { nanos: 6, ..file.btime }, ..file }.generation(),
+        file.generation()
+    );
+    assert_eq!(Attr { ino: ROOT, ..file }.generation(), 0);
 }

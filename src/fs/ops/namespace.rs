@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use libc::{S_IFLNK, S_ISGID};
+use libc::{S_IFCHR, S_IFLNK, S_ISGID};
 
 use super::links::{Name, bind, drop_link, live_dir, touch_dir};
 use super::rename::{Rename, rename};
@@ -39,6 +39,16 @@ impl Namespace {
         self.transactions.read(|state| match name.entry(state)? {
             Some(entry) => state.inodes().get_linked(entry.ino),
             None => state.inodes().get(name.dir)?.require_dir().and(Err(Error::NotFound)),
+        })
+    }
+
+    /// Holds a file by its number, if it has a name. The hold is taken before the state is unlocked,
+    /// so whoever removes the last name afterwards finds it.
+    pub fn hold_if_linked(&self, ino: Ino) -> Result<Attr> {
+        self.transactions.read(|state| {
+            let file = state.inodes().get_if_linked(ino)?.ok_or(Error::NotFound)?;
+            self.lookups.hold(ino);
+            Ok(file)
         })
     }
 
@@ -142,6 +152,32 @@ impl Namespace {
 
     pub fn rename(&self, from: Name, to: Name, how: Rename) -> Result<()> {
         let replaced = self.transactions.run(Demand::Alter, |txn| rename(txn, from, to, how))?;
+        replaced.inspect(|file| self.reaper.after_unlink(file));
+        Ok(())
+    }
+
+    /// Renames a file, and in the same transaction gives its old name to a *whiteout*: the character
+    /// device 0:0, with which overlayfs hides a file of a lower layer.
+    pub fn rename_leaving_whiteout(
+        &self,
+        from: Name,
+        to: Name,
+        how: Rename,
+        owner: (u32, u32),
+    ) -> Result<()> {
+        let replaced = self.transactions.run(Demand::Grow(0), |txn| {
+            let replaced = rename(txn, from, to, how)?;
+
+            // A rename between two names of one file changes nothing.
+            if from.entry(txn)?.is_none() {
+                let dir = live_dir(txn, from.dir)?;
+                let mut whiteout = new_inode(txn, &dir, &NewFile::new(S_IFCHR, owner))?;
+                bind(txn, from, &mut whiteout, None)?;
+                txn.inodes_mut().put(&whiteout)?;
+            }
+            txn.require_storable().map(|()| replaced)
+        })?;
+
         replaced.inspect(|file| self.reaper.after_unlink(file));
         Ok(())
     }

@@ -6,10 +6,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use fuser::{FileHandle, FopenFlags, INodeNo, ReplyDirectory, ReplyDirectoryPlus};
+use fuser::{FileHandle, FopenFlags, INodeNo, OpenFlags, ReplyDirectory, ReplyDirectoryPlus};
 
-use super::reply::{GENERATION, Opened, Result};
-use crate::fs::{Entry, Fs, Ino, Listing};
+use super::reply::{Opened, Result};
+use crate::fs::{Entry, Fs, HIDDEN_NAME, Ino, Listing, ROOT};
 use crate::fuse::convert;
 use crate::fuse::inodes::{Description, Inodes};
 use crate::sync::Mutex;
@@ -18,6 +18,8 @@ use crate::sync::Mutex;
 const ENTRY_BYTES: usize = 32;
 /// The same for `readdirplus`, where each entry has its file's attributes.
 const ENTRY_PLUS_BYTES: usize = 160;
+/// This bit of a handle says that the kernel has opened the directory to find the name of a file in it.
+const NAME_SEARCH: u64 = 1 << 63;
 
 /// The directories that are open, and how far each has been listed. No handle is given out twice.
 pub struct Directories {
@@ -33,8 +35,12 @@ impl Directories {
         Directories { fs, inodes, last_handle: AtomicU64::new(0), listings: Mutex::default() }
     }
 
-    pub fn open(&self) -> Opened {
-        let handle = FileHandle(self.last_handle.fetch_add(1, Relaxed) + 1);
+    /// To open the file handle of a directory, the kernel searches each directory above it for the
+    /// name of the next. Only such a search opens a directory with no flags at all: programs and the
+    /// NFS server have `O_LARGEFILE` or `O_DIRECTORY`.
+    pub fn open(&self, flags: OpenFlags) -> Opened {
+        let purpose = if flags.0 == 0 { NAME_SEARCH } else { 0 };
+        let handle = FileHandle((self.last_handle.fetch_add(1, Relaxed) + 1) | purpose);
         Opened { handle, flags: FopenFlags::empty() }
     }
 
@@ -72,9 +78,9 @@ impl Directories {
     ) -> Result<()> {
         let limit = reply.remaining_capacity() / ENTRY_PLUS_BYTES;
         for entry in self.entries(dir, handle, after, limit)? {
-            let Description { attr, ttl } = self.inodes.describe_entry(&entry);
+            let Description { attr, ttl, generation } = self.inodes.describe_entry(&entry);
             let name = OsStr::from_bytes(&entry.name);
-            let is_full = reply.add(attr.ino, entry.cookie, name, &ttl, &attr, GENERATION);
+            let is_full = reply.add(attr.ino, entry.cookie, name, &ttl, &attr, generation);
             if is_full {
                 break;
             }
@@ -108,7 +114,16 @@ impl Directories {
             kind: libc::S_IFDIR,
             cookie,
         };
-        let dots = [dot(1, b".", dir.ino), dot(2, b"..", dir.parent())];
+        let mut dots = [dot(1, b".", dir.ino), dot(2, b"..", dir.parent())];
+
+        // A search needs no dots, but it does need the name that other listings leave out.
+        if dir.ino == ROOT && handle.0 & NAME_SEARCH != 0 && self.shows_snapshots() {
+            dots[1] = dot(2, HIDDEN_NAME.as_bytes(), Ino::HIDDEN);
+        }
         Ok(dots.into_iter().filter(|dot| dot.cookie > after).chain(entries?).collect())
+    }
+
+    fn shows_snapshots(&self) -> bool {
+        self.inodes.lookup(ROOT, HIDDEN_NAME.as_bytes()).is_ok_and(|dir| dir.ino == Ino::HIDDEN)
     }
 }

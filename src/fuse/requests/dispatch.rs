@@ -7,15 +7,17 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, FileHandle, INodeNo, InitFlags, KernelConfig, LockOwner,
-    OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
-    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite,
-    ReplyXattr, Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, FileHandle, INodeNo, InitFlags, IoctlFlags, KernelConfig,
+    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs,
+    ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
 };
 use tracing::{Span, field};
 
 use super::contents::Contents;
 use super::directories::Directories;
+use super::dirsync::DirSync;
+use super::inquiries::Inquiries;
 use super::metadata::Metadata;
 use super::names::{Names, new_file};
 use super::privileges::Caller;
@@ -24,6 +26,8 @@ use crate::drive::Buffer;
 use crate::fs::{Fs, NewFile, SetAttr};
 use crate::fuse::convert;
 use crate::fuse::inodes::Inodes;
+use crate::fuse::inquiry::Respondent;
+use crate::fuse::options::Options;
 use crate::fuse::relay::Relay;
 use crate::fuse::workers::Workers;
 use crate::printable::word;
@@ -34,6 +38,7 @@ use crate::printable::word;
 /// `FUSE_ASYNC_DIO`, the kernel keeps stale pages that were read while a direct write was under way.
 const WANTED: InitFlags = InitFlags::FUSE_DO_READDIRPLUS
     .union(InitFlags::FUSE_PARALLEL_DIROPS)
+    .union(InitFlags::FUSE_EXPORT_SUPPORT)
     .union(InitFlags::FUSE_POSIX_ACL)
     .union(InitFlags::FUSE_DONT_MASK)
     .union(InitFlags::FUSE_CACHE_SYMLINKS)
@@ -65,20 +70,25 @@ struct Handlers {
     metadata: Metadata,
     contents: Contents,
     directories: Directories,
+    inquiries: Inquiries,
 }
 
 impl Dispatcher {
     pub fn new(
         fs: Arc<Fs>,
         inodes: Arc<Inodes>,
+        options: &Options,
+        respondent: Respondent,
         relay: Arc<Relay>,
         workers: Arc<Workers>,
     ) -> Dispatcher {
+        let dirsync = Arc::new(DirSync::new(fs.clone(), inodes.clone(), options.syncs_metadata()));
         let handlers = Handlers {
-            names: Names::new(fs.clone(), inodes.clone()),
-            metadata: Metadata::new(fs.clone(), inodes.clone()),
+            names: Names::new(fs.clone(), inodes.clone(), dirsync.clone()),
+            metadata: Metadata::new(fs.clone(), inodes.clone(), dirsync),
             contents: Contents::new(fs.clone(), inodes.clone()),
             directories: Directories::new(fs, inodes),
+            inquiries: Inquiries::new(respondent),
         };
         Dispatcher { handlers: Arc::new(handlers), relay, workers }
     }
@@ -219,17 +229,24 @@ impl fuser::Filesystem for Dispatcher {
     }
 
     fn rename(&self, request: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo,
-              new_name: &OsStr, flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty) {
+              new_name: &OsStr, flags: RenameFlags, owner: Option<Owner>, reply: ReplyEmpty) {
         let span = span!("rename", request, parent, name = %word(name),
                          new_parent = new_parent.0, new_name = %word(new_name));
         let (from, to) = (name.to_owned(), new_name.to_owned());
-        self.serve(span, reply, move |h| h.names.rename((parent, &from), (new_parent, &to), flags));
+        self.serve(span, reply, move |h| {
+            h.names.rename((parent, &from), (new_parent, &to), flags, owner)
+        });
     }
 
     // Metadata.
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         self.serve(span!("getattr", request, ino), reply, move |h| h.metadata.get(ino));
+    }
+
+    fn statx(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask,
+             reply: ReplyStatx) {
+        self.serve(span!("statx", request, ino), reply, move |h| h.metadata.get(ino));
     }
 
     fn setattr(&self, request: &Request, ino: INodeNo, mode: Option<u32>, uid: Option<u32>,
@@ -343,15 +360,24 @@ impl fuser::Filesystem for Dispatcher {
 
     // Directories.
 
-    fn opendir(&self, request: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+    fn opendir(&self, request: &Request, ino: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
         let span = span!("opendir", request, ino);
-        self.serve_at_once(span, reply, |h| Ok(h.directories.open()));
+        self.serve_at_once(span, reply, |h| Ok(h.directories.open(flags)));
     }
 
     fn releasedir(&self, request: &Request, ino: INodeNo, handle: FileHandle, _: OpenFlags,
                   reply: ReplyEmpty) {
         let span = span!("releasedir", request, ino);
-        self.serve_at_once(span, reply, |h| h.directories.release(handle));
+        self.serve_at_once(span, reply, |h| {
+            h.inquiries.release(handle);
+            h.directories.release(handle)
+        });
+    }
+
+    fn ioctl(&self, request: &Request, ino: INodeNo, handle: FileHandle, flags: IoctlFlags,
+             number: u32, _: &[u8], _: u32, reply: ReplyIoctl) {
+        let span = span!("ioctl", request, ino, number);
+        self.serve(span, reply, move |h| h.inquiries.next_piece(handle, flags, number));
     }
 
     fn readdir(&self, request: &Request, ino: INodeNo, handle: FileHandle, after: u64,

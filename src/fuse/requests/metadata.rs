@@ -7,6 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use fuser::{Errno, INodeNo};
 
+use super::dirsync::DirSync;
 use super::privileges::{self, Caller};
 use super::reply::{Result, Xattr};
 use crate::fs::{CAPABILITIES, Error, Fs, Ino, SetAttr, SetXattr};
@@ -15,11 +16,12 @@ use crate::fuse::inodes::{Description, Inodes};
 pub struct Metadata {
     fs: Arc<Fs>,
     inodes: Arc<Inodes>,
+    dirsync: Arc<DirSync>,
 }
 
 impl Metadata {
-    pub fn new(fs: Arc<Fs>, inodes: Arc<Inodes>) -> Metadata {
-        Metadata { fs, inodes }
+    pub fn new(fs: Arc<Fs>, inodes: Arc<Inodes>, dirsync: Arc<DirSync>) -> Metadata {
+        Metadata { fs, inodes, dirsync }
     }
 
     pub fn get(&self, ino: INodeNo) -> Result<Description> {
@@ -35,6 +37,7 @@ impl Metadata {
         clear_suid: bool,
     ) -> Result<Description> {
         let file = privileges::set_attributes(&self.fs, caller, Ino(ino.0), set, clear_suid)?;
+        self.dirsync.commit(&[ino], &[])?;
         Ok(self.inodes.describe(&file))
     }
 
@@ -55,7 +58,8 @@ impl Metadata {
             existing: (flags != 0).then_some(flags & libc::XATTR_REPLACE != 0),
             clear: privileges::setgid_to_clear(caller, &file),
         };
-        Ok(self.fs.set_xattr(file.ino, name.as_bytes(), value, how)?)
+        self.fs.set_xattr(file.ino, name.as_bytes(), value, how)?;
+        self.dirsync.commit(&[ino], &[])
     }
 
     pub fn get_xattr(&self, ino: INodeNo, name: &OsStr, capacity: u32) -> Result<Xattr> {
@@ -79,7 +83,8 @@ impl Metadata {
     }
 
     pub fn remove_xattr(&self, ino: INodeNo, name: &OsStr) -> Result<()> {
-        Ok(self.fs.remove_xattr(Ino(ino.0), name.as_bytes())?)
+        self.fs.remove_xattr(Ino(ino.0), name.as_bytes())?;
+        self.dirsync.commit(&[ino], &[])
     }
 }
 

@@ -8,7 +8,9 @@
 
 mod contents;
 mod directories;
+mod dirsync;
 mod dispatch;
+mod inquiries;
 mod metadata;
 mod names;
 mod privileges;

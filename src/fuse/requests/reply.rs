@@ -1,17 +1,17 @@
 //! Sending a handler's result through each of fuser's reply types.
 
+use std::time::UNIX_EPOCH;
+
 use bytes::Bytes;
 use fuser::{
-    Errno, FileHandle, FopenFlags, Generation, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
-    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite,
-    ReplyXattr,
+    Errno, FileHandle, FopenFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs,
+    ReplyStatx, ReplyWrite, ReplyXattr, StatxAttr,
 };
 
 use crate::fs::NAME_MAX;
 use crate::fuse::inodes::Description;
 
-/// Inode numbers are never used twice, so the kernel needs no generation to tell files apart.
-pub const GENERATION: Generation = Generation(0);
 /// The unit in which `statfs` counts.
 const BLOCK: u32 = 4096;
 
@@ -71,16 +71,23 @@ macro_rules! reply {
 reply!(ReplyEmpty, |reply, (): ()| reply.ok());
 reply!(ReplyDirectory, |reply, (): ()| reply.ok());
 reply!(ReplyDirectoryPlus, |reply, (): ()| reply.ok());
-reply!(ReplyEntry, |reply, file: Description| reply.entry(&file.ttl, &file.attr, GENERATION));
+reply!(ReplyEntry, |reply, file: Description| reply.entry(&file.ttl, &file.attr, file.generation));
 reply!(ReplyAttr, |reply, file: Description| reply.attr(&file.ttl, &file.attr));
 reply!(ReplyOpen, |reply, opened: Opened| reply.opened(opened.handle, opened.flags));
 reply!(ReplyData, |reply, bytes: Bytes| reply.data(&bytes));
 reply!(ReplyWrite, |reply, length: u32| reply.written(length));
 reply!(ReplyLseek, |reply, offset: u64| reply.offset(offset as i64));
+reply!(ReplyIoctl, |reply, bytes: Vec<u8>| reply.ioctl(bytes.len() as i32, &bytes));
+
+reply!(ReplyStatx, |reply, file: Description| {
+    // A stand-in for a lost inode has no birth time.
+    let btime = Some(file.attr.crtime).filter(|&time| time != UNIX_EPOCH);
+    reply.statx(&file.ttl, &StatxAttr { btime, ..file.attr.into() })
+});
 
 reply!(ReplyCreate, |reply, created: Created| {
     let Created { file, opened } = created;
-    reply.created(&file.ttl, &file.attr, GENERATION, opened.handle, opened.flags)
+    reply.created(&file.ttl, &file.attr, file.generation, opened.handle, opened.flags)
 });
 
 reply!(ReplyXattr, |reply, xattr: Xattr| match xattr {

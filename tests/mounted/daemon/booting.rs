@@ -19,7 +19,7 @@ pub fn isolated(pool: &Pool, script: &str) -> Outcome {
 }
 
 /// Runs a script with peelfs in /usr/bin, these files of packaging/ in /sbin, and a file `fstab`.
-fn installed(pool: &Pool, helpers: &str, options: &str, script: &str) -> Outcome {
+pub fn installed(pool: &Pool, helpers: &str, options: &str, script: &str) -> Outcome {
     let install = format!(
         "mkdir bin sbin; ln -s \"$(command -v peelfs)\" bin
          for helper in {helpers}; do cp {PACKAGING:?}/$helper sbin; done
@@ -40,7 +40,7 @@ fn an_fstab_line_works_with_the_helpers_and_without() {
         let options = "defaults,allow_other,noexec,noatime,nofail,_netdev,x-systemd.after=/mnt/a";
         let script = "mount --fstab fstab --all; mount --fstab fstab --all
                       findmnt -no FSTYPE,OPTIONS mnt
-                      mount -o remount,ro mnt && exit 1
+                      mount -o remount,sync mnt && exit 1
                       echo kept >mnt/file; umount -c \"$PWD/mnt\"
                       mount --fstab fstab -o ro \"$PWD/mnt\"
                       cat mnt/file; touch mnt/other && exit 1
@@ -52,7 +52,7 @@ fn an_fstab_line_works_with_the_helpers_and_without() {
         for word in ["fuse.peelfs", "rw,nosuid,nodev,noexec", "allow_other"] {
             assert!(mount.contains(word), "{mount}");
         }
-        outcome.says(&["options cannot be changed", "Read-only file system"]);
+        outcome.says(&["cannot change the option sync", "Read-only file system"]);
     }
 }
 

@@ -26,7 +26,8 @@ pub fn sockets(pool: &Pool) -> Vec<PathBuf> {
     let id = id(pool);
     let entries = FOLDERS.iter().flat_map(fs::read_dir).flatten().flatten();
     let paths = entries.map(|entry| entry.path());
-    paths.filter(|path| path.to_string_lossy().contains(&id)).collect()
+    let is_note = |path: &PathBuf| path.extension().is_some_and(|end| end == "mountpoint");
+    paths.filter(|path| path.to_string_lossy().contains(&id) && !is_note(path)).collect()
 }
 
 fn abstract_name(pool: &Pool) -> SocketAddr {

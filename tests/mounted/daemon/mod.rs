@@ -7,6 +7,6 @@ mod configs;
 mod debug_log;
 mod lifecycle;
 pub mod locking;
-mod owners;
+pub mod owners;
 mod seeing;
 mod telling;
