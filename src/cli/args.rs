@@ -1,11 +1,13 @@
 //! The commands and their help. Each command's own flags are defined beside its code.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use super::mounting::{fstab, mount, unmount};
 use super::placement::{locate, what_if};
+use super::pools::{argument, list};
 use super::setup::{import, init};
 use super::snapshots::{SnapshotCommand, stream};
 use super::{code, demo, extract, key, maintain, manual, status};
@@ -18,14 +20,40 @@ New here? Try `peelfs demo`.";
 #[derive(Parser)]
 #[command(name = "peelfs", version, after_help = AFTER_HELP)]
 pub struct Cli {
-    /// The pool's config [default: $PEELFS_CONFIG, ./peelfs.toml, ~/.config/peelfs/peelfs.toml, /etc/peelfs/peelfs.toml]
+    /// The pool's config [default: $PEELFS_CONFIG, ./peelfs.toml, the mount that you are in, ~/.config/peelfs/peelfs.toml, /etc/peelfs/peelfs.toml]
     #[arg(long, global = true, value_name = "FILE", display_order = 100)]
     pub config: Option<PathBuf>,
+    /// The pool that is mounted there, in place of a config
+    #[arg(long, global = true, value_name = "MOUNTPOINT", display_order = 100)]
+    pub pool: Option<PathBuf>,
     /// Read an encrypted pool's passphrase or recovery key from this file
     #[arg(long, global = true, value_name = "FILE", display_order = 101)]
     pub key_file: Option<PathBuf>,
     #[command(subcommand)]
     pub command: Command,
+}
+
+impl Cli {
+    /// The whole command line, as the help and the man pages show it.
+    pub fn definition() -> clap::Command {
+        argument::offer(Cli::command())
+    }
+
+    pub fn from_words(words: &[OsString]) -> Result<Cli, clap::Error> {
+        let mut definition = Cli::definition();
+        let matches = definition.try_get_matches_from_mut(words)?;
+        let mut cli = Cli::from_arg_matches(&matches)?;
+
+        let name = matches.subcommand_name().unwrap_or_default();
+        let refusal = match (cli.pool.take(), argument::given(&matches)) {
+            (Some(_), Some(_)) => "the mount point is given twice".to_owned(),
+            (Some(_), _) if argument::WITHOUT_MOUNT.contains(&name) => {
+                format!("`{name}` does not work on a mounted pool, and so takes no --pool")
+            }
+            (flag, argument) => return Ok(Cli { pool: flag.or(argument), ..cli }),
+        };
+        Err(definition.error(clap::error::ErrorKind::ArgumentConflict, refusal))
+    }
 }
 
 #[derive(Subcommand)]
@@ -38,6 +66,8 @@ pub enum Command {
     Mount(mount::Args),
     /// Unmount, and wait until all is durable and the drives are free
     Unmount(unmount::Args),
+    /// List the mounted pools
+    List(list::Args),
     /// Wait until all that was written is durable
     Sync,
     /// Show health, margin, space, drives and running jobs
@@ -96,7 +126,7 @@ mod tests {
 
     #[test]
     fn flags_that_exclude_or_need_each_other_are_enforced() {
-        <Cli as clap::CommandFactory>::command().debug_assert();
+        Cli::definition().debug_assert();
         for (line, is_valid) in [
             ("init", true),
             ("init --tolerate 1 --code any2 a b", false),
@@ -114,12 +144,19 @@ mod tests {
             ("drive replace a b --config c", true),
             ("--config c mount -o ro -o allow_other,noatime m", true),
             ("import", false),
+            ("scrub /mnt --json", true),
+            ("snapshot list /mnt", true),
+            ("drive add --pool /mnt a", true),
+            ("status --pool /mnt /mnt", false),
+            ("receive /mnt", false),
+            ("extract --pool /mnt dest", false),
             ("snapshot delete", false),
             ("snapshot delete --all a", false),
             ("send --since a b", true),
         ] {
-            let words = ["peelfs"].into_iter().chain(line.split(' '));
-            assert_eq!(Cli::try_parse_from(words).is_ok(), is_valid, "{line}");
+            let words: Vec<_> =
+                ["peelfs"].into_iter().chain(line.split(' ')).map(Into::into).collect();
+            assert_eq!(Cli::from_words(&words).is_ok(), is_valid, "{line}");
         }
     }
 }

@@ -12,6 +12,7 @@ mod manual;
 mod mounting;
 mod output;
 mod placement;
+mod pools;
 mod run;
 mod setup;
 mod snapshots;

@@ -1,22 +1,21 @@
 //! From the process's arguments to its exit code.
 
-use std::path::PathBuf;
 use std::process::ExitCode;
-
-use clap::{CommandFactory, Parser};
 
 use super::args::{Cli, Command};
 use super::mounting::{fstab, mount, unmount};
 use super::placement::{locate, what_if};
+use super::pools::{Choice, argument, list};
 use super::setup::{import, init};
 use super::snapshots::stream;
 use super::{code, demo, extract, maintain, manual, output, status};
+use crate::daemon;
 use crate::daemon::pool::Request;
 use crate::failure::{Exit, Result};
-use crate::{config, daemon};
 
 pub fn main() -> ExitCode {
-    let cli = Cli::parse_from(fstab::recognise(std::env::args_os().collect()));
+    let words = argument::before_snapshot_names(fstab::recognise(std::env::args_os().collect()));
+    let cli = Cli::from_words(&words).unwrap_or_else(|error| error.exit());
     daemon::log::start();
 
     let outcome = run(cli);
@@ -26,19 +25,19 @@ pub fn main() -> ExitCode {
 }
 
 fn run(cli: Cli) -> Result<Exit> {
-    let from_environment = std::env::var_os("PEELFS_CONFIG").filter(|file| !file.is_empty());
-    let named = cli.config.or(from_environment.map(PathBuf::from));
-    let named = named.as_deref();
-    let key_file = cli.key_file.as_deref();
-    let config = || config::locate::load(named).map(|config| config.with_key_file(key_file));
+    let choice = Choice { config: cli.config, mountpoint: cli.pool, key_file: cli.key_file };
+    let named = choice.named();
+    let (named, key_file) = (named.as_deref(), choice.key_file.as_deref());
+    let config = || choice.config();
 
     match cli.command {
         Command::Demo(args) => demo::run(&args),
         Command::Init(args) => init::run(named, key_file, args),
         Command::Mount(args) => mount::run(named, key_file, args),
         Command::Unmount(args) => unmount::run(&args),
-        Command::Sync => daemon::mount::sync(&config()?).map(|()| Exit::Done),
-        Command::Status(args) => status::run(config()?, &args),
+        Command::List(args) => list::run(&args),
+        Command::Sync => choice.target()?.sync().map(|()| Exit::Done),
+        Command::Status(args) => status::run(&choice, &args),
         Command::Heal => maintain::run(&config()?, Request::Heal),
         Command::Scrub { json: false } => maintain::run(&config()?, Request::Scrub),
         Command::Scrub { json: true } => maintain::scrub_as_json(&config()?),
@@ -46,17 +45,17 @@ fn run(cli: Cli) -> Result<Exit> {
         Command::Drive(command) => command.run(&config()?),
         Command::Recode(args) => maintain::run(&config()?, args.request()?),
         Command::Rebalance => maintain::run(&config()?, Request::Rebalance),
-        Command::Where(args) => locate::run(&config()?, &args),
+        Command::Where(args) => locate::run(&choice.config_for_file(&args.path)?, &args),
         Command::WhatIf(args) => what_if::run(&config()?, &args),
         Command::Snapshot(command) => command.run(&config()?),
         Command::Send(args) => stream::send(&config()?, args),
-        Command::Receive => stream::receive(&config()?),
+        Command::Receive => stream::receive(&choice.config_without_mount()?),
         Command::Key(command) => command.run(&config()?),
         Command::Upgrade => maintain::upgrade(&config()?),
         Command::Import(args) => import::run(named, key_file, &args),
-        Command::Extract(args) => extract::run(&config()?, &args),
+        Command::Extract(args) => extract::run(&choice.config_without_mount()?, &args),
         Command::Code(command) => code::run(command),
         Command::MountHelper(args) => fstab::run(named, key_file, args),
-        Command::Manual(args) => manual::run(&args, Cli::command),
+        Command::Manual(args) => manual::run(&args, Cli::definition),
     }
 }

@@ -20,7 +20,7 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     /// A file in the mounted pool, or its path from the pool's root
-    path: PathBuf,
+    pub path: PathBuf,
 }
 
 pub fn run(config: &Config, args: &Args) -> Result<Exit> {

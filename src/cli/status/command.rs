@@ -1,13 +1,11 @@
 //! Asking for the status, once or every second, and choosing how to print it.
 
 use std::io::{self, IsTerminal};
-use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use super::{prometheus, table};
 use crate::cli::output;
-use crate::config::Config;
-use crate::daemon::control;
+use crate::cli::pools::Choice;
 use crate::daemon::monitor::status::Status;
 use crate::failure::{Exit, Result};
 
@@ -24,16 +22,15 @@ pub struct Args {
     /// Print again every second, with each drive's read and write rate
     #[arg(long)]
     watch: bool,
-    #[arg(from_global)]
-    config: Option<PathBuf>,
 }
 
-pub fn run(mut config: Config, args: &Args) -> Result<Exit> {
-    let named = args.config.is_some().then(|| config.file.clone());
+pub fn run(choice: &Choice, args: &Args) -> Result<Exit> {
+    let mut target = choice.target()?;
+    let named = target.config().filter(|_| choice.is_explicit()).map(|config| config.file.clone());
     let mut earlier: Option<(Status, Instant)> = None;
     let mut unlock = None;
     loop {
-        let status = control::status(&config, &mut unlock)?;
+        let status = target.status(&mut unlock)?;
         let text = if args.prometheus {
             prometheus::render(&status)
         } else if args.json {
@@ -58,6 +55,6 @@ pub fn run(mut config: Config, args: &Args) -> Result<Exit> {
         earlier = Some((status, Instant::now()));
         std::thread::sleep(REFRESH);
         // `drive add` and `recode` change the config while we watch.
-        config = config.reload().unwrap_or(config);
+        target.reload();
     }
 }

@@ -12,8 +12,10 @@ mod remount;
 mod serve;
 mod service;
 mod shutdown;
+mod status;
 
 pub use commit::{sync, sync_mount};
 pub use leave::unmount;
 pub use remount::remount;
 pub use serve::{Settings, serve};
+pub use status::{status, status_of_mount};
