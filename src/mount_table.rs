@@ -45,6 +45,11 @@ impl MountTable {
         self.holding(&mount.point).is_some_and(|top| top.id != mount.id)
     }
 
+    /// The mounts whose mount points are in this one.
+    pub fn children(&self, mount: &Mount) -> impl Iterator<Item = &Mount> {
+        self.0.iter().filter(|other| other.parent == mount.id && other.id != mount.id)
+    }
+
     pub fn with_id(&self, id: u64) -> Option<&Mount> {
         self.0.iter().find(|mount| mount.id == id)
     }

@@ -79,10 +79,9 @@ pub fn stop_here_if_halted() {
 /// Aborts and detaches the pool's mount on a new thread, or on this one if none can be started.
 fn start_unmounting() -> Option<JoinHandle<()>> {
     let unmount = || {
-        if let Some(mount) = mounts::own() {
-            mount.abort();
-            let _ = mount.detach();
-        }
+        // Bind mounts stay, so that nothing is written to the folders that they cover.
+        mounts::any_own().into_iter().flatten().for_each(|mount| mount.abort());
+        mounts::own().into_iter().for_each(|mount| drop(mount.detach()));
     };
     thread::Builder::new().spawn(unmount).inspect_err(|_| unmount()).ok()
 }

@@ -63,7 +63,8 @@ impl Inodes {
         let leads_to_snapshot = file.ino.is_folder() || file.parent() == Ino::SNAPSHOTS;
         let may_change = dirty > file.stored || file.is_stand_in() || leads_to_snapshot;
         let ttl = if may_change { Duration::ZERO } else { LONG_TTL };
-        Description { attr, ttl, generation: Generation(file.generation().into()) }
+        let generation = self.fs.settle_generation(file.ino, file.generation());
+        Description { attr, ttl, generation: Generation(generation.into()) }
     }
 
     /// A program in a snapshot may have flaws that were mended since, and nobody can delete it. So

@@ -16,7 +16,7 @@ pub(super) const PIECE: usize = 4096;
 /// Anybody can mount something that claims to be a pool, and answers without end.
 const LONGEST_ANSWER: usize = 4 << 20;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Question {
     /// How the pool was mounted.
     Origin = 1,

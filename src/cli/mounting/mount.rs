@@ -136,7 +136,7 @@ pub fn run(named: Option<&Path>, key_file: Option<&Path>, args: Args) -> Result<
 fn remount(args: &Args) -> Result<()> {
     let mount = mounted_at(&args.mountpoint)?;
     let options =
-        fuse::Options::remounted(&mount.options, &args.words()?.for_fuse, args.strictness());
+        fuse::Options::remounted(&mount.options(), &args.words()?.for_fuse, args.strictness());
     let options = options.map_err(|refusal| {
         let point = word(&mount.point);
         Failure::usage(refusal).and(format!("Run `peelfs unmount {point}`, and mount it again."))

@@ -1,14 +1,19 @@
 //! The pool at a mount point that the user has typed.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use crate::config::path;
 use crate::daemon::host::{Mount, mounts};
 use crate::failure::{Failure, Result};
 use crate::printable::show;
 
+/// A path as the mount table would spell it.
+pub fn resolved(typed: &Path) -> Result<PathBuf> {
+    Ok(path::real(&path::absolute(typed)?))
+}
+
 pub fn mounted_at(point: &Path) -> Result<Mount> {
-    let point = path::real(&path::absolute(point)?);
+    let point = resolved(point)?;
     mounts::at(&point).ok_or_else(|| not_mounted(&point))
 }
 

@@ -5,6 +5,8 @@ use std::path::{Path, PathBuf};
 
 use clap::{Arg, ArgMatches, Command, value_parser};
 
+use crate::cli::mounting::point::mounted_at;
+
 const ID: &str = "pool_at";
 /// The commands that do not work on a mounted pool, or say in their own way which one.
 pub const WITHOUT_MOUNT: [&str; 11] = [
@@ -43,7 +45,7 @@ pub fn given(matches: &ArgMatches) -> Option<PathBuf> {
 }
 
 /// Turns a path that comes before a snapshot's name into `--pool`, as in `snapshot create /mnt/pool`.
-/// No snapshot has a slash in its name.
+/// That is a folder with a slash in it, which no snapshot's name has, or a pool's mount point.
 pub fn before_snapshot_names(mut words: Vec<OsString>) -> Vec<OsString> {
     let word = |index: usize| words.get(index).and_then(|word| word.to_str());
     let index = match (word(1), word(2)) {
@@ -52,8 +54,10 @@ pub fn before_snapshot_names(mut words: Vec<OsString>) -> Vec<OsString> {
         _ => return words,
     };
 
-    let is_path =
-        |word: &OsString| word.as_encoded_bytes().contains(&b'/') && Path::new(word).is_dir();
+    let is_path = |word: &OsString| {
+        let has_slash = word.as_encoded_bytes().contains(&b'/');
+        (has_slash && Path::new(word).is_dir()) || mounted_at(word.as_ref()).is_ok()
+    };
     if words.get(index).is_some_and(is_path) {
         words.insert(index, "--pool".into());
     }

@@ -5,8 +5,9 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::cli::mounting::point::not_mounted;
-use crate::config::{Config, Origin, locate, path};
+use crate::cli::mounting::point::{not_mounted, resolved};
+use crate::config::{Config, Origin, locate};
+use crate::daemon::host::owner::Trust;
 use crate::daemon::host::{Mount, mounts};
 use crate::daemon::monitor::status::Status;
 use crate::daemon::mount::{self, inquiry};
@@ -41,7 +42,15 @@ impl Choice {
     }
 
     pub fn config(&self) -> Result<Config> {
-        self.config_of(self.mount()?.as_ref())
+        let mount = self.mount()?;
+        if let (Some(typed), Some(mount)) = (&self.mountpoint, &mount)
+            && resolved(typed)? != mount.point
+        {
+            return Err(Failure::usage(format!("{} is not a mount point", show(typed))).and(
+                format!("This command works on a whole pool, such as {}.", word(&mount.point)),
+            ));
+        }
+        self.config_of(mount.as_ref())
     }
 
     /// Like [`Choice::config`], but a file in a mount stands for that pool, unless another was named.
@@ -58,6 +67,7 @@ impl Choice {
         self.config_of(None)
     }
 
+    /// Here any file in the pool may stand for its mount point.
     pub fn target(&self) -> Result<Target> {
         let mount = self.mount()?;
         match (self.config_of(mount.as_ref()), mount) {
@@ -68,9 +78,12 @@ impl Choice {
 
     fn mount(&self) -> Result<Option<Mount>> {
         match &self.mountpoint {
-            Some(point) => holding(point)?.ok_or_else(|| no_pool_at(point)).map(Some),
+            Some(point) => {
+                let mount = holding(point)?.filter(|_| !matches!(point.try_exists(), Ok(false)));
+                mount.ok_or_else(|| no_pool_at(point)).map(Some)
+            }
             None if self.named().is_some() || locate::is_one_here() => Ok(None),
-            None => Ok(std::env::current_dir().ok().and_then(|here| mounts::holding(&here))),
+            None => around_current_folder(),
         }
     }
 
@@ -81,7 +94,11 @@ impl Choice {
             (Some(mount), None) => config_behind(mount)?,
         };
 
-        if let Some(mount) = mount.filter(|mount| config.pool().ok() != Some(mount.pool)) {
+        // Any user can make a mount that claims to be some pool's.
+        let is_of_config = |mount: &Mount| {
+            config.pool().ok() == Some(mount.pool) && Trust::of(&config).includes(mount.owner.user)
+        };
+        if let Some(mount) = mount.filter(|mount| !is_of_config(mount)) {
             return Err(Failure::usage(format!(
                 "{} is not the config of the pool at {}",
                 show(&config.file),
@@ -93,7 +110,23 @@ impl Choice {
 }
 
 fn holding(file: &Path) -> Result<Option<Mount>> {
-    Ok(mounts::holding(&path::real(&path::absolute(file)?)))
+    Ok(mounts::holding(&resolved(file)?))
+}
+
+/// A shell that was inside a pool when it was mounted again is in a folder without a path. Its user
+/// means that pool, so another must not be taken in its place.
+fn around_current_folder() -> Result<Option<Mount>> {
+    if let Ok(here) = std::env::current_dir() {
+        return Ok(mounts::holding(&here));
+    }
+
+    match rustix::fs::statfs(".") {
+        Ok(filesystem) if filesystem.f_type as u32 != libc::FUSE_SUPER_MAGIC as u32 => Ok(None),
+        _ => Err(Failure::usage(
+            "the current folder is gone, so it is not clear which pool is meant",
+        )
+        .and("Enter the pool again with `cd`, or name its mount point.")),
+    }
 }
 
 fn no_pool_at(point: &Path) -> Failure {

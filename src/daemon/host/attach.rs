@@ -42,7 +42,7 @@ fn add_attributes(mount: impl AsFd, attributes: MountAttrFlags) -> io::Result<()
 /// restrictions.
 pub fn bind_again(dead: &Mount, source: &Path) -> io::Result<()> {
     let new = copy_of(source, &dead.root)?;
-    let had = RESTRICTIONS.into_iter().filter(|(word, _)| dead.options.iter().any(|it| it == word));
+    let had = RESTRICTIONS.into_iter().filter(|(word, _)| dead.flags.iter().any(|it| it == word));
     add_attributes(&new, had.map(|(_, attribute)| attribute).collect())?;
 
     let attach = |flags| {

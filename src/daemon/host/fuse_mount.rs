@@ -31,12 +31,16 @@ pub struct Mount {
     pub pool: PoolId,
     /// The user who mounted it.
     pub owner: Owner,
-    /// The options that the table shows: those of this mount alone, and then the filesystem's.
-    pub options: Vec<String>,
+    /// Where other filesystems are mounted in it. Detaching it takes those away too.
+    pub children: Vec<PathBuf>,
+    /// The options of this mount alone.
+    pub(super) flags: Vec<String>,
+    /// Those that it shares with its bind mounts.
+    shared_options: Vec<String>,
     /// Its number in the table, which it keeps if it is moved.
-    pub(super) id: u64,
+    id: u64,
     /// The number by which the kernel lists its FUSE connection. Bind mounts share their source's.
-    pub(super) connection: u32,
+    connection: u32,
     /// Whether another filesystem is mounted over it or above it, so that its path leads there.
     is_covered: bool,
 }
@@ -61,7 +65,9 @@ impl Mount {
             point: entry.point.clone(),
             root: entry.root.clone(),
             owner: Owner { user: id("user_id")?, group: id("group_id")? },
-            options: options(entry),
+            children: table.children(entry).map(|child| child.point.clone()).collect(),
+            flags: entry.flags.clone(),
+            shared_options: entry.options.clone(),
             id: entry.id,
             connection: rustix::fs::minor(entry.device),
             is_covered: table.is_covered(entry),
@@ -76,6 +82,21 @@ impl Mount {
     /// Whether a word has the form that [`Mount::source`] gives.
     pub fn is_source(word: &OsStr) -> bool {
         word.as_encoded_bytes().starts_with(SOURCE_PREFIX.as_bytes())
+    }
+
+    /// All the options in force. Both kinds have `ro` or `rw`, and either `ro` prevails.
+    pub fn options(&self) -> Vec<String> {
+        self.flags
+            .iter()
+            .chain(&self.shared_options)
+            .filter(|word| *word != "rw")
+            .cloned()
+            .collect()
+    }
+
+    /// Whether the two are the same entry of the table.
+    pub fn is(&self, other: &Mount) -> bool {
+        self.id == other.id && self.shares_daemon_with(other)
     }
 
     /// Whether the user who runs this program has mounted it.
@@ -220,11 +241,6 @@ impl Mount {
         }
         Err(Failure::cannot("unmount", &self.point)(cause))
     }
-}
-
-/// The table has `ro` or `rw` for both the mount and its filesystem, and either `ro` prevails.
-fn options(entry: &mount_table::Mount) -> Vec<String> {
-    entry.flags.iter().chain(&entry.options).filter(|word| *word != "rw").cloned().collect()
 }
 
 #[cfg(test)]

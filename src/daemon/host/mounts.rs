@@ -38,7 +38,7 @@ pub fn adopt(point: &Path) {
 /// The mount that this process made, wherever it is now.
 pub fn own() -> Option<Mount> {
     let made = OWN.get()?;
-    all().into_iter().find(|mount| mount.id == made.id && mount.shares_daemon_with(made))
+    all().into_iter().find(|mount| mount.is(made))
 }
 
 /// That mount, or else a bind mount of it. Fails if the table cannot be read, as when descriptors
@@ -46,7 +46,7 @@ pub fn own() -> Option<Mount> {
 pub fn any_own() -> std::io::Result<Option<Mount>> {
     let Some(made) = OWN.get() else { return Ok(None) };
     let mounts = ours(&MountTable::read()?).into_iter();
-    Ok(mounts.filter(|mount| mount.shares_daemon_with(made)).min_by_key(|it| it.id != made.id))
+    Ok(mounts.filter(|mount| mount.shares_daemon_with(made)).min_by_key(|it| !it.is(made)))
 }
 
 /// A trusted user's mount of the pool that is known to have a daemon.

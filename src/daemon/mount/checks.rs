@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::path::Path;
 
 use crate::config::{self, Config};
-use crate::daemon::host::{Layout, directories};
+use crate::daemon::host::Layout;
 use crate::failure::{Failure, Result};
 use crate::printable::{show, word};
 
@@ -49,9 +49,8 @@ fn check_not_hidden(config: &Config, point: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Fails unless the mount point is a directory, and warns if it has files, which the mount will hide.
-pub fn check_mountpoint(point: &Path) -> Result<()> {
-    directories::require_directory("the mount point", point)?;
+/// Warns if the mount point has files, which the mount will hide.
+pub fn warn_if_not_empty(point: &Path) {
     if let Some(Ok(entry)) = point.read_dir().ok().and_then(|mut entries| entries.next()) {
         tracing::warn!(
             "the mount point {} is not empty. What it holds, such as {}, is not in the pool, and is \
@@ -60,7 +59,6 @@ pub fn check_mountpoint(point: &Path) -> Result<()> {
             word(entry.file_name())
         );
     }
-    Ok(())
 }
 
 #[cfg(test)]

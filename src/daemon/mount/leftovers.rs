@@ -53,39 +53,72 @@ fn trusted(pool: PoolId, trust: &Trust) -> impl Iterator<Item = Mount> {
     mounts::all_of(pool).filter(|mount| trust.includes(mount.owner.user))
 }
 
-/// Removes the dead mounts at `point`, and the one that this pool's last daemon made anywhere. Fails
-/// if one of those is alive, or a bind mount of the pool is.
+/// The mount that is in the way of one at `point`: any that is there, or the one that this pool's last
+/// daemon made anywhere.
+fn in_the_way(point: &Path, pool: PoolId, trust: &Trust) -> Option<Mount> {
+    mounts::at(point).or_else(|| trusted(pool, trust).find(was_made_by_daemon))
+}
+
+/// Fails if a live mount is in the way, or the pool has a live bind mount.
+pub fn check(point: &Path, pool: PoolId, trust: &Trust) -> Result<()> {
+    let alive = trusted(pool, trust).filter(Mount::has_daemon);
+    in_the_way(point, pool, trust)
+        .into_iter()
+        .chain(alive)
+        .try_for_each(|mount| require_dead(&mount))
+}
+
+/// Removes the dead mounts that are in the way. Call it only when nothing is left to do but mount, since
+/// until then they keep writes from the folder beneath.
 pub fn clear(point: &Path, pool: PoolId, trust: &Trust) -> Result<()> {
-    let elsewhere = || trusted(pool, trust).find(was_made_by_daemon);
-    while let Some(mount) = mounts::at(point).or_else(elsewhere) {
+    while let Some(mount) = in_the_way(point, pool, trust) {
         require_dead(&mount)?;
         mount.detach()?;
         tracing::warn!("cleared a dead mount at {}", show(&mount.point));
+        for child in &mount.children {
+            tracing::warn!(
+                "what was mounted at {} went with it, and has to be mounted again",
+                show(child)
+            );
+        }
     }
-    trusted(pool, trust).filter(Mount::has_daemon).try_for_each(|mount| require_dead(&mount))
+    Ok(())
 }
 
 /// Has the pool's dead bind mounts show the new mount, which must be serving requests. Warns of each
 /// one that stays dead.
 pub fn bind_again(pool: PoolId, trust: &Trust) {
     let Some(new) = mounts::own() else { return };
-    for dead in trusted(pool, trust).filter(|mount| !mount.shares_daemon_with(&new)) {
-        let bound = match (account::caller(), dead.owner.user) {
-            (0, 0) => require_dead(&dead).and_then(|()| {
-                attach::bind_again(&dead, &new.point).map_err(Failure::cannot("bind", &dead.root))
-            }),
-            _ => Err(Failure::failed("only a mount by root is bound again")),
-        };
 
+    // Renewing one may propagate to others, so the table is read afresh for each.
+    let mut tried: Vec<Mount> = Vec::new();
+    while let Some(dead) = trusted(pool, trust)
+        .find(|old| !old.shares_daemon_with(&new) && !tried.iter().any(|it| it.is(old)))
+    {
         let point = &dead.point;
-        match bound {
+        match renew(&dead, &new) {
             Ok(()) => tracing::info!("the bind mount at {} shows the pool again", show(point)),
-            Err(failure) => tracing::warn!(
-                "the old mount at {} was not renewed: {failure}. Stop what uses it, run `umount {}`, \
+            Err(why) => tracing::warn!(
+                "the old mount at {} was not renewed: {why}. Stop what uses it, run `umount -R {}`, \
                  and bind it again.",
                 show(point),
                 word(point)
             ),
         }
+        tried.push(dead);
     }
+}
+
+fn renew(dead: &Mount, new: &Mount) -> Result<(), String> {
+    if (new.owner.user, dead.owner.user) != (0, 0) {
+        return Err("only a mount by root is bound again".to_owned());
+    }
+    if let Some(child) = dead.children.first() {
+        return Err(format!("that would take away what is mounted at {}", show(child)));
+    }
+    if !dead.is_dead() {
+        return Err("its path does not lead to it".to_owned());
+    }
+    attach::bind_again(dead, &new.point)
+        .map_err(|error| Failure::cannot("bind", &dead.root)(error).message)
 }

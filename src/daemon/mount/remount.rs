@@ -15,7 +15,7 @@ pub fn remount(mount: &Mount, options: &Options) -> Result<()> {
     mount.require_on_top()?;
     let point = &mount.point;
 
-    let is_read_only = mount.options.iter().any(|word| word == "ro");
+    let is_read_only = mount.options().iter().any(|word| word == "ro");
     if is_read_only && !options.read_only {
         let origin = inquiry::origin(mount).map_err(|error| inquiry::unheard(mount, error))?;
         if origin.is_read_only {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
 
-use super::checks::{check_fuse, check_layout, check_mountpoint};
+use super::checks::{check_fuse, check_layout, warn_if_not_empty};
 use super::service::{forward_signals, notify_systemd};
 use super::shutdown::{self, Stop};
 use super::{inquiry, leftovers};
@@ -15,7 +15,7 @@ use crate::account;
 use crate::config::{self, Config};
 use crate::daemon::control::Lock;
 use crate::daemon::host::owner::{self, Trust};
-use crate::daemon::host::{Mount, attach, mounts, probe, threads};
+use crate::daemon::host::{Mount, attach, directories, mounts, probe, threads};
 use crate::daemon::pool::Pool;
 use crate::daemon::{breach, log};
 use crate::drive::{self, PoolId};
@@ -103,9 +103,11 @@ fn take_lock(asked: &Config, point: &Path, settings: &Settings) -> Result<(Confi
         check_layout(&config, point)?;
     }
 
-    leftovers::clear(point, id, &Trust::of(&config))?;
+    leftovers::check(point, id, &Trust::of(&config))?;
+    if mounts::at(point).is_none() {
+        directories::require_directory("the mount point", point)?;
+    }
     log::add_mount_log(&config, settings.in_background)?;
-    check_mountpoint(point)?;
     wait_for_drives(&config.drives, id, settings.wait);
 
     // The lock depends on who owns the drives, which the late or newly listed ones may have changed.
@@ -127,6 +129,10 @@ fn start(
     stop: Sender<Stop>,
 ) -> Result<()> {
     forward_signals(stop.clone(), settings.in_background)?;
+
+    account::as_caller(|| {
+        leftovers::clear(point, pool.id(), &Trust::of(config)).map(|()| warn_if_not_empty(point))
+    })?;
 
     // The panic hook takes away only a mount that exists already.
     breach::stop_here_if_halted();

@@ -74,6 +74,13 @@ impl Fs {
         self.lookups.hold(ino);
     }
 
+    /// The generation to give the kernel: `fresh`, unless it holds the file under another. That happens
+    /// when a stand-in takes the place of an inode or gives it back. The kernel would take a change for
+    /// a new file, and fail every call on the one that is open.
+    pub fn settle_generation(&self, ino: Ino, fresh: u32) -> u32 {
+        self.lookups.settle_generation(ino, fresh)
+    }
+
     /// Lowers a file's lookup count, and frees the file if nothing else keeps it.
     pub fn forget(&self, ino: Ino, times: u64) {
         self.reaper.release(ino, times);

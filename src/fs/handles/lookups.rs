@@ -21,13 +21,20 @@ pub struct LookupCounts {
 
 #[derive(Default)]
 struct Table {
-    counts: HashMap<Ino, u64>,
+    counts: HashMap<Ino, Held>,
     /// The held files that have no links, and when each lost its last one.
     unlinked: BTreeMap<Ino, Instant>,
     /// The orphans whose blocks can be freed without waiting for the kernel, each with the number of
     /// the last request to reap it.
     reap_queue: BTreeMap<Ino, u64>,
     reap_requests: u64,
+}
+
+#[derive(Default)]
+struct Held {
+    count: u64,
+    /// The generation that the kernel has been told.
+    generation: Option<u32>,
 }
 
 impl Table {
@@ -44,7 +51,13 @@ impl LookupCounts {
     }
 
     pub fn hold(&self, ino: Ino) {
-        *self.table.lock().counts.entry(ino).or_default() += 1;
+        self.table.lock().counts.entry(ino).or_default().count += 1;
+    }
+
+    /// Returns `fresh`, unless the file has been given another generation since it was first held.
+    pub fn settle_generation(&self, ino: Ino, fresh: u32) -> u32 {
+        let mut table = self.table.lock();
+        table.counts.get_mut(&ino).map_or(fresh, |held| *held.generation.get_or_insert(fresh))
     }
 
     pub fn is_held(&self, ino: Ino) -> bool {
@@ -58,7 +71,7 @@ impl LookupCounts {
     /// Lowers a file's count. Returns true if that released a file without links, and queued it.
     pub fn release(&self, ino: Ino, times: u64) -> bool {
         let mut table = self.table.lock();
-        let count = table.counts.entry(ino).or_default();
+        let count = &mut table.counts.entry(ino).or_default().count;
         *count = count.saturating_sub(times);
         if *count > 0 {
             return false;
@@ -129,4 +142,13 @@ fn a_file_that_is_released_while_it_is_being_reaped_stays_in_the_queue() {
 
     counts.mark_reaped(ino, counts.queue_for_reaping(ino));
     assert_eq!(counts.reap_queue(), []);
+}
+
+#[test]
+fn a_file_keeps_its_generation_for_as_long_as_it_is_held() {
+    let (counts, ino) = (LookupCounts::new(Arc::new(CachedHoles::new(Arc::default()))), Ino(7));
+    counts.hold(ino);
+    assert_eq!([1, 2].map(|fresh| counts.settle_generation(ino, fresh)), [1, 1]);
+    counts.release(ino, 1);
+    assert_eq!(counts.settle_generation(ino, 2), 2);
 }

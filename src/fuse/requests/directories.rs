@@ -86,6 +86,7 @@ impl Directories {
             }
             if name != "." && name != ".." {
                 self.fs.hold(entry.ino);
+                self.fs.settle_generation(entry.ino, generation.0 as u32);
             }
         }
         Ok(())

@@ -70,7 +70,7 @@ struct Handlers {
     metadata: Metadata,
     contents: Contents,
     directories: Directories,
-    inquiries: Inquiries,
+    inquiries: Arc<Inquiries>,
 }
 
 impl Dispatcher {
@@ -377,7 +377,9 @@ impl fuser::Filesystem for Dispatcher {
     fn ioctl(&self, request: &Request, ino: INodeNo, handle: FileHandle, flags: IoctlFlags,
              number: u32, _: &[u8], _: u32, reply: ReplyIoctl) {
         let span = span!("ioctl", request, ino, number);
-        self.serve(span, reply, move |h| h.inquiries.next_piece(handle, flags, number));
+        let deliver = move |piece| _ = answer(span, reply, |_| piece);
+        self.handlers.inquiries.ask(handle, flags, number, Box::new(deliver));
+        self.relay.pause();
     }
 
     fn readdir(&self, request: &Request, ino: INodeNo, handle: FileHandle, after: u64,

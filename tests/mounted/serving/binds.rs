@@ -48,6 +48,35 @@ fn a_bind_mount_whose_folder_is_gone_stays_dead_and_is_warned_of() {
 }
 
 #[test]
+fn renewing_bind_mounts_takes_nothing_away_and_follows_propagation() {
+    let sandbox = sandbox!(Root);
+    let pool = small_pool(&sandbox);
+    pool.sh(
+        "mkdir -p mnt/share/inner parent shared peer; mount -t tmpfs --make-shared tmpfs shared
+             mount --bind shared peer; mkdir shared/part; mount --bind mnt/share shared/part
+             mount --bind --make-private mnt/share parent; mount -t tmpfs tmpfs parent/inner
+             peelfs mount -o remount,ro mnt",
+    )
+    .ok();
+    pool.kill();
+
+    let outcome = pool.sh("peelfs mount mnt; touch peer/part/a shared/part/b").exits(0);
+    outcome.says(&["/parent was not renewed", "/parent/inner"]);
+    assert_eq!(outcome.stderr.matches("not renewed").count(), 1, "{outcome}");
+    pool.sh("grep $PWD/parent/inner /proc/mounts").ok();
+}
+
+#[test]
+fn a_mount_that_fails_leaves_the_dead_one_in_place() {
+    let sandbox = sandbox!();
+    let pool = small_pool(&sandbox);
+    pool.kill();
+    pool.pull(&[0, 1]);
+    let _ = pool.sh("peelfs mount mnt").exits(4);
+    pool.sh("touch mnt/stray").exits(1).says(&["not connected"]);
+}
+
+#[test]
 fn the_daemons_own_dead_mount_is_cleared_when_the_pool_is_mounted_elsewhere() {
     let sandbox = sandbox!();
     let pool = small_pool(&sandbox);

@@ -52,8 +52,26 @@ fn a_command_finds_the_pool_from_inside_it_or_by_its_mount_point() {
         .sh(&format!("peelfs scrub --config peelfs.toml {mnt:?}"))
         .exits(2)
         .says(&["not the config of"]);
+    other.sh(&format!("{inside}; peelfs upgrade dry-run")).exits(1).says(&["no pool is mounted"]);
+    other.sh(&format!("{inside}; peelfs scrub file")).exits(2).says(&["not a mount point"]);
     other.sh("peelfs scrub d0").exits(1).says(&["no pool is mounted at d0", "peelfs list"]);
     other.sh("peelfs status peelfs.toml").exits(2).says(&["--config peelfs.toml"]);
+}
+
+#[test]
+fn a_shell_that_is_left_in_an_old_mount_does_not_get_another_pool() {
+    let sandbox = sandbox!(Root);
+    let (pool, other) = (small_pool(&sandbox), small_pool(&sandbox));
+    other.sh("mkdir -p home/peelfs; ln -s ../../peelfs.toml home/peelfs").ok();
+
+    let script = format!(
+        "export XDG_CONFIG_HOME=$PWD/home; unset PEELFS_CONFIG
+         cd {:?}; peelfs snapshot create mnt; cd mnt; umount -l ../mnt; peelfs snapshot create",
+        pool.folder
+    );
+    other.sh(&script).exits(2).says(&["not clear which pool"]);
+    assert_eq!(other.status()["snapshots"]["count"], 0);
+    assert_eq!(pool.sh("peelfs snapshot list | grep -c 'T.*Z'").ok(), "1\n");
 }
 
 #[test]

@@ -15,6 +15,7 @@ fn a_remount_makes_a_pool_read_only_and_durable_and_then_writable_again() {
                       (exec 3>mnt/file; mount -o remount,ro mnt) && exit 1
                       mount -o remount,ro mnt; touch mnt/file && exit 1
                       mount -o remount,rw mnt; findmnt -no OPTIONS mnt
+                      mount -o remount,exec mnt; findmnt -no OPTIONS mnt | grep noexec && exit 1
                       echo kept >mnt/file; mount -o remount,ro mnt; kill -9 $pid
 
                       peelfs mount -o ro mnt; cat mnt/file
@@ -63,7 +64,7 @@ fn suid_and_dev_are_honoured_where_they_were_given_and_nowhere_else() {
                       show --fstab fstab
                       show --fstab fstab -o nosuid
                       show -t fuse.peelfs -o dev \"$PWD/peelfs.toml\"
-                      show -t fuse.peelfs -o defaults \"$PWD/peelfs.toml\"";
+                      show --fstab fstab -t fuse.peelfs -o defaults \"$PWD/peelfs.toml\"";
         let shown = installed(&pool, helpers, "suid,dev", script).ok();
         assert_eq!(
             shown,

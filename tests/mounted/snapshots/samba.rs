@@ -1,4 +1,4 @@
-//! Windows' Previous Versions, through Samba's shadow_copy2 with the settings in docs/running.md.
+//! Windows' Previous Versions, through Samba's shadow_copy2 with the settings in docs/sharing.md.
 
 use std::fs;
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
@@ -10,7 +10,7 @@ use jiff::Timestamp;
 use super::views::list;
 use crate::harness::{Directory, Outcome, Pool, Process, eventually};
 
-const DOCS: &str = include_str!("../../../docs/running.md");
+const DOCS: &str = include_str!("../../../docs/sharing.md");
 
 /// An smbd on the loopback interface that keeps all its files in the pool's folder.
 struct Samba<'a> {
