@@ -33,10 +33,12 @@ pub enum Command {
     /// Watch a temporary pool lose drives and heal
     Demo(demo::Args),
     /// Make a new pool: label the drives and write the config
+    #[command(visible_alias = "create")]
     Init(init::Args),
     /// Mount the pool
     Mount(mount::Args),
     /// Unmount, and wait until all is durable and the drives are free
+    #[command(visible_alias = "umount")]
     Unmount(unmount::Args),
     /// Wait until all that was written is durable
     Sync,
@@ -52,7 +54,10 @@ pub enum Command {
     },
     /// Put scattered files in order, and give dead space back now
     Compact,
-    /// Add, remove, replace or let go of a drive
+    /// Pause, resume or cancel the running job
+    #[command(subcommand)]
+    Job(maintain::JobCommand),
+    /// Add, remove, replace or let go of a drive, or clear its error counts
     #[command(subcommand)]
     Drive(maintain::DriveCommand),
     /// Change the code, the compression or the layout of new and existing data
@@ -109,6 +114,9 @@ mod tests {
             ("init --layout raid", false),
             ("what-if", false),
             ("drive add --cache a", true),
+            ("drive add a b c", true),
+            ("drive add", false),
+            ("job", false),
             ("init --compress lz4", false),
             ("status --json --prometheus", false),
             ("drive replace a b --config c", true),

@@ -224,7 +224,7 @@ impl Demo {
     /// Shows the status, and fails if it is not what the story says.
     fn expect(&self, state: State) -> Result<()> {
         let status = control::status(&self.config, &mut None)?;
-        say(table::overview(&status, None).join("\n"));
+        say(table::overview(&status).join("\n"));
         if status.state != state {
             return Err(Failure::failed(format!("the pool should be {} now", state.name())));
         }

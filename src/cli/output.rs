@@ -1,13 +1,13 @@
 //! Printing that every command shares. A closed pipe is never an error.
 
-use std::fmt::Display;
+use std::fmt::{self, Display};
 use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::sync::OnceLock;
 use std::time::Duration;
 
 use console::{Alignment, measure_text_width, pad_str};
-use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+use indicatif::{HumanDuration, ProgressBar, ProgressDrawTarget, ProgressState, ProgressStyle};
 
 use crate::daemon::monitor::status::Job;
 use crate::failure::{Exit, Failure};
@@ -135,24 +135,46 @@ pub struct Progress(ProgressBar);
 
 impl Progress {
     pub fn new() -> Progress {
-        let template = "{msg} [{wide_bar}] {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left";
-        let style = ProgressStyle::with_template(template).expect("the template is valid");
-        let bar = ProgressBar::with_draw_target(None, ProgressDrawTarget::stderr());
-        Progress(bar.with_style(style.progress_chars("=> ")))
+        Progress(ProgressBar::with_draw_target(None, ProgressDrawTarget::stderr()))
     }
 
     pub fn show(&self, job: Option<Job>) {
-        let Some(Job { name, done, total }) = job.filter(|_| !self.0.is_hidden()) else {
+        let Some(Job { name, done, total, paused }) = job.filter(|_| !self.0.is_hidden()) else {
             return;
         };
-        if self.0.message() != name || done < self.0.position() {
-            self.0.update(|bar| bar.set_pos(done));
-            self.0.reset_eta();
+        let template = match (paused, total) {
+            (true, 0) => "{msg}, paused",
+            (true, _) => "{msg} [{wide_bar}] {bytes} of {total_bytes}, paused",
+            (false, 0) => "{msg} {spinner}",
+            (false, _) => "{msg} [{wide_bar}] {bytes} of {total_bytes}, {bytes_per_sec}{left}",
+        };
+        let left = |bar: &ProgressState, out: &mut dyn fmt::Write| {
+            let _ = out.write_str(&time_left(bar.elapsed(), bar.eta()));
+        };
+        self.0.set_style(Spinner::style(template).progress_chars("=> ").with_key("left", left));
+
+        let is_new = self.0.message() != name || done < self.0.position();
+        self.0.update(|bar| {
+            bar.set_len(total.max(done));
+            bar.set_pos(done);
+        });
+        // The rate is taken only from the time that this job has been working.
+        if is_new || paused || total == 0 {
+            self.0.reset_elapsed();
+        }
+        if is_new {
             self.0.set_message(show(name));
             self.0.enable_steady_tick(Duration::from_millis(500));
         }
-        self.0.set_length(total.max(done));
-        self.0.set_position(done);
+    }
+}
+
+/// The end of a bar's line. The estimate is left out at the start, when it is 0 or far off.
+fn time_left(elapsed: Duration, estimate: Duration) -> String {
+    const SECOND: Duration = Duration::from_secs(1);
+    match elapsed >= SECOND && !estimate.is_zero() {
+        true => format!(", {:#} left", HumanDuration(estimate.max(SECOND))),
+        false => String::new(),
     }
 }
 
@@ -164,7 +186,16 @@ impl Drop for Progress {
 
 #[cfg(test)]
 mod tests {
-    use super::bytes;
+    use super::*;
+
+    #[test]
+    fn the_time_left_is_told_only_once_there_is_something_to_go_by() {
+        let seconds = Duration::from_secs;
+        assert_eq!(time_left(seconds(0), seconds(60)), "");
+        assert_eq!(time_left(seconds(9), Duration::from_millis(400)), ", 1s left");
+        assert_eq!(time_left(seconds(9), Duration::ZERO), "");
+        assert_eq!(time_left(seconds(9), seconds(180)), ", 3m left");
+    }
 
     #[test]
     fn sizes_are_short_and_binary() {

@@ -16,7 +16,14 @@ use crate::failure::{Exit, Result};
 use crate::{config, daemon};
 
 pub fn main() -> ExitCode {
-    let cli = Cli::parse_from(fstab::recognise(std::env::args_os().collect()));
+    let words = fstab::recognise(std::env::args_os().collect());
+    let cli = match Cli::try_parse_from(&words) {
+        Ok(cli) => cli,
+        Err(error) => match maintain::familiar::signpost(Cli::command(), &words) {
+            Some(failure) => return ExitCode::from(output::complain(&failure) as u8),
+            None => error.exit(),
+        },
+    };
     daemon::log::start();
 
     let outcome = run(cli);
@@ -43,6 +50,7 @@ fn run(cli: Cli) -> Result<Exit> {
         Command::Scrub { json: false } => maintain::run(&config()?, Request::Scrub),
         Command::Scrub { json: true } => maintain::scrub_as_json(&config()?),
         Command::Compact => maintain::run(&config()?, Request::Compact),
+        Command::Job(command) => command.run(&config()?),
         Command::Drive(command) => command.run(&config()?),
         Command::Recode(args) => maintain::run(&config()?, args.request()?),
         Command::Rebalance => maintain::run(&config()?, Request::Rebalance),

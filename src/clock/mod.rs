@@ -8,7 +8,7 @@ pub mod simulated;
 #[cfg(test)]
 pub mod tasks;
 
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 pub fn now() -> Instant {
     #[cfg(test)]
@@ -20,6 +20,11 @@ pub fn now() -> Instant {
 
 pub fn since(earlier: Instant) -> Duration {
     now().saturating_duration_since(earlier)
+}
+
+/// The time of day, for what is stored on the drives. It is the system's in tests too.
+pub fn seconds_since_1970() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_secs())
 }
 
 pub fn sleep(duration: Duration) {

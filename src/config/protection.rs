@@ -23,6 +23,16 @@ impl Protection {
         Self::Tolerate(if drives <= 4 { 1 } else { 2 })
     }
 
+    /// The tolerance that a RAID level with parity stands for.
+    pub fn of_raid_level(name: &str) -> Option<Self> {
+        match &*name.to_ascii_lowercase().replace('-', "") {
+            "raid5" | "raidz" | "raidz1" => Some(Self::Tolerate(1)),
+            "raid6" | "raidz2" => Some(Self::Tolerate(2)),
+            "raidz3" => Some(Self::Tolerate(3)),
+            _ => None,
+        }
+    }
+
     pub fn names_a_file(spec: &str) -> bool {
         spec.contains(['/', '.'])
     }
@@ -55,6 +65,12 @@ impl Protection {
                 Err(too_few(tolerate.saturating_add(1)))
             }
             &Self::Tolerate(tolerate) => Ok(Policy::Auto { tolerate }),
+            Self::Code(spec) if spec.to_ascii_lowercase().starts_with("raid") => {
+                Err(Failure::usage(format!("{spec:?} is a RAID level, and not a code")).and(
+                    "Say how many drives may be lost instead, with `--tolerate T` or the config's \
+                     `tolerate = T`: 1 is like RAID 5, and 2 like RAID 6.",
+                ))
+            }
             Self::Code(spec) => {
                 let code = Code::from_spec(spec, Some(drives)).map_err(Failure::usage)?;
                 if code.width() > drives {

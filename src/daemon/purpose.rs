@@ -35,7 +35,7 @@ impl Purpose<'_> {
             Purpose::Create => vec![
                 "The new pool is unfinished and holds no files. No config was saved for it, but its drives may be labelled.".to_owned(),
                 format!(
-                    "{REPORT}. To start over, delete `{LABEL_FILE}` and `peelfs` from each of those drives, then run the command again."
+                    "{REPORT}. To start over, delete `{LABEL_FILE}` and `peelfs/` from each of those drives, then run the command again."
                 ),
             ],
             Purpose::Import => vec![
@@ -49,7 +49,7 @@ impl Purpose<'_> {
             Purpose::Extract { dest } => vec![
                 format!("The copy in {} is incomplete. {UNTOUCHED}.", show(dest)),
                 format!("{REPORT}. To resume the copy, run the same command again."),
-                "If it happens again, copy the rest in parts, each into an empty directory, by adding --path.".to_owned(),
+                "If it happens again, copy the rest in parts, each into a new directory, by adding --path.".to_owned(),
             ],
             Purpose::Maintain => vec![
                 format!("{SAFE}. Only this command's work since the last commit is lost."),

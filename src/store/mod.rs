@@ -51,8 +51,8 @@ pub use crypto::{KeyKind, KeySlot, KeySlots, Passphrase, Unlock};
 pub use error::{Error, Result};
 pub use facade::Store;
 pub use format::{
-    Address, Choices, Class, Compression, Feature, FileLayout, MemberSlot, Policy, ScrubPosition,
-    SegmentId,
+    Address, Choices, Class, Compression, EndedScrub, Feature, Features, FileLayout, MemberSlot,
+    Policy, ScrubHistory, ScrubPosition, ScrubTally, SegmentId,
 };
 pub use read::{Prefetched, Reading};
 pub use repair::{

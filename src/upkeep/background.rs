@@ -160,10 +160,12 @@ impl Background {
         }
         self.note_requests(fs.requests());
         self.gains.note_changes(fs.changes());
+        let is_paused = !board.paused().is_empty();
         if self.idle.as_ref().is_some_and(|idle| idle.version == version || began < idle.until) {
             // These are the least urgent, and fall due by the clock and not by a change.
-            return self.regrouping.step(fs, board, || worth(fs, true))
-                || (self.is_quiet && compact::sort::next_finished_file(fs, board));
+            return !is_paused
+                && (self.regrouping.step(fs, board, || worth(fs, true))
+                    || (self.is_quiet && compact::sort::next_finished_file(fs, board)));
         }
 
         self.failed.retain(|(_, at)| clock::since(*at) < store.tuning().retry * AFTER_FAILURE);
@@ -182,7 +184,8 @@ impl Background {
 
         // While a job is held back, what changes meanwhile must still count once it is not.
         let is_undecided = verdict == Some(Verdict::Undecided) || !store.is_surveyed();
-        if !has_worked && self.failed.is_empty() && !is_undecided {
+        let is_paused = is_paused || !board.paused().is_empty();
+        if !has_worked && self.failed.is_empty() && !is_undecided && !is_paused {
             self.idle = Some(Idle { version, until: began + clock::since(began) * SEARCH_SHARE });
         }
         has_worked
@@ -199,6 +202,7 @@ impl Background {
     /// Runs a job if any of it is due, and returns whether it did.
     fn attempt(&mut self, job: &Job, fs: &Fs, board: &JobBoard) -> bool {
         if self.failed.iter().any(|(name, _)| *name == job.name)
+            || board.holds_back(job.name)
             || (job.must_gain && self.gains.have_ended())
         {
             return false;

@@ -1,7 +1,12 @@
 //! The jobs that can be asked for.
 
+#[cfg(test)]
+mod tests;
+
+use std::cell::{Cell, LazyCell};
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use indicatif::HumanBytes;
@@ -11,8 +16,8 @@ use super::board::{JobBoard, Origin};
 use super::cache::CacheKeeper;
 use super::compact::regroup::Wish;
 use super::conclude::{conclude, finish};
-use super::report::{Ended, Outcome, Progress};
-use super::run::Run;
+use super::report::{CACHE_FILL, Cancelled, Ended, Outcome, Progress};
+use super::run::{Run, cancelled};
 use super::{compact, heal, reshape, scrub};
 use crate::clock;
 use crate::drive::Volume;
@@ -28,12 +33,21 @@ pub struct Upkeep {
     board: JobBoard,
     background: Mutex<Background>,
     caches: CacheKeeper,
+    /// A cancel has come since the last decision. The job that sees that decision through may not
+    /// have begun by then, and must not take the lack of work for success.
+    is_called_off: AtomicBool,
 }
 
 impl Upkeep {
     pub fn new(fs: Arc<Fs>) -> Self {
         let background = Mutex::new(Rank::Background, Background::default());
-        Self { fs, board: JobBoard::new(), background, caches: CacheKeeper::new() }
+        Self {
+            fs,
+            board: JobBoard::new(),
+            background,
+            caches: CacheKeeper::new(),
+            is_called_off: AtomicBool::new(false),
+        }
     }
 
     /// Makes running jobs fail soon, and later ones at once.
@@ -41,7 +55,57 @@ impl Upkeep {
         self.board.stop();
     }
 
-    /// The job that began last.
+    /// Pauses the running jobs, and returns whether they have come to rest in good time.
+    pub fn pause(&self) -> bool {
+        self.board.pause();
+        self.board.await_rest()
+    }
+
+    /// The names of the paused jobs.
+    pub fn paused(&self) -> Vec<&'static str> {
+        self.board.paused()
+    }
+
+    /// Ends the pause, and returns the names of the jobs that go on.
+    pub fn resume(&self) -> Vec<&'static str> {
+        self.board.resume(|_| true)
+    }
+
+    /// Stops the running and the paused jobs, and durably calls off what the pool can do without. If
+    /// there are none, it does that to the scrub or the reshape that is waiting to go on.
+    pub fn cancel(&self) -> Result<Cancelled> {
+        let store = self.fs.store();
+        let mut jobs = self.board.cancel();
+        if jobs.iter().all(|&job| job == CACHE_FILL) {
+            jobs.extend(store.reshaper().is_reshaping().then_some("reshape"));
+            jobs.extend(store.repairer().scrub_position().map(|_| "scrub"));
+        }
+        if jobs.is_empty() {
+            return Ok(Cancelled::default());
+        }
+
+        let is_late = !self.board.await_rest();
+        let mut cancelled = Cancelled { jobs, is_late, ..Cancelled::default() };
+        let called_off = self.call_off(&mut cancelled);
+        self.board.resume(|job| cancelled.jobs.contains(&job));
+        called_off.map(|()| cancelled)
+    }
+
+    fn call_off(&self, cancelled: &mut Cancelled) -> Result<()> {
+        let store = self.fs.store();
+        store.ensure_writable()?;
+        if cancelled.jobs.contains(&"scrub") {
+            store.repairer().set_scrub_position(None);
+        }
+        if cancelled.jobs.contains(&"reshape") {
+            self.is_called_off.store(true, SeqCst);
+            cancelled.kept_drives = store.reshaper().keep_all_drives();
+            cancelled.has_ended_restripe = store.reshaper().give_up_restripe();
+        }
+        self.fs.checkpoint()
+    }
+
+    /// The job that began last, or else a paused one.
     pub fn progress(&self) -> Option<Progress> {
         self.board.progress()
     }
@@ -53,7 +117,7 @@ impl Upkeep {
 
     /// Does the most urgent work that is due. Returns false if there is none.
     pub fn step(&self) -> bool {
-        if !self.board.may_run(Origin::Background) {
+        if !self.board.may_background_run() {
             return false;
         }
         // A survey only reads, so a read-only pool gets it too.
@@ -64,12 +128,32 @@ impl Upkeep {
 
     /// Does what is due for the cache drives. Call it about once a second, on a thread of its own.
     pub fn keep_caches(&self) {
-        self.caches.round(&self.fs, false, &|| !self.board.is_stopped());
+        self.fill_round(Origin::Background);
     }
 
-    /// Returns once the cache drives have all that they can be given now.
+    /// Returns once the cache drives have all that they can be given now, or the fill is cancelled.
     pub fn fill_caches(&self) {
-        self.caches.round(&self.fs, true, &|| !self.board.is_stopped());
+        self.board.resume(|job| job == CACHE_FILL);
+        while self.fill_round(Origin::Requested) {}
+    }
+
+    /// Runs one round for the cache drives. Returns true if a pause cut it short, and it is to be repeated.
+    fn fill_round(&self, origin: Origin) -> bool {
+        // Most rounds find nothing to copy. Those never ask whether to go on, and so are no job.
+        let ticket = LazyCell::new(|| self.board.begin(origin, Progress::at_start(CACHE_FILL)));
+        let was_cut_short = Cell::new(false);
+        self.caches.round(&self.fs, origin == Origin::Requested, &|| {
+            was_cut_short.set(was_cut_short.get() || !self.board.may_go_on(*ticket));
+            !was_cut_short.get()
+        });
+
+        let Some(&ticket) = LazyCell::get(&ticket) else { return false };
+        if was_cut_short.get() {
+            self.board.wait_while_paused(ticket);
+        }
+        let is_to_be_repeated = was_cut_short.get() && self.board.may_go_on(ticket);
+        self.board.end(ticket, was_cut_short.get(), None);
+        is_to_be_repeated
     }
 
     /// Gives the cache drives the newest names, if that is quickly done. The pool is about to be closed.
@@ -177,11 +261,19 @@ impl Upkeep {
 
     fn finish_with(&self, wish: Option<&Wish>) -> Result<Outcome> {
         let is_reshaping = self.fs.store().reshaper().is_reshaping() || wish.is_some();
-        self.run(if is_reshaping { "reshape" } else { "heal" }, |run| finish(run, wish))
+        self.run(if is_reshaping { "reshape" } else { "heal" }, |run| {
+            finish(run, wish)?;
+            if self.is_called_off.load(SeqCst) { Err(cancelled()) } else { Ok(()) }
+        })
     }
 
+    /// Asking for a job ends a pause, since the job may have to heal or move what the paused one has
+    /// left. No other job depends on a scrub or a fill, so those stay paused.
     fn run(&self, job: &'static str, work: impl FnOnce(&mut Run) -> Result<()>) -> Result<Outcome> {
-        Run::execute((&self.fs, &self.board), job, Origin::Requested, work)
+        let resumed = self.board.resume(|it| it == job || !matches!(it, "scrub" | CACHE_FILL));
+        let mut outcome = Run::execute((&self.fs, &self.board), job, Origin::Requested, work)?;
+        outcome.remarks.extend(resumed.iter().map(|it| format!("this resumed the paused {it}")));
+        Ok(outcome)
     }
 
     /// Makes a decision about drives or codes, and commits it.
@@ -193,6 +285,7 @@ impl Upkeep {
         self.fs.store().survey();
 
         let _turn = self.board.take_turn();
+        self.is_called_off.store(false, SeqCst);
         decision(self.fs.store().reshaper())?;
         reshape::commit_twice(&self.fs)
     }

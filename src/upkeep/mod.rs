@@ -19,4 +19,4 @@ mod run;
 mod scrub;
 
 pub use jobs::Upkeep;
-pub use report::{Ended, Outcome};
+pub use report::{CACHE_FILL, CANCELLED, Cancelled, Ended, Outcome};

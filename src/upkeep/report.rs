@@ -2,12 +2,37 @@
 
 use std::path::PathBuf;
 
+/// The name under which the filling of cache drives is paused and cancelled.
+pub const CACHE_FILL: &str = "cache-fill";
+/// The [`Ended::error`] of a job that a user has cancelled.
+pub const CANCELLED: &str = "it was cancelled";
+
 #[derive(Clone, Copy, Debug)]
 pub struct Progress {
     pub job: &'static str,
     /// In bytes.
     pub done: u64,
     pub total: u64,
+    pub is_paused: bool,
+}
+
+impl Progress {
+    pub(super) fn at_start(job: &'static str) -> Self {
+        Self { job, done: 0, total: 0, is_paused: false }
+    }
+}
+
+/// What a cancel has stopped and called off.
+#[derive(Debug, Default)]
+pub struct Cancelled {
+    /// The names of the jobs.
+    pub jobs: Vec<&'static str>,
+    /// The drives that were being removed, and now stay.
+    pub kept_drives: Vec<PathBuf>,
+    /// A recode or rebalance has ended where it was.
+    pub has_ended_restripe: bool,
+    /// Some job had not stopped yet when the cancel gave up waiting for it.
+    pub is_late: bool,
 }
 
 #[derive(Clone, Debug)]

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::board::{JobBoard, Origin, Ticket};
 use super::guard::Verdict;
-use super::report::{Ended, Outcome, Progress};
+use super::report::{CANCELLED, Ended, Outcome, Progress};
 use crate::clock;
 use crate::drive::DriveId;
 use crate::fs::{Error, Fs, Result};
@@ -16,6 +16,13 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 /// A job gives up after this many passes in a row that left as much to do. A very slow sector that
 /// the job needs can waste two passes.
 const FUTILE_PASSES: usize = 5;
+
+/// What the command that asked for a job is told once the job has been cancelled.
+pub fn cancelled() -> Error {
+    let what =
+        "cancelled by `peelfs job cancel`; `peelfs status` shows any work that goes on by itself";
+    Error::Refused(what.to_owned())
+}
 
 pub fn total_bytes(segments: &[DueSegment]) -> u64 {
     segments.iter().map(|segment| segment.bytes).sum()
@@ -35,6 +42,7 @@ pub struct Run<'a> {
     rebuilt: BTreeSet<SegmentId>,
     /// The membership generation in which it was allowed to move blocks unasked.
     moves_in: Option<u64>,
+    has_turn: bool,
     /// When the last step ended, and how many requests users had made by then.
     last_step: Instant,
     requests: u64,
@@ -48,7 +56,7 @@ impl<'a> Run<'a> {
         origin: Origin,
         work: impl FnOnce(&mut Self) -> Result<()>,
     ) -> Result<Outcome> {
-        let progress = Progress { job, done: 0, total: 0 };
+        let progress = Progress::at_start(job);
         let mut run = Self {
             fs,
             board,
@@ -59,20 +67,29 @@ impl<'a> Run<'a> {
             answers_for: BTreeSet::new(),
             rebuilt: BTreeSet::new(),
             moves_in: None,
+            has_turn: false,
             last_step: clock::now(),
             requests: fs.requests(),
         };
         let result = run.check().and_then(|()| work(&mut run));
 
+        // Its work may have been called off under it, so a cancelled job never counts as done.
+        let is_cancelled = run.is_cancelled();
+        let was_cut_short = is_cancelled || matches!(result, Err(Error::Stopped));
         let news = match &result {
-            Err(Error::Stopped) => None,
             // These go on all the time, and are no news.
             _ if origin == Origin::Background && matches!(job, "compact" | "regroup") => None,
+            _ if is_cancelled => Some(Ended { job, error: Some(CANCELLED.to_owned()) }),
+            Err(Error::Stopped) => None,
             Err(error) => Some(Ended { job, error: Some(error.to_string()) }),
             Ok(()) => Some(Ended { job, error: run.outcome.failure() }),
         };
-        board.end(run.ticket, news);
-        result.map(|()| run.outcome)
+        board.end(run.ticket, was_cut_short, news);
+        match origin {
+            Origin::Requested if is_cancelled => Err(cancelled()),
+            Origin::Background if is_cancelled => Err(Error::Stopped),
+            _ => result.map(|()| run.outcome),
+        }
     }
 
     /// Runs another job in the middle of this one.
@@ -81,10 +98,12 @@ impl<'a> Run<'a> {
         job: &'static str,
         work: impl FnOnce(&mut Self) -> Result<()>,
     ) -> Result<Outcome> {
-        Self::execute((self.fs, self.board), job, self.ticket.origin, |within| {
-            let result = work(within);
-            self.rebuilt.append(&mut within.rebuilt);
-            result
+        self.board.while_waiting(self.ticket, || {
+            Self::execute((self.fs, self.board), job, self.ticket.origin, |within| {
+                let result = work(within);
+                self.rebuilt.append(&mut within.rebuilt);
+                result
+            })
         })
     }
 
@@ -127,11 +146,15 @@ impl<'a> Run<'a> {
         &mut self.rebuilt
     }
 
+    pub fn is_cancelled(&self) -> bool {
+        self.board.is_cancelled(self.ticket)
+    }
+
     /// Fails if the job is to stop.
     pub fn check(&self) -> Result<()> {
         let has_other_drives =
             self.moves_in.is_some_and(|then| then != self.store().membership_generation());
-        let may_run = self.board.may_run(self.ticket.origin) && !has_other_drives;
+        let may_run = self.board.may_go_on(self.ticket) && !has_other_drives;
         if may_run { Ok(()) } else { Err(Error::Stopped) }
     }
 
@@ -191,10 +214,16 @@ impl<'a> Run<'a> {
     /// Works on one segment, in this job's turn. A drive's leaving may interrupt that, which is no
     /// reason to stop the job.
     pub fn work_on_segment(&mut self, work: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+        self.board.wait_while_paused(self.ticket);
+        self.check()?;
         self.survey();
         let _turn = self.board.take_turn();
         self.store().ensure_writable()?;
-        match work(self) {
+
+        self.has_turn = true;
+        let result = work(self);
+        self.has_turn = false;
+        match result {
             Err(Error::Store(store::Error::Interrupted)) => Ok(()),
             result => result,
         }
@@ -227,6 +256,9 @@ impl<'a> Run<'a> {
 
         if self.fs.requests() != self.requests {
             clock::sleep(clock::since(self.last_step).min(LONGEST_PAUSE));
+        }
+        if !self.has_turn {
+            self.board.wait_while_paused(self.ticket);
         }
         self.fs.tick();
         (self.last_step, self.requests) = (clock::now(), self.fs.requests());

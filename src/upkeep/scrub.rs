@@ -2,19 +2,22 @@
 //!
 //! A scrub goes through the segments in the order of their ids, and has the commit record note how
 //! far it has come. It fails if it could not read all that a drive which was there should have.
+//! Only a scrub that has come to the last segment is noted as the pool's last one.
 
-use std::collections::BTreeMap;
-use std::time::{Duration, Instant, SystemTime};
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
 
 use indicatif::HumanBytes;
 
 use super::conclude::conclude;
 use super::heal::{for_each_segment, heal, verify};
 use super::run::{Run, total_bytes};
-use crate::clock;
+use crate::clock::{self, seconds_since_1970};
 use crate::drive::DriveId;
-use crate::fs::Result;
-use crate::store::{DriveState, DueSegment, Scope, ScrubPosition, SegmentId, Skipped, Store};
+use crate::fs::{Error, Result};
+use crate::store::{
+    DriveState, DueSegment, EndedScrub, Scope, ScrubPosition, ScrubTally, SegmentId, Skipped, Store,
+};
 
 /// How often the position is saved. Each time costs a commit.
 const SAVE_EVERY: Duration = Duration::from_secs(2);
@@ -32,13 +35,28 @@ pub fn scrub(run: &mut Run) -> Result<()> {
     store.close_segments(|_| true);
     run.fs().checkpoint()?;
 
-    let segments = choose_segments(run);
+    let (segments, resumed) = choose_segments(run);
     run.expect(total_bytes(&segments));
-    let mut pass = Pass::new(away);
+    let mut pass = Pass::new(away, resumed);
     let visited = segments.iter().try_for_each(|segment| pass.visit(run, segment));
-    visited.and_then(|()| pass.revisit(run)).inspect_err(|_| pass.save_position(store))?;
+    if let Err(error) = visited.and_then(|()| pass.revisit(run)) {
+        match run.is_cancelled() {
+            true => store.repairer().set_scrub_position(None),
+            false => pass.save_position(run),
+        }
+        return Err(error);
+    }
     store.repairer().set_scrub_position(None);
 
+    let finished = finish(run, &mut pass);
+    if !(run.is_cancelled() || matches!(finished, Err(Error::Stopped))) {
+        store.repairer().note_ended_scrub(pass.result(run, finished.is_err()));
+    }
+    finished
+}
+
+/// Repairs what the pass has found, and says what is left.
+fn finish(run: &mut Run, pass: &mut Pass) -> Result<()> {
     pass.answer_for_drives(run);
     pass.heal_and_read_back(run)?;
     pass.report(run);
@@ -72,23 +90,20 @@ pub fn left_over(store: &Store) -> Vec<DueSegment> {
     segments
 }
 
-fn choose_segments(run: &mut Run) -> Vec<DueSegment> {
+/// The segments to check, and the position that they follow if an interrupted scrub is resumed.
+fn choose_segments(run: &mut Run) -> (Vec<DueSegment>, Option<ScrubPosition>) {
     let store = run.store();
     let (all, rest) = (store.repairer().due(|due| due.to_scrub()), left_over(store));
     if rest.is_empty() || rest.len() == all.len() {
         store.retry_slow_pages();
-        return all;
+        return (all, None);
     }
 
     let checked = HumanBytes(total_bytes(&all).saturating_sub(total_bytes(&rest)));
     run.outcome().remarks.push(format!(
         "resumed an interrupted scrub, which had checked {checked}; scrub again to check that anew"
     ));
-    rest
-}
-
-fn seconds_since_1970() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_secs())
+    (rest, store.repairer().scrub_position())
 }
 
 /// The drives that are not there to be read. A failing one is there.
@@ -105,6 +120,8 @@ fn drives_in(store: &Store, states: &[DriveState]) -> Vec<DriveId> {
 struct Pass {
     /// The drives that were away when it began. It need not read those.
     away: Vec<DriveId>,
+    /// Where an earlier run of this scrub was interrupted.
+    resumed: Option<ScrubPosition>,
     /// The segments of which something was not read.
     incomplete: Vec<(DueSegment, Skipped)>,
     /// The position to resume at: all up to this segment has been read, but for the drives `away`.
@@ -115,19 +132,47 @@ struct Pass {
 }
 
 impl Pass {
-    fn new(away: Vec<DriveId>) -> Self {
+    fn new(away: Vec<DriveId>, resumed: Option<ScrubPosition>) -> Self {
         let (incomplete, saved_at) = (Vec::new(), clock::now());
-        Self { away, incomplete, checked_to: None, is_position_stuck: false, saved_at }
+        Self { away, resumed, incomplete, checked_to: None, is_position_stuck: false, saved_at }
     }
 
     fn is_excused(&self, skipped: &Skipped) -> bool {
         skipped.keys().all(|id| self.away.contains(id))
     }
 
-    fn save_position(&mut self, store: &Store) {
+    /// What this run and the earlier ones have done.
+    fn tally(&self, run: &mut Run) -> ScrubTally {
+        let earlier = self.resumed.as_ref().map(|position| position.tally).unwrap_or_default();
+        ScrubTally {
+            checked: earlier.checked.saturating_add(run.outcome().checked),
+            repaired: earlier.repaired.saturating_add(run.outcome().repaired),
+        }
+    }
+
+    /// What to keep of the scrub. A drive that an earlier run went without counts as not checked,
+    /// even if it is back by now.
+    fn result(&self, run: &mut Run, has_failed: bool) -> EndedScrub {
+        let skipped = self.incomplete.iter().flat_map(|(_, skipped)| skipped.keys());
+        let missed_earlier = self.resumed.iter().flat_map(|position| &position.without);
+        let unchecked: BTreeSet<_> = skipped.chain(missed_earlier).chain(&self.away).collect();
+
+        let (tally, outcome) = (self.tally(run), run.outcome());
+        EndedScrub {
+            time: seconds_since_1970(),
+            tally,
+            damaged: outcome.damaged.len() as u64,
+            unreachable: outcome.unreachable.len() as u64,
+            unchecked_drives: unchecked.len() as u64,
+            is_unfinished: has_failed || !outcome.unfinished.is_empty(),
+        }
+    }
+
+    fn save_position(&mut self, run: &mut Run) {
         if let Some(after) = self.checked_to {
             let (time, without) = (seconds_since_1970(), self.away.clone());
-            store.repairer().set_scrub_position(Some(ScrubPosition { after, time, without }));
+            let position = ScrubPosition { after, time, without, tally: self.tally(run) };
+            run.store().repairer().set_scrub_position(Some(position));
         }
         self.saved_at = clock::now();
     }
@@ -143,7 +188,7 @@ impl Pass {
         }
 
         if clock::since(self.saved_at) >= SAVE_EVERY {
-            self.save_position(run.store());
+            self.save_position(run);
         }
         Ok(())
     }

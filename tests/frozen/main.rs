@@ -12,6 +12,7 @@ mod thawed;
 mod audits;
 mod encrypted_pool;
 mod feature_pools;
+mod scrub_history;
 mod streams;
 mod upgrades;
 mod v1_pools;

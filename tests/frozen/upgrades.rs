@@ -9,7 +9,7 @@ use crate::streams::receive;
 use crate::thawed::Thawed;
 
 /// Release 0.1.0, which `scripts/build-released` makes.
-const RELEASED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/released/peelfs");
+pub const RELEASED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/released/peelfs");
 
 /// Changes to files that release 0.1.0 made, and so have no hint of their parent. `many/1` has the
 /// second name `linked`.
@@ -108,8 +108,8 @@ fn upgrade_without(pool: &Thawed, away: &[PathBuf], tolerance: usize, state: Sta
         assert_the_release_leaves_it_alone(pool);
     }
 
-    let (result, _) = upgrade(pool);
-    assert!(result.contains("already"), "{result}");
+    let again = pool.sh("peelfs upgrade").exits(0);
+    assert_eq!((&*again.stdout, &*again.stderr), ("The pool has every feature already.\n", ""));
     pool.sh("peelfs snapshot create old; cp -a files old-files").ok();
     if state == State::Mounted {
         pool.sh("peelfs unmount mnt").ok();

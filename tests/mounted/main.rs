@@ -3,6 +3,7 @@
 #[macro_use]
 mod harness;
 
+mod admin;
 mod daemon;
 mod damage;
 mod drives;

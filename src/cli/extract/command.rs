@@ -121,7 +121,7 @@ fn require_vacant(fs: &Fs, source: &Source, dest: &Path) -> Result<()> {
     };
     taken.map_or(Ok(()), |path| {
         Err(Failure::usage(format!("{} already exists", show(path)))
-            .and("Nothing was copied. Extract into an empty directory."))
+            .and("Nothing was copied. Extract into a new directory."))
     })
 }
 

@@ -80,7 +80,12 @@ impl<'a> Contents<'a> {
         self.done += bytes;
         let space = self.fs.space();
         let total = space.total.saturating_sub(space.available);
-        self.progress.show(Some(Job { name: "extract".into(), done: self.done, total }));
+        self.progress.show(Some(Job {
+            name: "extract".into(),
+            done: self.done,
+            total,
+            paused: false,
+        }));
     }
 
     fn next_data(&self, attr: &Attr, offset: u64) -> fs::Result<Option<Range<u64>>> {

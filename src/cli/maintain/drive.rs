@@ -1,6 +1,7 @@
 //! `peelfs drive`.
 
 use std::path::{Path, PathBuf};
+use std::slice::from_ref;
 
 use super::command::run;
 use crate::cli::output::warn;
@@ -27,19 +28,25 @@ pub enum DriveCommand {
     Replace {
         /// The directory or id of the drive to retire, present or not
         old: PathBuf,
-        /// A blank directory, which may be at the same path
+        /// A directory that holds no pool yet, which may be at the same path
         new: PathBuf,
     },
-    /// Grow the pool by a drive
+    /// Grow the pool by one or more drives
     Add {
-        /// Use it for copies of names, attributes and small files, so that the disks can sleep
+        /// Use them for copies of names, attributes and small files, so that the disks can sleep
         #[arg(long)]
         cache: bool,
-        /// A blank directory, or a drive whose removal is to be called off
-        dir: PathBuf,
+        /// Directories that hold no pool yet, or drives whose removal is to be called off
+        #[arg(value_name = "DIR", required = true)]
+        dirs: Vec<PathBuf>,
     },
     /// Move all data off a drive and shrink the pool, or stop using a cache drive
     Remove {
+        /// The drive's directory or id
+        dir: PathBuf,
+    },
+    /// Set a drive's error counts back to zero
+    Clear {
         /// The drive's directory or id
         dir: PathBuf,
     },
@@ -61,11 +68,20 @@ impl DriveCommand {
             Self::Replace { old, new } => {
                 Request::Replace { old: name(old)?, new: path::drive(new)? }
             }
-            Self::Add { dir, cache: true } => {
-                Request::AddCache(cache_drive(config, dir)?.unwrap_or(path::drive(dir)?))
+            Self::Add { dirs, cache } => {
+                let paths = dirs.iter().map(|dir| match cache {
+                    true => Ok(cache_drive(config, dir)?.unwrap_or(path::drive(dir)?)),
+                    false if dir.is_dir() => path::drive(dir),
+                    false => name(dir),
+                });
+                // A daemon of an older release knows only the requests for one drive.
+                match (<[_; 1]>::try_from(paths.collect::<Result<Vec<_>>>()?), *cache) {
+                    (Ok([path]), true) => Request::AddCache(path),
+                    (Ok([path]), false) => Request::Add(path),
+                    (Err(paths), as_caches) => Request::AddSeveral { paths, as_caches },
+                }
             }
-            Self::Add { dir, .. } if dir.is_dir() => Request::Add(path::drive(dir)?),
-            Self::Add { dir, .. } => Request::Add(name(dir)?),
+            Self::Clear { dir } => Request::ClearErrors(name(dir)?),
             Self::Remove { dir } => match cache_drive(config, dir)? {
                 Some(cache) => Request::RemoveCache(cache),
                 None => Request::Remove(name(dir)?),
@@ -74,8 +90,13 @@ impl DriveCommand {
 
         // These come first, since a rebuild onto the wrong disk takes hours.
         let warnings = match &request {
-            Request::Add(new) => hazards::of_new_drive(config, new, None),
-            Request::Replace { old, new } => hazards::of_new_drive(config, new, Some(old)),
+            Request::Add(new) => hazards::of_new_drives(config, from_ref(new), None),
+            Request::AddSeveral { paths, as_caches: false } => {
+                hazards::of_new_drives(config, paths, None)
+            }
+            Request::Replace { old, new } => {
+                hazards::of_new_drives(config, from_ref(new), Some(old))
+            }
             _ => Vec::new(),
         };
         warnings.iter().for_each(|warning| warn(warning));

@@ -46,7 +46,12 @@ pub fn verdict(report: &Report) -> Result<Exit> {
 /// One line on what the request did.
 pub fn summary(request: &Request, report: &Report) -> String {
     let (repaired, moved) = (bytes(report.repaired), bytes(report.moved));
-    let written = bytes(report.moved + report.repaired);
+    // A mount may have done all the work by itself before the command came.
+    let work = |verb, count| match count {
+        0 => "nothing was left to do".to_owned(),
+        _ => format!("{verb} {}", bytes(count)),
+    };
+    let (moves, written) = (work("moved", report.moved), report.moved + report.repaired);
     match request {
         Request::Heal if report.repaired == 0 => "Every present drive is up to date.".to_owned(),
         Request::Heal => format!("Every present drive is up to date; rebuilt {repaired}."),
@@ -57,11 +62,11 @@ pub fn summary(request: &Request, report: &Report) -> String {
             bytes(report.freed)
         ),
         Request::Compact => format!("Freed {} by moving {moved}.", bytes(report.freed)),
-        Request::Rebalance => format!("Rebalanced; moved {moved}."),
-        Request::Recode(protection) => format!("All data now has `{protection}`; moved {moved}."),
+        Request::Rebalance => format!("Rebalanced; {moves}."),
+        Request::Recode(protection) => format!("All data now has `{protection}`; {moves}."),
         Request::Recompress(compression, protection) => {
             let code = protection.iter().map(|it| format!("`{it}` and ")).collect::<String>();
-            format!("All data now has {code}the compression `{compression}`; moved {moved}.")
+            format!("All data now has {code}the compression `{compression}`; {moves}.")
         }
         Request::Relayout(layout, compression, protection) => {
             let code = protection.iter().map(|it| format!("`{it}`, "));
@@ -69,7 +74,7 @@ pub fn summary(request: &Request, report: &Report) -> String {
             let others: String = code.chain(compression).collect();
             let others =
                 others.strip_suffix(", ").map(|it| format!("{it} and ")).unwrap_or_default();
-            format!("The pool now has {others}the layout `{layout}`; moved {moved}.")
+            format!("The pool now has {others}the layout `{layout}`; {moves}.")
         }
         Request::AddCache(path) => format!("Added the cache drive {}.", show(path)),
         Request::RemoveCache(path) => format!("Removed the cache drive {}.", show(path)),
@@ -86,12 +91,22 @@ pub fn summary(request: &Request, report: &Report) -> String {
             "Added {}. To spread existing data over it too, run `peelfs rebalance`.",
             show(path)
         ),
-        Request::Remove(path) => format!("Removed {}; moved {written}.", show(path)),
+        Request::AddSeveral { paths, as_caches } => {
+            let paths = paths.iter().map(show).collect::<Vec<_>>().join(", ");
+            match as_caches {
+                true => format!("Added the cache drives {paths}."),
+                false => format!(
+                    "Added {paths}. To spread existing data over them too, run `peelfs rebalance`."
+                ),
+            }
+        }
+        Request::ClearErrors(name) => format!("Cleared the error counts of {}.", show(name)),
+        Request::Remove(path) => format!("Removed {}; {}.", show(path), work("moved", written)),
         Request::Replace { old, new } if old == new => {
-            format!("Rebuilt {}; wrote {written}.", show(new))
+            format!("Rebuilt {}; {}.", show(new), work("wrote", written))
         }
         Request::Replace { old, new } => {
-            format!("Replaced {} with {}; wrote {written}.", show(old), show(new))
+            format!("Replaced {} with {}; {}.", show(old), show(new), work("wrote", written))
         }
         Request::WhoHolds
         | Request::Leave { .. }
@@ -101,6 +116,7 @@ pub fn summary(request: &Request, report: &Report) -> String {
         | Request::WhatIf(_)
         | Request::Upgrade
         | Request::Keys(_)
+        | Request::Job(_)
         | Request::Snapshots(_) => "Done.".to_owned(),
     }
 }

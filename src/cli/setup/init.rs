@@ -130,7 +130,7 @@ pub fn create(
         draft.save().map(|()| summary)
     });
     summary.map_err(|failure: Failure| {
-        failure.and(format!("The drives now hold an empty pool. Adopt it with `peelfs import DIR...`, or delete `{}` and `peelfs` from each.", drive::LABEL_FILE))
+        failure.and(format!("The drives now hold an empty pool. Adopt it with `peelfs import DIR...`, or delete `{}` and `peelfs/` from each.", drive::LABEL_FILE))
     })
 }
 

@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use crate::cli::output::bytes;
+use crate::daemon::monitor::scrubs::{OVERDUE_DAYS, ScrubResult};
 use crate::daemon::monitor::status::{Drive, State, Status};
 use crate::printable::{show, word};
 
@@ -31,7 +32,7 @@ pub fn next_steps(status: &Status, config: Option<&Path>) -> Vec<String> {
     {
         let path = word(&cache.path);
         steps.push(format!(
-            "If the cache drive {path} has been wiped, run: peelfs drive add --cache {path}{flag}"
+            "If the cache drive {path} has lost its `peelfs.label`, run: peelfs drive add --cache {path}{flag}"
         ));
     }
 
@@ -48,8 +49,11 @@ pub fn next_steps(status: &Status, config: Option<&Path>) -> Vec<String> {
     let lags = members().any(|drive| drive.state == "healing");
     let lacks_margin = (status.margin as usize) < status.tolerate;
     if status.job.is_none() && (lags || (lacks_margin && has_no_step)) {
-        steps.push(format!("To restore the margin now: peelfs heal{flag}"));
+        let aim = if status.gaining_protection { "finish the work" } else { "restore the margin" };
+        steps.push(format!("To {aim} now: peelfs heal{flag}"));
     }
+    steps.extend(for_pause(status, &flag));
+    steps.extend(for_scrub(status, &flag));
 
     // While drives are away, little may be free in a pool that is far from full.
     let is_tight = status.space.as_ref().is_some_and(|space| space.available < space.total / 20);
@@ -69,6 +73,38 @@ pub fn next_steps(status: &Status, config: Option<&Path>) -> Vec<String> {
         ));
     }
     steps
+}
+
+fn for_pause(status: &Status, flag: &str) -> Option<String> {
+    let is_paused = |job| status.paused_jobs.iter().any(|paused| paused == job);
+    let what = if status.paused_jobs.is_empty() {
+        return None;
+    } else if status.gaining_protection && (is_paused("reshape") || is_paused("heal")) {
+        format!("The work is paused, so the margin stays at {}", status.margin)
+    } else if is_paused("heal") && status.state != State::Healthy {
+        "Healing is paused, so the pool stays degraded".to_owned()
+    } else {
+        format!("Paused: {}", show(status.paused_jobs.join(", ")))
+    };
+    Some(format!("{what}. To go on: peelfs job resume{flag}"))
+}
+
+fn for_scrub(status: &Status, flag: &str) -> Option<String> {
+    let is_under_way =
+        status.job.iter().map(|job| &job.name).chain(&status.paused_jobs).any(|it| it == "scrub");
+    let was_incomplete =
+        status.last_scrub.as_ref().is_some_and(|it| it.result == ScrubResult::Incomplete);
+    if is_under_way {
+        None
+    } else if status.scrub_overdue {
+        Some(format!(
+            "A scrub is overdue: none has read every drive in the last {OVERDUE_DAYS} days. Run: peelfs scrub{flag}"
+        ))
+    } else {
+        // While drives are away, another scrub would be no more complete.
+        (was_incomplete && status.state == State::Healthy)
+            .then(|| format!("The last scrub was incomplete. Run: peelfs scrub{flag}"))
+    }
 }
 
 /// What to call a drive in a sentence.
@@ -128,6 +164,22 @@ mod tests {
         assert_eq!(next_steps(&status, None), ["To restore the margin now: peelfs heal"]);
         (status.state, status.margin) = (State::Healthy, 2);
         assert!(next_steps(&status, None).is_empty());
+    }
+
+    #[test]
+    fn a_pool_that_is_gaining_protection_has_no_margin_to_restore() {
+        let mut status = Status { gaining_protection: true, ..example() };
+        status.drives.pop();
+        assert_eq!(next_steps(&status, None), ["To finish the work now: peelfs heal"]);
+    }
+
+    #[test]
+    fn an_overdue_scrub_is_advised_unless_one_is_under_way() {
+        let mut status = Status { scrub_overdue: true, ..example() };
+        assert!(next_steps(&status, None).concat().contains("A scrub is overdue"));
+        status.paused_jobs.push("scrub".into());
+        let steps = next_steps(&status, None).concat();
+        assert!(steps.contains("peelfs job resume") && !steps.contains("overdue"), "{steps}");
     }
 
     #[test]

@@ -1,9 +1,10 @@
 //! Asking for the status, once or every second, and choosing how to print it.
 
-use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use super::screen::Screen;
+use super::watch::{self, Pane};
 use super::{prometheus, table};
 use crate::cli::output;
 use crate::config::Config;
@@ -21,7 +22,7 @@ pub struct Args {
     /// Print metrics in Prometheus's text format
     #[arg(long)]
     prometheus: bool,
-    /// Print again every second, with each drive's read and write rate
+    /// Print again every second, with each drive's read and write rate; q quits
     #[arg(long)]
     watch: bool,
     #[arg(from_global)]
@@ -32,6 +33,7 @@ pub fn run(mut config: Config, args: &Args) -> Result<Exit> {
     let named = args.config.is_some().then(|| config.file.clone());
     let mut earlier: Option<(Status, Instant)> = None;
     let mut unlock = None;
+    let mut screen: Option<Screen> = None;
     loop {
         let status = control::status(&config, &mut unlock)?;
         let text = if args.prometheus {
@@ -46,17 +48,28 @@ pub fn run(mut config: Config, args: &Args) -> Result<Exit> {
         } else if args.watch {
             let (before, elapsed) =
                 earlier.as_ref().map_or((&status, REFRESH), |(before, at)| (before, at.elapsed()));
-            let start = if io::stdout().is_terminal() { "\x1b[H\x1b[2J" } else { "\n" };
-            format!("{start}{}", table::render(&status, Some((before, elapsed)), named.as_deref()))
+            if earlier.is_none() {
+                screen = Screen::open()?;
+            }
+            let lines = |pane| watch::render(&status, (before, elapsed), named.as_deref(), pane);
+            match &screen {
+                Some(screen) => screen.frame(lines(screen.pane())),
+                None => format!("\n{}\n", lines(Pane::ENDLESS).join("\n")),
+            }
         } else {
-            table::render(&status, None, named.as_deref())
+            table::render(&status, named.as_deref())
         };
 
         if !output::print(&text) || !args.watch {
             return Ok(status.state.exit());
         }
+        let exit = status.state.exit();
         earlier = Some((status, Instant::now()));
-        std::thread::sleep(REFRESH);
+        match &screen {
+            Some(screen) if screen.is_quit_within(REFRESH) => return Ok(exit),
+            Some(_) => {}
+            None => std::thread::sleep(REFRESH),
+        }
         // `drive add` and `recode` change the config while we watch.
         config = config.reload().unwrap_or(config);
     }

@@ -5,6 +5,8 @@ mod command;
 #[cfg(test)]
 mod example;
 mod prometheus;
+mod screen;
 pub mod table;
+mod watch;
 
 pub use command::{Args, run};

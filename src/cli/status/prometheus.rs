@@ -92,6 +92,12 @@ pub fn render(status: &Status) -> String {
         });
         metrics.family("cache_drive_state", "1 for the state that a cache drive is in.", samples);
     }
+    if let Some(scrub) = &status.last_scrub {
+        metrics.single("last_scrub_timestamp_seconds", "When the last scrub ended.", scrub.ended);
+    }
+    let repaired = status.last_scrub.as_ref().map_or(0, |scrub| scrub.repaired);
+    metrics.single("last_scrub_repaired_bytes", "What the last scrub repaired.", repaired);
+    metrics.single("scrub_overdue", "1 if a scrub is overdue.", status.scrub_overdue.into());
     if let Some(job) = &status.job {
         metrics.family(
             "job_done_bytes",

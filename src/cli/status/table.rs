@@ -1,29 +1,20 @@
 //! The status at a glance. Colour is used only on a terminal, and not under `NO_COLOR`.
 
 use std::path::Path;
-use std::time::Duration;
 
 use console::{Style, style};
 
 use super::advice;
 use crate::cli::output::{align, bytes};
+use crate::clock;
+use crate::daemon::monitor::scrubs::{LastScrub, SECONDS_PER_DAY, ScrubResult};
 use crate::daemon::monitor::status::{CacheDrive, Compression, Drive, State, Status};
 use crate::printable::{count, show};
 use crate::store::FileLayout;
 
-/// `earlier` is a status from so long ago, to take rates from. `config` is the file that the advised
-/// commands must name, if they would not find it by themselves.
-pub fn render(
-    status: &Status,
-    earlier: Option<(&Status, Duration)>,
-    config: Option<&Path>,
-) -> String {
-    let mut lines = overview(status, earlier);
-    let warnings = status.warnings.iter().map(|warning| {
-        let lines: Vec<String> = warning.lines().map(show).collect();
-        format!("{} {}", style("warning:").yellow(), lines.join("\n  "))
-    });
-    let closing: Vec<String> = warnings.chain(advice::next_steps(status, config)).collect();
+/// `config` is the file that the advised commands must name, if they would not find it by themselves.
+pub fn render(status: &Status, config: Option<&Path>) -> String {
+    let (mut lines, closing) = (overview(status), closing(status, config));
     if !closing.is_empty() {
         lines.push(String::new());
         lines.extend(closing);
@@ -31,8 +22,17 @@ pub fn render(
     lines.join("\n") + "\n"
 }
 
+/// The warnings and the advice.
+pub(super) fn closing(status: &Status, config: Option<&Path>) -> Vec<String> {
+    let warnings = status.warnings.iter().map(|warning| {
+        let lines: Vec<String> = warning.lines().map(show).collect();
+        format!("{} {}", style("warning:").yellow(), lines.join("\n  "))
+    });
+    warnings.chain(advice::next_steps(status, config)).collect()
+}
+
 /// The lines that describe, without those that advise.
-pub fn overview(status: &Status, earlier: Option<(&Status, Duration)>) -> Vec<String> {
+pub fn overview(status: &Status) -> Vec<String> {
     let mut lines = vec![headline(status), String::new()];
     lines.extend(align(&facts(status)));
     lines.push(String::new());
@@ -41,12 +41,17 @@ pub fn overview(status: &Status, earlier: Option<(&Status, Duration)>) -> Vec<St
     let with_ids = status.drives.iter().any(|drive| status.shares_path(drive));
     let mut titles = vec!["DRIVE", "STATE", "FULL", "POOL DATA", "FREE", "ERRORS"];
     titles.splice(1..1, with_ids.then_some("ID"));
-    titles.extend(earlier.map(|_| ["READ", "WRITE"]).into_iter().flatten());
 
     let mut rows = vec![titles.iter().map(|title| style(title).dim().to_string()).collect()];
-    rows.extend(status.drives.iter().map(|drive| row(drive, with_ids, earlier)));
+    rows.extend(status.drives.iter().map(|drive| row(drive, with_ids)));
     lines.extend(align(&rows));
+    lines.extend(cache_table(status));
+    lines
+}
 
+/// The table of the cache drives after a blank line, if there are any.
+pub(super) fn cache_table(status: &Status) -> Vec<String> {
+    let mut lines = Vec::new();
     if !status.cache_drives.is_empty() {
         let titles =
             ["CACHE DRIVE", "STATE", "FULL", "FREE"].map(|title| style(title).dim().to_string());
@@ -69,7 +74,22 @@ fn cache_row(cache: &CacheDrive) -> Vec<String> {
     ]
 }
 
-fn headline(status: &Status) -> String {
+pub(super) fn headline(status: &Status) -> String {
+    if status.gaining_protection {
+        let (margin, tolerate) = (status.margin as usize, status.tolerate);
+        let (what, meaning) = match margin < tolerate {
+            true => (
+                "gaining protection",
+                format!("nothing is lost, and the margin is rising from {margin} to {tolerate}"),
+            ),
+            false => (
+                "filling a drive",
+                format!("all data is readable, and any {} can be lost", count(margin, "drive")),
+            ),
+        };
+        return format!("{}: {meaning}", style(what).cyan().bold());
+    }
+
     let more = if status.state == State::Healthy { "drive" } else { "more drive" };
     let meaning = match (status.state, status.margin) {
         (State::Unavailable, _) => "some data cannot be read".to_owned(),
@@ -82,7 +102,7 @@ fn headline(status: &Status) -> String {
     format!("{}: {meaning}", colour(state).bold().apply_to(state))
 }
 
-fn facts(status: &Status) -> Vec<Vec<String>> {
+pub(super) fn facts(status: &Status) -> Vec<Vec<String>> {
     let place = status
         .mountpoint
         .as_ref()
@@ -125,19 +145,52 @@ fn facts(status: &Status) -> Vec<Vec<String>> {
             format!("{}, holding {held} that no live file has", snapshots.count),
         ));
     }
+    // Without the space, the drives' records may not have been read either.
+    let unscrubbed = status.space.as_ref().map(|_| "none recorded".to_owned());
+    let scrub = status.last_scrub.as_ref().map(|it| last_scrub(it, clock::seconds_since_1970()));
+    facts.extend(scrub.or(unscrubbed).map(|scrub| ("scrub", scrub)));
+
     if let Some(job) = &status.job {
-        facts.push((
-            "job",
-            format!(
-                "{}  {}, {} of {}",
-                bar(job.done, job.total),
-                show(&job.name),
-                bytes(job.done),
-                bytes(job.total)
-            ),
-        ));
+        let paused = job.paused.then(|| format!(", {}", style("paused").yellow()));
+        let (name, paused) = (show(&job.name), paused.unwrap_or_default());
+        let (bar, done, total) = (bar(job.done, job.total), bytes(job.done), bytes(job.total));
+        facts.push(match job.total {
+            0 => ("job", format!("{name}{paused}")),
+            _ => ("job", format!("{bar}  {name}, {done} of {total}{paused}")),
+        });
     }
     facts.into_iter().map(|(name, fact)| vec![style(name).dim().to_string(), fact]).collect()
+}
+
+/// `now` is in seconds since 1970.
+fn last_scrub(scrub: &LastScrub, now: u64) -> String {
+    let result = match scrub.result {
+        ScrubResult::Clean => style("clean").green(),
+        ScrubResult::Repaired => style("repaired").yellow(),
+        ScrubResult::Incomplete => style("incomplete").yellow(),
+        ScrubResult::Damaged => style("found damage").red(),
+    };
+    let age = match now.saturating_sub(scrub.ended) {
+        0..60 => "just now".to_owned(),
+        age @ 60..3600 => count((age / 60) as usize, "minute") + " ago",
+        age @ 3600..SECONDS_PER_DAY => count((age / 3600) as usize, "hour") + " ago",
+        age => count((age / SECONDS_PER_DAY) as usize, "day") + " ago",
+    };
+    let time = scrub.ended.try_into().ok().and_then(|it| jiff::Timestamp::from_second(it).ok());
+    let time = time.map(|time| time.strftime(" (%F %R UTC)").to_string()).unwrap_or_default();
+
+    let counts = [
+        (scrub.damaged, "path", "beyond repair"),
+        (scrub.unreachable, "path", "out of reach"),
+        (scrub.unchecked_drives, "drive", "not checked"),
+    ];
+    let counts = counts.into_iter().filter(|&(number, ..)| number > 0);
+    let mut found: Vec<_> = counts
+        .map(|(number, noun, what)| format!("{} {what}", count(number as usize, noun)))
+        .collect();
+    found.extend((scrub.repaired > 0).then(|| format!("repaired {}", bytes(scrub.repaired))));
+    found.push(format!("checked {}", bytes(scrub.checked)));
+    format!("{result}, {age}{time}; {}", found.join(", "))
 }
 
 /// Says nothing of a pool that neither compresses nor holds compressed data.
@@ -155,7 +208,7 @@ fn compression(compression: &Compression) -> Option<String> {
     }
 }
 
-fn row(drive: &Drive, with_id: bool, earlier: Option<(&Status, Duration)>) -> Vec<String> {
+fn row(drive: &Drive, with_id: bool) -> Vec<String> {
     let known = |text: String| {
         if drive.size > 0 && !drive.is_away() { text } else { "-".to_owned() }
     };
@@ -168,23 +221,17 @@ fn row(drive: &Drive, with_id: bool, earlier: Option<(&Status, Duration)>) -> Ve
         errors(drive),
     ];
     row.splice(1..1, with_id.then(|| show(drive.id.as_deref().unwrap_or("-"))));
-
-    if let Some((earlier, elapsed)) = earlier {
-        let is_same = |before: &&Drive| before.id == drive.id && before.path == drive.path;
-        let before = earlier.drives.iter().find(is_same).unwrap_or(drive);
-        let rate = |now: u64, then: u64| {
-            format!("{}/s", bytes((now.saturating_sub(then) as f64 / elapsed.as_secs_f64()) as u64))
-        };
-        row.push(rate(drive.bytes_read, before.bytes_read));
-        row.push(rate(drive.bytes_written, before.bytes_written));
-    }
-    let behind = (drive.behind > 0).then(|| format!("{} behind", bytes(drive.behind)));
-    let notes: Vec<String> = behind.into_iter().chain(drive.note.iter().map(show)).collect();
-    row.push(notes.join("; "));
+    row.push(notes(drive).join("; "));
     row
 }
 
-fn errors(drive: &Drive) -> String {
+/// What there is to say of a drive besides its state and its errors.
+pub(super) fn notes(drive: &Drive) -> Vec<String> {
+    let behind = (drive.behind > 0).then(|| format!("{} behind", bytes(drive.behind)));
+    behind.into_iter().chain(drive.note.iter().map(show)).collect()
+}
+
+pub(super) fn errors(drive: &Drive) -> String {
     let kinds = [
         (drive.read_errors, "read"),
         (drive.write_errors, "write"),
@@ -198,7 +245,7 @@ fn errors(drive: &Drive) -> String {
     if seen.is_empty() { "0".to_owned() } else { style(seen.join(", ")).red().to_string() }
 }
 
-fn colour(state: &str) -> Style {
+pub(super) fn colour(state: &str) -> Style {
     match state {
         "healthy" | "online" => Style::new().green(),
         "degraded" | "healing" | "offline" => Style::new().yellow(),
@@ -229,19 +276,43 @@ mod tests {
   pool   ab, mounted at /pool
   code   bcode:n=6, margin 1 of 2
   space  3.0 GiB free while drives are away, of 4.0 GiB; 7 files
+  scrub  none recorded
 
   DRIVE        STATE    FULL             POOL DATA  FREE     ERRORS
   /mnt/é       online   █████░░░░░  50%  256 MiB    512 MiB  2 checksum
   /mnt/b "\\n  missing  -                -          -        0"#;
-        assert_eq!(console::strip_ansi_codes(&overview(&example(), None).join("\n")), expected);
+        assert_eq!(console::strip_ansi_codes(&overview(&example()).join("\n")), expected);
     }
 
     #[test]
-    fn rates_are_the_change_over_the_time() {
-        let mut before = example();
-        before.drives[0].bytes_read = 1 << 20;
-        assert!(
-            render(&example(), Some((&before, Duration::from_secs(2))), None).contains("1.5 MiB/s")
+    fn a_pool_that_is_gaining_protection_is_not_called_degraded() {
+        let headline = |status| console::strip_ansi_codes(&headline(&status)).into_owned();
+        let gaining = Status { gaining_protection: true, ..example() };
+        assert_eq!(
+            headline(gaining),
+            "gaining protection: nothing is lost, and the margin is rising from 1 to 2"
+        );
+        let filling = Status { gaining_protection: true, margin: 2, ..example() };
+        assert_eq!(
+            headline(filling),
+            "filling a drive: all data is readable, and any 2 drives can be lost"
+        );
+    }
+
+    #[test]
+    fn a_scrub_that_left_a_drive_out_says_so_first() {
+        let scrub = LastScrub {
+            ended: 1_700_000_000,
+            result: ScrubResult::Incomplete,
+            checked: 3 << 30,
+            repaired: 4096,
+            damaged: 0,
+            unreachable: 0,
+            unchecked_drives: 1,
+        };
+        assert_eq!(
+            console::strip_ansi_codes(&last_scrub(&scrub, scrub.ended + 3 * SECONDS_PER_DAY)),
+            "incomplete, 3 days ago (2023-11-14 22:13 UTC); 1 drive not checked, repaired 4.0 KiB, checked 3.0 GiB"
         );
     }
 }

@@ -208,6 +208,7 @@ impl Server {
         match request {
             Request::Sync if closing => return self.await_close(&pool, false, stream),
             Request::Status(_) | Request::Sync if !closed => {}
+            Request::Job(_) if !closing => {}
             _ if closing || !is_for_mount => return busy(None),
             _ => {}
         }

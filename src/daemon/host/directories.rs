@@ -45,7 +45,7 @@ pub fn require_blank(path: &Path) -> Result<()> {
                 .and("It holds only copies. To use it anyway, delete `peelfs.label` and `peelfs/` in it."))
         }
         Some(label) => Err(Failure::usage(format!("{} already belongs to the pool {}", show(path), label.pool))
-            .and("To use that pool again, run `peelfs import DIR...`; to give its data up, empty the directory.")),
+            .and("To use that pool again, run `peelfs import DIR...`; to give its data up, delete `peelfs.label` and `peelfs/` in it.")),
         None => Ok(()),
     }
 }

@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 
 use super::drives::{describe, is_present, state_name};
-use super::status::{State, margin};
+use super::status::{State, is_gaining_protection, margin};
 use crate::drive::DriveId;
 use crate::store::{DriveHealth, DriveState, Health};
-use crate::upkeep::Ended;
+use crate::upkeep::{CANCELLED, Ended};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -76,6 +76,7 @@ impl Event {
 impl From<Ended> for Event {
     fn from(Ended { job, error }: Ended) -> Event {
         let message = match &error {
+            Some(error) if error == CANCELLED => format!("{job} was cancelled"),
             Some(error) => format!("{job} failed: {error}"),
             None => format!("{job} finished"),
         };
@@ -87,7 +88,19 @@ impl From<Ended> for Event {
 /// The event for a pool that is not healthy from the start.
 pub fn at_mount(health: &Health) -> Option<Event> {
     // A survey is no cause for alarm. What it finds has events of its own.
-    let state = State::of(&Health { is_surveyed: true, ..health.clone() });
+    let health = &Health { is_surveyed: true, ..health.clone() };
+    if is_gaining_protection(health) {
+        let (margin, tolerate) = (margin(health), health.tolerate);
+        let message = match (margin as usize) < tolerate {
+            true => format!(
+                "the pool is gaining protection: its margin of {margin} rises to {tolerate} once the recode ends"
+            ),
+            false => format!("the pool is filling a new drive, and keeps its margin of {margin}"),
+        };
+        return Some(Event::new(Kind::MountedDegraded, false, message));
+    }
+
+    let state = State::of(health);
     let mut message = format!("the pool is {}, with a margin of {}", state.name(), margin(health));
     for drive in health.drives.iter().filter(|drive| !matches!(drive.state, DriveState::Online)) {
         let name = describe(drive, &health.drives);
@@ -137,11 +150,14 @@ pub fn between(old: &Health, new: &Health) -> Vec<Event> {
 
     // All negative margins mean the same to the user.
     if new.margin.max(-1) != old.margin.max(-1) {
+        let is_lost = new.margin < old.margin && !new.is_intact;
         let message = match new.margin {
             ..0 => "some data cannot be read".to_owned(),
-            now => format!("the margin is now {now}"),
+            now if is_lost => format!("the margin is now {now}: the pool has lost protection"),
+            now if now < old.margin => format!("the margin is now {now}, as a recode has asked"),
+            now => format!("the margin is now {now}: the pool has gained protection"),
         };
-        events.push(Event::new(Kind::Margin, new.margin < old.margin, message));
+        events.push(Event::new(Kind::Margin, is_lost, message));
     }
     events
 }
@@ -173,6 +189,7 @@ mod tests {
             code: String::new(),
             tolerate: 1,
             margin,
+            is_intact: false,
             damaged: false,
             is_surveyed: true,
             read_only: None,
@@ -220,6 +237,27 @@ mod tests {
         replaced.drives[0].id = Some(DriveId([3; 16]));
         replaced.drives[0].state = DriveState::Healing;
         assert!(between(&old, &replaced).is_empty());
+    }
+
+    #[test]
+    fn protection_that_is_gained_or_given_up_is_no_warning_but_a_loss_is() {
+        let intact = |margin, tolerate| Health {
+            is_intact: true,
+            tolerate,
+            ..health(DriveState::Online, margin, 0)
+        };
+        let told = |event: Event| (event.is_bad, event.message);
+        let (is_bad, message) = told(at_mount(&intact(1, 3)).unwrap());
+        assert!(!is_bad && message.contains("gaining protection"), "{message}");
+
+        for (old, new, is_warning, words) in [
+            (intact(1, 3), intact(3, 3), false, "has gained protection"),
+            (intact(3, 3), intact(1, 1), false, "as a recode has asked"),
+            (intact(1, 3), health(DriveState::Missing, 0, 0), true, "has lost protection"),
+        ] {
+            let (is_bad, message) = told(between(&old, &new).pop().unwrap());
+            assert!(is_bad == is_warning && message.contains(words), "{message}");
+        }
     }
 
     #[test]

@@ -33,13 +33,13 @@ pub fn of_new_pool(drives: &[PathBuf]) -> Vec<String> {
     find(&resolve(drives)).iter().map(Hazard::warning).collect()
 }
 
-/// The warnings that concern a blank directory which is about to join a pool, perhaps in place of
+/// The warnings that concern the blank directories which are about to join a pool, perhaps in place of
 /// the drive with the path or id `replaced`.
-pub fn of_new_drive(config: &Config, new: &Path, replaced: Option<&Path>) -> Vec<String> {
-    let mut paths = config.drives.clone();
-    paths.push(new.to_owned());
-    let mut labels = probe::each(&paths, TIME_OUT, drive::read_label);
-    if !matches!(labels.pop(), Some(Some(Ok(None)))) {
+pub fn of_new_drives(config: &Config, new: &[PathBuf], replaced: Option<&Path>) -> Vec<String> {
+    let mut labels = probe::each(&[&config.drives, new].concat(), TIME_OUT, drive::read_label);
+    let new = new.iter().zip(labels.split_off(config.drives.len()));
+    let new: Vec<_> = new.filter(|(_, it)| matches!(it, Some(Ok(None)))).map(|it| it.0).collect();
+    if new.is_empty() {
         return Vec::new();
     }
 
@@ -54,10 +54,10 @@ pub fn of_new_drive(config: &Config, new: &Path, replaced: Option<&Path>) -> Vec
         };
         stays && Some(path.as_path()) != replaced
     });
-    let drives: Vec<_> = staying.map(|(path, _)| path.clone()).chain([new.to_owned()]).collect();
+    let drives: Vec<_> = staying.map(|(path, _)| path).chain(new.clone()).cloned().collect();
 
     let mut hazards = find(&resolve(&drives));
-    hazards.retain(|hazard| hazard.drives.iter().any(|drive| drive == new));
+    hazards.retain(|hazard| hazard.drives.iter().any(|drive| new.contains(&drive)));
     hazards.iter().map(Hazard::warning).collect()
 }
 

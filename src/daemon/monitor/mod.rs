@@ -9,6 +9,7 @@ mod events;
 pub mod hazards;
 mod hook;
 mod reporter;
+pub mod scrubs;
 pub mod status;
 mod watch;
 

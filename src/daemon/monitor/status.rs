@@ -4,6 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use super::drives::{self, is_present, state_name};
 use super::hazards::Locations;
+use super::scrubs::{self, LastScrub};
+use crate::clock;
 use crate::config::{Config, Protection};
 use crate::failure::{Exit, Failure};
 use crate::fs::Fs;
@@ -14,6 +16,9 @@ use crate::store::{CacheHealth, CacheState, DriveHealth, DriveState, FileLayout,
 pub struct Status {
     pub state: State,
     pub margin: u32,
+    /// Whether it is degraded only by work that adds to it, and has lost nothing.
+    #[serde(default)]
+    pub gaining_protection: bool,
     pub mounted: bool,
     pub mountpoint: Option<String>,
     /// The process that has the pool open.
@@ -38,6 +43,13 @@ pub struct Status {
     #[serde(default)]
     pub layout: FileLayout,
     pub job: Option<Job>,
+    /// The names of the paused jobs. Another job may be running meanwhile.
+    #[serde(default)]
+    pub paused_jobs: Vec<String>,
+    #[serde(default)]
+    pub last_scrub: Option<LastScrub>,
+    #[serde(default)]
+    pub scrub_overdue: bool,
     pub drives: Vec<Drive>,
     #[serde(default)]
     pub cache_drives: Vec<CacheDrive>,
@@ -86,6 +98,8 @@ pub struct Job {
     pub name: String,
     pub done: u64,
     pub total: u64,
+    #[serde(default)]
+    pub paused: bool,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -128,6 +142,13 @@ pub const DRIVE_STATES: [&str; 6] =
 /// The margin that users see. A negative margin shows as 0, with the state `unavailable`.
 pub(super) fn margin(health: &Health) -> u32 {
     health.margin.try_into().unwrap_or(0)
+}
+
+/// Whether a pool is degraded only because a recode has yet to raise its margin, or a new drive has yet
+/// to be filled.
+pub fn is_gaining_protection(health: &Health) -> bool {
+    let is_sound = health.is_intact && health.is_surveyed && health.stalled.is_none();
+    is_sound && health.read_only.is_none() && State::of(health) == State::Degraded
 }
 
 impl State {
@@ -253,10 +274,14 @@ impl Status {
         });
         let disagreement =
             configured.and_then(|configured| configured.disagreement(&store.policy()));
+        let scrub_history = store.repairer().scrub_history();
 
         Status {
             state: State::of(&health),
             margin: margin(&health),
+            gaining_protection: is_gaining_protection(&health),
+            last_scrub: scrub_history.last.map(LastScrub::from),
+            scrub_overdue: scrubs::is_overdue(&scrub_history, clock::seconds_since_1970()),
             pool: health.pool.to_string(),
             code: health.code.clone(),
             tolerate: health.tolerate,
@@ -311,6 +336,6 @@ impl Status {
     /// Marks the pool as unavailable, with the reason as a warning.
     pub fn unavailable(mut self, why: Failure) -> Status {
         self.warnings.push(why.message);
-        Status { state: State::Unavailable, margin: 0, ..self }
+        Status { state: State::Unavailable, margin: 0, gaining_protection: false, ..self }
     }
 }

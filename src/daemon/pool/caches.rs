@@ -3,16 +3,34 @@
 use std::path::{Path, PathBuf};
 
 use super::request::Report;
-use super::reshape::check_apart;
+use super::reshape::{check_apart, each_in_turn};
 use super::running::Pool;
-use crate::daemon::host::directories;
+use crate::daemon::host::{Layout, directories};
 use crate::drive::{self, DriveId, Label};
 use crate::failure::{Failure, Result};
 use crate::printable::show;
 use crate::store::CacheState;
 
-/// Makes a directory a cache drive, and fills it. It may be one already, or have been one.
-pub fn add(pool: &Pool, path: &Path) -> Result<Report> {
+/// Makes directories cache drives, and fills them. Each may be one already, or have been one. Nothing
+/// changes unless all pass the checks.
+pub fn add(pool: &Pool, paths: &[PathBuf]) -> Result<Report> {
+    paths.iter().try_for_each(|path| check(pool, path))?;
+    Layout::of(paths).check_apart()?;
+    let drives = pool.drives().len() + pool.cache_paths().len();
+    drive::check_descriptors(drives + paths.len()).map_err(Failure::failed)?;
+    pool.config_file().check_writable()?;
+
+    each_in_turn(paths, |path| {
+        pool.upkeep().add_cache(drive::directory(path))?;
+        pool.config_file().edit(|draft| draft.add_cache_drive(path)).map(drop)
+    })?;
+    pool.fs().checkpoint()?;
+    pool.upkeep().fill_caches();
+    Ok(report_on(pool, paths))
+}
+
+/// Fails unless a directory can be a cache drive of this pool.
+fn check(pool: &Pool, path: &Path) -> Result<()> {
     directories::require_directory("the cache drive", path)?;
     let members: Vec<PathBuf> = pool.drives().into_iter().map(|drive| drive.path).collect();
     if members.iter().any(|member| member == path) {
@@ -26,21 +44,14 @@ pub fn add(pool: &Pool, path: &Path) -> Result<Report> {
         directories::require_blank(path)?;
         directories::require_fit(&[path.to_owned()])?;
     }
-    let drives = pool.drives().len() + pool.cache_paths().len();
-    drive::check_descriptors(drives + 1).map_err(Failure::failed)?;
-
-    pool.config_file().check_writable()?;
-    pool.upkeep().add_cache(drive::directory(path))?;
-    pool.config_file().edit(|draft| draft.add_cache_drive(path))?;
-    pool.fs().checkpoint()?;
-    pool.upkeep().fill_caches();
-    Ok(report_on(pool, path))
+    Ok(())
 }
 
-/// Says what a cache drive that has just been filled still lacks.
-fn report_on(pool: &Pool, path: &Path) -> Report {
-    let (mut report, name) = (Report::default(), show(path));
-    for cache in pool.store().caches().health(true).into_iter().filter(|cache| cache.path == path) {
+/// Says what the cache drives that have just been filled still lack.
+fn report_on(pool: &Pool, paths: &[PathBuf]) -> Report {
+    let (mut report, caches) = (Report::default(), pool.store().caches().health(true));
+    for cache in caches.into_iter().filter(|cache| paths.contains(&cache.path)) {
+        let name = show(&cache.path);
         let note = cache.note.unwrap_or_else(|| "see `peelfs status`".to_owned());
         match cache.state {
             CacheState::Online => {}
@@ -63,7 +74,7 @@ pub fn remove(pool: &Pool, path: &Path) -> Result<Report> {
     pool.config_file().edit(|draft| draft.remove_cache_drive(path))?;
     let warning = pool.upkeep().remove_cache(path).err().map(|error| {
         format!(
-            "cannot empty {}: {error}; delete `peelfs.label` and `peelfs/` in it yourself",
+            "cannot delete `peelfs.label` and `peelfs/` in {}: {error}; delete those two yourself",
             show(path)
         )
     });

@@ -9,7 +9,7 @@ use tracing::Span;
 
 use super::request::{Answer, HEARTBEAT, KeyRequest, OnProgress, Report, Request, Update};
 use super::running::Pool;
-use super::{caches, placement, reshape, snapshots};
+use super::{caches, jobs, placement, reshape, snapshots};
 use crate::daemon::host::{probe, threads};
 use crate::daemon::monitor::drives::describe;
 use crate::failure::{Failure, Result};
@@ -22,20 +22,23 @@ const QUEUED_OUTPUT: usize = 4;
 /// Does the request, and calls `progress` at every heartbeat until it is done. The calling thread
 /// must be acting as the pool's owner.
 pub fn execute(pool: &Pool, request: Request, progress: OnProgress) -> Result<Answer> {
-    let new_drive = match &request {
+    let new_drives = match &request {
         Request::Add(new) | Request::AddCache(new) | Request::Replace { new, .. } => {
-            Some(new.clone())
+            vec![new.clone()]
         }
-        _ => None,
+        Request::AddSeveral { paths, .. } => paths.clone(),
+        _ => Vec::new(),
     };
 
     // Root does not expect to be denied access to a new drive, so that failure gets an explanation.
-    with_heartbeat(pool, request, progress).map_err(|failure| match (pool.owner(), new_drive) {
-        (Some(owner), Some(new)) if is_forbidden(&new) => failure.and(format!(
-            "Root works on this pool as its owner. Give that user the drive: chown {owner} {}",
-            word(&new)
-        )),
-        _ => failure,
+    with_heartbeat(pool, request, progress).map_err(|failure| {
+        let Some(owner) = pool.owner() else { return failure };
+        new_drives.iter().filter(|new| is_forbidden(new)).fold(failure, |failure, new| {
+            failure.and(format!(
+                "Root works on this pool as its owner. Give that user the drive: chown {owner} {}",
+                word(new)
+            ))
+        })
     })
 }
 
@@ -107,6 +110,7 @@ fn dispatch(pool: &Pool, request: Request, output: &mut dyn Write) -> Result<Ans
             return Ok(Answer::Report(Report::default()));
         }
         Request::Keys(request) => return keys(pool, request),
+        Request::Job(request) => return jobs::execute(pool, request),
         Request::Upgrade => return upgrade(pool),
         Request::Snapshots(request) => {
             let answer = snapshots::execute(pool, request, output).map(Answer::Snapshots);
@@ -119,7 +123,7 @@ fn dispatch(pool: &Pool, request: Request, output: &mut dyn Write) -> Result<Ans
             return unless_closed(pool, placement::forecast(pool, &drives).map(Answer::WhatIf));
         }
         Request::Heal => heal(pool)?,
-        Request::Scrub => upkeep.scrub()?.into(),
+        Request::Scrub => scrub(pool)?,
         Request::Compact => upkeep.compact()?.into(),
         Request::Rebalance => {
             upkeep.rebalance()?;
@@ -132,11 +136,14 @@ fn dispatch(pool: &Pool, request: Request, output: &mut dyn Write) -> Result<Ans
         Request::Relayout(layout, compression, protection) => {
             reshape::recode(pool, protection.as_ref(), compression, Some(layout))?
         }
-        Request::AddCache(path) => caches::add(pool, &path)?,
+        Request::AddCache(path) => caches::add(pool, &[path])?,
+        Request::AddSeveral { paths, as_caches: true } => caches::add(pool, &paths)?,
+        Request::AddSeveral { paths, as_caches: false } => reshape::add(pool, &paths)?,
+        Request::ClearErrors(name) => reshape::clear_errors(pool, &name)?,
         Request::RemoveCache(path) => caches::remove(pool, &path)?,
         Request::Offline(path) => reshape::set_offline(pool, &path, true)?,
         Request::Online(path) => reshape::set_offline(pool, &path, false)?,
-        Request::Add(path) => reshape::add(pool, &path)?,
+        Request::Add(path) => reshape::add(pool, &[path])?,
         Request::Remove(path) => reshape::remove(pool, &path)?,
         Request::Replace { old, new } => reshape::replace(pool, &old, &new)?,
     };
@@ -166,12 +173,24 @@ fn heal(pool: &Pool) -> Result<Report> {
     Ok(report)
 }
 
+/// Scrubs, and makes the note of that durable.
+fn scrub(pool: &Pool) -> Result<Report> {
+    let mut report = Report::from(pool.upkeep().scrub()?);
+    if let Err(error) = pool.fs().checkpoint() {
+        report
+            .warnings
+            .push(format!("this scrub could not be recorded on the drives yet: {error}"));
+    }
+    Ok(report)
+}
+
 fn upgrade(pool: &Pool) -> Result<Answer> {
-    let added =
+    let added: Vec<_> =
         pool.store().features().missing().map(|feature| feature.name().to_owned()).collect();
     pool.fs().upgrade()?;
 
-    let warnings = absent_drives(pool).into_iter().map(|(name, condition)| {
+    let absent = if added.is_empty() { Vec::new() } else { absent_drives(pool) };
+    let warnings = absent.into_iter().map(|(name, condition)| {
         format!("{name} is {condition}, and learns of the upgrade when it is back")
     });
     Ok(Answer::Upgraded { added, warnings: warnings.collect() })

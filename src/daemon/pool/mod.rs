@@ -5,6 +5,7 @@
 mod caches;
 mod config_file;
 mod execute;
+mod jobs;
 mod names;
 mod open;
 mod placement;
@@ -18,7 +19,7 @@ mod unopened;
 pub use execute::{execute, output_refused};
 pub use open::{open_store, salvage};
 pub use placement::answer::{FileReport, Forecast, Stripe};
-pub use request::{Answer, HEARTBEAT, KeyRequest, OnProgress, Report, Request, Update};
-pub use running::Pool;
+pub use request::{Answer, HEARTBEAT, JobRequest, KeyRequest, OnProgress, Report, Request, Update};
+pub use running::{Pool, is_open_here};
 pub use snapshot_request::{Listed, PathChange, SnapshotAnswer, SnapshotRequest};
 pub use unopened::status_from_drives;

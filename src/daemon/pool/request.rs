@@ -61,6 +61,12 @@ pub enum Request {
         old: PathBuf,
         new: PathBuf,
     },
+    /// None is added unless all pass the checks.
+    AddSeveral {
+        paths: Vec<PathBuf>,
+        as_caches: bool,
+    },
+    ClearErrors(PathBuf),
     AddCache(PathBuf),
     RemoveCache(PathBuf),
     /// It has a path from the pool's root.
@@ -69,6 +75,14 @@ pub enum Request {
     Upgrade,
     Snapshots(SnapshotRequest),
     Keys(KeyRequest),
+    Job(JobRequest),
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub enum JobRequest {
+    Pause,
+    Resume,
+    Cancel,
 }
 
 /// Neither of these carries a secret.
@@ -89,6 +103,7 @@ impl Request {
             Request::Snapshots(request) if request.only_reads() => Access::ReadOnly,
             Request::Keys(KeyRequest::List) => Access::ReadOnly,
             Request::Where(_) | Request::WhatIf(_) | Request::RemoveCache(_) => Access::Salvage,
+            Request::Job(JobRequest::Pause | JobRequest::Resume) => Access::Salvage,
             _ => Access::ReadWrite,
         }
     }
@@ -150,6 +165,15 @@ impl Display for Request {
             Request::Replace { old, new } => {
                 write!(f, "replace old={} new={}", word(old), word(new))
             }
+            Request::AddSeveral { paths, as_caches } => {
+                let kind = if *as_caches { "cache" } else { "drive" };
+                f.write_str("add")?;
+                paths.iter().try_for_each(|path| write!(f, " {kind}={}", word(path)))
+            }
+            Request::ClearErrors(drive) => write!(f, "clear drive={}", word(drive)),
+            Request::Job(JobRequest::Pause) => f.write_str("job pause"),
+            Request::Job(JobRequest::Resume) => f.write_str("job resume"),
+            Request::Job(JobRequest::Cancel) => f.write_str("job cancel"),
             Request::Upgrade => f.write_str("upgrade"),
             Request::Snapshots(request) => request.fmt(f),
             Request::Keys(KeyRequest::List) => f.write_str("key list"),
@@ -167,6 +191,8 @@ pub enum Answer {
         added: Vec<String>,
         warnings: Vec<String>,
     },
+    /// Sentences for the user.
+    Lines(Vec<String>),
     Snapshots(SnapshotAnswer),
     Where(FileReport),
     WhatIf(Forecast),

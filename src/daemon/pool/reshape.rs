@@ -10,7 +10,7 @@ use crate::daemon::host::{Layout, directories};
 use crate::daemon::monitor::drives::as_id;
 use crate::failure::{Failure, Result};
 use crate::printable::show;
-use crate::store::{Compression, FileLayout, Policy};
+use crate::store::{Compression, FileLayout, Policy, Shortfall};
 use crate::{drive, fs};
 
 /// Gives the pool any of a new code, compression and layout, and moves all data to that.
@@ -63,27 +63,72 @@ pub fn set_offline(pool: &Pool, name: &Path, offline: bool) -> Result<Report> {
     Ok(report)
 }
 
-/// Adds a blank drive, or calls off the removal of a member.
-pub fn add(pool: &Pool, path: &Path) -> Result<Report> {
-    let drives = pool.drives();
-    let known = names::resolve(path, &drives);
-    if known.as_ref().is_ok_and(|known| pool.store().reshaper().keep_drive(known)) {
+/// Sets a drive's error counts to zero, durably. `name` is its path or its id.
+pub fn clear_errors(pool: &Pool, name: &Path) -> Result<Report> {
+    let name = names::resolve(name, &pool.drives())?;
+    // Errors are reported by comparing counts, so those that nobody has heard of yet go out first.
+    pool.publish_changes();
+    pool.store().reshaper().clear_errors(&name)?;
+    pool.fs().checkpoint()?;
+
+    let shortfalls = pool.store().repairer().shortfalls().into_iter();
+    let is_meant = |drive: &Shortfall| drive.path == name || Some(drive.id) == as_id(&name);
+    let warnings = shortfalls.filter(|drive| is_meant(drive) && drive.bad > 0).map(|drive| {
+        format!("{} still has damage that is not repaired; see `peelfs status`", show(&drive.path))
+    });
+    Ok(Report { warnings: warnings.collect(), ..Report::default() })
+}
+
+/// Adds blank drives, or calls off the removal of members. Nothing changes unless all pass the checks.
+pub fn add(pool: &Pool, paths: &[PathBuf]) -> Result<Report> {
+    let (drives, reshaper) = (pool.drives(), pool.store().reshaper());
+    let members: Vec<_> = drives.iter().filter(|it| it.member).map(|it| it.path.clone()).collect();
+
+    let (mut draining, mut blank) = (Vec::new(), Vec::new());
+    for path in paths {
+        match names::resolve(path, &drives) {
+            Ok(known) if reshaper.is_being_removed(&known) => draining.push((path, known)),
+            known if as_id(path).is_some() => {
+                known?;
+                return Err(Failure::usage(format!(
+                    "{} is already a drive of this pool",
+                    show(path)
+                )));
+            }
+            _ => {
+                check_location(pool, path, members.clone())?;
+                directories::require_blank(path)?;
+                blank.push(path.clone());
+            }
+        }
+    }
+    Layout::of(&blank).check_apart()?;
+    directories::require_fit(&blank)?;
+
+    let mut report = Report::default();
+    for (path, known) in draining {
+        if !reshaper.keep_drive(&known) {
+            return Err(Failure::failed(format!("the removal of {} has just ended", show(path)))
+                .and("To add it anew, run the command again."));
+        }
         pool.fs().checkpoint()?;
-        let warning = format!("{} was being removed, and that is called off", show(path));
-        return Ok(Report { warnings: vec![warning], ..Report::default() });
+        report.warnings.push(format!("{} was being removed, and that is called off", show(path)));
     }
-    if as_id(path).is_some() {
-        known?;
-        return Err(Failure::usage(format!("{} is already a drive of this pool", show(path))));
-    }
+    each_in_turn(&blank, |path| {
+        list_then_join(pool, path, || pool.upkeep().add_drive(drive::directory(path)))
+    })?;
+    Ok(report)
+}
 
-    let members = drives.into_iter().filter(|drive| drive.member);
-    check_location(pool, path, members.map(|drive| drive.path).collect())?;
-    directories::require_blank(path)?;
-    directories::require_fit(&[path.to_owned()])?;
-
-    list_then_join(pool, path, || pool.upkeep().add_drive(drive::directory(path)))?;
-    Ok(Report::default())
+/// Calls `add` for each path. If that fails, the failure names those that were added before.
+pub(super) fn each_in_turn(paths: &[PathBuf], add: impl Fn(&Path) -> Result<()>) -> Result<()> {
+    paths.iter().enumerate().try_for_each(|(index, path)| {
+        let added: Vec<_> = paths[..index].iter().map(show).collect();
+        add(path).map_err(|failure| match added.is_empty() {
+            true => failure,
+            false => failure.and(format!("These were added before that: {}.", added.join(", "))),
+        })
+    })
 }
 
 /// Moves all data off a drive, and removes it from the pool.

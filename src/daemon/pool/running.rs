@@ -32,6 +32,13 @@ const CACHE_INTERVAL: Duration = Duration::from_secs(1);
 /// How long `status` waits for a survey, which in all but large pools is enough for it to end.
 const SURVEY_WAIT: Duration = Duration::from_secs(1);
 
+static IS_OPEN_HERE: AtomicBool = AtomicBool::new(false);
+
+/// Whether this process has opened a pool. If so, it does its requests itself, and they end with it.
+pub fn is_open_here() -> bool {
+    IS_OPEN_HERE.load(Ordering::Relaxed)
+}
+
 /// A pool that this process has open, for a mount or for one maintenance command.
 ///
 /// The process holds the pool lock from before [`Pool::open`] until after [`Pool::close`]. All of the
@@ -72,6 +79,7 @@ impl Pool {
         let store = open_store(&config.drives, id, access, unlock, config.tuning(), purpose)?;
         open_caches(&store, config);
         let fs = Fs::open(store.clone())?;
+        IS_OPEN_HERE.store(true, Ordering::Relaxed);
 
         Ok(Arc::new(Pool {
             id,
@@ -144,7 +152,12 @@ impl Pool {
     /// The upkeep job that is running.
     pub(super) fn job(&self) -> Option<Job> {
         let progress = self.upkeep.progress()?;
-        Some(Job { name: progress.job.to_owned(), done: progress.done, total: progress.total })
+        Some(Job {
+            name: progress.job.to_owned(),
+            done: progress.done,
+            total: progress.total,
+            paused: progress.is_paused,
+        })
     }
 
     /// Returns once the drives that came or went before this call have been noticed.
@@ -164,6 +177,8 @@ impl Pool {
         let mut status =
             Status::collect(self.store(), Some(&self.fs), configured, self.reporter.locations());
         status.warnings.extend(self.scheduler.iter().filter_map(|it| it.warning(&self.fs)));
+
+        status.paused_jobs = self.upkeep.paused().into_iter().map(str::to_owned).collect();
 
         let mountpoint = self.mounted_at();
         let pid = Some(std::process::id());

@@ -24,6 +24,12 @@ pub struct DriveCounters {
     pub bytes_written: u64,
 }
 
+impl DriveCounters {
+    pub fn clear_errors(&mut self) {
+        (self.read_errors, self.write_errors, self.checksum_errors) = (0, 0, 0);
+    }
+}
+
 impl Add for DriveCounters {
     type Output = Self;
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::support::{crash, errors, idle, names, twenty_files, wear_out};
+use super::support::{after, crash, errors, idle, names, read, twenty_files, wear_out};
 use crate::clock;
 use crate::drive::sim::{Fault, Image};
 use crate::fs::ROOT;
@@ -16,14 +16,6 @@ fn checked_by_a_whole_scrub(rig: &mut Rig) -> u64 {
     let checked = Upkeep::new(fs.clone()).scrub().unwrap().checked;
     fs.close().unwrap();
     checked
-}
-
-/// Has something happen this many seconds from now, whatever is running then.
-fn after(seconds: u64, event: impl FnOnce() + 'static) {
-    clock::simulated::run_ahead(|| {
-        clock::sleep(Duration::from_secs(seconds));
-        clock::announce(event);
-    });
 }
 
 #[test]
@@ -44,10 +36,13 @@ fn a_scrub_that_loses_a_drive_says_what_it_skipped_and_fails() {
         [Fault::Leave { yanked: false }, Fault::Dead, Fault::Hang(Duration::from_secs(999))]
     {
         let mut rig = twenty_files(41);
-        let upkeep = Upkeep::new(rig.open(Access::ReadWrite).unwrap());
+        let fs = rig.open(Access::ReadWrite).unwrap();
+        let upkeep = Upkeep::new(fs.clone());
         rig.disks[2].platter().arm(25, fault);
         let failure = upkeep.scrub().unwrap().failure().unwrap_or_default();
         assert!(failure.contains("on /disk2 were not checked"), "{fault:?}: {failure}");
+        let last = fs.store().repairer().scrub_history().last.unwrap();
+        assert_eq!((last.unchecked_drives, last.is_unfinished), (1, true));
     }
 }
 
@@ -126,6 +121,8 @@ fn a_scrub_resumes_after_a_crash_when_asked_and_by_itself() {
 
         let fs = crash(&mut rig, fs);
         let before = errors(&fs)[last];
+        let last_scrub = || fs.store().repairer().scrub_history().last.unwrap();
+        assert_eq!(last_scrub().tally.repaired, 0, "the interrupted scrub counts as the last");
         if is_asked {
             let outcome = Upkeep::new(fs.clone()).scrub().unwrap();
             assert!(outcome.checked < all * 3 / 4 && outcome.remarks[0].contains("resumed"));
@@ -135,8 +132,26 @@ fn a_scrub_resumes_after_a_crash_when_asked_and_by_itself() {
             );
         }
         assert!(errors(&fs)[last] > before);
+        let tally = last_scrub().tally;
+        assert!(tally.checked > all * 3 / 4 && tally.repaired > 4096, "{tally:?} of {all}");
         let again = Upkeep::new(fs.clone()).scrub().unwrap();
         assert!(again.checked > all * 3 / 4 && again.remarks.is_empty(), "{again:?} of {all}");
         assert_eq!(again.repaired, 0);
     }
+}
+
+#[test]
+fn cleared_error_counts_stay_cleared_after_a_crash_and_the_damage_stays_known() {
+    let mut rig = twenty_files(45);
+    let worn = wear_out(&rig, 3, 0, false);
+    let fs = rig.open(Access::ReadWrite).unwrap();
+    read(&fs, "3").unwrap();
+    (0..2).for_each(|_| fs.checkpoint().unwrap());
+    assert!(errors(&fs)[worn] > 0);
+
+    fs.store().reshaper().clear_errors(format!("/disk{worn}").as_ref()).unwrap();
+    fs.checkpoint().unwrap();
+    let fs = crash(&mut rig, fs);
+    let health = fs.store().health();
+    assert_eq!((errors(&fs), health.margin, health.is_intact), (vec![0; 6], 1, false));
 }

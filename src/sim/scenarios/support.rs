@@ -90,3 +90,11 @@ pub fn idle(fs: &Arc<Fs>) -> Upkeep {
     }
     upkeep
 }
+
+/// Has something happen this many seconds from now, whatever is running then.
+pub fn after(seconds: u64, event: impl FnOnce() + 'static) {
+    clock::simulated::run_ahead(|| {
+        clock::sleep(Duration::from_secs(seconds));
+        clock::announce(event);
+    });
+}

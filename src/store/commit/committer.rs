@@ -281,5 +281,9 @@ fn refresh_from_table(record: &mut Record, table: &Table, listed: &mut Option<(u
     let version = table.damage().version();
     listed.take_if(|(listed_version, _)| *listed_version != version);
     let (_, damage) = listed.get_or_insert_with(|| (version, table.list_damage()));
-    record.notes = Some(Notes { damage: damage.clone(), scrub: table.scrub_position().cloned() });
+    record.notes = Some(Notes {
+        damage: damage.clone(),
+        scrub: table.scrub_position().cloned(),
+        scrub_history: Some(table.scrub_history()),
+    });
 }

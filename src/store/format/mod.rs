@@ -21,7 +21,10 @@ pub use header::frame;
 pub use header::{Author, HEADER_BYTES, Header, MOST_RECORD_BYTES};
 pub use layout::{GRAIN, Layout, PlainRun};
 pub use member::{DriveName, MOST_DRIVES, MemberRecord, MemberSlot};
-pub use notes::{DamageList, NOTES_FRAME_BYTES, NotedDamage, Notes, Overflow, ScrubPosition};
+pub use notes::{
+    DamageList, EndedScrub, NOTES_FRAME_BYTES, NotedDamage, Notes, Overflow, ScrubHistory,
+    ScrubPosition, ScrubTally,
+};
 pub use page::{PAYLOAD, stripe_of};
 pub use record::Record;
 pub use segment::{Class, Column, Entries, Segment};

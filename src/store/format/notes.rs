@@ -1,4 +1,4 @@
-//! The notes that follow a commit record: known damage, and how far a scrub has come.
+//! The notes that follow a commit record: known damage, and what scrubs have done.
 //!
 //! No reader needs them, and format 1 gives the bytes after a record no meaning. So they are
 //! *compatible* features, with feature bits of their own: a release that does not know them still
@@ -24,11 +24,14 @@ pub const NOTES_FRAME_BYTES: usize = 12;
 
 const DAMAGE_BIT: u64 = 1 << 0;
 const SCRUB_BIT: u64 = 1 << 1;
+const SCRUB_TALLY_BIT: u64 = 1 << 2;
+const SCRUB_HISTORY_BIT: u64 = 1 << 3;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Notes {
     pub damage: DamageList,
     pub scrub: Option<ScrubPosition>,
+    pub scrub_history: Option<ScrubHistory>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -64,6 +67,36 @@ pub struct ScrubPosition {
     pub time: u64,
     /// The drives that were away, and so were not checked.
     pub without: Vec<DriveId>,
+    pub tally: ScrubTally,
+}
+
+/// The bytes that a scrub has dealt with, over all the runs that it took.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ScrubTally {
+    pub checked: u64,
+    pub repaired: u64,
+}
+
+/// What is kept of the scrubs that have ended. Times are in seconds since 1970.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ScrubHistory {
+    /// When the last scrub that read every drive ended. Before the first, it is when this history began.
+    pub unchecked_since: u64,
+    pub last: Option<EndedScrub>,
+}
+
+/// A scrub that came to the last segment. One that was interrupted or cancelled has not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct EndedScrub {
+    pub time: u64,
+    pub tally: ScrubTally,
+    /// How many paths were beyond repair, and how many were out of reach.
+    pub damaged: u64,
+    pub unreachable: u64,
+    /// How many members it did not read in full.
+    pub unchecked_drives: u64,
+    /// It left some of its work undone, such as a repair.
+    pub is_unfinished: bool,
 }
 
 impl DamageList {
@@ -121,7 +154,54 @@ impl ScrubPosition {
             after: SegmentId::get(from)?,
             time: from.number()?,
             without: from.list(get_drive_id)?,
+            tally: ScrubTally::default(),
         })
+    }
+}
+
+impl ScrubTally {
+    fn encode(&self) -> Vec<u8> {
+        let mut out = Vec::new();
+        out.number(self.checked);
+        out.number(self.repaired);
+        out
+    }
+
+    fn get(from: &mut Reader) -> wire::Result<Self> {
+        Ok(Self { checked: from.number()?, repaired: from.number()? })
+    }
+}
+
+impl ScrubHistory {
+    fn encode(&self) -> Vec<u8> {
+        let mut out = Vec::new();
+        out.number(self.unchecked_since);
+        out.number(self.last.is_some());
+        if let Some(last) = &self.last {
+            out.number(last.time);
+            out.extend(last.tally.encode());
+            for count in [last.damaged, last.unreachable, last.unchecked_drives] {
+                out.number(count);
+            }
+            out.number(last.is_unfinished);
+        }
+        out
+    }
+
+    fn decode(bytes: &[u8]) -> wire::Result<Self> {
+        let from = &mut Reader::new(bytes, "scrub history");
+        let unchecked_since = from.number()?;
+        let last = from.option(|from| {
+            Ok(EndedScrub {
+                time: from.number()?,
+                tally: ScrubTally::get(from)?,
+                damaged: from.number()?,
+                unreachable: from.number()?,
+                unchecked_drives: from.number()?,
+                is_unfinished: from.flag()?,
+            })
+        })?;
+        Ok(Self { unchecked_since, last })
     }
 }
 
@@ -129,10 +209,15 @@ impl Notes {
     /// `seed` is the checksum of the record that they follow, so that they count after no other.
     pub(super) fn encode(&self, seed: u64) -> Vec<u8> {
         let mut body = Vec::new();
-        body.number(DAMAGE_BIT | self.scrub.as_ref().map_or(0, |_| SCRUB_BIT));
+        let of_position = self.scrub.as_ref().map_or(0, |_| SCRUB_BIT | SCRUB_TALLY_BIT);
+        body.number(DAMAGE_BIT | of_position | self.scrub_history.map_or(0, |_| SCRUB_HISTORY_BIT));
         body.blob(&self.damage.encode());
         if let Some(position) = &self.scrub {
             body.blob(&position.encode());
+            body.blob(&position.tally.encode());
+        }
+        if let Some(history) = &self.scrub_history {
+            body.blob(&history.encode());
         }
 
         let checksum = XxHash3_64::oneshot_with_seed(seed, &body);
@@ -165,6 +250,13 @@ impl Notes {
         }
         if features & SCRUB_BIT != 0 {
             notes.scrub = Some(ScrubPosition::decode(from.blob()?)?);
+        }
+        if features & SCRUB_TALLY_BIT != 0 {
+            let tally = ScrubTally::get(&mut Reader::new(from.blob()?, "scrub tally"))?;
+            notes.scrub.iter_mut().for_each(|position| position.tally = tally);
+        }
+        if features & SCRUB_HISTORY_BIT != 0 {
+            notes.scrub_history = Some(ScrubHistory::decode(from.blob()?)?);
         }
         Ok(notes)
     }
@@ -208,6 +300,18 @@ mod tests {
                 after: id,
                 time: 1 << 31,
                 without: vec![DriveId([7; 16])],
+                tally: ScrubTally { checked: 1 << 33, repaired: 4096 },
+            }),
+            scrub_history: Some(ScrubHistory {
+                unchecked_since: 1 << 30,
+                last: Some(EndedScrub {
+                    time: 3 << 29,
+                    tally: ScrubTally { checked: 1 << 40, repaired: 8192 },
+                    damaged: 1,
+                    unreachable: 2,
+                    unchecked_drives: 3,
+                    is_unfinished: true,
+                }),
             }),
         }
     }
@@ -222,9 +326,26 @@ mod tests {
     #[test]
     fn a_feature_of_a_later_release_is_passed_over() {
         let mut body = sample().encode(1).split_off(NOTES_FRAME_BYTES);
-        body[0] |= 1 << 2;
+        body[0] |= 1 << 4;
         body.blob(b"unknown");
         assert_eq!(Notes::decode_body(&body), Ok(sample()));
+    }
+
+    #[test]
+    fn a_scrub_position_needs_neither_a_tally_nor_a_history() {
+        let (position, mut body) = (sample().scrub.unwrap(), Vec::new());
+        body.number(SCRUB_BIT);
+        body.blob(&position.encode());
+        let scrub = Some(ScrubPosition { tally: ScrubTally::default(), ..position });
+        assert_eq!(Notes::decode_body(&body), Ok(Notes { scrub, ..Notes::default() }));
+    }
+
+    #[test]
+    fn damaged_scrub_histories_are_refused_or_written_back_unchanged() {
+        crate::sim::fuzz::fuzz(&sample().scrub_history.unwrap().encode(), |bytes| {
+            let history = ScrubHistory::decode(bytes);
+            history.inspect(|it| assert_eq!(ScrubHistory::decode(&it.encode()), Ok(*it))).is_ok()
+        });
     }
 
     #[test]

@@ -154,6 +154,11 @@ impl Member {
         self.record.counters + self.drive().map(|drive| drive.counters()).unwrap_or_default()
     }
 
+    pub(super) fn clear_errors(&mut self) {
+        self.record.counters.clear_errors();
+        self.drive().inspect(|drive| drive.count(DriveCounters::clear_errors));
+    }
+
     /// The drive's space, or what was last known of it.
     pub fn space(&self) -> Space {
         self.drive().map_or(self.record.space, |drive| drive.space())

@@ -11,7 +11,7 @@ use super::version::{PoolVersion, RepairBacklog};
 use crate::drive::PoolId;
 use crate::store::commit::Committer;
 use crate::store::error::Result;
-use crate::store::format::{ScrubPosition, SegmentId};
+use crate::store::format::{EndedScrub, ScrubHistory, ScrubPosition, SegmentId};
 use crate::store::members::{Membership, RECORD_FILES, read_records, repair_label};
 use crate::store::read::{ColumnReader, OnDamage, StripeReader};
 use crate::store::segments::SegmentTable;
@@ -85,6 +85,15 @@ impl Repairer {
     /// The next commit records it.
     pub fn set_scrub_position(&self, position: Option<ScrubPosition>) {
         self.segments.edit().set_scrub_position(position);
+    }
+
+    pub fn scrub_history(&self) -> ScrubHistory {
+        self.segments.view().scrub_history()
+    }
+
+    /// The next commit records it.
+    pub fn note_ended_scrub(&self, scrub: EndedScrub) {
+        self.segments.edit().note_ended_scrub(scrub);
     }
 
     /// Schedules the repairs that have failed again.

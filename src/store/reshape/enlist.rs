@@ -67,7 +67,7 @@ impl Enlister {
             _ => return Ok(()),
         };
         Err(Error::Refused(format!(
-            "{} is not blank: {why}. To use it anyway, delete peelfs.label and peelfs/ in it",
+            "{} is not blank: {why}. To use it anyway, delete `peelfs.label` and `peelfs/` in it",
             prober.path().display()
         )))
     }

@@ -8,7 +8,7 @@ use super::enlist::Enlister;
 use crate::drive::Volume;
 use crate::store::commit::Committer;
 use crate::store::error::{Result, size};
-use crate::store::format::{Compression, Feature, FileLayout, Policy, Restripe, SegmentId};
+use crate::store::format::{Class, Compression, Feature, FileLayout, Policy, Restripe, SegmentId};
 use crate::store::members::{Discovery, Dismissed, Member, Membership, wipe};
 use crate::store::repair::to_restripe;
 use crate::store::segments::{DueSegment, SegmentTable};
@@ -72,6 +72,16 @@ impl Reshaper {
             named.and_then(|(member, path)| describe_member(&roster, member, &path, false).1);
         let why = note.unwrap_or_else(|| "it is not there".to_owned());
         refuse(format!("{} will be used once it can be, but now {why}", path.display()))
+    }
+
+    /// Sets a member's error counts to zero. What is known of damage, and the drive's condition, stay.
+    pub fn clear_errors(&self, name: &Path) -> Result<()> {
+        self.discovery.ensure_writable()?;
+        let mut roster = self.members.edit();
+        let slot = roster.find(name)?.0.slot();
+        roster.clear_errors(slot);
+        self.segments.edit().require_commit();
+        Ok(())
     }
 
     pub fn add_drive(&self, volume: Arc<dyn Volume>) -> Result<()> {
@@ -139,12 +149,44 @@ impl Reshaper {
         Ok(())
     }
 
+    pub fn is_being_removed(&self, name: &Path) -> bool {
+        self.members.view().find(name).is_ok_and(|(member, _)| member.is_draining())
+    }
+
     /// Calls off the removal of a drive. Returns false if it is not being removed.
     pub fn keep_drive(&self, name: &Path) -> bool {
         let mut roster = self.members.edit();
         let draining = roster.find(name).ok().filter(|(member, _)| member.is_draining());
         let slot = draining.map(|(member, _)| member.slot());
         slot.inspect(|&slot| roster.set_draining(slot, false)).is_some()
+    }
+
+    /// Calls off every removal, and returns the paths of the drives that now stay.
+    pub fn keep_all_drives(&self) -> Vec<PathBuf> {
+        let mut roster = self.members.edit();
+        let draining =
+            roster.named_members().into_iter().filter(|(member, _)| member.is_draining());
+        let draining: Vec<_> = draining.map(|(member, path)| (member.slot(), path)).collect();
+        draining.iter().for_each(|&(slot, _)| roster.set_draining(slot, false));
+        draining.into_iter().map(|(_, path)| path).collect()
+    }
+
+    /// Ends a recode or rebalance where it is, and returns whether it did. One goes on while any
+    /// segment survives fewer losses than the pool's policy promises, since nothing else would mend that.
+    pub fn give_up_restripe(&self) -> bool {
+        let (mut roster, table) = (self.members.edit(), self.segments.view());
+        let tolerate = roster.policy().tolerate();
+        let of_tree = (tolerate + 1).min(roster.staying().count().saturating_sub(1));
+        let is_safe = table.groups_in_use().map(|group| group.first()).all(|segment| {
+            let promised = if segment.class == Class::Tree { of_tree } else { tolerate };
+            segment.layout.code.tolerate() >= promised
+        });
+
+        let ends = is_safe && roster.settings().restripe.is_some();
+        if ends {
+            roster.end_restripe();
+        }
+        ends
     }
 
     /// New data takes the policy at once, and old data becomes due to be moved to that and the layout.
@@ -293,7 +335,8 @@ impl Reshaper {
 
         for (path, drive) in there {
             if let Err(error) = wipe(drive) {
-                tracing::warn!("cannot empty {}: {error}", path.display());
+                let path = path.display();
+                tracing::warn!("cannot delete `peelfs.label` and `peelfs/` in {path}: {error}");
             }
             drive.release();
         }

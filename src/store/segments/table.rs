@@ -12,7 +12,7 @@ use super::damage::KnownDamage;
 use super::index::{Index, Standing};
 use super::totals::{SlotUsage, Totals};
 use crate::store::format::{
-    Address, Author, Folder, MemberSlot, ScrubPosition, Segment, SegmentId,
+    Address, Author, Folder, MemberSlot, ScrubHistory, ScrubPosition, Segment, SegmentId,
 };
 use crate::sync::{Rank, ReadGuard, RwLock, WriteGuard};
 
@@ -49,6 +49,7 @@ pub struct Table {
     index: Index,
     damage: KnownDamage,
     scrub_position: Option<ScrubPosition>,
+    scrub_history: ScrubHistory,
 
     /// This mount, whose epoch and salt new segments get.
     author: Author,

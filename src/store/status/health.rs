@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::drives::{DriveHealth, drive_rows};
-use super::margin::Margin;
+use super::margin::{Margin, is_intact};
 use crate::drive::PoolId;
 use crate::store::commit::Committer;
 use crate::store::format::Policy;
@@ -20,6 +20,9 @@ pub struct Health {
     pub tolerate: usize,
     /// How many more drives can go. It is negative once some data cannot be read.
     pub margin: i32,
+    /// No drive and no page is lost or damaged. So if the pool is not healthy, that is only because
+    /// a recode has yet to raise the margin, or a new drive has yet to be filled.
+    pub is_intact: bool,
     /// Some stripes are known to be beyond repair.
     pub damaged: bool,
     /// If not, columns may be missing that the margin still counts on.
@@ -59,6 +62,7 @@ impl HealthReporter {
         let map = self.allocator.map(&roster, &table);
         // The rows come first. Asking a drive for its condition is what finds that it has hung.
         let drives = drive_rows(&roster, &table);
+        let margin = self.margin.count(&roster, &table);
         Health {
             pool: self.pool,
             code: match roster.policy() {
@@ -68,7 +72,8 @@ impl HealthReporter {
                 }
             },
             tolerate: roster.policy().tolerate(),
-            margin: self.margin.count(&roster, &table),
+            margin,
+            is_intact: is_intact(&roster, &table, margin),
             damaged: table.has_proven_loss(),
             is_surveyed: roster.is_surveyed(),
             stalled: self.committer.failure().map(|error| error.to_string()),

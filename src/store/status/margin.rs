@@ -1,7 +1,7 @@
 //! The margin: how many more drives can go with nothing lost, counted from what is really on them.
 
 use crate::store::format::Segment;
-use crate::store::members::{Availability, Roster};
+use crate::store::members::{Availability, Member, Roster};
 use crate::store::repair::PoolVersion;
 use crate::store::segments::Table;
 use crate::sync::Mutex;
@@ -59,4 +59,19 @@ impl Margin {
         let copies = roster.members().filter(|m| m.is_current() && m.writable().is_some()).count();
         of_bad_pages.fold(of_columns, i32::min).min(copies.saturating_sub(1) as i32)
     }
+}
+
+/// Whether every drive is there, and `margin` is all that the codes of the segments can give.
+pub(super) fn is_intact(roster: &Roster, table: &Table, margin: i32) -> bool {
+    let tolerances = table.groups_in_use().map(|group| group.first().layout.code.tolerate());
+    let weakest = tolerances.fold(roster.policy().tolerate(), usize::min);
+    let lacks_nothing = |member: &Member| {
+        member.writable().is_some()
+            && (table.usage(member.slot()).behind == 0
+                || member.replaced_drive().is_some_and(|old| old.is_writable()))
+    };
+    let has_bad_pages = table.damage().iter().any(|(id, damage)| {
+        damage.columns() != 0 && table.get(id).is_some_and(|segment| segment.live > 0)
+    });
+    margin >= weakest as i32 && roster.members().all(lacks_nothing) && !has_bad_pages
 }

@@ -1,6 +1,6 @@
 //! Keeping the cache drives filled: first with the tree, and then with small files.
 //!
-//! This is no job, and runs on a thread of its own. So a cache drive that hangs holds up no healing.
+//! It can be paused like a job, but runs on a thread of its own. So a cache drive that hangs holds up no healing.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;

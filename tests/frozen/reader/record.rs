@@ -5,6 +5,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use super::encryption::KeySlot;
+use super::notes::ScrubHistory;
 use super::wire::{Address, Id, Pair, Wire, checksum, whole};
 
 /// The ids of the pool and of the drive.
@@ -44,6 +45,7 @@ pub struct Record {
     pub base: Vec<Address>,
     pub changes: Entries,
     pub root: Vec<u8>,
+    pub scrub_history: Option<ScrubHistory>,
 }
 
 impl Record {
@@ -69,7 +71,8 @@ impl Record {
         }
         assert_eq!((magic, owner, version), (&b"PEELFSCR"[..], pool, 1));
         assert_eq!(features & !ALL_FEATURES, 0, "an unknown feature");
-        Some(whole(body, |body| Record::body(body, features)))
+        let scrub_history = ScrubHistory::read(&bytes[64 + body.len()..], of_body);
+        Some(Record { scrub_history, ..whole(body, |body| Record::body(body, features)) })
     }
 
     fn body(wire: &mut Wire, features: u64) -> Record {
@@ -109,6 +112,7 @@ impl Record {
             base: wire.list(Wire::address),
             changes: Entries::read(wire),
             root: wire.blob().to_vec(),
+            scrub_history: None,
         }
     }
 }

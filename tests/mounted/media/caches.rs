@@ -141,6 +141,8 @@ fn it_is_never_taken_for_a_member_nor_a_member_for_it() {
         pool.status()["cache_drives"][0]["state"] == "foreign"
             && pool.drive_status(0)["state"] == "foreign"
     });
-    pool.sh("peelfs drive remove d3").exits(0).says(&["cannot empty"]);
+    pool.sh("peelfs drive remove d3")
+        .exits(0)
+        .says(&["cannot delete `peelfs.label` and `peelfs/`"]);
     assert_eq!(pool.drives[3].fingerprint(), member);
 }

@@ -24,6 +24,10 @@ impl Roster {
         offline.then(|| member.detach()).flatten()
     }
 
+    pub fn clear_errors(&mut self, slot: MemberSlot) {
+        self.member_mut(slot).clear_errors();
+    }
+
     pub fn set_draining(&mut self, slot: MemberSlot, draining: bool) {
         self.member_mut(slot).record.draining = draining;
         self.generation += 1;

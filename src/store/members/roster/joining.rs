@@ -34,7 +34,7 @@ impl Roster {
             None | Some(Some(Ordering::Less | Ordering::Equal)) => Ok(slot),
             Some(None) => foreign(
                 "it holds another history of this pool, which is never merged; to give that up, \
-                 empty the drive and run `peelfs drive replace DIR DIR`",
+                 delete `peelfs.label` and `peelfs/` in it and run `peelfs drive replace DIR DIR`",
             ),
             Some(Some(Ordering::Greater)) => {
                 if !self.is_read_only() {

@@ -2,7 +2,8 @@
 
 use super::Table;
 use crate::store::format::{
-    DamageList, MemberSlot, NotedDamage, Notes, Overflow, ScrubPosition, SegmentId,
+    DamageList, EndedScrub, MemberSlot, NotedDamage, Notes, Overflow, ScrubHistory, ScrubPosition,
+    SegmentId,
 };
 use crate::store::segments::changes::Loss;
 
@@ -80,6 +81,23 @@ impl Table {
         self.scrub_position = position;
     }
 
+    pub fn scrub_history(&self) -> ScrubHistory {
+        self.scrub_history
+    }
+
+    pub fn note_ended_scrub(&mut self, scrub: EndedScrub) {
+        if scrub.unchecked_drives == 0 {
+            self.scrub_history.unchecked_since = scrub.time;
+        }
+        self.scrub_history.last = Some(scrub);
+        self.require_commit();
+    }
+
+    /// Has the next checkpoint write a record, even if nothing else has changed.
+    pub fn require_commit(&mut self) {
+        self.own_revision += 1;
+    }
+
     /// The known damage, as the notes hold it.
     pub fn list_damage(&self) -> DamageList {
         let noted = self.damage.iter().filter(|(_, damage)| damage.noted != NotedDamage::default());
@@ -102,6 +120,7 @@ impl Table {
             self.suspect_all(overflow);
         }
         self.scrub_position.clone_from(&notes.scrub);
+        self.scrub_history = notes.scrub_history.unwrap_or(self.scrub_history);
     }
 
     /// The notes had no space to say which pages are bad, so all that might be are taken to be.

@@ -8,7 +8,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::Table;
-use crate::store::format::{Address, Author, Entries, Record, SegmentId};
+use crate::clock;
+use crate::store::format::{Address, Author, Entries, Record, ScrubHistory, SegmentId};
 use crate::store::segments::changes::{NewBase, TableDraft};
 use crate::store::segments::damage::KnownDamage;
 use crate::store::segments::index::Index;
@@ -28,6 +29,10 @@ impl Table {
             index: Index::default(),
             damage: KnownDamage::default(),
             scrub_position: None,
+            scrub_history: ScrubHistory {
+                unchecked_since: clock::seconds_since_1970(),
+                last: None,
+            },
             author,
             next_sequence: record.next_sequence,
             base: record.base.clone(),

@@ -1,0 +1,5 @@
+//! The commands of an ordinary day: looking at scrubs, holding jobs, and words from other tools.
+
+mod jobs;
+mod seeing;
+mod words;
