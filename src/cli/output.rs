@@ -146,12 +146,22 @@ impl Progress {
             (true, 0) => "{msg}, paused",
             (true, _) => "{msg} [{wide_bar}] {bytes} of {total_bytes}, paused",
             (false, 0) => "{msg} {spinner}",
-            (false, _) => "{msg} [{wide_bar}] {bytes} of {total_bytes}, {bytes_per_sec}{left}",
+            (false, _) => "{msg} [{wide_bar}] {bytes} of {total_bytes}{rate}{left}",
+        };
+        let rate = |bar: &ProgressState, out: &mut dyn fmt::Write| {
+            if bar.per_sec() >= 1.0 {
+                let _ = write!(out, ", {}/s", bytes(bar.per_sec() as u64));
+            }
         };
         let left = |bar: &ProgressState, out: &mut dyn fmt::Write| {
             let _ = out.write_str(&time_left(bar.elapsed(), bar.eta()));
         };
-        self.0.set_style(Spinner::style(template).progress_chars("=> ").with_key("left", left));
+        self.0.set_style(
+            Spinner::style(template)
+                .progress_chars("=> ")
+                .with_key("rate", rate)
+                .with_key("left", left),
+        );
 
         let is_new = self.0.message() != name || done < self.0.position();
         self.0.update(|bar| {

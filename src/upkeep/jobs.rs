@@ -133,7 +133,6 @@ impl Upkeep {
 
     /// Returns once the cache drives have all that they can be given now, or the fill is cancelled.
     pub fn fill_caches(&self) {
-        self.board.resume(|job| job == CACHE_FILL);
         while self.fill_round(Origin::Requested) {}
     }
 
@@ -165,8 +164,10 @@ impl Upkeep {
         }
     }
 
+    /// This also ends a pause of the fill.
     pub fn add_cache(&self, volume: Arc<dyn Volume>) -> Result<()> {
         self.fs.store().ensure_writable()?;
+        self.board.resume(|job| job == CACHE_FILL);
         Ok(self.caches.paused(|| self.fs.store().caches().add(volume))?)
     }
 

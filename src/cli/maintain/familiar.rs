@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use crate::failure::Failure;
 
 const DESTROY: &str = "\
-peelfs has no command that destroys a pool, and nothing was changed
+there is no command that destroys a pool, and nothing was changed
 To give up a pool and all its files for good:
 1. Note its drives and cache drives, which `peelfs status` lists.
 2. Run `peelfs unmount MOUNTPOINT`, and take out any fstab line, systemd unit or timer for it.

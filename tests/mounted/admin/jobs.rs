@@ -85,6 +85,7 @@ fn a_paused_recode_is_gaining_protection_until_a_drive_leaves_and_does_not_block
     pool.sh("peelfs drive offline d3; peelfs status").exits(3).says(&["degraded: "]);
     assert_eq!(pool.status()["gaining_protection"], false);
     pool.sh("peelfs drive online d3").ok();
+    eventually("it is healed during the pause", || pool.status()["gaining_protection"] == true);
 
     pool.unmount();
     assert_eq!(recode.wait().code, Some(1));
