@@ -100,7 +100,10 @@ impl Upkeep {
         if cancelled.jobs.contains(&"reshape") {
             self.is_called_off.store(true, SeqCst);
             cancelled.kept_drives = store.reshaper().keep_all_drives();
-            cancelled.has_ended_restripe = store.reshaper().give_up_restripe();
+            if store.reshaper().is_reshaping() {
+                cancelled.has_ended_restripe = store.reshaper().give_up_restripe();
+                cancelled.has_kept_restripe = !cancelled.has_ended_restripe;
+            }
         }
         self.fs.checkpoint()
     }

@@ -31,6 +31,8 @@ pub struct Cancelled {
     pub kept_drives: Vec<PathBuf>,
     /// A recode or rebalance has ended where it was.
     pub has_ended_restripe: bool,
+    /// A recode goes on, because the margin depends on it.
+    pub has_kept_restripe: bool,
     /// Some job had not stopped yet when the cancel gave up waiting for it.
     pub is_late: bool,
 }

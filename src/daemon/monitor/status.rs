@@ -152,7 +152,7 @@ pub fn is_gaining_protection(health: &Health) -> bool {
 }
 
 impl State {
-    pub(super) fn of(health: &Health) -> State {
+    pub fn of(health: &Health) -> State {
         let mut members = health.drives.iter().filter(|drive| drive.member);
         if health.margin < 0 || health.damaged {
             State::Unavailable

@@ -1,7 +1,7 @@
 //! What a cancel leaves of each job's work, in words for the user.
 
 use crate::printable::{show, word};
-use crate::store::Store;
+use crate::store::{FileLayout, Store};
 use crate::upkeep::{CACHE_FILL, Cancelled};
 
 /// A line for each piece of work that has ended, or that goes on by itself.
@@ -21,7 +21,7 @@ fn what_is_left(job: &str) -> Option<String> {
             "Cancelled the scrub. Its repairs stay, but it does not count as the last scrub, and the next one starts from the beginning."
         }
         "heal" => {
-            "Stopped healing, but the pool needs it, so it starts again by itself while the pool is mounted. That goes for a drive's replacement too. To hold it back, run `peelfs job pause`."
+            "Stopped healing. If anything is left to heal, it starts again by itself while the pool is mounted. That goes for a drive's replacement too. To hold it back, run `peelfs job pause`."
         }
         "compact" => {
             "Cancelled compacting. What it has freed stays free. A mount still compacts by itself where that is due."
@@ -51,9 +51,9 @@ fn left_of_reshape(store: &Store, cancelled: &Cancelled) -> Vec<String> {
     if cancelled.has_ended_restripe {
         lines.push("Cancelled the recode or rebalance. New data gets the pool's present settings, and what has not moved yet stays as it is. The same command finishes the work.".to_owned());
     }
-    if reshaper.is_reshaping() {
+    if cancelled.has_kept_restripe {
         lines.push(format!(
-            "Stopped the recode, but some data does not have the tolerance of {} yet, so it starts again by itself while the pool is mounted. To hold it back, run `peelfs job pause`. To give it up, recode to the earlier tolerance, and cancel that.",
+            "Stopped the recode, but some data or names lack the protection that a tolerance of {} promises, so it starts again by itself while the pool is mounted. To hold it back, run `peelfs job pause`. To give it up, recode to the earlier tolerance, and cancel that.",
             store.policy().tolerate()
         ));
     } else if !reshaper.to_restripe().is_empty() {
@@ -69,6 +69,9 @@ fn left_of_reshape(store: &Store, cancelled: &Cancelled) -> Vec<String> {
         lines.push(
             "Cancelled the moving of data. What has not moved yet stays as it is.".to_owned(),
         );
+    }
+    if store.file_layout() == FileLayout::Whole {
+        lines.push("A quiet mount still moves files onto one drive each by itself.".to_owned());
     }
     lines
 }

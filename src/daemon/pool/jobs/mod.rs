@@ -4,7 +4,7 @@ mod aftermath;
 
 use super::request::{Answer, JobRequest};
 use super::running::Pool;
-use crate::daemon::monitor::status::is_gaining_protection;
+use crate::daemon::monitor::status::{State, is_gaining_protection};
 use crate::failure::{Failure, Result};
 
 const IS_LATE: &str = "A job is still in the middle of a step, and stops at the end of that.";
@@ -35,6 +35,8 @@ fn pause(pool: &Pool) -> Result<Vec<String>> {
     if is_gaining_protection(&health) {
         lines
             .push(format!("Nothing is lost, and the margin stays at {} meanwhile.", health.margin));
+    } else if paused.contains(&"heal") && State::of(&health) == State::Healthy {
+        lines.push("Nothing is healed meanwhile, even if a drive comes to need it.".to_owned());
     } else if paused.contains(&"heal") {
         lines.push("Nothing is healed meanwhile, so the pool stays degraded.".to_owned());
     } else if paused.contains(&"reshape") && health.margin < health.tolerate as i32 {
