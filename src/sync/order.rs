@@ -10,6 +10,8 @@ pub enum Rank {
     RetiredDrives,
     /// The daemon compares the pool's health with what it last reported.
     Report,
+    /// Upkeep stops its jobs, and calls their work off.
+    Cancel,
     /// Upkeep chooses and runs a background job.
     Background,
     /// Upkeep moves files onto one drive each.

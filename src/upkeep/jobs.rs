@@ -36,6 +36,8 @@ pub struct Upkeep {
     /// A cancel has come since the last decision. The job that sees that decision through may not
     /// have begun by then, and must not take the lack of work for success.
     is_called_off: AtomicBool,
+    /// It is held for the whole of a cancel.
+    cancelling: Mutex<()>,
 }
 
 impl Upkeep {
@@ -46,6 +48,7 @@ impl Upkeep {
             board: JobBoard::new(),
             background,
             caches: CacheKeeper::new(),
+            cancelling: Mutex::new(Rank::Cancel, ()),
             is_called_off: AtomicBool::new(false),
         }
     }
@@ -74,7 +77,7 @@ impl Upkeep {
     /// Stops the running and the paused jobs, and durably calls off what the pool can do without. If
     /// there are none, it does that to the scrub or the reshape that is waiting to go on.
     pub fn cancel(&self) -> Result<Cancelled> {
-        let store = self.fs.store();
+        let (_cancelling, store) = (self.cancelling.lock(), self.fs.store());
         let mut jobs = self.board.cancel();
         if jobs.iter().all(|&job| job == CACHE_FILL) {
             jobs.extend(store.reshaper().is_reshaping().then_some("reshape"));
@@ -89,6 +92,12 @@ impl Upkeep {
         let called_off = self.call_off(&mut cancelled);
         self.board.resume(|job| cancelled.jobs.contains(&job));
         called_off.map(|()| cancelled)
+    }
+
+    /// Keeps a job's command from ending before a cancel is recorded. Without a mount, the pool is
+    /// closed as soon as that command ends.
+    fn await_cancel(&self) {
+        drop(self.cancelling.lock());
     }
 
     fn call_off(&self, cancelled: &mut Cancelled) -> Result<()> {
@@ -137,6 +146,7 @@ impl Upkeep {
     /// Returns once the cache drives have all that they can be given now, or the fill is cancelled.
     pub fn fill_caches(&self) {
         while self.fill_round(Origin::Requested) {}
+        self.await_cancel();
     }
 
     /// Runs one round for the cache drives. Returns true if a pause cut it short, and it is to be repeated.
@@ -275,7 +285,8 @@ impl Upkeep {
     /// left. No other job depends on a scrub or a fill, so those stay paused.
     fn run(&self, job: &'static str, work: impl FnOnce(&mut Run) -> Result<()>) -> Result<Outcome> {
         let resumed = self.board.resume(|it| it == job || !matches!(it, "scrub" | CACHE_FILL));
-        let mut outcome = Run::execute((&self.fs, &self.board), job, Origin::Requested, work)?;
+        let mut outcome = Run::execute((&self.fs, &self.board), job, Origin::Requested, work)
+            .inspect_err(|_| self.await_cancel())?;
         outcome.remarks.extend(resumed.iter().map(|it| format!("this resumed the paused {it}")));
         Ok(outcome)
     }

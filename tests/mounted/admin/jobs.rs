@@ -65,6 +65,12 @@ fn a_scrub_outlives_its_command_and_can_be_paused_resumed_and_cancelled() {
     await_job(&pool, "scrub");
     pool.sh("peelfs job cancel").ok();
     scrub.wait().exits(1).says(&["cancelled"]);
+
+    let recode = pool.spawn("exec peelfs recode --compress zstd:2");
+    await_job(&pool, "reshape");
+    pool.sh("peelfs job cancel").exits(0).says(&["Cancelled the recode"]);
+    recode.wait().exits(1).says(&["cancelled"]);
+    assert!(!pool.status()["warnings"].to_string().contains("is unfinished"));
 }
 
 #[test]
