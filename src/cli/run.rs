@@ -15,7 +15,13 @@ use crate::failure::{Exit, Result};
 
 pub fn main() -> ExitCode {
     let words = argument::before_snapshot_names(fstab::recognise(std::env::args_os().collect()));
-    let cli = Cli::from_words(&words).unwrap_or_else(|error| error.exit());
+    let cli = match Cli::from_words(&words) {
+        Ok(cli) => cli,
+        Err(error) => match maintain::familiar::signpost(Cli::definition(), &words) {
+            Some(failure) => return ExitCode::from(output::complain(&failure) as u8),
+            None => error.exit(),
+        },
+    };
     daemon::log::start();
 
     let outcome = run(cli);
@@ -42,6 +48,7 @@ fn run(cli: Cli) -> Result<Exit> {
         Command::Scrub { json: false } => maintain::run(&config()?, Request::Scrub),
         Command::Scrub { json: true } => maintain::scrub_as_json(&config()?),
         Command::Compact => maintain::run(&config()?, Request::Compact),
+        Command::Job(command) => command.run(&config()?),
         Command::Drive(command) => command.run(&config()?),
         Command::Recode(args) => maintain::run(&config()?, args.request()?),
         Command::Rebalance => maintain::run(&config()?, Request::Rebalance),

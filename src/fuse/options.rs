@@ -1,7 +1,5 @@
 //! The words that `-o` and fstab may give.
 
-use std::path::Path;
-
 use fuser::{Config, MountOption, SessionACL};
 use rustix::mount::{MountAttrFlags, MountFlags};
 
@@ -16,7 +14,6 @@ const WITHOUT_EFFECT: &[&str] = &[
 const PREFIXES_WITHOUT_EFFECT: &[&str] =
     &["x-", "X-", "comment=", "user=", "user_id=", "group_id="];
 const SELINUX_PREFIXES: &[&str] = &["context=", "fscontext=", "defcontext=", "rootcontext="];
-const SELINUX_SWITCH: &str = "/sys/fs/selinux/enforce";
 
 /// What becomes of an unknown word.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -51,6 +48,11 @@ fn split(list: &str) -> impl Iterator<Item = &str> {
         is_quoted ^= letter == '"';
         letter == ',' && !is_quoted
     })
+}
+
+/// Without a policy the kernel refuses a context, even if SELinux is built in. The classes come from it.
+fn has_selinux_policy() -> bool {
+    std::fs::read_dir("/sys/fs/selinux/class").is_ok_and(|mut classes| classes.next().is_some())
 }
 
 impl Options {
@@ -100,7 +102,7 @@ impl Options {
                 self.ignore(word, "reading never changes an access time in a pool");
             }
             "iversion" | "mand" => self.ignore(word, "FUSE does not support it"),
-            _ if begins_with_any(SELINUX_PREFIXES) => match Path::new(SELINUX_SWITCH).exists() {
+            _ if begins_with_any(SELINUX_PREFIXES) => match has_selinux_policy() {
                 true => self.contexts.push(word.to_owned()),
                 false => self.ignore(word, "SELinux is off"),
             },
