@@ -78,15 +78,16 @@ fn a_snapshot_that_loses_old_values_is_caught() {
 
 #[test]
 fn each_kind_of_false_claim_is_caught() {
-    for (bug, complaint) in [
-        (Bug::IgnoreKnownDamage, "could not be spared"),
-        (Bug::OfferTheReserve, "bytes fit"),
-        (Bug::GiveUpOnAbsentDrives, "was called lost"),
-        (Bug::TrustRepairs, "left damage"),
-        (Bug::BlameFullDrives, "is blameless"),
-        (Bug::LeaveBlocksAstray, "is not whole"),
-        (Bug::ForecastTheWorst, "was forecast to be lost"),
-        (Bug::CacheNoFiles, "woke a disk"),
+    // The search begins at a seed that has caught the bug, which only saves time.
+    for (bug, complaint, likely_seed) in [
+        (Bug::IgnoreKnownDamage, "could not be spared", 0),
+        (Bug::OfferTheReserve, "bytes fit", 0),
+        (Bug::GiveUpOnAbsentDrives, "was called lost", 0),
+        (Bug::TrustRepairs, "left damage", 0),
+        (Bug::BlameFullDrives, "is blameless", 0),
+        (Bug::LeaveBlocksAstray, "is not whole", 0),
+        (Bug::ForecastTheWorst, "was forecast to be lost", 144),
+        (Bug::CacheNoFiles, "woke a disk", 0),
     ] {
         let is_caught = |seed| {
             let panic = simulate(seed, |_| bug.plant()).err();
@@ -94,7 +95,7 @@ fn each_kind_of_false_claim_is_caught() {
                 panic.downcast::<String>().is_ok_and(|s| s.contains(complaint))
             })
         };
-        let seed = (0..300).find(|&seed| is_caught(seed));
+        let seed = (likely_seed..300).chain(0..likely_seed).find(|&seed| is_caught(seed));
         println!("{bug:?} is caught by seed {seed:?}");
         assert!(seed.is_some(), "{bug:?} went unnoticed");
     }

@@ -35,7 +35,8 @@ pub struct Ticket {
 /// - At any moment only one job is working on a segment, or changing the pool's drives.
 /// - A paused job never has the turn. A requested one waits between two segments. One of the
 ///   background stops, and begins again after the pause, so its thread stays free.
-/// - A pause holds back all of the background's work but healing, and healing only if that was paused itself.
+/// - A pause holds back all of the background's work but what the margin may depend on. Healing is held
+///   back only if it was paused itself, and a reshape only if it or healing was.
 pub struct JobBoard {
     turn: Mutex<()>,
     regrouping: Mutex<()>,
@@ -57,7 +58,7 @@ struct Running {
     progress: Progress,
     origin: Origin,
     is_cancelled: bool,
-    /// It is doing nothing, because of a pause or of another job within it.
+    /// It is doing nothing, because of a pause or of another job.
     is_waiting: bool,
 }
 
@@ -67,7 +68,11 @@ impl Jobs {
     }
 
     fn holds_back(&self, job: &str) -> bool {
-        self.paused.contains_key(job) || (job != "heal" && !self.paused.is_empty())
+        match job {
+            "heal" => self.paused.contains_key(job),
+            "reshape" => self.paused.contains_key(job) || self.paused.contains_key("heal"),
+            _ => !self.paused.is_empty(),
+        }
     }
 
     /// Whether a requested job keeps the background from working. Filling a cache drive never does.
@@ -161,6 +166,28 @@ impl JobBoard {
         }
     }
 
+    /// Has a job wait for the earlier ones of its name, or until it is to stop.
+    pub fn wait_for_namesakes(&self, ticket: Ticket) {
+        let must_wait = || {
+            let jobs = self.jobs.lock();
+            let name = jobs.running[&ticket.number].progress.job;
+            jobs.running.range(..ticket.number).any(|(_, other)| other.progress.job == name)
+        };
+        self.while_waiting(ticket, || {
+            while must_wait() && self.may_go_on(ticket) {
+                clock::sleep(POLL);
+            }
+        });
+    }
+
+    /// Whether no job is paused or running, other than the fill that a mount keeps doing by itself.
+    pub fn is_idle(&self) -> bool {
+        let jobs = self.jobs.lock();
+        let is_routine =
+            |job: &Running| (job.progress.job, job.origin) == (CACHE_FILL, Origin::Background);
+        jobs.paused.is_empty() && jobs.running.values().all(is_routine)
+    }
+
     /// Counts a job as being at rest for the length of `wait`.
     pub fn while_waiting<T>(&self, ticket: Ticket, wait: impl FnOnce() -> T) -> T {
         let set = |is_waiting| {
@@ -251,7 +278,9 @@ impl JobBoard {
     /// size and comes round all the time, so it is shown only while it is paused.
     pub fn progress(&self) -> Option<Progress> {
         let jobs = self.jobs.lock();
-        let is_shown = |job: &&Running| job.progress.job != CACHE_FILL && !jobs.is_paused(job);
+        let is_shown = |job: &&Running| {
+            job.progress.job != CACHE_FILL && !jobs.is_paused(job) && !job.is_waiting
+        };
         let working = jobs.running.values().rfind(is_shown).map(|job| job.progress);
         let paused =
             || jobs.paused.values().next_back().map(|it| Progress { is_paused: true, ..*it });

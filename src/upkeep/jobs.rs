@@ -78,8 +78,8 @@ impl Upkeep {
     /// there are none, it does that to the scrub or the reshape that is waiting to go on.
     pub fn cancel(&self) -> Result<Cancelled> {
         let (_cancelling, store) = (self.cancelling.lock(), self.fs.store());
-        let mut jobs = self.board.cancel();
-        if jobs.iter().all(|&job| job == CACHE_FILL) {
+        let (was_idle, mut jobs) = (self.board.is_idle(), self.board.cancel());
+        if was_idle {
             jobs.extend(store.reshaper().is_reshaping().then_some("reshape"));
             jobs.extend(store.repairer().scrub_position().map(|_| "scrub"));
         }
@@ -227,8 +227,10 @@ impl Upkeep {
         self.decide(|reshaper| reshaper.remove_drive(path))
     }
 
+    /// An interrupted scrub is given up, since it has checked nothing of the new drive.
     pub fn replace_drive(&self, old: &Path, new: Arc<dyn Volume>) -> Result<()> {
-        self.decide(|reshaper| reshaper.replace_drive(old, new))
+        let give_up_scrub = |()| self.fs.store().repairer().set_scrub_position(None);
+        self.decide(|reshaper| reshaper.replace_drive(old, new).map(give_up_scrub))
     }
 
     /// A recode that keeps the layout.

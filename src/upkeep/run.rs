@@ -177,6 +177,12 @@ impl<'a> Run<'a> {
         work(self)
     }
 
+    /// Waits until no job of this name that began earlier is running.
+    pub fn await_earlier_run(&self) -> Result<()> {
+        self.board.wait_for_namesakes(self.ticket);
+        self.check()
+    }
+
     /// Surveys what is left to survey of the drives.
     pub fn survey(&self) {
         while self.check().is_ok() && self.store().survey_some() {}

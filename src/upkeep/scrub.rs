@@ -28,8 +28,9 @@ const MOST_ATTEMPTS: usize = 8;
 
 pub fn scrub(run: &mut Run) -> Result<()> {
     let store = run.store();
+    run.await_earlier_run()?;
     store.probe_all();
-    let away = drives_away(store);
+    let (away, errors_before) = (drives_away(store), errors_by_member(store));
     store.repairer().verify_records();
     store.ensure_writable()?;
     store.close_segments(|_| true);
@@ -37,19 +38,19 @@ pub fn scrub(run: &mut Run) -> Result<()> {
 
     let (segments, resumed) = choose_segments(run);
     run.expect(total_bytes(&segments));
-    let mut pass = Pass::new(away, resumed);
+    let mut pass = Pass::new(away, errors_before, resumed);
+    pass.last_segment = segments.last().map(|segment| segment.id);
     let visited = segments.iter().try_for_each(|segment| pass.visit(run, segment));
     if let Err(error) = visited.and_then(|()| pass.revisit(run)) {
-        match run.is_cancelled() {
-            true => store.repairer().set_scrub_position(None),
-            false => pass.save_position(run),
-        }
+        pass.break_off(run);
         return Err(error);
     }
     store.repairer().set_scrub_position(None);
 
     let finished = finish(run, &mut pass);
-    if !(run.is_cancelled() || matches!(finished, Err(Error::Stopped))) {
+    if run.is_cancelled() || matches!(finished, Err(Error::Stopped)) {
+        pass.break_off(run);
+    } else {
         store.repairer().note_ended_scrub(pass.result(run, finished.is_err()));
     }
     finished
@@ -111,6 +112,12 @@ fn drives_away(store: &Store) -> Vec<DriveId> {
     drives_in(store, &[DriveState::Missing, DriveState::Offline, DriveState::Foreign])
 }
 
+/// The read and checksum errors that have been counted against each member.
+fn errors_by_member(store: &Store) -> BTreeMap<DriveId, u64> {
+    let members = store.health().drives.into_iter().filter(|drive| drive.member);
+    members.filter_map(|it| Some((it.id?, it.read_errors + it.checksum_errors))).collect()
+}
+
 fn drives_in(store: &Store, states: &[DriveState]) -> Vec<DriveId> {
     let drives = store.health().drives.into_iter();
     drives.filter(|drive| states.contains(&drive.state)).filter_map(|drive| drive.id).collect()
@@ -120,21 +127,45 @@ fn drives_in(store: &Store, states: &[DriveState]) -> Vec<DriveId> {
 struct Pass {
     /// The drives that were away when it began. It need not read those.
     away: Vec<DriveId>,
+    /// The members when it began, and their counts of errors then.
+    errors_before: BTreeMap<DriveId, u64>,
     /// Where an earlier run of this scrub was interrupted.
     resumed: Option<ScrubPosition>,
     /// The segments of which something was not read.
     incomplete: Vec<(DueSegment, Skipped)>,
     /// The position to resume at: all up to this segment has been read, but for the drives `away`.
     checked_to: Option<SegmentId>,
+    /// The position stays short of this segment, so that a scrub which is stopped after its pass has
+    /// something to be resumed for.
+    last_segment: Option<SegmentId>,
     /// A drive that was there has left something unread, so the position cannot advance any more.
     is_position_stuck: bool,
     saved_at: Instant,
 }
 
 impl Pass {
-    fn new(away: Vec<DriveId>, resumed: Option<ScrubPosition>) -> Self {
-        let (incomplete, saved_at) = (Vec::new(), clock::now());
-        Self { away, resumed, incomplete, checked_to: None, is_position_stuck: false, saved_at }
+    fn new(
+        away: Vec<DriveId>,
+        errors_before: BTreeMap<DriveId, u64>,
+        resumed: Option<ScrubPosition>,
+    ) -> Self {
+        Self {
+            away,
+            errors_before,
+            resumed,
+            incomplete: Vec::new(),
+            checked_to: None,
+            last_segment: None,
+            is_position_stuck: false,
+            saved_at: clock::now(),
+        }
+    }
+
+    /// The members that have joined since it began, and have data by now. It may have passed their
+    /// segments before they got their columns.
+    fn newcomers(&self, store: &Store) -> Vec<DriveId> {
+        let holders = store.health().drives.into_iter().filter(|it| it.member && it.used > 0);
+        holders.filter_map(|it| it.id).filter(|id| !self.errors_before.contains_key(id)).collect()
     }
 
     fn is_excused(&self, skipped: &Skipped) -> bool {
@@ -144,7 +175,11 @@ impl Pass {
     /// What this run and the earlier ones have done.
     fn tally(&self, run: &mut Run) -> ScrubTally {
         let earlier = self.resumed.as_ref().map(|position| position.tally).unwrap_or_default();
+        let errors = errors_by_member(run.store()).into_iter().map(|(id, errors)| {
+            errors.saturating_sub(self.errors_before.get(&id).copied().unwrap_or(0))
+        });
         ScrubTally {
+            errors: errors.fold(earlier.errors, u64::saturating_add),
             checked: earlier.checked.saturating_add(run.outcome().checked),
             repaired: earlier.repaired.saturating_add(run.outcome().repaired),
         }
@@ -155,7 +190,9 @@ impl Pass {
     fn result(&self, run: &mut Run, has_failed: bool) -> EndedScrub {
         let skipped = self.incomplete.iter().flat_map(|(_, skipped)| skipped.keys());
         let missed_earlier = self.resumed.iter().flat_map(|position| &position.without);
-        let unchecked: BTreeSet<_> = skipped.chain(missed_earlier).chain(&self.away).collect();
+        let newcomers = self.newcomers(run.store());
+        let unchecked: BTreeSet<_> =
+            skipped.chain(missed_earlier).chain(&self.away).chain(&newcomers).collect();
 
         let (tally, outcome) = (self.tally(run), run.outcome());
         EndedScrub {
@@ -168,9 +205,18 @@ impl Pass {
         }
     }
 
+    /// Leaves the scrub to be resumed, unless it was cancelled.
+    fn break_off(&mut self, run: &mut Run) {
+        match run.is_cancelled() {
+            true => run.store().repairer().set_scrub_position(None),
+            false => self.save_position(run),
+        }
+    }
+
     fn save_position(&mut self, run: &mut Run) {
         if let Some(after) = self.checked_to {
-            let (time, without) = (seconds_since_1970(), self.away.clone());
+            let without = [self.away.clone(), self.newcomers(run.store())].concat();
+            let time = seconds_since_1970();
             let position = ScrubPosition { after, time, without, tally: self.tally(run) };
             run.store().repairer().set_scrub_position(Some(position));
         }
@@ -180,7 +226,7 @@ impl Pass {
     fn visit(&mut self, run: &mut Run, segment: &DueSegment) -> Result<()> {
         let skipped = self.check_segment(run, segment)?;
         self.is_position_stuck |= !self.is_excused(&skipped);
-        if !self.is_position_stuck {
+        if !self.is_position_stuck && Some(segment.id) != self.last_segment {
             self.checked_to = Some(segment.id);
         }
         if !skipped.is_empty() {
@@ -269,11 +315,17 @@ impl Pass {
             *unread.entry(id).or_default() += bytes;
         }
 
+        let newcomers = self.newcomers(run.store());
         for drive in run.store().health().drives {
             let (Some(id), path) = (drive.id, drive.path.display()) else { continue };
             if self.away.contains(&id) {
                 run.outcome().remarks.push(format!("{path} is away, so it was not checked"));
                 continue;
+            }
+            if newcomers.contains(&id) {
+                run.outcome()
+                    .remarks
+                    .push(format!("{path} joined meanwhile, so it was not checked in full"));
             }
             if let Some(&bytes) = unread.get(&id) {
                 let bytes = HumanBytes(bytes);

@@ -38,14 +38,14 @@ fn both_readers_find_the_frozen_scrub_and_only_a_whole_one_ends_being_overdue() 
     let history = Record::newest(&pool.drives()).scrub_history.unwrap();
     let last = history.last.unwrap();
     assert!(history.unchecked_since < last.ended && !last.is_unfinished);
-    assert_eq!((last.repaired, last.unchecked_drives), (4096, 1));
+    assert_eq!((last.repaired, last.errors, last.unchecked_drives), (4096, 1, 1));
 
     age(&pool);
     pool.import();
     let status = pool.json("peelfs status --json");
     let expected = json!({
         "ended": last.ended, "result": "incomplete", "checked": last.checked, "repaired": 4096,
-        "damaged": last.damaged, "unreachable": last.unreachable, "unchecked_drives": 1,
+        "errors": 1, "damaged": last.damaged, "unreachable": last.unreachable, "unchecked_drives": 1,
     });
     assert_eq!((&status["last_scrub"], &status["state"]), (&expected, &json!("healthy")));
     pool.sh("peelfs status").exits(0).says(&["A scrub is overdue"]);

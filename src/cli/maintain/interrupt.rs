@@ -47,8 +47,11 @@ pub fn leave(signal: i32, command: &str, config: &Config) {
     remark(&format!(
         "The job of `{command}` goes on in the pool's daemon.\n\
          To follow it: peelfs status {flag}\n\
-         To hold it:   peelfs job pause {flag}\n\
-         To stop it:   peelfs job cancel {flag}"
+         To hold it:   peelfs job pause {flag}"
     ));
+    // The daemon would take the work of the others up again at once.
+    if !matches!(command, "heal" | "drive replace" | "drive add --cache") {
+        remark(&format!("To stop it:   peelfs job cancel {flag}"));
+    }
     let _ = low_level::emulate_default_handler(signal);
 }

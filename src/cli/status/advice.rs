@@ -90,8 +90,7 @@ fn for_pause(status: &Status, flag: &str) -> Option<String> {
 }
 
 fn for_scrub(status: &Status, flag: &str) -> Option<String> {
-    let is_under_way =
-        status.job.iter().map(|job| &job.name).chain(&status.paused_jobs).any(|it| it == "scrub");
+    let is_under_way = status.job.as_ref().is_some_and(|job| job.name == "scrub" && !job.paused);
     let was_incomplete =
         status.last_scrub.as_ref().is_some_and(|it| it.result == ScrubResult::Incomplete);
     if is_under_way {

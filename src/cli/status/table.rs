@@ -183,6 +183,7 @@ fn last_scrub(scrub: &LastScrub, now: u64) -> String {
         (scrub.damaged, "path", "beyond repair"),
         (scrub.unreachable, "path", "out of reach"),
         (scrub.unchecked_drives, "drive", "not checked"),
+        (scrub.errors, "error", "from drives"),
     ];
     let counts = counts.into_iter().filter(|&(number, ..)| number > 0);
     let mut found: Vec<_> = counts
@@ -306,6 +307,7 @@ mod tests {
             result: ScrubResult::Incomplete,
             checked: 3 << 30,
             repaired: 4096,
+            errors: 0,
             damaged: 0,
             unreachable: 0,
             unchecked_drives: 1,

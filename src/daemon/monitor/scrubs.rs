@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::store::{EndedScrub, ScrubHistory};
+use crate::store::{EndedScrub, ScrubHistory, ScrubTally};
 
 /// A scrub is overdue after this many days. The packaged timer starts one each month, up to six hours
 /// late, and that of a large pool may take days.
@@ -17,6 +17,8 @@ pub struct LastScrub {
     /// In bytes.
     pub checked: u64,
     pub repaired: u64,
+    /// The read and checksum errors that the drives gave while it ran.
+    pub errors: u64,
     /// How many paths.
     pub damaged: u64,
     pub unreachable: u64,
@@ -43,13 +45,22 @@ impl From<EndedScrub> for LastScrub {
             ScrubResult::Damaged
         } else if scrub.is_unfinished || unreachable > 0 || unchecked_drives > 0 {
             ScrubResult::Incomplete
-        } else if tally.repaired > 0 {
+        } else if tally.repaired > 0 || tally.errors > 0 {
             ScrubResult::Repaired
         } else {
             ScrubResult::Clean
         };
-        let (checked, repaired) = (tally.checked, tally.repaired);
-        Self { ended: time, result, checked, repaired, damaged, unreachable, unchecked_drives }
+        let ScrubTally { checked, repaired, errors } = tally;
+        Self {
+            ended: time,
+            result,
+            checked,
+            repaired,
+            errors,
+            damaged,
+            unreachable,
+            unchecked_drives,
+        }
     }
 }
 
@@ -61,7 +72,6 @@ pub(super) fn is_overdue(history: &ScrubHistory, now: u64) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::ScrubTally;
 
     #[test]
     fn only_a_scrub_that_left_nothing_out_is_clean_or_repaired() {
@@ -73,7 +83,8 @@ mod tests {
             unchecked_drives: 0,
             is_unfinished: false,
         };
-        let repaired = EndedScrub { tally: ScrubTally { checked: 9, repaired: 1 }, ..clean };
+        let repaired =
+            EndedScrub { tally: ScrubTally { checked: 9, repaired: 1, errors: 0 }, ..clean };
         for (scrub, expected) in [
             (clean, ScrubResult::Clean),
             (repaired, ScrubResult::Repaired),

@@ -31,8 +31,16 @@ pub fn recode(
         pool.upkeep().recode_to((pool.store().policy(), file_layout), compression)?;
     }
 
-    // Compacting to make space does not decompress, and so can take data out of the recode's reach.
+    let store = pool.store();
+    let settings = || (store.policy(), store.file_layout(), store.compression());
+    let goal = settings();
     let mut report = Report::from(pool.upkeep().finish_and_regroup()?);
+    if settings() != goal {
+        return Err(Failure::failed("a later command has changed the pool's settings again")
+            .and("`peelfs status` shows those that it has now."));
+    }
+
+    // Compacting to make space does not decompress, and so can take data out of the recode's reach.
     if compression == Some(Compression::None) && pool.fs().bytes_saved() > 0 {
         let why = "some data is still compressed; run `peelfs recode --compress none` again";
         report.unfinished.push(why.to_owned());
@@ -136,7 +144,15 @@ pub fn remove(pool: &Pool, name: &Path) -> Result<Report> {
     let name = names::resolve(name, &pool.drives())?;
     pool.config_file().check_writable()?;
 
-    let before = pool.store().policy();
+    let member = || {
+        let mut members = pool.drives().into_iter().filter(|drive| drive.member);
+        members
+            .find(|drive| {
+                drive.path == name || drive.id.is_some_and(|id| Some(id) == as_id(&name))
+            })?
+            .id
+    };
+    let (before, id) = (pool.store().policy(), member());
     pool.upkeep().remove_drive(&name)?;
     let (policy, mut warning) = (pool.store().policy(), None);
     if policy != before {
@@ -147,7 +163,19 @@ pub fn remove(pool: &Pool, name: &Path) -> Result<Report> {
         ));
     }
 
-    let mut report = Report::from(pool.upkeep().finish_and_regroup()?);
+    let finished = pool.upkeep().finish_and_regroup().map_err(Failure::from).and_then(|outcome| {
+        let is_kept = member().is_some_and(|now| Some(now) == id)
+            && !pool.store().reshaper().is_being_removed(&name);
+        match is_kept {
+            true => Err(Failure::failed(format!(
+                "a later command has called the removal off, so {} is still in the pool",
+                show(&name)
+            ))),
+            false => Ok(Report::from(outcome)),
+        }
+    });
+
+    let mut report = finished.map_err(|failure| warning.iter().fold(failure, Failure::and))?;
     report.warnings.extend(warning);
     Ok(report)
 }

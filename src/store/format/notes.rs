@@ -70,11 +70,15 @@ pub struct ScrubPosition {
     pub tally: ScrubTally,
 }
 
-/// The bytes that a scrub has dealt with, over all the runs that it took.
+/// What a scrub has dealt with, over all the runs that it took.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ScrubTally {
+    /// In bytes.
     pub checked: u64,
     pub repaired: u64,
+    /// The read and checksum errors that the drives gave meanwhile. They also show the damage that is not
+    /// mended by repairing columns: a record that is written again, or data that is moved off a bad sector.
+    pub errors: u64,
 }
 
 /// What is kept of the scrubs that have ended. Times are in seconds since 1970.
@@ -164,11 +168,12 @@ impl ScrubTally {
         let mut out = Vec::new();
         out.number(self.checked);
         out.number(self.repaired);
+        out.number(self.errors);
         out
     }
 
     fn get(from: &mut Reader) -> wire::Result<Self> {
-        Ok(Self { checked: from.number()?, repaired: from.number()? })
+        Ok(Self { checked: from.number()?, repaired: from.number()?, errors: from.number()? })
     }
 }
 
@@ -300,13 +305,13 @@ mod tests {
                 after: id,
                 time: 1 << 31,
                 without: vec![DriveId([7; 16])],
-                tally: ScrubTally { checked: 1 << 33, repaired: 4096 },
+                tally: ScrubTally { checked: 1 << 33, repaired: 4096, errors: 1 },
             }),
             scrub_history: Some(ScrubHistory {
                 unchecked_since: 1 << 30,
                 last: Some(EndedScrub {
                     time: 3 << 29,
-                    tally: ScrubTally { checked: 1 << 40, repaired: 8192 },
+                    tally: ScrubTally { checked: 1 << 40, repaired: 8192, errors: 2 },
                     damaged: 1,
                     unreachable: 2,
                     unchecked_drives: 3,

@@ -14,6 +14,7 @@ pub struct LastScrub {
     pub ended: u64,
     pub checked: u64,
     pub repaired: u64,
+    pub errors: u64,
     pub damaged: u64,
     pub unreachable: u64,
     pub unchecked_drives: u64,
@@ -31,17 +32,18 @@ impl ScrubHistory {
             let bits = notes.num();
             (0..64).map(|bit| (bits >> bit & 1 == 1).then(|| notes.blob())).collect()
         });
-        let _tally = blobs[2].map(|blob| whole(blob, Wire::nums::<2>));
+        let _tally = blobs[2].map(|blob| whole(blob, Wire::nums::<3>));
         Some(whole(blobs[3]?, |blob| ScrubHistory {
             unchecked_since: blob.num(),
             last: blob.opt(|last| {
-                let [ended, checked, repaired, damaged, unreachable, unchecked_drives] =
+                let [ended, checked, repaired, errors, damaged, unreachable, unchecked_drives] =
                     last.nums();
                 let is_unfinished = last.flag();
                 LastScrub {
                     ended,
                     checked,
                     repaired,
+                    errors,
                     damaged,
                     unreachable,
                     unchecked_drives,

@@ -136,3 +136,38 @@ fn the_fill_of_a_cache_drive_can_be_paused_and_resumed() {
     add.wait().ok();
     assert_eq!(pool.status()["cache_drives"][0]["state"], "online");
 }
+
+#[test]
+fn a_command_that_a_later_one_has_overruled_does_not_report_success() {
+    let sandbox = sandbox!(Loop);
+    let (pool, _) = slow_pool(&sandbox);
+    for (first, later, complaint) in [
+        ("recode --tolerate 2", "recode --tolerate 1", "changed the pool's settings again"),
+        ("drive remove d3", "drive add d3; peelfs job resume", "still in the pool"),
+    ] {
+        pool.drives[0].disk().throttle(Duration::from_millis(400));
+        let first = pool.spawn(&format!("peelfs {first}"));
+        await_job(&pool, "reshape");
+        pool.sh("peelfs job pause").ok();
+        pool.drives[0].disk().throttle(Duration::ZERO);
+        pool.sh(&format!("peelfs {later}")).ok();
+        first.wait().exits(1).says(&[complaint]);
+    }
+}
+
+#[test]
+fn a_scrub_does_not_answer_for_a_drive_that_joined_meanwhile_and_a_second_one_waits() {
+    let sandbox = sandbox!(Loop);
+    let (mut pool, _) = slow_pool(&sandbox);
+    pool.plug_in(Directory);
+    let first = pool.spawn("peelfs scrub");
+    await_job(&pool, "scrub");
+    pool.sh("peelfs job pause").ok();
+    pool.drives[0].disk().throttle(Duration::ZERO);
+
+    pool.sh("peelfs drive replace d3 d4; peelfs scrub")
+        .exits(0)
+        .says(&["resumed the paused scrub"]);
+    first.wait().exits(0).says(&["d4 joined meanwhile"]);
+    assert_eq!(pool.status()["last_scrub"]["result"], "clean");
+}

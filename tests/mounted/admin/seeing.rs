@@ -45,6 +45,21 @@ fn the_last_scrub_and_cleared_counts_outlast_a_crash() {
 }
 
 #[test]
+fn a_scrub_that_only_had_a_record_to_write_again_is_not_called_clean() {
+    let sandbox = sandbox!();
+    let pool = sandbox.pool(3, Directory, "");
+    pool.sh("peelfs mount mnt; echo data >mnt/file; peelfs scrub").ok();
+    assert_eq!(pool.status()["last_scrub"]["result"], "clean");
+
+    pool.sh(
+        "for file in d1/peelfs/commit-?; do echo rot | dd of=$file bs=1 seek=70 conv=notrunc; done",
+    )
+    .ok();
+    pool.sh("peelfs scrub").ok();
+    assert_eq!(pool.status()["last_scrub"]["result"], "repaired");
+}
+
+#[test]
 fn watch_fits_a_small_pane_and_puts_the_terminal_back_after_q_or_ctrl_c() {
     let sandbox = sandbox!(Tool("script"));
     for key in ["q", r"\003"] {

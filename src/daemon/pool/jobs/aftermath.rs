@@ -49,7 +49,12 @@ fn left_of_reshape(store: &Store, cancelled: &Cancelled) -> Vec<String> {
     let mut lines: Vec<_> = kept.collect();
 
     if cancelled.has_ended_restripe {
-        lines.push("Cancelled the recode or rebalance. New data gets the pool's present settings, and what has not moved yet stays as it is. The same command finishes the work.".to_owned());
+        lines.push(format!(
+            "Cancelled the recode or rebalance, but nothing is undone: the pool keeps the tolerance {}, the compression {} and the layout {}. What has not moved yet stays as it is. The same command finishes the work, and `peelfs recode` with the earlier settings goes back.",
+            store.policy().tolerate(),
+            store.compression(),
+            store.file_layout()
+        ));
     }
     if cancelled.has_kept_restripe {
         lines.push(format!(
