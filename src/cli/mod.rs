@@ -16,5 +16,9 @@ mod run;
 mod setup;
 mod snapshots;
 mod status;
+mod systemd;
 
-pub use run::main;
+/// Runs what the command line asks for.
+pub fn main() -> std::process::ExitCode {
+    systemd::run_if_asked().unwrap_or_else(run::main)
+}
