@@ -1,4 +1,6 @@
-//! fstab and systemd. What has to be installed is installed in a private mount namespace.
+//! fstab, systemd and the alert rules. What has to be installed is installed in a private mount namespace.
+//!
+//! `scripts/boot` tests the same files under a live systemd.
 
 use std::fs;
 use std::os::unix::net::UnixDatagram;
@@ -78,8 +80,8 @@ fn systemd_finds_no_fault_in_the_units() {
     let sandbox = sandbox!(Root, Tool("unshare"), Tool("systemd-analyze"));
     let pool = sandbox.blank_drives(&[]);
     let script = format!(
-        "mkdir units; cp {PACKAGING:?}/*@.* units
-         systemd-analyze verify --man=no units/peelfs{{@a.service,-scrub@a.{{service,timer}}}} 2>&1"
+        "mkdir units; cp {PACKAGING:?}/*.{{service,timer}} units; cd units
+         systemd-analyze verify --man=no ./peelfs{{@a.service,-scrub@a.{{service,timer}},-reorder.service}} 2>&1"
     );
     // It only warns of an unknown key, and also warns of the machine's own units.
     let warnings = installed(&pool, "", "", &script).ok();
@@ -106,4 +108,66 @@ fn the_units_command_reports_ready_and_commits_when_it_is_stopped() {
     service.signal(Signal::TERM);
     service.wait().ok();
     assert_eq!(pool.sh("peelfs extract out >&2; cat out/last").ok(), "words");
+}
+
+/// Runs the generator with the pool's config as /etc/peelfs/a.toml, and prints each line that it wrote.
+fn generated(pool: &Pool, options: &str, preparation: &str) -> Outcome {
+    let script = format!(
+        "mkdir -p etc/peelfs out; cp peelfs.toml etc/peelfs/a.toml
+         mount -t overlay -o \"lowerdir=$PWD/etc:/etc\" overlay /etc
+         echo '/etc/peelfs/a.toml /mnt/my-pool fuse.peelfs {options} 0 0' >fstab
+         {preparation}
+         SYSTEMD_FSTAB=fstab {PACKAGING:?}/peelfs-generator out; cd out; grep -r ="
+    );
+    installed(pool, "", "", &script).exits(0)
+}
+
+#[test]
+fn the_generator_orders_a_pools_units_after_its_drives_and_requires_none() {
+    let sandbox = sandbox!(Root, Tool("unshare"), Tool("systemd-escape"));
+    let pool = sandbox.pool(3, Directory, "");
+    let units = pool.sh("systemd-escape --path --suffix mount \"$PWD\"{,/d0,/d1,/d2}").ok();
+    pool.pull(&[1]);
+
+    let written = generated(&pool, "nofail", "").stdout;
+    let has = |line: &str| assert!(written.lines().any(|it| it == line), "{line}\n{written}");
+    for unit in ["peelfs@a.service", "peelfs-scrub@a.service", r"mnt-my\x2dpool.mount"] {
+        for mount in units.split_whitespace() {
+            has(&format!("{unit}.d/50-peelfs.conf:After={mount}"));
+        }
+    }
+    has(r"mnt-my\x2dpool.mount.d/50-peelfs.conf:TimeoutSec=10min");
+    has("peelfs-reorder.path:PathChanged=/etc/peelfs/a.toml");
+    assert!(written.contains(r":After=mnt-my\x2dpool.mount"), "{written}");
+    assert!(!written.contains("Requires"), "{written}");
+}
+
+#[test]
+fn the_generator_warns_of_what_it_cannot_order_and_goes_on() {
+    let sandbox = sandbox!(Root, Tool("unshare"));
+    let pool = sandbox.pool(3, Directory, "");
+    let lines = "echo \"/dev/a $PWD/d0 ext4 nofail\" >>fstab; echo \"far:/ $PWD/d1 nfs\" >>fstab
+                 sed -i '1i /absent.toml /mnt/b fuse.peelfs x-systemd.mount-timeout=1h' fstab";
+    let outcome = generated(&pool, "x-systemd.mount-timeout=1h", lines);
+
+    let of_mount = outcome.stdout.lines().filter(|line| line.starts_with("mnt-my"));
+    let after: Vec<_> = of_mount.filter(|line| line.contains(":After=")).collect();
+    assert!(matches!(after[..], [only] if only.ends_with("-d0.mount")), "{outcome}");
+    assert!(!outcome.stdout.contains("TimeoutSec"), "{outcome}");
+    outcome.says(&["/d1, which is mounted later", "cannot read the config /absent.toml"]);
+}
+
+#[test]
+fn every_metric_in_the_alert_rules_is_one_that_status_prints() {
+    let sandbox = sandbox!();
+    let pool = sandbox.pool(3, Directory, "");
+    pool.mount();
+    let metrics = pool.sh("peelfs scrub >&2; peelfs status --prometheus").ok();
+
+    let rules = fs::read_to_string(format!("{PACKAGING}/prometheus/peelfs.rules.yml")).unwrap();
+    let words = rules.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
+    let mut named: Vec<_> = words.filter(|word| word.starts_with("peelfs_")).collect();
+    assert!(!named.is_empty());
+    named.retain(|name| !metrics.contains(&format!("\n{name}{{")));
+    assert!(named.is_empty(), "status does not print {named:?}");
 }
