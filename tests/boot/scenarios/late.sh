@@ -16,7 +16,7 @@ boot_1() {
     step "the unit makes its mount point"
     not test -e /mnt/unit
     systemctl enable --now peelfs@unit
-    add_line line nofail
+    add_line line nofail,suid,dev
     write_files /mnt/unit/a
     write_files /mnt/line/b
     allow_late_disks
@@ -38,6 +38,10 @@ boot_2() {
     check_files /mnt/unit/a
     check_files /mnt/line/b
     is running systemctl is-system-running --wait
+
+    step "the options of the fstab line reach the kernel"
+    is /mnt/unit findmnt -rno TARGET --types fuse.peelfs --options +nosuid
+    is /mnt/unit findmnt -rno TARGET --types fuse.peelfs --options +nodev
 
     step "the unit comes back after its daemon is killed"
     crash unit
