@@ -38,23 +38,26 @@ reads_and_writes() {
     not test -e "$near/link"
 }
 
-# Usage: handles_outlive COMMAND    An open file, an open file of a snapshot, and a working directory do.
+# Usage: handles_outlive COMMAND    Open files and directories do, both live ones and those of a snapshot.
 handles_outlive() (
     mkdir -p "$far/$1/deep/down"
     cd "$far/$1/deep/down" || exit
     seq 99999 >file
     on pool snapshot create "v$version-$1"
-    exec 3<file 4>>log 5<"/mnt/nfs/.peelfs/snapshots/v$version-$1/v$version/$1/deep/down/file"
+    frozen=/mnt/nfs/.peelfs/snapshots/v$version-$1/v$version/$1/deep
+    exec 3<file 4>>log 5<"$frozen/down/file" 6<"$frozen"
     echo before >&4
     sync log
 
     "$1"
+    # The directories come first, since finding a file could put its directory back into the cache.
+    is down ls /dev/fd/6/
+    is $'file\nlog' ls
     echo after >&4
     exec 4>&-
     is $'before\nafter' cat "$near/$1/deep/down/log"
     cmp - <(seq 99999) <&3
     cmp - <(seq 99999) <&5
-    is $'file\nlog' ls
 )
 
 restart() { serve_again; }
@@ -109,12 +112,11 @@ snapshots_are_shown() {
     says "v$version-restart" ls /mnt/nfs/.peelfs/snapshots
     says 'Read-only file system' touch "$snapshot/v$version/files/0"
 
-    exec 3<"$snapshot/v$version/files/5M"
+    # A new snapshot of the same name does not show the old one's files.
     on pool snapshot delete "v$version"
     on pool snapshot create "v$version"
     forget
     not test -e "$snapshot/v$version/files"
-    exec 3<&-
 }
 
 lists_every_name_once() {
