@@ -31,5 +31,7 @@ enter_host() {
     cd /host || return
     pivot_root . run/guest
     umount --lazy /run/guest
-    CI=true TMPDIR=/var/tmp HOME=/var/tmp PATH=$host_path exec /run/mounted --test-threads 1 "$@"
+    export CI=true PEELFS_TEST_TIME_OUT=1800 TMPDIR=/var/tmp HOME=/var/tmp PATH=$host_path
+    # shellcheck disable=SC2086 # They are separate words.
+    exec /run/mounted --test-threads 1 ${chosen_tests:-"$@"}
 }

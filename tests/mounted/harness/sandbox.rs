@@ -3,7 +3,7 @@
 use std::fs;
 use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Once, Weak};
+use std::sync::{Arc, LazyLock, Once, Weak};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -14,7 +14,11 @@ use signal_hook::iterator::Signals;
 
 use super::teardown;
 
-const TIME_OUT: Duration = Duration::from_secs(300);
+/// Under User-Mode Linux, programs start many times more slowly, so `scripts/boot` sets more seconds.
+static TIME_OUT: LazyLock<Duration> = LazyLock::new(|| {
+    let seconds = std::env::var("PEELFS_TEST_TIME_OUT").map_or(300, |text| text.parse().unwrap());
+    Duration::from_secs(seconds)
+});
 /// How long a test may take to notice that its mounts are gone.
 const GRACE: Duration = Duration::from_secs(60);
 
@@ -57,7 +61,7 @@ impl Sandbox {
         let folder = tempfile::TempDir::with_prefix("peelfs-test-").unwrap();
         let site = Arc::new(Site {
             root: folder.keep().canonicalize().unwrap(),
-            deadline: Instant::now() + TIME_OUT,
+            deadline: Instant::now() + *TIME_OUT,
             groups: Mutex::default(),
         });
         SITES.lock().push(Arc::downgrade(&site));
@@ -92,7 +96,7 @@ impl Drop for Sandbox {
         let tail = lines[lines.len().saturating_sub(30)..].join("\n");
         eprintln!("The daemons' logs end with:\n{tail}");
         if is_late {
-            eprintln!("The test timed out after {TIME_OUT:?}.");
+            eprintln!("The test timed out after {:?}.", *TIME_OUT);
         }
         if !thread::panicking() {
             assert!(!is_late, "timed out");
