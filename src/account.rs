@@ -56,6 +56,11 @@ pub fn caller() -> u32 {
     rustix::process::geteuid().as_raw()
 }
 
+/// A user's name, or the number of one whom the system's user database does not list.
+pub fn name_of(user: u32) -> String {
+    User::from_uid(user.into()).ok().flatten().map_or_else(|| user.to_string(), |user| user.name)
+}
+
 impl Account {
     /// Whom to act as on a file of this owner. `None` unless root runs this program and the file
     /// is somebody else's.

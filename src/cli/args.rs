@@ -23,7 +23,7 @@ pub struct Cli {
     /// The pool's config [default: $PEELFS_CONFIG, ./peelfs.toml, the mount that you are in, ~/.config/peelfs/peelfs.toml, /etc/peelfs/peelfs.toml]
     #[arg(long, global = true, value_name = "FILE", display_order = 100)]
     pub config: Option<PathBuf>,
-    /// The pool that is mounted there, in place of a config
+    /// The pool that is mounted there, in place of a config; most commands also take it as their first argument
     #[arg(long, global = true, value_name = "MOUNTPOINT", display_order = 100)]
     pub pool: Option<PathBuf>,
     /// Read an encrypted pool's passphrase or recovery key from this file

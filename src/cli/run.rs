@@ -14,7 +14,7 @@ use crate::daemon::pool::Request;
 use crate::failure::{Exit, Result};
 
 pub fn main() -> ExitCode {
-    let words = argument::before_snapshot_names(fstab::recognise(std::env::args_os().collect()));
+    let words = argument::before_others(fstab::recognise(std::env::args_os().collect()));
     let cli = match Cli::from_words(&words) {
         Ok(cli) => cli,
         Err(error) => match maintain::familiar::signpost(Cli::definition(), &words) {

@@ -10,7 +10,7 @@ To give up a pool and all its files for good:
 1. Note its drives and cache drives, which `peelfs status` lists.
 2. Run `peelfs unmount MOUNTPOINT`, and take out any fstab line, systemd unit or timer for it.
 3. Delete `peelfs.label` and `peelfs/` in each of those directories. Nothing else in them is the pool's.
-4. Delete the pool's config file.";
+4. Delete the pool's config file, and any key file.";
 
 /// What to tell a user whose command line begins with such a word. `commands` defines the real ones.
 pub fn signpost(commands: clap::Command, words: &[OsString]) -> Option<Failure> {
@@ -25,6 +25,10 @@ pub fn signpost(commands: clap::Command, words: &[OsString]) -> Option<Failure> 
         "pause" | "resume" | "cancel" => format!("For the running job, run: peelfs job {word}"),
         "resilver" | "rebuild" | "resync" => "To bring every drive up to date, run `peelfs heal`. For a new drive, run: peelfs drive replace OLD NEW".to_owned(),
         "check" | "fsck" | "verify" | "repair" => "A pool needs no check after a crash. To read, check and repair everything, run: peelfs scrub".to_owned(),
+        "export" | "stop" => "To let go of a pool's drives, run: peelfs unmount MOUNTPOINT".to_owned(),
+        "assemble" => "To use a pool, run `peelfs mount MOUNTPOINT`. If its config is lost, first run: peelfs import DIR...".to_owned(),
+        "detail" | "info" | "iostat" => "To see how a pool and its drives are, run: peelfs status".to_owned(),
+        "rollback" => "To go back to a snapshot, run: peelfs snapshot rollback NAME".to_owned(),
         "balance" => "To spread the data over all drives, run: peelfs rebalance".to_owned(),
         "defrag" => "To put scattered files in order, run: peelfs compact".to_owned(),
         _ => return None,

@@ -1,4 +1,4 @@
-//! The mount point as an argument, which every command that has no other takes.
+//! The mount point as an argument, before the command's own arguments if it has any.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -24,12 +24,19 @@ pub const WITHOUT_MOUNT: [&str; 11] = [
 ];
 
 /// Gives the argument to each command that works on a mounted pool and has no other.
-pub fn offer(command: Command) -> Command {
-    if WITHOUT_MOUNT.contains(&command.get_name()) || command.get_positionals().next().is_some() {
+pub fn offer(program: Command) -> Command {
+    program.mut_subcommands(|command| match WITHOUT_MOUNT.contains(&command.get_name()) {
+        true => command,
+        false => offer_in(command),
+    })
+}
+
+fn offer_in(command: Command) -> Command {
+    if command.get_positionals().next().is_some() {
         return command;
     }
     if command.has_subcommands() {
-        return command.mut_subcommands(offer);
+        return command.mut_subcommands(offer_in);
     }
 
     let argument = Arg::new(ID).value_name("MOUNTPOINT").value_parser(value_parser!(PathBuf));
@@ -44,21 +51,27 @@ pub fn given(matches: &ArgMatches) -> Option<PathBuf> {
     }
 }
 
-/// Turns a path that comes before a snapshot's name into `--pool`, as in `snapshot create /mnt/pool`.
-/// That is a folder with a slash in it, which no snapshot's name has, or a pool's mount point.
-pub fn before_snapshot_names(mut words: Vec<OsString>) -> Vec<OsString> {
+/// Turns a mount point that comes before a command's own arguments into `--pool`, as in
+/// `drive replace /mnt/pool OLD NEW`. It counts as one only if enough arguments follow it.
+pub fn before_others(mut words: Vec<OsString>) -> Vec<OsString> {
     let word = |index: usize| words.get(index).and_then(|word| word.to_str());
-    let index = match (word(1), word(2)) {
-        (Some("snapshot"), Some("create" | "delete" | "diff" | "rollback")) => 3,
-        (Some("send"), _) => 2,
+    let (index, own_arguments) = match (word(1), word(2)) {
+        (Some("snapshot"), Some("create" | "delete" | "diff" | "rollback")) => (3, 0),
+        (Some("send"), _) => (2, 0),
+        (Some("what-if"), _) => (2, 1),
+        (Some("drive"), Some("replace")) => (3, 2),
+        (Some("drive"), Some(_)) => (3, 1),
         _ => return words,
     };
 
-    let is_path = |word: &OsString| {
-        let has_slash = word.as_encoded_bytes().contains(&b'/');
-        (has_slash && Path::new(word).is_dir()) || mounted_at(word.as_ref()).is_ok()
+    let is_flag = |word: &OsString| word.as_encoded_bytes().starts_with(b"-");
+    let arguments: Vec<_> = words[index..].iter().take_while(|word| !is_flag(word)).collect();
+    let is_pool = |word: &OsString| {
+        // No snapshot has a slash in its name, so such a folder is meant as a pool even if none is mounted.
+        let is_folder = word.as_encoded_bytes().contains(&b'/') && Path::new(word).is_dir();
+        (own_arguments == 0 && is_folder) || mounted_at(word.as_ref()).is_ok()
     };
-    if words.get(index).is_some_and(is_path) {
+    if arguments.len() > own_arguments && is_pool(arguments[0]) {
         words.insert(index, "--pool".into());
     }
     words

@@ -13,6 +13,8 @@ use crate::daemon::mount::{inquiry, status_of_mount};
 use crate::failure::{Exit, Result};
 use crate::printable::{show, text};
 
+const DEAD: &str = "dead";
+
 #[derive(clap::Args)]
 pub struct Args {
     /// Print JSON
@@ -43,6 +45,11 @@ pub fn run(args: &Args) -> Result<Exit> {
         let cells =
             [head.map(str::to_owned).to_vec()].into_iter().chain(rows.iter().map(Row::cells));
         align(&cells.collect::<Vec<_>>()).into_iter().for_each(say);
+        if rows.iter().any(|row| row.state == DEAD) {
+            remark(
+                "A dead mount has lost its daemon. `peelfs mount` with its config clears or renews it.",
+            );
+        }
     }
     Ok(Exit::Done)
 }
@@ -70,7 +77,7 @@ impl Row {
             Row { mountpoint, pool, state, margin: None, space: None, config }
         };
         if mount.is_dead() {
-            return Some(silent("dead"));
+            return Some(silent(DEAD));
         }
 
         match status_of_mount(mount) {

@@ -111,7 +111,7 @@ fn release_if_dying(stream: &UnixStream, pool: PoolId) {
 fn reach(found: Found) -> Result<UnixStream> {
     found.stream.map_err(|error| match error.kind() {
         ErrorKind::PermissionDenied => protocol::denied().and(format!(
-            "Its socket is {}. If its daemon was killed, `peelfs status` as root clears that.",
+            "Run the command as one of them. If the daemon was killed, root's next command clears its socket, {}.",
             show(&found.path)
         )),
         ErrorKind::WouldBlock => protocol::silent("it accepts no more connections"),

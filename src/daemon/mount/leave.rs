@@ -1,17 +1,25 @@
 //! Unmounting from another process, which waits to hear how the daemon's last commit went.
 
 use super::commit::{ask_for_commit, commit_then};
+use super::status::status_of_mount;
+use crate::account;
 use crate::daemon::control::exchange::{Attempt, SILENCE, follow, in_use};
 use crate::daemon::control::{Connection, Reply};
 use crate::daemon::host::{Mount, mounts};
 use crate::daemon::pool::Request;
-use crate::failure::Result;
+use crate::failure::{Failure, Result};
 use crate::printable::show;
 
 /// Unmounts, and returns once the daemon has released the drives. The result is a warning for the
 /// user, if there is one.
 pub fn unmount(mount: &Mount, force: bool) -> Result<Option<String>> {
     mount.require_on_top()?;
+    if !mount.is_callers() && account::caller() != 0 {
+        return Err(Failure::failed(format!(
+            "permission denied: only root and the user who mounted {} may unmount it",
+            show(&mount.point)
+        )));
+    }
 
     // A daemon that answers now would be a later one, which this mount has nothing to do with.
     if mounts::all_of(mount.pool).any(|other| !other.shares_daemon_with(mount)) && mount.is_dead() {
@@ -57,9 +65,14 @@ fn leave(mount: &Mount, daemon: Option<Connection>, force: bool) -> Result<Optio
     mount.unmount()?;
 
     if let Some(other) = mounts::all_of(mount.pool).find(|other| other.shares_daemon_with(mount)) {
+        let pid = status_of_mount(&other).ok().and_then(|status| status.pid);
+        let way_to_stop = pid.map(|pid| {
+            format!("\nUnmount that too. Or run `kill {pid}`, and it gives errors until `peelfs mount` renews it.")
+        });
         return Ok(Some(format!(
-            "the pool is still mounted at {}, so its drives are not free",
-            show(&other.point)
+            "the pool is still mounted at {}, so its drives are not free{}",
+            show(&other.point),
+            way_to_stop.unwrap_or_default()
         )));
     }
     match follow(connection, true, &mut |_| true) {

@@ -10,6 +10,7 @@ use tracing::Span;
 use super::request::{Answer, HEARTBEAT, KeyRequest, OnProgress, Report, Request, Update};
 use super::running::Pool;
 use super::{caches, jobs, placement, reshape, snapshots};
+use crate::account;
 use crate::daemon::host::{probe, threads};
 use crate::daemon::monitor::drives::describe;
 use crate::failure::{Failure, Result};
@@ -30,14 +31,16 @@ pub fn execute(pool: &Pool, request: Request, progress: OnProgress) -> Result<An
         _ => Vec::new(),
     };
 
-    // Root does not expect to be denied access to a new drive, so that failure gets an explanation.
+    // Root does not expect to be denied access to a new drive, so that failure gets an explanation. The
+    // same goes for root's command to an ordinary user's daemon.
     with_heartbeat(pool, request, progress).map_err(|failure| {
-        let Some(owner) = pool.owner() else { return failure };
+        let (why, owner) = match (pool.owner(), account::caller()) {
+            (Some(owner), _) => ("Root works on this pool as its owner", owner.to_string()),
+            (None, 0) => return failure,
+            (None, user) => ("An ordinary user runs this pool", account::name_of(user)),
+        };
         new_drives.iter().filter(|new| is_forbidden(new)).fold(failure, |failure, new| {
-            failure.and(format!(
-                "Root works on this pool as its owner. Give that user the drive: chown {owner} {}",
-                word(new)
-            ))
+            failure.and(format!("{why}. Give that user the drive: chown {owner} {}", word(new)))
         })
     })
 }

@@ -47,6 +47,10 @@ fn a_command_finds_the_pool_from_inside_it_or_by_its_mount_point() {
         .ok();
     assert_eq!(pool.sh("ls mnt/.peelfs/snapshots").ok(), "one\nthree\ntwo\n");
     assert_eq!(other.status()["snapshots"]["count"], 0);
+    other.sh(&format!("peelfs snapshot list {mnt:?}")).exits(0).says(&["three"]);
+    other
+        .sh(&format!("mkdir new; peelfs drive replace {mnt:?} {:?} new", pool.drives[0].path))
+        .ok();
 
     other
         .sh(&format!("peelfs scrub --config peelfs.toml {mnt:?}"))
@@ -112,7 +116,7 @@ fn users_who_may_enter_the_mount_may_run_status_and_sync_and_nothing_else() {
     pool.sh("peelfs mount -o allow_other mnt; chmod 777 mnt").ok();
     assert_eq!(json(&pool, &format!("{peelfs} status --json"))["state"], "healthy");
     assert_eq!(list()[0]["state"], "healthy");
-    for command in ["scrub mnt", "snapshot create", "drive offline d0"] {
+    for command in ["scrub mnt", "unmount mnt", "snapshot create", "drive offline d0"] {
         pool.sh(&format!("{peelfs} {command}")).exits(1).says(&["permission denied"]);
     }
 
