@@ -14,7 +14,10 @@ use crate::daemon::pool::Request;
 use crate::failure::{Exit, Result};
 
 pub fn main() -> ExitCode {
-    let words = argument::before_others(fstab::recognise(std::env::args_os().collect()));
+    let words = match argument::before_others(fstab::recognise(std::env::args_os().collect())) {
+        Ok(words) => words,
+        Err(failure) => return ExitCode::from(output::complain(&failure) as u8),
+    };
     let cli = match Cli::from_words(&words) {
         Ok(cli) => cli,
         Err(error) => match maintain::familiar::signpost(Cli::definition(), &words) {

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::slice::from_ref;
 
 use super::command::run;
+use crate::cli::mounting::point::mounted_at;
 use crate::cli::output::warn;
 use crate::config::{Config, path};
 use crate::daemon::host::Layout;
@@ -69,6 +70,19 @@ impl DriveCommand {
                 Request::Replace { old: name(old)?, new: path::drive(new)? }
             }
             Self::Add { dirs, cache } => {
+                // Among several, it was most likely meant to say which pool the others are for.
+                if let Some(point) =
+                    dirs.iter().find(|dir| dirs.len() > 1 && mounted_at(dir).is_ok())
+                {
+                    return Err(Failure::usage(format!(
+                        "{} is the mount point of a pool",
+                        show(point)
+                    ))
+                    .and(format!(
+                        "To add the others to that pool, pass it as --pool {}.",
+                        word(point)
+                    )));
+                }
                 let paths = dirs.iter().map(|dir| match cache {
                     true => Ok(cache_drive(config, dir)?.unwrap_or(path::drive(dir)?)),
                     false if dir.is_dir() => path::drive(dir),

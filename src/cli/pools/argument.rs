@@ -6,6 +6,8 @@ use std::path::{Path, PathBuf};
 use clap::{Arg, ArgMatches, Command, value_parser};
 
 use crate::cli::mounting::point::mounted_at;
+use crate::failure::{Failure, Result};
+use crate::printable::word as quoted;
 
 const ID: &str = "pool_at";
 /// The commands that do not work on a mounted pool, or say in their own way which one.
@@ -53,7 +55,7 @@ pub fn given(matches: &ArgMatches) -> Option<PathBuf> {
 
 /// Turns a mount point that comes before a command's own arguments into `--pool`, as in
 /// `drive replace /mnt/pool OLD NEW`. It counts as one only if enough arguments follow it.
-pub fn before_others(mut words: Vec<OsString>) -> Vec<OsString> {
+pub fn before_others(mut words: Vec<OsString>) -> Result<Vec<OsString>> {
     let word = |index: usize| words.get(index).and_then(|word| word.to_str());
     let (index, own_arguments) = match (word(1), word(2)) {
         (Some("snapshot"), Some("create" | "delete" | "diff" | "rollback")) => (3, 0),
@@ -61,18 +63,39 @@ pub fn before_others(mut words: Vec<OsString>) -> Vec<OsString> {
         (Some("what-if"), _) => (2, 1),
         (Some("drive"), Some("replace")) => (3, 2),
         (Some("drive"), Some(_)) => (3, 1),
-        _ => return words,
+        _ => return Ok(words),
     };
 
-    let is_flag = |word: &OsString| word.as_encoded_bytes().starts_with(b"-");
-    let arguments: Vec<_> = words[index..].iter().take_while(|word| !is_flag(word)).collect();
-    let is_pool = |word: &OsString| {
+    let begins =
+        |word: &OsString, start: &str| word.as_encoded_bytes().starts_with(start.as_bytes());
+    let arguments = words[index..].iter().take_while(|word| !begins(word, "-"));
+    if arguments.count() <= own_arguments {
+        return Ok(words);
+    }
+
+    let first = Path::new(&words[index]);
+    let has_slash = first.as_os_str().as_encoded_bytes().contains(&b'/');
+    let is_pool = match (own_arguments, has_slash) {
         // No snapshot has a slash in its name, so such a folder is meant as a pool even if none is mounted.
-        let is_folder = word.as_encoded_bytes().contains(&b'/') && Path::new(word).is_dir();
-        (own_arguments == 0 && is_folder) || mounted_at(word.as_ref()).is_ok()
+        (0, true) => first.is_dir(),
+        (0, false) => {
+            let is_clear =
+                words.iter().any(|word| begins(word, "--pool") || begins(word, "--config"));
+            if !is_clear && mounted_at(first).is_ok() {
+                let name = quoted(first);
+                return Err(Failure::usage(format!(
+                    "{name} could be a snapshot's name, or the pool that is mounted there"
+                ))
+                .and(format!(
+                    "For the pool, write ./{name}. For the name, also give --pool or --config."
+                )));
+            }
+            false
+        }
+        _ => mounted_at(first).is_ok(),
     };
-    if arguments.len() > own_arguments && is_pool(arguments[0]) {
+    if is_pool {
         words.insert(index, "--pool".into());
     }
-    words
+    Ok(words)
 }

@@ -57,8 +57,24 @@ impl Line {
 
     /// Whether it may have to wait for the network or for a service.
     pub fn may_follow_services(&self) -> bool {
-        let waits = self.has("x-systemd.requires") || self.has("x-systemd.after");
+        let waits = ["x-systemd.requires", "x-systemd.after", "x-systemd.requires-mounts-for"];
+        let waits = waits.into_iter().any(|option| self.has(option));
         self.needs_network() || (waits && !self.comes_before_services())
+    }
+
+    /// Whether systemd mounts it after `other`, because it lies in that or binds a folder of it.
+    pub fn follows(&self, other: &Line) -> bool {
+        let is_bind = self.has("bind") || self.has("rbind");
+        self.point != other.point
+            && (self.point.starts_with(&other.point)
+                || (is_bind && self.source.starts_with(&other.point)))
+    }
+
+    /// Whether it mounts a block device, and waits for nothing else.
+    pub fn is_local_disk(&self) -> bool {
+        let source = self.source.to_string_lossy();
+        let starts = ["/dev/", "UUID=", "LABEL=", "PARTUUID=", "PARTLABEL=", "ID="];
+        starts.iter().any(|start| source.starts_with(start)) && !self.may_follow_services()
     }
 
     fn needs_network(&self) -> bool {

@@ -37,21 +37,21 @@ pub fn run_if_asked() -> Option<ExitCode> {
 
 fn generate(folder: &Path) -> Result<()> {
     let table = MountTable::read().map_err(Failure::cannot("read", "/proc/self".as_ref()))?;
-    let mut generator =
-        Generator { folder, links: Links::outside(&table), configs: BTreeSet::new() };
-
-    for entry in fs::read_dir(CONFIGS).into_iter().flatten().flatten() {
-        generator.order_services(&entry.path())?;
-    }
+    let links = Links::outside(&table);
 
     // systemd's own generator obeys this variable too.
     let file = env::var_os("SYSTEMD_FSTAB").unwrap_or("/etc/fstab".into());
     let mut lines = fstab::parse(&fs::read(file).unwrap_or_default());
     for line in &mut lines {
-        line.point = generator.links.follow(&line.point);
+        line.point = links.follow(&line.point);
+    }
+
+    let mut generator = Generator { folder, links, fstab: &lines, configs: BTreeSet::new() };
+    for entry in fs::read_dir(CONFIGS).into_iter().flatten().flatten() {
+        generator.order_services(&entry.path())?;
     }
     for line in &lines {
-        generator.order_mount(line, &lines)?;
+        generator.order_mount(line)?;
     }
 
     generator.watch_configs()
@@ -60,6 +60,7 @@ fn generate(folder: &Path) -> Result<()> {
 struct Generator<'a> {
     folder: &'a Path,
     links: Links,
+    fstab: &'a [Line],
     /// The configs on which the order depends.
     configs: BTreeSet<PathBuf>,
 }
@@ -77,19 +78,22 @@ impl Generator<'_> {
     }
 
     /// Orders the mount of an fstab line if it is a pool's, and its scrub after it.
-    fn order_mount(&mut self, line: &Line, fstab: &[Line]) -> Result<()> {
+    fn order_mount(&mut self, line: &Line) -> Result<()> {
         let Some(config) = line.config() else { return Ok(()) };
         let (unit, pool) = (unit_name::of_mount(&line.point), show(&line.point));
 
         let (files, failure) = self.files_of(&config);
         if let Some(failure) = failure {
-            log(&format!("the pool at {pool} will not wait for its drives' mounts: {failure}"));
+            log(&format!(
+                "the pool at {pool} waits for every local disk, since its drives are not known: {failure}"
+            ));
         }
-        let (after, left_out) = order::for_line(line, order::points_above(&files), fstab);
+        let (after, left_out) = order::for_line(line, order::points_above(&files), self.fstab);
         for point in left_out {
             log(&format!(
                 "the pool at {pool} cannot wait for {}, which is mounted later in the boot. \
-                 Add nofail or _netdev to the pool's line in /etc/fstab.",
+                 In /etc/fstab, add nofail or _netdev to the pool's line, and to those that bind \
+                 from it or lie in it.",
                 show(point)
             ));
         }
@@ -111,7 +115,8 @@ impl Generator<'_> {
         }
     }
 
-    /// All that a pool's daemon opens. If the config cannot be read, that is only the config.
+    /// All that a pool's daemon opens. If the config cannot be read, every local disk stands in for the
+    /// drives, so that a typing error does not cost a running pool its order at shutdown.
     fn files_of(&mut self, config: &Path) -> (Vec<PathBuf>, Option<Failure>) {
         let file = config.to_owned();
         let loaded = probe::within(LONGEST_READ, move || Config::load(&file))
@@ -121,26 +126,30 @@ impl Generator<'_> {
         if let Ok(config) = &loaded {
             files.extend(config.directories());
             files.extend(config.log.iter().chain(&config.key.file).cloned());
+        } else {
+            let disks = self.fstab.iter().filter(|line| line.is_local_disk());
+            files.extend(disks.map(|line| line.point.clone()));
         }
         self.configs.insert(self.links.follow(config));
         (files.iter().map(|file| self.links.follow(file)).collect(), loaded.err())
     }
 
     fn watch_configs(&self) -> Result<()> {
-        let paths = self.configs.iter().filter_map(|config| config.to_str());
+        // systemd itself looks these paths up, and would hang on a mount that does.
+        let others = self.configs.iter().filter(|config| !config.starts_with(CONFIGS));
+        let others = others.filter(|config| self.links.is_outside_mounts(config));
+        let paths = [CONFIGS].into_iter().chain(others.filter_map(|config| config.to_str()));
         let watches: String = paths
             .filter(|path| !path.contains(char::is_control))
             .map(|path| format!("PathChanged={}\n", path.replace('%', "%%")))
             .collect();
-        if watches.is_empty() {
-            return Ok(());
-        }
 
         // Without the default order it waits for no mount, and so cannot be part of a circle.
         let unit = "[Unit]\nDescription=Watch on the configs of peelfs pools\n\
                     Documentation=man:peelfs-generator(8)\nDefaultDependencies=no\n\
                     Conflicts=shutdown.target\nBefore=shutdown.target\n";
-        self.write(WATCH, &format!("{unit}\n[Path]\n{watches}"))
+        self.write(WATCH, &format!("{unit}\n[Path]\n{watches}"))?;
+        self.add_to("paths.target", &format!("[Unit]\nWants={WATCH}\n"))
     }
 
     fn add_to(&self, unit: &str, text: &str) -> Result<()> {
@@ -157,7 +166,7 @@ impl Generator<'_> {
 
 fn ordering(points: &BTreeSet<&Path>) -> String {
     let after = points.iter().map(|point| format!("After={}\n", unit_name::of_mount(point)));
-    format!("[Unit]\nWants={WATCH}\n{}", String::from_iter(after))
+    format!("[Unit]\n{}", String::from_iter(after))
 }
 
 /// Generators run before the journal does, so under systemd a message goes to the kernel's log.

@@ -28,6 +28,11 @@ impl Links {
         end
     }
 
+    /// Whether a path without links stays on the root filesystem.
+    pub fn is_outside_mounts(&self, path: &Path) -> bool {
+        !self.mounts.iter().any(|point| path.starts_with(point))
+    }
+
     fn walk(&self, at: &mut PathBuf, path: &Path, links_left: &mut usize) {
         for part in path.components() {
             match part {
@@ -36,7 +41,7 @@ impl Links {
                 _ => at.push(part),
             }
 
-            let may_look = *links_left > 0 && !self.mounts.iter().any(|it| at.starts_with(it));
+            let may_look = *links_left > 0 && self.is_outside_mounts(at);
             if may_look && let Ok(target) = at.read_link() {
                 *links_left -= 1;
                 at.pop();

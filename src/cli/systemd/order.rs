@@ -17,23 +17,37 @@ pub fn points_above(files: &[PathBuf]) -> BTreeSet<&Path> {
 ///
 /// If a pool that comes before all services waited for a mount that needs one, the order would be a
 /// circle, which systemd breaks by leaving some unit out of the boot. So such a pool waits only for
-/// the mounts that fstab shows to be safe.
+/// the mounts that fstab shows to be safe. A pool also comes that early if a mount that needs it does.
 pub fn for_line<'a>(
     pool: &Line,
     mut points: BTreeSet<&'a Path>,
     fstab: &[Line],
 ) -> (BTreeSet<&'a Path>, BTreeSet<&'a Path>) {
     points.retain(|point| !point.starts_with(&pool.point));
-    if !pool.comes_before_services() {
+    if !chained_to(pool, fstab, |this, other| other.follows(this)).any(Line::comes_before_services)
+    {
         return (points, BTreeSet::new());
     }
 
-    // A mount also waits for those above it.
     let is_late = |point: &Path| {
-        fstab.iter().any(|line| point.starts_with(&line.point) && line.may_follow_services())
+        let lines = fstab.iter().filter(|line| line.point == point);
+        lines.flat_map(|line| chained_to(line, fstab, Line::follows)).any(Line::may_follow_services)
     };
     points.retain(|point| fstab.iter().any(|line| line.point == *point));
     points.into_iter().partition(|point| !is_late(point))
+}
+
+/// `first`, and all the lines to which a chain of `leads_to` goes from it.
+fn chained_to<'a>(
+    first: &'a Line,
+    fstab: &'a [Line],
+    leads_to: fn(&Line, &Line) -> bool,
+) -> impl Iterator<Item = &'a Line> {
+    let (mut found, mut rest) = (vec![first], Vec::from_iter(fstab));
+    while let Some(index) = rest.iter().position(|next| found.iter().any(|it| leads_to(it, next))) {
+        found.push(rest.swap_remove(index));
+    }
+    found.into_iter()
 }
 
 #[cfg(test)]
@@ -47,10 +61,11 @@ mod tests {
              /dev/a /a ext4 nofail
              far:/ /b nfs4 defaults
              /dev/c /b/c ext4 nofail
+             /b/folder /g none bind,nofail
              /dev/d /d ext4 nofail,x-systemd.requires=iscsid.service"
         );
         let lines = fstab::parse(text.as_bytes());
-        let files = ["/a/x", "/b/c", "/d", "/e", "/pool/f"].map(PathBuf::from);
+        let files = ["/a/x", "/b/c", "/d", "/e", "/pool/f", "/g"].map(PathBuf::from);
         let (after, left_out) = for_line(&lines[0], points_above(&files), &lines);
         [after, left_out].map(|points| {
             Vec::from_iter(points.iter().map(|point| point.to_str().unwrap())).join(" ")
@@ -60,12 +75,14 @@ mod tests {
     #[test]
     fn a_pool_that_the_boot_does_not_need_waits_for_every_mount_but_its_own() {
         for options in ["nofail", "_netdev"] {
-            assert_eq!(order(options), ["/a /a/x /b /b/c /d /e", ""]);
+            assert_eq!(order(options), ["/a /a/x /b /b/c /d /e /g", ""]);
         }
     }
 
     #[test]
     fn a_pool_that_comes_before_services_waits_for_no_mount_that_needs_one() {
-        assert_eq!(order("defaults"), ["/a", "/b /b/c /d"]);
+        for lines in ["defaults", "nofail\n/pool/media /srv/media none bind"] {
+            assert_eq!(order(lines), ["/a", "/b /b/c /d /g"]);
+        }
     }
 }

@@ -22,8 +22,14 @@ boot_1() {
 
     for pool in unit line; do
         mkdir "/mnt/$pool/last-$pool"
-        systemd-run --working-directory "/mnt/$pool/last-$pool" /share/guest/last-words "/var/lib/last-$pool.md5"
+        systemd-run --working-directory "/mnt/$pool/last-$pool" /share/guest/last-words "/var/lib/last-$pool.md5" 5
         within 20 test -e "/mnt/$pool/last-$pool/ready"
+
+        # This writer keeps only a bind mount busy, and ends later than the other.
+        mkdir "/mnt/$pool/bound-$pool" "/srv/$pool"
+        mount --bind "/mnt/$pool/bound-$pool" "/srv/$pool"
+        systemd-run --working-directory "/srv/$pool" /share/guest/last-words "/var/lib/bound-$pool.md5" 15
+        within 20 test -e "/srv/$pool/ready"
     done
     for pool in unit line; do write_files "/mnt/$pool/unsynced-$pool"; done
 }
@@ -33,6 +39,7 @@ boot_2() {
     for pool in unit line; do
         check_files "/mnt/$pool/unsynced-$pool"
         check_files "/mnt/$pool/last-$pool"
+        check_files "/mnt/$pool/bound-$pool"
         is healthy status "$pool" .state
     done
 

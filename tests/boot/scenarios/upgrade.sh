@@ -29,6 +29,7 @@ boot_1() {
     is '' dpkg --verify peelfs
     is no property peelfs@unit NeedDaemonReload
     says mnt-disk3.mount property peelfs@unit After
+    is active systemctl is-active peelfs-reorder.path
 
     step "the new program commands the old daemons"
     for pool in unit line; do

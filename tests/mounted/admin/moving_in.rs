@@ -21,6 +21,8 @@ fn a_folder_is_deleted_only_once_all_of_it_is_in_the_pool() {
     pool.mount();
     run("move a tv/show; move b tv/show").ok();
     run("move c tv/show").exits(1).says(&["kept c/tv/show", "1\n"]);
+    run("move mnt tv").exits(1).says(&["kept mnt/tv"]);
+    run("move . d0").exits(1).says(&["kept ./d0"]);
     assert_ne!(run("move c ''").code, Some(0));
     let left = pool.sh("find a b c ! -type d; cat c/tv/show/1 mnt/tv/show/{1,link}").ok();
     assert_eq!(left, "c/tv/show/1\nwon\none\ntwo\n");

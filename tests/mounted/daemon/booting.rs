@@ -137,7 +137,7 @@ fn the_generator_orders_a_pools_units_after_its_drives_and_requires_none() {
         }
     }
     has(r"mnt-my\x2dpool.mount.d/50-peelfs.conf:TimeoutSec=10min");
-    has("peelfs-reorder.path:PathChanged=/etc/peelfs/a.toml");
+    has("peelfs-reorder.path:PathChanged=/etc/peelfs");
     assert!(written.contains(r":After=mnt-my\x2dpool.mount"), "{written}");
     assert!(!written.contains("Requires"), "{written}");
 }
@@ -153,6 +153,11 @@ fn the_generator_warns_of_what_it_cannot_order_and_goes_on() {
     let of_mount = outcome.stdout.lines().filter(|line| line.starts_with("mnt-my"));
     let after: Vec<_> = of_mount.filter(|line| line.contains(":After=")).collect();
     assert!(matches!(after[..], [only] if only.ends_with("-d0.mount")), "{outcome}");
+    let fallback = outcome.stdout.lines().filter(|line| line.starts_with("mnt-b.mount"));
+    assert!(
+        matches!(Vec::from_iter(fallback)[..], [only] if only.ends_with("-d0.mount")),
+        "{outcome}"
+    );
     assert!(!outcome.stdout.contains("TimeoutSec"), "{outcome}");
     outcome.says(&["/d1, which is mounted later", "cannot read the config /absent.toml"]);
 }

@@ -49,8 +49,10 @@ fn a_command_finds_the_pool_from_inside_it_or_by_its_mount_point() {
     assert_eq!(other.status()["snapshots"]["count"], 0);
     other.sh(&format!("peelfs snapshot list {mnt:?}")).exits(0).says(&["three"]);
     other
-        .sh(&format!("mkdir new; peelfs drive replace {mnt:?} {:?} new", pool.drives[0].path))
-        .ok();
+        .sh(&format!("mkdir new; peelfs drive add {mnt:?} --cache new"))
+        .exits(2)
+        .says(&["--pool"]);
+    other.sh(&format!("peelfs drive replace {mnt:?} {:?} new", pool.drives[0].path)).ok();
 
     other
         .sh(&format!("peelfs scrub --config peelfs.toml {mnt:?}"))
@@ -70,10 +72,11 @@ fn a_shell_that_is_left_in_an_old_mount_does_not_get_another_pool() {
 
     let script = format!(
         "export XDG_CONFIG_HOME=$PWD/home; unset PEELFS_CONFIG
-         cd {:?}; peelfs snapshot create mnt; cd mnt; umount -l ../mnt; peelfs snapshot create",
+         cd {:?}; peelfs snapshot create mnt && exit 1
+         peelfs snapshot create ./mnt; cd mnt; umount -l ../mnt; peelfs snapshot create",
         pool.folder
     );
-    other.sh(&script).exits(2).says(&["not clear which pool"]);
+    other.sh(&script).exits(2).says(&["write ./mnt", "not clear which pool"]);
     assert_eq!(other.status()["snapshots"]["count"], 0);
     assert_eq!(pool.sh("peelfs snapshot list | grep -c 'T.*Z'").ok(), "1\n");
 }
