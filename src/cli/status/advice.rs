@@ -146,6 +146,7 @@ fn for_drive(status: &Status, drive: &Drive, flag: &str) -> Option<String> {
 mod tests {
     use super::super::example::example;
     use super::*;
+    use crate::daemon::monitor::status::Job;
 
     #[test]
     fn replacing_is_suggested_only_while_it_can_work() {
@@ -176,9 +177,12 @@ mod tests {
     fn an_overdue_scrub_is_advised_unless_one_is_under_way() {
         let mut status = Status { scrub_overdue: true, ..example() };
         assert!(next_steps(&status, None).concat().contains("A scrub is overdue"));
-        status.paused_jobs.push("scrub".into());
-        let steps = next_steps(&status, None).concat();
-        assert!(steps.contains("peelfs job resume") && !steps.contains("overdue"), "{steps}");
+        for paused in [false, true] {
+            status.job = Some(Job { name: "scrub".into(), done: 1, total: 2, paused });
+            status.paused_jobs.extend(paused.then(|| "scrub".into()));
+            let steps = next_steps(&status, None).concat();
+            assert_eq!([steps.contains("job resume"), steps.contains("overdue")], [paused; 2]);
+        }
     }
 
     #[test]

@@ -104,9 +104,10 @@ impl Mount {
         self.owner.user == account::caller()
     }
 
-    /// Whether the two are served by one daemon, as a mount and its bind mounts are.
+    /// Whether the two are served by one daemon, as a mount and its bind mounts are. The kernel gives
+    /// the numbers of a mount that is gone to the next one, so they alone do not show that.
     pub fn shares_daemon_with(&self, other: &Mount) -> bool {
-        self.connection == other.connection
+        (self.connection, self.pool, self.owner) == (other.connection, other.pool, other.owner)
     }
 
     /// Whether a daemon is known to be behind it.
@@ -284,6 +285,15 @@ mod tests {
         let table =
             format!("40 25 0:50 / /mnt rw - fuse peelfs:{POOL} user_id=0,group_id=0\n{beneath}");
         assert!(!parse_table(table.as_bytes())[0].is_covered);
+    }
+
+    #[test]
+    fn another_pools_mount_that_got_the_same_numbers_is_not_taken_for_the_first() {
+        let [first, again, other] = [POOL, POOL, &POOL.replace('f', "0")].map(|pool| {
+            let line = format!("40 25 0:50 / /mnt rw - fuse peelfs:{pool} user_id=0,group_id=0");
+            parse_table(line.as_bytes()).remove(0)
+        });
+        assert!(first.is(&again) && !first.is(&other) && !first.shares_daemon_with(&other));
     }
 
     #[test]
