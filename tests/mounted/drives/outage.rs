@@ -2,9 +2,9 @@
 
 use std::fs::File;
 use std::io::Write;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use crate::harness::{Directory, Ext4, Files, MIB, noise, read_uncached};
+use crate::harness::{Directory, Ext4, Files, MIB, TIME_OUT, noise, read_uncached};
 
 fn gives_eio_and_then_resumes(lost: &[usize], are_names_lost: bool) {
     let sandbox = sandbox!();
@@ -32,7 +32,7 @@ fn gives_eio_and_then_resumes(lost: &[usize], are_names_lost: bool) {
     assert!(!are_names_lost || unreadable.contains(&"."));
     let error = open.write_all(b"more").and_then(|()| open.sync_all());
     assert_eq!(error.unwrap_err().raw_os_error(), Some(libc::EIO));
-    assert!(start.elapsed() < Duration::from_secs(60), "errors are slow");
+    assert!(start.elapsed() < *TIME_OUT / 5, "errors are slow");
 
     pool.put_back(lost);
     pool.await_state("healthy", 2);

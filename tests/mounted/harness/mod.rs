@@ -29,7 +29,7 @@ pub use medium::SFTP_SERVER;
 pub use needs::{Need, are_met};
 pub use pool::Pool;
 pub use process::{Outcome, Process};
-pub use sandbox::Sandbox;
+pub use sandbox::{Sandbox, TIME_OUT};
 
 /// A [`Sandbox`], if this machine has FUSE and these [`Need`]s. If not, the test ends here.
 macro_rules! sandbox {

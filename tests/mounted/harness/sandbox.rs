@@ -15,7 +15,7 @@ use signal_hook::iterator::Signals;
 use super::teardown;
 
 /// Under User-Mode Linux, programs start many times more slowly, so `scripts/boot` sets more seconds.
-static TIME_OUT: LazyLock<Duration> = LazyLock::new(|| {
+pub static TIME_OUT: LazyLock<Duration> = LazyLock::new(|| {
     let seconds = std::env::var("PEELFS_TEST_TIME_OUT").map_or(300, |text| text.parse().unwrap());
     Duration::from_secs(seconds)
 });
