@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use console::style;
 
 use super::drawing;
+use crate::cli::mounting::point::resolved;
 use crate::cli::output::{Spinner, align, bytes, say};
 use crate::config::Config;
 use crate::daemon::control;
@@ -43,7 +44,7 @@ pub fn ask(config: &Config, path: &Path) -> Result<FileReport> {
 
 /// A path that leads into a mount of the pool loses the mount point. Any other is taken as it is.
 fn in_pool(config: &Config, path: &Path) -> Result<OsString> {
-    let real = crate::config::path::real(&crate::config::path::absolute(path)?);
+    let real = resolved(path)?;
     let mounts = mounts::all_of(config.pool()?).filter(|mount| real.starts_with(&mount.point));
     let inside = mounts
         .max_by_key(|mount| mount.point.as_os_str().len())

@@ -21,6 +21,11 @@ pub fn all_of(pool: PoolId) -> impl Iterator<Item = Mount> {
     all().into_iter().filter(move |mount| mount.pool == pool)
 }
 
+/// The mounts of the pool that trusted users have made.
+pub fn trusted(pool: PoolId, trust: &Trust) -> impl Iterator<Item = Mount> {
+    all_of(pool).filter(|mount| trust.includes(mount.owner.user))
+}
+
 /// The mount of a pool in which a path lies. The path's links must be resolved.
 pub fn holding(path: &Path) -> Option<Mount> {
     let table = MountTable::read().ok()?;
@@ -51,7 +56,7 @@ pub fn any_own() -> std::io::Result<Option<Mount>> {
 
 /// A trusted user's mount of the pool that is known to have a daemon.
 pub fn served(pool: PoolId, trust: &Trust) -> Option<Mount> {
-    all_of(pool).find(|mount| trust.includes(mount.owner.user) && mount.has_daemon())
+    trusted(pool, trust).find(Mount::has_daemon)
 }
 
 pub fn all() -> Vec<Mount> {

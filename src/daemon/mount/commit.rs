@@ -46,8 +46,7 @@ pub fn commit_then<T>(
 /// Returns once all that was written is durable.
 pub fn sync(config: &Config) -> Result<()> {
     let trust = Trust::of(config);
-    let mounts = mounts::all_of(config.pool()?).filter(|mount| trust.includes(mount.owner.user));
-    let mut mounts: Vec<_> = mounts.collect();
+    let mut mounts: Vec<_> = mounts::trusted(config.pool()?, &trust).collect();
     if mounts.len() > 1 {
         // Some may be what an earlier daemon left.
         mounts.sort_by_cached_key(|mount| !mount.has_daemon());

@@ -49,19 +49,15 @@ fn require_dead(mount: &Mount) -> Result<()> {
         .and(format!("To free it, run: peelfs unmount {}", word(point))))
 }
 
-fn trusted(pool: PoolId, trust: &Trust) -> impl Iterator<Item = Mount> {
-    mounts::all_of(pool).filter(|mount| trust.includes(mount.owner.user))
-}
-
 /// The mount that is in the way of one at `point`: any that is there, or the one that this pool's last
 /// daemon made anywhere.
 fn in_the_way(point: &Path, pool: PoolId, trust: &Trust) -> Option<Mount> {
-    mounts::at(point).or_else(|| trusted(pool, trust).find(was_made_by_daemon))
+    mounts::at(point).or_else(|| mounts::trusted(pool, trust).find(was_made_by_daemon))
 }
 
 /// Fails if a live mount is in the way, or the pool has a live bind mount.
 pub fn check(point: &Path, pool: PoolId, trust: &Trust) -> Result<()> {
-    let alive = trusted(pool, trust).filter(Mount::has_daemon);
+    let alive = mounts::trusted(pool, trust).filter(Mount::has_daemon);
     in_the_way(point, pool, trust)
         .into_iter()
         .chain(alive)
@@ -92,7 +88,7 @@ pub fn bind_again(pool: PoolId, trust: &Trust) {
 
     // Renewing one may propagate to others, so the table is read afresh for each.
     let mut tried: Vec<Mount> = Vec::new();
-    while let Some(dead) = trusted(pool, trust)
+    while let Some(dead) = mounts::trusted(pool, trust)
         .find(|old| !old.shares_daemon_with(&new) && !tried.iter().any(|it| it.is(old)))
     {
         let point = &dead.point;

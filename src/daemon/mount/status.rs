@@ -17,8 +17,8 @@ use crate::store::Unlock;
 pub fn status(config: &Config, unlock: &mut Option<Unlock>) -> Result<Status> {
     control::status(config, unlock).or_else(|refusal| {
         let trust = Trust::of(config);
-        let mut heard = mounts::all_of(config.pool()?)
-            .filter(|mount| !mount.is_callers() && trust.includes(mount.owner.user))
+        let mut heard = mounts::trusted(config.pool()?, &trust)
+            .filter(|mount| !mount.is_callers())
             .filter_map(|mount| inquiry::status(&mount).ok());
         heard.next().unwrap_or(Err(refusal))
     })

@@ -50,8 +50,7 @@ pub fn status_from_drives(config: &Config, unlock: Unlock) -> Result<Status> {
     }
 
     let trust = Trust::of(config);
-    let mut mounts = mounts::all_of(config.pool()?);
-    if let Some(mount) = mounts.find(|mount| trust.includes(mount.owner.user) && mount.is_dead()) {
+    if let Some(mount) = mounts::trusted(config.pool()?, &trust).find(|mount| mount.is_dead()) {
         status.warnings.push(format!(
             "the daemon behind {} has died; `peelfs mount` clears or renews that mount",
             show(&mount.point)

@@ -123,7 +123,11 @@ impl<'a> SpaceMap<'a> {
 
     /// The code that a segment begun now would get.
     pub fn next_layout(&self, class: Class) -> Option<Arc<Layout>> {
-        let drives = self.placeable(class).into_iter().filter(Candidate::takes_writes).count();
+        self.layout_among(class, self.placeable(class))
+    }
+
+    fn layout_among(&self, class: Class, candidates: Vec<Candidate>) -> Option<Arc<Layout>> {
+        let drives = candidates.into_iter().filter(Candidate::takes_writes).count();
         self.codes.choose(self.roster.settings(), class, drives)
     }
 
@@ -134,8 +138,7 @@ impl<'a> SpaceMap<'a> {
         if ample.count() >= self.roster.policy().fewest_drives() {
             return self.next_layout(class);
         }
-        let drives = self.candidates_for(class, |_| 0).into_iter().filter(Candidate::takes_writes);
-        self.codes.choose(self.roster.settings(), class, drives.count())
+        self.layout_among(class, self.candidates_for(class, |_| 0))
     }
 
     /// What a full stripe of a segment begun now would hold.
